@@ -1,0 +1,67 @@
+"""Fast CT reconstruction by reproducing kernels."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from fastkr._version import __version__
+
+if _TYPE_CHECKING:
+    from fastkr.api import gram, reconstruct
+    from fastkr.backends.threads import get_num_threads, set_num_threads
+    from fastkr.filtered import fbp
+    from fastkr.fit import Fit
+    from fastkr.geometry.parallel import ParallelBeam
+    from fastkr.geometry.views import Views
+    from fastkr.kernels.gaussian import Gaussian
+    from fastkr.kernels.normal import bivariate_normal_cdf
+    from fastkr.plan import Plan
+    from fastkr.stream import Stream
+    from fastkr.tuning import tune
+
+__all__ = [
+    "Fit",
+    "Gaussian",
+    "ParallelBeam",
+    "Plan",
+    "Stream",
+    "Views",
+    "__version__",
+    "bivariate_normal_cdf",
+    "fbp",
+    "get_num_threads",
+    "gram",
+    "reconstruct",
+    "set_num_threads",
+    "tune",
+]
+
+# Names load on first use: importing NumPy or SciPy starts BLAS threads, and importing fastkr must not.
+_HOMES = {
+    "Fit": "fit",
+    "Gaussian": "kernels.gaussian",
+    "ParallelBeam": "geometry.parallel",
+    "Plan": "plan",
+    "Stream": "stream",
+    "Views": "geometry.views",
+    "bivariate_normal_cdf": "kernels.normal",
+    "fbp": "filtered",
+    "get_num_threads": "backends.threads",
+    "gram": "api",
+    "reconstruct": "api",
+    "set_num_threads": "backends.threads",
+    "tune": "tuning",
+}
+_SUBMODULES = ("diagnostics", "edges", "io", "kernels", "phantoms", "prep", "volume")
+
+
+def __getattr__(name: str) -> object:
+    if name in _SUBMODULES:
+        return _import_module(f"fastkr.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fastkr' has no attribute {name!r}")
+    globals()[name] = getattr(_import_module(f"fastkr.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_SUBMODULES])

@@ -1,0 +1,1 @@
+"""Compiled loops, transforms and threads. Arrays in, arrays out, no checking."""

@@ -1,0 +1,191 @@
+"""One pool of threads for everything.
+
+BLAS and the FFTs run single-threaded inside our workers, so no two pools compete for the cores
+and each call can have its own thread count.
+"""
+
+import math
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+from fastkr._checks import positive_integer
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_MOST_WORKERS = 1024  # the executor starts a thread only when none is idle
+_default_threads: int | None = None
+_local = threading.local()
+
+
+class _Shared:
+    """What all callers in a process share."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.pool = ThreadPoolExecutor(_MOST_WORKERS, thread_name_prefix="fastkr")
+        self.open_scopes = 0
+        self.blas_limit: Any = None
+
+
+_shared = _Shared()
+
+
+def _start_afresh_in_child() -> None:
+    global _shared
+    if _shared.open_scopes:
+        _shared.blas_limit.restore_original_limits()
+    _shared = _Shared()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_start_afresh_in_child)
+
+
+@cache
+def _cpu_quota() -> float:
+    root = Path("/sys/fs/cgroup")
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        try:
+            quota, period = map(int, " ".join((root / n).read_text() for n in names).split())
+        except (OSError, ValueError):
+            continue
+        if quota > 0:
+            return math.ceil(quota / period)
+    return math.inf
+
+
+def available_cpus() -> int:
+    """The CPUs that this process may use, by affinity and cgroup quota."""
+    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return int(min(cpus or 1, _cpu_quota()))
+
+
+def set_num_threads(n: int | None) -> None:
+    """Set the thread count of calls that do not give their own.
+
+    It governs the compiled loops, the FFTs and BLAS together, inside fastkr only.
+
+    Parameters
+    ----------
+    n : int or None
+        At least 1. None returns to the default: every CPU that the process may use.
+    """
+    global _default_threads
+    _default_threads = None if n is None else positive_integer(n, "the number of threads n")
+
+
+def get_num_threads() -> int:
+    """Tell the thread count of calls that do not give their own.
+
+    Returns
+    -------
+    int
+        The value given to `set_num_threads`, or else the CPUs that the process may use.
+    """
+    return _default_threads or available_cpus()
+
+
+def active_threads() -> int:
+    """How many threads the code that is running now may use."""
+    return getattr(_local, "threads", None) or get_num_threads()
+
+
+@cache
+def _blas_controller() -> Any:
+    import scipy.linalg.cython_lapack  # noqa: F401  (SciPy's BLAS must be loaded to be seen)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def _local_threads(threads: int) -> Iterator[None]:
+    before = getattr(_local, "threads", None)
+    _local.threads = threads
+    try:
+        yield
+    finally:
+        _local.threads = before
+
+
+@contextmanager
+def thread_scope(threads: int | None = None) -> Iterator[None]:
+    """Give the enclosed work `threads` threads. Scopes nest, and None keeps the outer count.
+
+    BLAS limits are process-wide, so the first scope to open sets them and the last restores them.
+    """
+    count = active_threads() if threads is None else positive_integer(threads, "threads")
+    shared = _shared
+    with shared.lock:
+        if shared.open_scopes == 0:
+            shared.blas_limit = _blas_controller().limit(limits=1)
+        shared.open_scopes += 1
+    try:
+        with _local_threads(count):
+            yield
+    finally:
+        with shared.lock:
+            shared.open_scopes -= 1
+            if shared.open_scopes == 0:
+                shared.blas_limit.restore_original_limits()
+
+
+def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Apply `function` to each item on the active threads, of which the caller is one.
+
+    Nested calls share the threads out. An error or Ctrl-C stops the work after the items in hand.
+    """
+    tasks = list(items)
+    threads = active_threads()
+    workers = min(threads, len(tasks))
+    if workers <= 1:
+        return [function(task) for task in tasks]
+    results: list[Any] = [None] * len(tasks)
+    queue = iter(range(len(tasks)))
+    failed = threading.Event()
+
+    def work() -> None:
+        try:
+            with _local_threads(threads // workers):
+                for index in queue:
+                    if failed.is_set():
+                        return
+                    results[index] = function(tasks[index])
+        except BaseException:
+            failed.set()
+            raise
+
+    helpers = [_shared.pool.submit(work) for _ in range(workers - 1)]
+    try:
+        work()
+    finally:
+        errors = [helper.exception() for helper in helpers if not helper.cancel()]
+    for error in errors:
+        if error is not None:
+            raise error
+    return results
+
+
+def split(length: int, most: int) -> list[slice]:
+    """Cut range(length) into nearly equal slices of at most `most` items."""
+    pieces = max(1, -(-length // max(1, most)))
+    return [slice(length * i // pieces, length * (i + 1) // pieces) for i in range(pieces)]
+
+
+def parallel_slices(
+    function: Callable[[slice], Result], length: int, most: int | None = None, least: int = 1
+) -> list[Result]:
+    """Apply `function` to slices that cover range(length), the same number for each thread.
+
+    A slice holds at most `most` items. No thread is woken for fewer than `least`.
+    """
+    threads = max(1, min(active_threads(), length // max(1, least)))
+    rounds = 1 if most is None else max(1, -(-length // (max(1, most) * threads)))
+    return parallel_map(function, split(length, -(-length // (threads * rounds))))

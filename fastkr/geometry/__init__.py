@@ -1,0 +1,1 @@
+"""Rays: where a scan measures."""

@@ -1,0 +1,1 @@
+"""From coefficients to images, and the adjoint."""

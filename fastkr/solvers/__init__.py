@@ -1,0 +1,1 @@
+"""From data to coefficients: one file a solver."""
