@@ -1,0 +1,17 @@
+"""Kernels from the JSON data of a saved plan."""
+
+from typing import Any
+
+from fastkr.kernels.base import Kernel
+from fastkr.kernels.gaussian import Gaussian, GaussianSum
+
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Gaussian, GaussianSum)}
+
+
+def kernel_from_record(record: dict[str, Any]) -> Kernel:
+    """The inverse of `Kernel._record`. Anything else raises ValueError."""
+    try:
+        arguments = dict(record)
+        return _KINDS[arguments.pop("kind")](**arguments)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"the saved kernel {record!r} is damaged or unknown: {error}") from error
