@@ -129,11 +129,8 @@ static double corner(const NormalRule *rule, double a, double b, double reach) {
     return tsay_ke_cdf(a, b, rule->rho, rule->s);
 }
 
-double normal_rectangle(const NormalRule *rule, double centre_a, double half_a, double centre_b,
-                        double half_b) {
-    /* Tsay-Ke depends on which side comes first: choose by what symmetries leave unchanged. */
-    if (rule->method != METHOD_EXACT && half_a < half_b)
-        return normal_rectangle(rule, centre_b, half_b, centre_a, half_a);
+static double four_corners(const NormalRule *rule, double centre_a, double half_a, double centre_b,
+                           double half_b) {
     /* Lower tails cost nothing, so mirror the rectangle towards them. */
     double side = centre_a + centre_b > 0 ? -1 : 1, sum = 0;
     for (int i = -1; i <= 1; i += 2)
@@ -141,6 +138,17 @@ double normal_rectangle(const NormalRule *rule, double centre_a, double half_a, 
             sum += i * j * corner(rule, side * centre_a + i * half_a, side * centre_b + j * half_b,
                                   NORMAL_REACH);
     return sum;
+}
+
+double normal_rectangle(const NormalRule *rule, double centre_a, double half_a, double centre_b,
+                        double half_b) {
+    /* Tsay-Ke depends on which side comes first. The shorter does, and equal sides take the mean,
+     * so that the Gram matrix keeps every symmetry of the scan. */
+    if (rule->method == METHOD_EXACT || half_a < half_b * (1 - 1e-9))
+        return four_corners(rule, centre_a, half_a, centre_b, half_b);
+    double swapped = four_corners(rule, centre_b, half_b, centre_a, half_a);
+    if (half_b < half_a * (1 - 1e-9)) return swapped;
+    return (swapped + four_corners(rule, centre_a, half_a, centre_b, half_b)) / 2;
 }
 
 static double signed_cdf(const NormalRule *rule, double a, double b, double rho) {
