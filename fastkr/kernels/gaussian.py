@@ -10,6 +10,7 @@ from fastkr._checks import finite_array, one_of, positive_number
 from fastkr.backends.gaussian import CDF_METHODS, Chords, add_gram, sum_generators
 from fastkr.geometry.rays import Rays
 from fastkr.kernels.base import Kernel, Terms
+from fastkr.kernels.integrals import Integrals
 
 
 def _scaled(rays: Rays, gamma: float) -> Chords:
@@ -17,39 +18,33 @@ def _scaled(rays: Rays, gamma: float) -> Chords:
     return Chords(rays.rotations, root * rays.points, root * rays.half_lengths)
 
 
-class _Gaussians(Kernel):
-    """What one Gaussian and a sum of them share."""
+def squared_distances(z1: np.ndarray, z2: np.ndarray) -> np.ndarray:
+    return np.asarray(sum((z1[..., i] - z2[..., i]) ** 2 for i in range(z1.shape[-1])))
 
-    def __init__(self, terms: Terms, cdf: str) -> None:
+
+class Mixture(Kernel):
+    """A kernel made of Gaussians. Along lines its integrals are theirs, in closed form."""
+
+    def __init__(self, terms: Terms, cdf: str = "exact") -> None:
         self._pairs = terms
         self._cdf = one_of(cdf, "cdf", CDF_METHODS)
-
-    @property
-    def gamma(self) -> float:
-        """γ, per squared half detector width. Of a sum, the largest: its narrowest term."""
-        return max(gamma for _, gamma in self._pairs)
-
-    @property
-    def cdf(self) -> str:
-        """How Gram entries evaluate the bivariate normal CDF: "exact" or "tsay-ke"."""
-        return self._cdf
-
-    @property
-    def _isotropic(self) -> bool:
-        return True
-
-    @property
-    def _terms(self) -> Terms:
-        return self._pairs
 
     @property
     def _approximate(self) -> bool:
         return self._cdf != "exact"
 
-    def _diagonal(self, points: np.ndarray) -> np.ndarray:
-        return np.full(len(points), sum(weight for weight, _ in self._pairs))
+    def _values(self, z1: np.ndarray, z2: np.ndarray) -> np.ndarray:
+        squared = squared_distances(z1, z2)
+        return np.asarray(sum(weight * np.exp(-gamma * squared) for weight, gamma in self._pairs))
+
+    def _new_integrals(self, rays: Rays) -> Integrals:
+        if self._approximate:
+            raise ValueError("cdf='tsay-ke' is for lines: integrals over planes use no normal CDF")
+        return super()._new_integrals(rays)
 
     def _cross_gram(self, first: Rays, second: Rays, backend: str) -> np.ndarray:
+        if first.section_dimension > 1:
+            return super()._cross_gram(first, second, backend)
         out = np.zeros((first.count, second.count))
         for weight, gamma in self._pairs if out.size else ():
             chords = _scaled(first, gamma)
@@ -58,6 +53,8 @@ class _Gaussians(Kernel):
         return out
 
     def _gram(self, rays: Rays, backend: str) -> np.ndarray:
+        if rays.section_dimension > 1:
+            return super()._gram(rays, backend)
         return self._cross_gram(rays, rays, backend)
 
     def _sum(
@@ -74,31 +71,37 @@ class _Gaussians(Kernel):
         return total
 
     def _generators(self, rays: Rays, points: np.ndarray, backend: str) -> np.ndarray:
+        if rays.section_dimension > 1:
+            return super()._generators(rays, points, backend)
         return self._sum(rays, None, points, backend).T
 
     def _backproject(
         self, rays: Rays, coefficients: np.ndarray, points: np.ndarray, backend: str
     ) -> np.ndarray:
+        if rays.section_dimension > 1:
+            return super()._backproject(rays, coefficients, points, backend)
         return self._sum(rays, coefficients, points, backend)
 
-    def _record(self) -> dict[str, Any]:
-        return {"kind": type(self).__name__, **self._arguments()}
 
-    def _arguments(self) -> dict[str, Any]:
-        raise NotImplementedError
+class _FewGaussians(Mixture):
+    """A mixture whose narrowest term matters, so that fast series may resolve every term."""
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Gaussians) and self._record() == other._record()
+    @property
+    def gamma(self) -> float:
+        """γ, per squared half detector width. Of a sum, the largest: its narrowest term."""
+        return max(gamma for _, gamma in self._pairs)
 
-    def __hash__(self) -> int:
-        return hash((self._pairs, self._cdf))
+    @property
+    def cdf(self) -> str:
+        """How Gram entries evaluate the bivariate normal CDF: "exact" or "tsay-ke"."""
+        return self._cdf
 
-    def __repr__(self) -> str:
-        arguments = ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
-        return f"{type(self).__name__}({arguments})"
+    @property
+    def _terms(self) -> Terms:
+        return self._pairs
 
 
-class Gaussian(_Gaussians):
+class Gaussian(_FewGaussians):
     """The kernel exp(−γ |z − z′|²), in any dimension.
 
     Parameters
@@ -118,7 +121,7 @@ class Gaussian(_Gaussians):
         return {"gamma": self.gamma, "cdf": self.cdf}
 
 
-class GaussianSum(_Gaussians):
+class GaussianSum(_FewGaussians):
     """The kernel Σ weights[i] exp(−gammas[i] |z − z′|²): detail at several scales at once.
 
     Parameters
@@ -140,7 +143,7 @@ class GaussianSum(_Gaussians):
             (positive_number(weight, "weights"), positive_number(gamma, "gammas"))
             for weight, gamma in zip(shares, scales, strict=True)
         )
-        super().__init__(terms, "exact")
+        super().__init__(terms)
 
     @property
     def gammas(self) -> tuple[float, ...]:
@@ -153,4 +156,4 @@ class GaussianSum(_Gaussians):
         return tuple(weight for weight, _ in self._pairs)
 
     def _arguments(self) -> dict[str, Any]:
-        return {"gammas": list(self.gammas), "weights": list(self.weights)}
+        return {"gammas": self.gammas, "weights": self.weights}

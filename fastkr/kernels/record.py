@@ -4,8 +4,12 @@ from typing import Any
 
 from fastkr.kernels.base import Kernel
 from fastkr.kernels.gaussian import Gaussian, GaussianSum
+from fastkr.kernels.matern import Matern
+from fastkr.kernels.spectral import FourierBessel, Zernike
 
-_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Gaussian, GaussianSum)}
+_KINDS: dict[str, Any] = {
+    kind.__name__: kind for kind in (Gaussian, GaussianSum, Matern, Zernike, FourierBessel)
+}
 
 
 def kernel_from_record(record: dict[str, Any]) -> Kernel:
