@@ -1,0 +1,339 @@
+"""Where the rotation axis is.
+
+The view at φ + π is the view at φ, mirrored about the axis. Where a scan holds both, they are
+matched. Otherwise the mirrored half turn must join the measured one as smoothly as an object
+of bounded size makes it.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft, ndimage, special
+
+from fastkr._checks import finite_array, warn
+from fastkr._inputs import as_sinogram, check_views
+from fastkr.backends.threads import thread_scope
+from fastkr.geometry.planar import fill_missing
+
+_MOST_ROWS = 8
+_LEAST_OVERLAP = 8  # columns that a view shares with its mirror image
+_WIDEST_PAIRING = np.radians(25)  # between the two views that stand in for an opposite one
+_WIDEST_SEAM = np.radians(25)  # missing from a half turn, if the object is truncated
+_SEAM_VIEWS = 48
+_MOST_FREQUENCIES, _DRIFT_FREQUENCIES = 192, 8  # in half cycles across the detector
+_POOR_MATCH = 0.6
+_AT_EDGE = "it is at the edge of the search range"
+_WIDEST_ERROR, _AMPLE_ERROR = 0.5, 0.07  # standard deviations of the centre, in columns
+
+
+def find_center(sinogram_or_stack: ArrayLike, angles: ArrayLike) -> float:
+    """Find the detector column of the rotation axis.
+
+    It takes half turns, full turns, half-acquisition scans and uneven angles, and warns if the
+    result is doubtful.
+
+    Parameters
+    ----------
+    sinogram_or_stack : array_like, shape (views, detector) or (views, rows, detector)
+        Line integrals, not counts. NaN marks a missing ray. Of a stack, the rows that show the
+        most are used.
+    angles : array_like, shape (views,)
+        Radians.
+
+    Returns
+    -------
+    float
+        The column, counted from 0.
+    """
+    data, angles = as_sinogram(sinogram_or_stack), finite_array(angles, "angles")
+    if angles.ndim != 1:
+        raise ValueError(f"angles must have one axis, not shape {angles.shape}")
+    check_views(data, len(angles))
+    with thread_scope():
+        center, doubt = _locate(data.reshape(len(data), -1, data.shape[-1]), angles)
+    if center is None:
+        center, doubt = (data.shape[-1] - 1) / 2, f"{doubt}, so this is the detector's middle"
+    if doubt:
+        warn(f"the centre {center:.2f} is doubtful: {doubt}. Give the centre if you know it")
+    return float(center)
+
+
+def _locate(stack: np.ndarray, angles: np.ndarray) -> tuple[float | None, str]:
+    """The centre, if there is one to find, and any reason to doubt it."""
+    stack, kept = _clean(stack)
+    if len(stack) < 3 or stack.shape[2] < 2 * _LEAST_OVERLAP:
+        return None, "the data are blank or too few"
+    angles = angles[kept]
+    if contained := _is_contained(stack):
+        stack = _without_background(stack)
+    views, opposites = _opposite_pairs(stack, angles)
+    if len(views) >= len(stack) / 4 and (len(stack) > _SEAM_VIEWS or not contained):
+        return _match_mirrors(views, opposites, _LEAST_OVERLAP)
+    first, last, span = _arc(angles)
+    if contained:
+        return _join_halves(stack, angles, angles[first], None)
+    if span < np.pi - _WIDEST_SEAM:
+        return None, "a truncated object seen over less than a half turn does not show its axis"
+    return _join_truncated(stack, angles, first, last, span)
+
+
+def _clean(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that show the most, scaled and with gaps filled, and which views are left."""
+    step = -(-stack.shape[1] // (8 * _MOST_ROWS))
+    shown = {}
+    for row in range(step // 2, stack.shape[1], step):
+        if np.isfinite(stack[:, row]).mean() > 0.5:
+            sinogram = _filled(stack[:: -(-len(stack) // 32), [row]])[:, 0]
+            shown[row] = ndimage.median_filter(sinogram, (1, 3)).std(axis=1).mean()
+    best = sorted(shown, key=lambda row: -shown[row])[:_MOST_ROWS]
+    stack = stack[:, [row for row in best if shown[row] > 0.2 * shown[best[0]]]]
+    if stack.size == 0:
+        return stack[:0], np.array([], dtype=int)
+    kept = np.flatnonzero(np.isfinite(stack).mean(axis=(1, 2)) > 0.5)
+    stack = _filled(stack[kept])
+    return _without_spikes(stack / (np.abs(stack).max() or 1)), kept
+
+
+def _filled(stack: np.ndarray) -> np.ndarray:
+    sinograms = stack.swapaxes(0, 1).astype(np.float64)
+    return fill_missing(sinograms, np.isfinite(sinograms)).swapaxes(0, 1)
+
+
+def _without_spikes(stack: np.ndarray) -> np.ndarray:
+    """Zingers and hot columns stay put while the object turns, and would pull the centre."""
+    smooth = ndimage.median_filter(stack, (1, 1, 3), mode="mirror")
+    limit = max(0.15 * np.ptp(smooth), 5 * _noise(stack))
+    cleaned = np.where(np.abs(stack - smooth) > limit, smooth, stack)
+    return cleaned if cleaned.std() > 0.5 * stack.std() else stack  # an object of thin wires
+
+
+def _noise(stack: np.ndarray) -> float:
+    """The deviation of white noise, from second differences along the detector."""
+    return float(np.median(np.abs(np.diff(stack, 2))) / 1.652) if stack.shape[2] > 2 else 0.0
+
+
+def _edge_strips(stack: np.ndarray) -> tuple[np.ndarray, int]:
+    """The means of the two outermost strips at the left, the two at the right, and their width."""
+    width = max(2, stack.shape[2] // 100)
+    ends = np.concatenate([stack[..., : 2 * width], stack[..., -2 * width :]], axis=2)
+    return ends.reshape(*stack.shape[:2], 4, width).mean(axis=3), width
+
+
+def _is_contained(stack: np.ndarray) -> bool:
+    """Whether both edges are level and still, as air is."""
+    strips, width = _edge_strips(stack)
+    scatter = _noise(stack) / np.sqrt(width)
+    contrast = np.ptp(ndimage.uniform_filter1d(stack, 5, axis=2))
+    level = np.abs(strips.mean(axis=0)).max()
+    tilt = strips[..., 0] - strips[..., 3]
+    slopes = np.abs((strips[..., 1::2] - strips[..., ::2]).mean(axis=0)).max()
+    slack = contrast * (0.02 if level < 0.03 * contrast else 0.003)
+    return bool(
+        np.sqrt(np.mean(tilt**2)) < 2 * scatter + slack
+        and strips[..., ::3].std(axis=0).max() < 1.5 * scatter + 2 * slack
+        and slopes < 6 * scatter / np.sqrt(len(stack)) + slack
+    )
+
+
+def _without_background(stack: np.ndarray) -> np.ndarray:
+    return stack - _edge_strips(stack)[0][..., ::3].mean(axis=(0, 2))[:, None]
+
+
+def _arc(angles: np.ndarray) -> tuple[int, int, float]:
+    """The first and last view of the shortest arc that holds all views, and its length."""
+    order = np.argsort(angles % (2 * np.pi))
+    turned = angles[order] % (2 * np.pi)
+    gaps = np.diff(turned, append=turned[0] + 2 * np.pi)
+    widest = int(np.argmax(gaps))
+    return order[(widest + 1) % len(order)], order[widest], 2 * np.pi - gaps[widest]
+
+
+def _opposite_pairs(stack: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The views whose opposite was measured or lies between close neighbours, and that opposite."""
+    order = np.argsort(angles % (2 * np.pi))
+    turned = angles[order] % (2 * np.pi)
+    circle = np.concatenate([turned[-1:] - 2 * np.pi, turned, turned[:1] + 2 * np.pi])
+    order = np.concatenate([order[-1:], order, order[:1]])
+    wanted = (angles + np.pi) % (2 * np.pi)
+    after = np.clip(np.searchsorted(circle, wanted, side="right"), 1, len(circle) - 1)
+    behind, ahead = wanted - circle[after - 1], circle[after] - wanted
+    # Linear interpolation errs as the product of the two distances.
+    error = behind * ahead
+    limit = np.clip(1.01 * np.quantile(error, 0.7), 1e-3, _WIDEST_PAIRING**2 / 4)
+    near = np.minimum(behind, ahead) < 1e-3
+    paired = np.flatnonzero(near | ((behind + ahead <= _WIDEST_PAIRING) & (error <= limit)))
+    share = (behind / np.maximum(behind + ahead, 1e-12))[paired, None, None]
+    after = after[paired]
+    return stack[paired], (1 - share) * stack[order[after - 1]] + share * stack[order[after]]
+
+
+def _mismatch(views: np.ndarray, opposites: np.ndarray) -> np.ndarray:
+    """For each doubled centre, the mirrored difference's share of the variance in the overlap."""
+    width = views.shape[-1]
+    length = fft.next_fast_len(2 * width, real=True)
+    products = (fft.rfft(views, length) * fft.rfft(opposites, length)).mean(axis=0)
+    shared = np.convolve(np.ones(width), np.ones(width))
+
+    def overlap_mean(values: np.ndarray) -> np.ndarray:
+        return np.convolve(values.mean(axis=0), np.ones(width)) / shared
+
+    means = overlap_mean(views), overlap_mean(opposites)
+    variance = overlap_mean(views**2 + opposites**2) - means[0] ** 2 - means[1] ** 2
+    covariance = fft.irfft(products, length)[: 2 * width - 1] / shared - means[0] * means[1]
+    return 1 - 2 * covariance / (np.maximum(variance, 0) + 1e-4 * variance.max() + 1e-300)
+
+
+def _blurred(stack: np.ndarray, columns: float) -> np.ndarray:
+    return ndimage.gaussian_filter1d(stack, columns, axis=-1, mode="nearest")
+
+
+def _match_mirrors(views: np.ndarray, opposites: np.ndarray, overlap: int) -> tuple[float, str]:
+    width = views.shape[2]
+    rows = _blurred(np.stack([views, opposites]), 1.0).transpose(2, 0, 1, 3)
+    mismatch = np.mean([_mismatch(*row) for row in rows], axis=0)
+    low, high = overlap - 1, 2 * width - 1 - overlap
+    best = low + int(np.argmin(mismatch[low : high + 1]))
+    if best in (low, high):
+        return best / 2, _AT_EDGE
+    doubt = "opposite views match poorly" if mismatch[best] > _POOR_MATCH else ""
+    return _refine_match(views, opposites, best) / 2, doubt
+
+
+def _refine_match(views: np.ndarray, opposites: np.ndarray, rough: int) -> float:
+    """The doubled centre, in a window of one size: the overlap's size biases the rough measure."""
+    width = views.shape[2]
+    half_overlap = min(rough, 2 * width - 2 - rough) / 2
+    noisiness = _noise(views) / (np.ptp(views) or 1)
+    blur = max(1.0, min(0.25 * noisiness * width, half_overlap / 8))
+    views, opposites = _blurred(views, blur), _blurred(opposites, blur)
+    step = round(blur)
+
+    def squared_error(doubled: int) -> float:
+        columns = np.arange(max(0, doubled - width + 1), min(width, doubled + 1))
+        weights = _window(columns - doubled / 2, half_overlap - 1.5 * blur)
+        difference = views[..., columns] - opposites[..., doubled - columns]
+        # A beam that has drifted leaves a level and a slope, the same in every view.
+        trends = np.vander(columns - doubled / 2, 2) * np.sqrt(weights)[:, None]
+        drift = (difference.mean(axis=0) * np.sqrt(weights)) @ np.linalg.qr(trends)[0]
+        error = np.mean(difference**2, axis=(0, 1)) @ weights - np.sum(drift**2, axis=1).mean()
+        return float(error / weights.sum())
+
+    errors = np.array([squared_error(rough + step * index) for index in range(-2, 3)])
+    return rough + step * (_vertex(errors) - 2)
+
+
+def _window(offsets: np.ndarray, reach: float) -> np.ndarray:
+    """1 near offset 0, falling smoothly to 0 at ±reach."""
+    return np.sin(np.pi / 2 * np.clip((reach - np.abs(offsets)) / (0.4 * reach), 0, 1)) ** 2
+
+
+def _vertex(costs: np.ndarray) -> float:
+    """The fractional index of the least cost."""
+    index = int(np.clip(np.argmin(costs), 1, len(costs) - 2))
+    before, at, after = costs[index - 1 : index + 2]
+    bend = before - 2 * at + after
+    return index + (float(np.clip((before - after) / (2 * bend), -1, 1)) if bend > 0 else 0.0)
+
+
+def _join_truncated(
+    stack: np.ndarray, angles: np.ndarray, first: int, last: int, span: float
+) -> tuple[float | None, str]:
+    """Cut the data alike on both sides of a rough centre, so that the cut does not pull it."""
+    width = stack.shape[2]
+    if span > np.pi:
+        last = int(np.argmin(np.cos(angles - angles[first])))
+    center, doubt = _match_mirrors(stack[[first]], stack[[last]], max(_LEAST_OVERLAP, width // 4))
+    if doubt == _AT_EDGE:
+        return center, doubt
+    columns = np.arange(width)
+    for _ in range(5):
+        reach = min(center, width - 1 - center)
+        window = _window(columns - center, reach)
+        rim = window * (1 - window)
+        level = stack.mean(axis=0) @ rim / rim.sum()
+        cut = (stack - level[:, None]) * window
+        found, doubt = _join_halves(cut, angles, angles[first], (center, 0.25 * reach))
+        if found is None or abs(found - center) < 0.03:
+            return found, doubt
+        center = found
+    return center, doubt
+
+
+def _join_halves(
+    stack: np.ndarray, angles: np.ndarray, seam: float, near: tuple[float, float] | None
+) -> tuple[float | None, str]:
+    """The likeliest centre for a random object of bounded size, within `near` = (column, range).
+
+    At detector frequency ω and with the phase taken about the axis, the real part of a view's
+    transform repeats after a half turn, and the imaginary part changes sign. So the negative log
+    likelihood is a sum over ω of Re(z exp(2iωc)), with z a quadratic form of the data.
+    """
+    width = stack.shape[2]
+    length = 2 * fft.next_fast_len(width, real=True)
+    frequencies = 2 * np.pi / length * np.arange(min(length // 4, _MOST_FREQUENCIES))
+    turned = (angles - seam + 1e-9) % (2 * np.pi)
+    order = np.argsort(turned)
+    spectra = fft.rfft(stack, length)[order, :, : len(frequencies)]
+    noise = _noise(stack) ** 2
+    stripes = max(_noise(stack.mean(axis=0)[None]) ** 2 - 1.5 * noise / len(stack), 0.0)
+    terms = np.zeros(len(frequencies), complex)
+    for index in range(1, len(terms)):
+        band = frequencies[index] * width / 2
+        terms[index] = _seam_term(
+            spectra[..., index], turned[order], band, width * noise, width * stripes
+        )
+    if not terms.any():
+        return None, "the data are blank"
+    center, at_edge = _least_cost(terms, length, *(near or ((width - 1) / 2, (width - 1) / 2)))
+    if at_edge:
+        return center, _AT_EDGE
+    agreeing = -np.real(terms * np.exp(2j * frequencies * center))
+    if agreeing.sum() < 0.5 * np.abs(terms).sum():
+        return center, "the two ends of the scan join poorly"
+    # The inverse variance of the centre, from each frequency upwards.
+    precision = np.cumsum((agreeing * frequencies**2)[::-1])[::-1]
+    if precision[0] < _WIDEST_ERROR**-2:
+        return center, "these views leave it open by a column or more"
+    # A drifting beam spoils the lowest frequencies, so do without those that can be spared.
+    terms[: np.flatnonzero(precision[:_DRIFT_FREQUENCIES] > _AMPLE_ERROR**-2).max(initial=0)] = 0
+    return _least_cost(terms, length, center, 2 + width / 200)[0], ""
+
+
+def _least_cost(terms: np.ndarray, length: int, near: float, extent: float) -> tuple[float, bool]:
+    """The best column within `extent` of `near`, and whether it is at an end of that range."""
+    fine = 8  # samples to a column
+    low, high = max(0, int(fine * (near - extent))), int(fine * (near + extent))
+    costs = fft.ifft(terms, length * fine // 2).real[low : high + 1]
+    return (low + _vertex(costs)) / fine, np.argmin(costs) in (0, len(costs) - 1)
+
+
+def _seam_term(
+    values: np.ndarray, angles: np.ndarray, band: float, noise: float, stripes: float
+) -> complex:
+    """z for one frequency, from `values` (views, rows) with angular harmonics up to `band`.
+
+    `noise` and `stripes` are the variances of the errors that change with the view, and do not.
+    """
+    # Average the views that cannot differ, and keep those that matter: the ones near the seam.
+    bins = np.floor(angles * max(4 * band, _SEAM_VIEWS / np.pi)).astype(np.int64)
+    starts = np.flatnonzero(np.diff(bins, prepend=-1))
+    sizes = np.diff(starts, append=len(angles))
+    angles = np.add.reduceat(angles, starts) / sizes
+    values = np.add.reduceat(values, starts) / sizes[:, None]
+    power = np.mean(np.abs(values) ** 2)
+    signal = power - noise * np.mean(1 / sizes) - stripes
+    if signal <= 0.2 * power:
+        return 0j
+    kept = np.argsort(np.abs(np.sin(angles)))[:_SEAM_VIEWS]
+    angles, values, sizes = angles[kept], values[kept], sizes[kept]
+    halves = (angles[:, None] - angles) / 2
+    same, mirrored = (_disc_correlation(2 * band * f(halves)) for f in (np.sin, np.cos))
+    errors = np.diag(noise / sizes + 1e-7 * signal) + stripes
+    even = np.linalg.solve(signal * (same + mirrored) + errors, values)
+    odd = np.linalg.solve(signal * (same - mirrored) + errors, values)
+    return complex(np.sum(values * (even - odd)))
+
+
+def _disc_correlation(distance: np.ndarray) -> np.ndarray:
+    """Between two points of the transform of white noise on the unit disc."""
+    distance = np.maximum(np.abs(distance), 1e-9)
+    return 2 * special.j1(distance) / distance

@@ -1,0 +1,202 @@
+"""Angle lists, as people save them."""
+
+import codecs
+import os
+import re
+import unicodedata
+from pathlib import Path
+
+import numpy as np
+
+from fastkr._checks import warn
+from fastkr.io.frames import AngleList, BadFileError, reading
+from fastkr.io.names import role_of
+
+_LARGEST_LIST = 50_000_000  # bytes
+_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE)
+_DEGREES = re.compile(r"[°º˚]|(?<![a-z])deg(ree)?s?\b", re.IGNORECASE)
+_RADIANS = re.compile(r"(?<![a-z])rad(ian)?s?\b", re.IGNORECASE)
+_MISTYPED = re.compile(r"[+-]?\d+[.,]\d+\S{1,2}")  # a first angle, not a title
+_COMMENT = re.compile(r"#|%|//|!")
+
+
+def read_angles(path: str | os.PathLike[str]) -> np.ndarray:
+    """Read a list of angles from a text file or a ``.npy`` file.
+
+    Parameters
+    ----------
+    path : path
+        One column or one row of degrees, or a table with a column of angles. A title, comments,
+        decimal commas and UTF-16 are understood. A title that says "rad" means radians.
+
+    Returns
+    -------
+    ndarray, shape (views,)
+        Radians.
+    """
+    return in_radians(read_angle_list(Path(path)))
+
+
+def in_radians(angles: AngleList) -> np.ndarray:
+    """Convert by the list's unit. With no unit it is degrees, unless that makes no scan."""
+    values = np.asarray(angles.values, dtype=np.float64)
+    if values.size != max(values.shape, default=1):
+        raise BadFileError(f"{angles.source} has shape {values.shape}, and is not a list of angles")
+    values = values.ravel()
+    if not np.isfinite(values).all():
+        index = int(np.argmin(np.isfinite(values)))
+        raise BadFileError(f"{angles.source}: the angle at index {index} is {values[index]}")
+    if angles.unit:
+        if unit_in(angles.unit) is None:
+            raise BadFileError(f"{angles.source} has the unit {angles.unit!r}, not deg or rad")
+        return values if unit_in(angles.unit) == "rad" else np.radians(values)
+    if len(values) >= 8 and 1 < np.ptp(values) < 6.4:
+        warn(
+            f"{angles.source} names no unit and spans only {np.ptp(values):.3g}, "
+            "so it is taken as radians, not degrees"
+        )
+        return values
+    return np.radians(values)
+
+
+def unit_in(text: str) -> str | None:
+    """ "deg" or "rad", if the text names one and not the other."""
+    degrees, radians = _DEGREES.search(text), _RADIANS.search(text)
+    return None if bool(degrees) == bool(radians) else "deg" if degrees else "rad"
+
+
+def without_parked_ends(angles: np.ndarray) -> slice:
+    """The part of a list that is left without the repeats at its ends.
+
+    A log of every frame has them: the stage stands still for flats and darks.
+    """
+    steps = np.abs(np.diff(angles))
+    moving = np.flatnonzero(steps > 0.05 * np.percentile(steps if len(steps) else 0, 75))
+    return slice(int(moving[0]), int(moving[-1]) + 2) if len(moving) else slice(0, len(angles))
+
+
+def read_angle_list(path: Path) -> AngleList:
+    with reading(path):
+        if path.stat().st_size > _LARGEST_LIST:
+            raise BadFileError(f"{path} is too large to be a list of angles")
+        raw = path.read_bytes()
+        if raw.startswith(b"\x93NUMPY"):
+            return AngleList(np.load(path, allow_pickle=False), None, str(path))
+        return _parse(_decode(raw, path), path)
+
+
+def _decode(raw: bytes, path: Path) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        text = raw.decode("utf-32")
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = raw.decode("utf-16")
+    elif raw.count(0) > len(raw) / 3:
+        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+        text = raw.decode(encoding, errors="replace")
+    else:
+        try:
+            text = raw.decode("utf-8")
+        except UnicodeDecodeError:  # digits are the same in every code page
+            text = raw.decode("cp1252", errors="replace")
+    if re.search(r"[\x00-\x08]", text):
+        raise BadFileError(f"{path} is not a text file, so it is not a list of angles")
+    text = re.sub("[\ufeff\u200b\x1a]", "", re.sub("[º˚]", "°", text))
+    return re.sub("[\u2212\u2013]", "-", unicodedata.normalize("NFKC", text))
+
+
+def _parse(text: str, path: Path) -> AngleList:
+    titles: list[str] = []
+    lines: dict[int, str] = {}
+    unit = None
+    for number, whole in enumerate(text.splitlines(), 1):
+        line = _COMMENT.split(whole)[0]
+        bare = re.sub(r"['\[\]()]", " ", _RADIANS.sub(" ", _DEGREES.sub(" ", line)))
+        bare = re.sub(r"^\s*[^\W\d][\w ]*[=:](?=.*\d[,;\s]+[-+.\d].*\d[,;\s]+[-+.\d])", "", bare)
+        bare = bare.strip().strip(",;").strip()
+        words = [word for word in re.split(r'[\s;,|"]+', bare) if word]
+        if words and _NUMBER.fullmatch(words[0]) and (lines or not _is_prose(words)):
+            lines[number] = bare
+            unit = unit or unit_in(line)
+        elif words and (lines or _MISTYPED.fullmatch(bare)):
+            raise BadFileError(f"{path}, line {number}: {whole.strip()[:40]!r} is not an angle")
+        elif not lines and whole.strip():
+            titles.append(whole)
+    if not lines:
+        raise BadFileError(f"{path} holds no angles")
+    table = _split(lines, path)
+    values, heading = _angle_column(table, titles, path)
+    return AngleList(values, unit or unit_in(heading) or unit_in(" ".join(titles)), str(path))
+
+
+def _is_prose(words: list[str]) -> bool:
+    """A title that starts with a number, such as "181 angles"."""
+    return any(word.isalpha() and not _NUMBER.fullmatch(word) for word in words)
+
+
+def _split(lines: dict[int, str], path: Path) -> dict[int, list[float]]:
+    """Decide for the whole file whether commas part numbers or are decimal marks."""
+    body = "\n".join(lines.values())
+    if "." in body or "," not in body:
+        decimal_commas = False
+        mixed = re.search(r"(?m)^[+-]?\d+,\d+$", body)
+        if mixed and not all("," in line for line in lines.values()):
+            raise BadFileError(f"{path} mixes decimal points with commas, as in {mixed[0]!r}")
+    elif re.search(r'[;\t]|"[+-]?\d+,\d+ *"', body):
+        decimal_commas = True
+    elif re.search(r',\d+,|,[ "+-]', body):
+        decimal_commas = False
+    else:
+        decimal_commas = True
+        _refuse_numbered_lines(list(lines.values()), path)
+    if decimal_commas:
+        lines = {number: re.sub(r'"\s*,|,\s*"|,\s', " ", line) for number, line in lines.items()}
+    table = {}
+    for number, line in lines.items():
+        words = re.split(r'[\s;|"]+' if decimal_commas else r'[\s;|",]+', line)
+        for word in filter(None, words):
+            if not _NUMBER.fullmatch(word):
+                raise BadFileError(f"{path}, line {number}: {word[:40]!r} is not an angle")
+        table[number] = [float(word.replace(",", ".")) for word in words if word]
+    return table
+
+
+def _refuse_numbered_lines(lines: list[str], path: Path) -> None:
+    pairs = [re.fullmatch(r"(\d+),(\d+)", line) for line in lines]
+    if len(pairs) > 2 and all(pairs):
+        first, second = np.array([pair.groups() for pair in pairs if pair], dtype=float).T
+        if _counts_lines(first) and len(set(second)) > len(second) / 2:
+            raise BadFileError(
+                f"{path} is ambiguous: {lines[1]!r} could be an angle with a decimal comma, or a "
+                "line number and an angle. Save it with decimal points"
+            )
+
+
+def _counts_lines(column: np.ndarray) -> bool:
+    return column[0] in (0, 1) and bool(np.all(np.diff(column) == 1))
+
+
+def _angle_column(
+    table: dict[int, list[float]], titles: list[str], path: Path
+) -> tuple[np.ndarray, str]:
+    """The angles in a table, and the heading over them."""
+    rows = list(table.values())
+    width = len(rows[0])
+    for number, row in table.items():
+        if len(row) != width:
+            raise BadFileError(
+                f"{path}, line {number} has {len(row)} numbers and the first has {width}: "
+                "give one column or one row of angles"
+            )
+    values = np.array(rows)
+    if 1 in values.shape:
+        return values.ravel(), ""
+    for parting in (r"[,;\t|]", r"\s+(?![(\[])") if titles else ():
+        headings = re.split(parting, titles[-1].strip(" #%!/"))
+        named = [column for column, text in enumerate(headings) if role_of(text) == "angles"]
+        if len(headings) == width and len(named) == 1:
+            return values[:, named[0]], headings[named[0]]
+    if width == 2 and _counts_lines(values[:, 0]) and np.ptp(values[:, 1]) > 0:
+        return values[:, 1], ""
+    raise BadFileError(
+        f"{path} is ambiguous: it has {width} columns, and no single heading says 'angle'"
+    )

@@ -1,0 +1,84 @@
+"""The HDF5 layouts of beamlines: Data Exchange and NXtomo."""
+
+import posixpath
+
+import numpy as np
+
+from fastkr.io.archive import sort_by_key
+from fastkr.io.frames import Contents, Frames
+from fastkr.io.hdf5 import Hdf5, text_of
+from fastkr.io.names import listing
+
+_ALIGNMENT = -1  # in image_key_control: a frame that image_key calls a projection
+
+
+class Beamline(Hdf5):
+    """An HDF5 file that may follow a standard."""
+
+    def contents(self, dataset: str | None) -> Contents:
+        name = None if dataset is None else posixpath.join("/", dataset).rstrip("/")
+        exchange = (name or "/exchange").removesuffix("/data")
+        if posixpath.basename(exchange).startswith("exchange") and self.holds(f"{exchange}/data"):
+            return self._data_exchange(exchange)
+        entries = [
+            posixpath.dirname(path)
+            for path, item in self.tree.items()
+            if posixpath.basename(path) == "definition"
+            and isinstance(item, self.h5py.Dataset)
+            and text_of(item[()]).lower() == "nxtomo"
+        ]
+        for entry in entries:
+            data = self._first(entry, "instrument/detector/data", "data/data")
+            if data and name in (None, entry, data, f"{entry}/data/data"):
+                found = self._nxtomo(entry, data)
+                if name is None and len(entries) > 1:
+                    found.notes.append(f"entry: {entry}, of {listing(entries)}; see --dataset")
+                return found
+        return super().contents(name)
+
+    def _first(self, group: str, *names: str) -> str | None:
+        paths = (posixpath.join(group, name) for name in names)
+        return next((path for path in paths if self.holds(path)), None)
+
+    def _data_exchange(self, group: str) -> Contents:
+        def reference(name: str) -> Frames | None:
+            item = self.get(path := f"{group}/{name}")
+            return self.frames(path) if self.holds(path) and (item is None or item.size) else None
+
+        found = Contents("Data Exchange", self.frames(f"{group}/data"), assumes_half_turn=True)
+        found.flats, found.darks = reference("data_white"), reference("data_dark")
+        found.axes = text_of(self.file[f"{group}/data"].attrs.get("axes", "")) or None
+        if reference("theta") is not None:
+            found.angles = self.angles(f"{group}/theta")
+        found.pixel_size = self._length(
+            "/measurement/instrument",
+            "detection_system/objective/resolution",
+            "detector/actual_pixel_size_x",
+            "detector/x_actual_pixel_size",
+        )
+        return found
+
+    def _nxtomo(self, entry: str, data: str) -> Contents:
+        found = Contents("NXtomo", self.frames(data))
+        if angles := self._first(entry, "sample/rotation_angle", "data/rotation_angle"):
+            found.angles = self.angles(angles)
+        if name := self._first(entry, "instrument/detector/image_key", "data/image_key"):
+            keys = self.frames(name).read().ravel()
+            if control := self._first(entry, "instrument/detector/image_key_control"):
+                aligning = self.frames(control).read().ravel() == _ALIGNMENT
+                keys = np.where(aligning, float(_ALIGNMENT), keys)
+            sort_by_key(found, keys)
+        found.pixel_size = self._length(
+            entry, "sample/x_pixel_size", "instrument/detector/x_pixel_size"
+        )
+        return found
+
+    def _length(self, group: str, *names: str) -> tuple[float, str] | None:
+        """The first of these that is a positive number. Real files hold anything here."""
+        for path in (posixpath.join(group, name) for name in names):
+            item = self.get(path)
+            if isinstance(item, self.h5py.Dataset) and item.dtype.kind in "iuf" and item.size:
+                value = float(np.ravel(item[()])[0])
+                if 0 < value < np.inf:
+                    return value, self.unit_of(path) or ""
+        return None

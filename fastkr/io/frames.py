@@ -1,0 +1,206 @@
+"""Three-dimensional arrays in files, read a block at a time."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+ALL = slice(None)
+
+
+class BadFileError(ValueError):
+    """A file that is damaged, or does not hold what was asked of it."""
+
+
+@contextmanager
+def reading(path: Any) -> Iterator[None]:
+    """Name the file in whatever its parser raises: parsers raise anything on damaged input."""
+    try:
+        yield
+    except (BadFileError, ImportError, MemoryError, FileNotFoundError, PermissionError):
+        raise
+    except Exception as error:
+        raise BadFileError(f"{path} cannot be read: {error or type(error).__name__}") from error
+
+
+class Frames(ABC):
+    """A (frames, rows, columns) array. A stored array of two axes is one frame."""
+
+    def __init__(self, name: Any, shape: Sequence[int], dtype: Any) -> None:
+        self.name = str(name)
+        self.dtype = np.dtype(dtype)
+        if self.dtype.kind not in "biuf":
+            raise BadFileError(f"{name} holds {self.dtype} values, not real numbers")
+        sizes = [int(size) for size in shape]
+        while len(sizes) > 3 and 1 in sizes:
+            sizes.remove(1)
+        if not 1 <= len(sizes) <= 3 or min(sizes) < 1:
+            raise BadFileError(f"{name} has shape {tuple(shape)}, not a sinogram's or a stack's")
+        self.stored_axes = len(sizes)
+        self.shape = (1,) * (3 - len(sizes)) + tuple(sizes)
+        # The least block that reading has to decode, such as a compressed chunk.
+        self.grain: tuple[int, ...] = (1, 1, self.shape[2])
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def read(self, frames: slice = ALL, rows: slice = ALL, columns: slice = ALL) -> np.ndarray:
+        """A block, in the stored type. Steps are positive."""
+        key = zip((frames, rows, columns), self.shape, strict=True)
+        with reading(self.name):
+            return self._read(*(range(size)[part] for part, size in key))
+
+    @abstractmethod
+    def _read(self, frames: range, rows: range, columns: range) -> np.ndarray: ...
+
+
+def as_slice(indices: range) -> slice:
+    return slice(indices.start, indices.stop, indices.step)
+
+
+class Sliceable(Frames):
+    """An array in memory, or an HDF5 dataset."""
+
+    def __init__(self, name: Any, array: Any) -> None:
+        super().__init__(name, array.shape, array.dtype)
+        self.array = array
+        self._axes = list(range(array.ndim))
+        while len(self._axes) > 3:
+            self._axes.remove(next(axis for axis in self._axes if array.shape[axis] == 1))
+
+    def use_chunks(self, chunks: Sequence[int]) -> None:
+        self.grain = (1, 1, *(chunks[axis] for axis in self._axes))[-3:]
+
+    def _read(self, frames: range, rows: range, columns: range) -> np.ndarray:
+        key = [ALL] * self.array.ndim
+        for axis, part in zip(self._axes[::-1], (columns, rows, frames), strict=False):
+            key[axis] = as_slice(part)
+        return np.asarray(self.array[tuple(key)]).reshape(len(frames), len(rows), len(columns))
+
+
+class Raw(Frames):
+    """A C-ordered array at an offset. Not memory-mapped, since pages read would stay resident."""
+
+    def __init__(
+        self, path: Path, offset: int, shape: Sequence[int], dtype: Any, name: Any = None
+    ) -> None:
+        super().__init__(name or path, shape, dtype)
+        self.path, self.offset = path, offset
+        claimed, held = math.prod(self.shape) * self.dtype.itemsize, path.stat().st_size - offset
+        if claimed > held:
+            raise BadFileError(
+                f"{self.name} is truncated or its header is wrong: shape {tuple(map(int, shape))} "
+                f"takes {claimed:,} bytes, and it holds {max(held, 0):,}"
+            )
+
+    def _read(self, frames: range, rows: range, columns: range) -> np.ndarray:
+        _, height, width = self.shape
+        block = np.empty((len(frames), len(rows), len(columns)), self.dtype)
+        lines = np.empty((len(rows), width), self.dtype)
+        runs = [(rows.start, lines)] if rows.step == 1 else list(zip(rows, lines, strict=True))
+        with self.path.open("rb") as file:
+            for target, frame in zip(block, frames, strict=True):
+                for row, run in runs:
+                    file.seek(self.offset + (frame * height + row) * width * self.dtype.itemsize)
+                    if file.readinto(run.view(np.uint8).data) != run.nbytes:
+                        raise BadFileError(f"{self.name} was truncated while it was being read")
+                target[:] = lines[:, as_slice(columns)]
+        return block
+
+
+class Reordered(Frames):
+    """`source` with its axes in another order, as by `numpy.transpose`."""
+
+    def __init__(self, source: Frames, order: Sequence[int]) -> None:
+        super().__init__(source.name, [source.shape[axis] for axis in order], source.dtype)
+        self.source, self.order = source, tuple(order)
+        self.stored_axes = source.stored_axes
+        self.grain = tuple(source.grain[axis] for axis in order)
+
+    def _read(self, frames: range, rows: range, columns: range) -> np.ndarray:
+        parts = (frames, rows, columns)
+        key = (as_slice(parts[self.order.index(axis)]) for axis in range(3))
+        return self.source.read(*key).transpose(self.order)
+
+
+def column_major(stored: Frames) -> Frames:
+    """The array that Fortran or MATLAB means by `stored`, whose axes are in reverse."""
+    return Reordered(stored, {1: (0, 1, 2), 2: (0, 2, 1), 3: (2, 1, 0)}[stored.stored_axes])
+
+
+class Gathered(Frames):
+    """Frames picked one by one, as (source, index), from sources with frames of one shape."""
+
+    def __init__(self, name: Any, picks: Sequence[tuple[Frames, int]]) -> None:
+        first = picks[0][0]
+        for source, _ in picks:
+            if source.shape[1:] != first.shape[1:]:
+                raise BadFileError(
+                    f"{source.name} has frames of shape {source.shape[1:]}, "
+                    f"but {first.name} has {first.shape[1:]}"
+                )
+        dtype = np.result_type(*{source.dtype for source, _ in picks})
+        super().__init__(name, (len(picks), *first.shape[1:]), dtype)
+        self.picks, self.grain = picks, first.grain
+
+    @classmethod
+    def joined(cls, name: Any, sources: Sequence[Frames]) -> Frames:
+        if len(sources) == 1:
+            return sources[0]
+        return cls(name, [(source, index) for source in sources for index in range(len(source))])
+
+    def _read(self, frames: range, rows: range, columns: range) -> np.ndarray:
+        block = np.empty((len(frames), len(rows), len(columns)), self.dtype)
+        picks, start = self.picks[as_slice(frames)], 0
+        for stop, (source, last) in enumerate(picks, 1):
+            if stop == len(picks) or picks[stop] != (source, last + 1):
+                run = slice(picks[start][1], last + 1)
+                block[start:stop] = source.read(run, as_slice(rows), as_slice(columns))
+                start = stop
+        return block
+
+
+def unpacked(source: Frames, rows: range, path: Path, report: Callable[[float], object]) -> Raw:
+    """Copy some rows of every frame to a plain file, decoding each compressed chunk once."""
+    line = source.shape[2] * source.dtype.itemsize
+    depth, height = source.grain[:2]
+    with path.open("wb") as file:
+        for first in range(0, len(source), depth):
+            for top in range(rows.start - rows.start % height, rows.stop, height):
+                band = slice(max(top, rows.start), min(top + height, rows.stop))
+                for index, frame in enumerate(
+                    source.read(slice(first, first + depth), band), first
+                ):
+                    file.seek((index * len(rows) + band.start - rows.start) * line)
+                    file.write(frame.astype(source.dtype).tobytes())
+            report(min((first + depth) / len(source), 1.0))
+    return Raw(path, 0, (len(source), len(rows), source.shape[2]), source.dtype)
+
+
+@dataclass
+class AngleList:
+    """Angles as stored, and their unit if the file names one."""
+
+    values: np.ndarray
+    unit: str | None
+    source: str
+
+
+@dataclass
+class Contents:
+    """What a reader finds in a file."""
+
+    format: str
+    data: Frames
+    flats: Frames | None = None
+    darks: Frames | None = None
+    angles: AngleList | Path | None = None  # a path is a list beside the data, not read yet
+    axes: str | None = None
+    pixel_size: tuple[float, str] | None = None  # with its unit
+    assumes_half_turn: bool = False
+    notes: list[str] = field(default_factory=list)

@@ -1,0 +1,246 @@
+"""A scan in any format: its projections, flats, darks and angles."""
+
+import os
+import re
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastkr._checks import finite_array, instance_of, require_memory, warn
+from fastkr.io.angles import in_radians, read_angle_list, without_parked_ends
+from fastkr.io.archive import Archive
+from fastkr.io.formats import open_file
+from fastkr.io.frames import ALL, AngleList, BadFileError, Contents, Frames, Reordered, reading
+
+PathLike = str | os.PathLike[str]
+_AXES = ("theta", "y", "x")
+_LONGEST_SIDE = 1_000_000  # pixels or views: beyond any instrument
+
+
+class Scan:
+    """An open scan, read a few rows at a time. Use it in a ``with`` block, or call `close`.
+
+    Parameters
+    ----------
+    path : path
+        An HDF5, NeXus, TIFF, MRC, ``.npy``, ``.npz`` or ``.mat`` file, or a folder of TIFFs.
+    dataset : str, optional
+        The array, or the NXtomo entry, in a file that has several.
+    axes : str, optional
+        The order of the stored axes, such as ``"y:theta:x"`` for a stack of sinograms or
+        ``"x:theta"`` for scikit-image's sinograms. By default the file's, or ``"theta:y:x"``.
+    angles : array_like of shape (views,), callable or path, optional
+        Radians, or a function that gives them for a number of views; or a file of degrees, or the
+        name of an array in the scan's file. They replace the scan's own.
+    flats, darks : path, optional
+        A file, a folder, or the name of an array in the scan's file. They replace the scan's own.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        (views, rows, detector). A single sinogram has one row.
+    dtype : numpy.dtype
+        The stored type.
+    format : str
+        Such as ``"NXtomo"``.
+    angles : ndarray of shape (views,), or None
+        Radians.
+    flat, dark : ndarray of shape (rows, detector), or None
+        The means of the flats and of the darks, float32.
+    pixel_size : float or None
+        As the file states it, in `pixel_unit`.
+    pixel_unit : str
+        Empty if the file names none.
+    notes : list of str
+        What was chosen or assumed in reading.
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        *,
+        dataset: str | None = None,
+        axes: str | None = None,
+        angles: ArrayLike | Callable[[int], ArrayLike] | PathLike | None = None,
+        flats: PathLike | None = None,
+        darks: PathLike | None = None,
+    ) -> None:
+        instance_of(path, "path", (str, os.PathLike), "a path")
+        for name, text in (("dataset", dataset), ("axes", axes)):
+            instance_of(text, name, (str, type(None)), "a string")
+        self._path = Path(path)
+        self._inputs = [self._path]  # which no output may replace
+        with ExitStack() as self._resources:
+            self._opened = open_file(self._path, self._resources)
+            found = _contents(self._opened, dataset, self._path)
+            self._frames = _oriented(found.data, axes or found.axes)
+            self.shape: tuple[int, ...] = self._frames.shape
+            self.dtype, self.format, self.notes = self._frames.dtype, found.format, found.notes
+            self.pixel_size = found.pixel_size[0] if found.pixel_size else None
+            self.pixel_unit = found.pixel_size[1] if found.pixel_size else ""
+            self._refuse_absurd_size()
+            self.angles = self._own_angles(found) if angles is None else self._given_angles(angles)
+            self.flat = self._reference("flat", flats, found.flats, axes or found.axes)
+            self.dark = self._reference("dark", darks, found.darks, axes or found.axes)
+            self._references_given = flats is not None or darks is not None
+            self._resources = self._resources.pop_all()
+
+    def read(self, rows: slice = ALL) -> np.ndarray:
+        """Read some rows of every projection.
+
+        Parameters
+        ----------
+        rows : slice, optional
+            All by default.
+
+        Returns
+        -------
+        ndarray, shape (views, rows, detector)
+            The values as stored.
+        """
+        instance_of(rows, "rows", slice, "a slice")
+        chosen = range(self.shape[1])[rows]
+        if not chosen or chosen.step < 0:
+            raise ValueError(
+                f"rows must pick some of the {self.shape[1]} rows in order, not {rows}"
+            )
+        need = self.shape[0] * len(chosen) * self.shape[2] * self.dtype.itemsize
+        require_memory(need, f"reading {len(chosen)} rows of {self._path}", "read fewer at a time")
+        return self._frames.read(ALL, rows)
+
+    def close(self) -> None:
+        """Close the files."""
+        self._resources.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<Scan {self._path}: {self.format}, {self.shape}, {self.dtype.name}>"
+
+    def _refuse_absurd_size(self) -> None:
+        if max(self.shape) > _LONGEST_SIDE:
+            raise BadFileError(f"{self._frames.name} claims shape {self.shape}, which no scan has")
+        if self.shape[2] < 2:
+            raise BadFileError(
+                f"{self._frames.name} has shape {self.shape}: a detector of one pixel"
+            )
+
+    def _inner(self, name: PathLike) -> Archive | None:
+        """The scan's own file, if `name` is an array in it and not a file."""
+        if not Path(name).exists() and isinstance(self._opened, Archive):
+            return self._opened if self._opened.holds(os.fspath(name)) else None
+        self._inputs.append(Path(name))
+        return None
+
+    def _given_angles(self, angles: Any) -> np.ndarray:
+        if not isinstance(angles, str | os.PathLike):
+            radians = finite_array(angles(self.shape[0]) if callable(angles) else angles, "angles")
+            if radians.ndim != 1:
+                raise ValueError(f"angles must have one axis, not shape {radians.shape}")
+            return self._counted(radians, "angles")
+        archive = self._inner(angles)
+        stored = archive.angles(os.fspath(angles)) if archive else read_angle_list(Path(angles))
+        return self._counted(in_radians(stored), stored.source)
+
+    def _own_angles(self, found: Contents) -> np.ndarray | None:
+        views = self.shape[0]
+        if found.angles is None:
+            if not found.assumes_half_turn:
+                return None
+            warn(f"{self._path} has no theta: assuming even steps from 0 to 180°, 180° left out")
+            return np.arange(views) * np.pi / views
+        stored = found.angles
+        if not isinstance(stored, AngleList):
+            stored = read_angle_list(stored)
+        radians = in_radians(stored)
+        self.notes.append(f"angles: {stored.source.removeprefix(f'{self._path}:')}")
+        moving = without_parked_ends(radians)
+        if len(radians) > views == len(radians[moving]):
+            self.notes[-1] += (
+                f", entries {moving.start + 1} to {moving.stop} of {len(radians)} "
+                "(the rest repeat the ends, as for flats and darks)"
+            )
+            return radians[moving]
+        return self._counted(radians, stored.source)
+
+    def _counted(self, radians: np.ndarray, source: str) -> np.ndarray:
+        views, rows, columns = self.shape
+        if len(radians) == views:
+            return radians
+        moving, hint = without_parked_ends(radians), ""
+        if len(radians[moving]) == views:
+            hint = f": its ends repeat, so keep only entries {moving.start + 1} to {moving.stop}"
+        elif len(radians) in (rows, columns):
+            order = "y:theta:x" if len(radians) == rows else "x:y:theta"
+            order = "x:theta" if self._frames.stored_axes == 2 else order
+            hint = f": the axes look swapped, try --axes {order}"
+        raise BadFileError(
+            f"{source} has {len(radians)} angles, but {self._path} has {views} projections{hint}"
+        )
+
+    def _reference(
+        self, role: str, given: PathLike | None, own: Frames | None, axes: str | None
+    ) -> np.ndarray | None:
+        """The mean flat or dark."""
+        frames = own if given is None else self._open_reference(role, given)
+        if frames is None:
+            return None
+        image = self.shape[1:]
+        layouts = [frames, Reordered(frames, (1, 0, 2))]  # as stored, or as sinograms are
+        if axes and frames.stored_axes == self._frames.stored_axes:
+            first = given is None and self.format == "Data Exchange"
+            layouts.insert(0 if first else 1, _oriented(frames, axes))
+        fitting = next((layout for layout in layouts if layout.shape[1:] == image), None)
+        if fitting is None:
+            raise BadFileError(
+                f"the {role}s in {frames.name} have shape {frames.shape[1:]}, "
+                f"but the projections have {image}"
+            )
+        require_memory(16.0 * image[0] * image[1], f"the mean {role}", "crop the scan")
+        total, step = np.zeros(image), fitting.grain[0]
+        with np.errstate(invalid="ignore"):
+            for start in range(0, len(fitting), step):
+                total += fitting.read(slice(start, start + step)).sum(axis=0, dtype=np.float64)
+        self.notes.append(f"{role}s: {len(fitting)}")
+        return (total / len(fitting)).astype(np.float32)
+
+    def _open_reference(self, role: str, given: PathLike) -> Frames:
+        instance_of(given, f"{role}s", (str, os.PathLike), "a path")
+        if archive := self._inner(given):
+            return archive.frames(os.fspath(given))
+        opened = open_file(Path(given), self._resources, role)
+        if isinstance(opened, Archive):
+            with reading(given):
+                return opened.references(role)
+        return opened.data
+
+
+def _contents(opened: Contents | Archive, dataset: str | None, path: Path) -> Contents:
+    if isinstance(opened, Archive):
+        with reading(path):
+            return opened.contents(dataset)
+    if dataset is not None:
+        raise ValueError(f"dataset does not apply to {path}, which has no named arrays")
+    return opened
+
+
+def _oriented(frames: Frames, axes: str | None) -> Frames:
+    """As (views, rows, detector)."""
+    if frames.stored_axes == 1:
+        raise BadFileError(f"{frames.name} has one axis; a sinogram has two and a stack three")
+    default = "theta:x" if frames.stored_axes == 2 else "theta:y:x"
+    names = re.split(r"[:,\s]+", (axes or default).strip().lower())
+    if frames.stored_axes == 2:
+        names = ["y", *(name for name in names if name != "y")]
+    if sorted(names) != sorted(_AXES):
+        raise ValueError(f"axes must be {default!r} in some order for {frames.name}, not {axes!r}")
+    order = tuple(names.index(name) for name in _AXES)
+    return frames if order == (0, 1, 2) else Reordered(frames, order)

@@ -1,0 +1,33 @@
+"""Every step takes a sinogram or a stack, and works on a stack."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastkr._checks import real_array
+
+
+def float_stack(data: ArrayLike) -> tuple[np.ndarray, tuple[int, ...]]:
+    """A float32 copy as (views, rows, detector), with NaN for infinity, and the shape given."""
+    array = real_array(data, "data")
+    if array.ndim not in (2, 3) or array.size == 0:
+        raise ValueError(f"data must be (views, [rows,] detector), not shape {array.shape}")
+    with np.errstate(over="ignore"):
+        stack = array.astype(np.float32, order="C").reshape(len(array), -1, array.shape[-1])
+    if array.dtype.kind == "f":
+        stack[np.isinf(stack)] = np.nan
+    return stack, array.shape
+
+
+def mean_of_known(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
+    """`numpy.nanmean`, without its warning where nothing is known."""
+    known = ~np.isnan(values)
+    with np.errstate(invalid="ignore"):
+        return np.where(known, values, 0).sum(axis) / known.sum(axis, dtype=values.dtype)
+
+
+def median_of_known(values: np.ndarray, axis: int) -> np.ndarray:
+    """`numpy.nanmedian`, without its warning where nothing is known."""
+    ordered = np.sort(values, axis)  # NaN goes last
+    count = np.sum(~np.isnan(values), axis, keepdims=True)
+    middle = [np.take_along_axis(ordered, index, axis) for index in ((count - 1) // 2, count // 2)]
+    return ((middle[0] + middle[1]) / 2).squeeze(axis)

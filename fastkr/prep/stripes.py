@@ -1,0 +1,61 @@
+"""Stripes in a sinogram, which become rings in the image."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from fastkr._checks import integer
+from fastkr.backends.threads import parallel_map
+from fastkr.geometry.planar import fill_missing
+from fastkr.prep.stacks import float_stack
+
+
+def remove_stripes(data: ArrayLike, window: int = 11) -> np.ndarray:
+    """Even out the response of neighbouring columns.
+
+    Each column's values are ranked, and brought into line with the values of the same rank in the
+    columns around it. A thin ring that is really in the object, about the axis, goes as well.
+
+    Parameters
+    ----------
+    data : array_like, shape (views, detector) or (views, rows, detector)
+        Line integrals. NaN marks a missing ray, and stays.
+    window : int, optional
+        An odd number of columns, at least 3. Stripes under half as wide go.
+
+    Returns
+    -------
+    ndarray
+        float32, in the shape of `data`.
+    """
+    stack, shape = float_stack(data)
+    check_window(window, "window", stack.shape[2])
+    parallel_map(lambda row: _even_out(stack[:, row], window), range(stack.shape[1]))
+    return stack.reshape(shape)
+
+
+def check_window(window: int, name: str, columns: int) -> None:
+    if not 3 <= integer(window, name) <= columns or window % 2 == 0:
+        raise ValueError(f"{name} must be odd, from 3 to the {columns} columns, not {window}")
+
+
+def _even_out(sinogram: np.ndarray, window: int) -> None:
+    missing = np.isnan(sinogram)
+    values = fill_missing(sinogram[None], ~missing)[0]
+    order = np.argsort(values, axis=0, kind="stable")
+    ranked = np.take_along_axis(values, order, 0)
+    # On a slope, a stripe would shift the median of all its neighbours: take the slope out first.
+    detail = ranked - ndimage.uniform_filter1d(_running_median(ranked, window), window)
+    excess = detail - _running_median(detail, window)
+    # A pixel's response changes slowly with the signal. What changes fast is the object.
+    excess = _running_median(excess.T, len(values) // 6 * 2 + 1).T
+    np.put_along_axis(sinogram, order, ranked - excess, 0)
+    sinogram[missing] = np.nan
+
+
+def _running_median(lines: np.ndarray, window: int) -> np.ndarray:
+    """Along each line. SciPy's median is several times faster on one axis than on two."""
+    reach = window // 2
+    padded = np.pad(lines, ((0, 0), (reach, reach)), "symmetric")
+    medians = ndimage.median_filter(padded.ravel(), window).reshape(padded.shape)
+    return medians[:, reach : reach + lines.shape[1]]

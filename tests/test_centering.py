@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+from scan_support import project, random_discs
+
+from fastkr.prep import find_center
+
+WIDTH = 192
+HALF, FULL = np.arange(150) * np.pi / 150, np.arange(150) * np.pi / 75
+RANDOM = np.random.default_rng(0).random(150)
+SCANS = {  # angles, the object's radius, the centre
+    "half turn": (HALF, 80, 99.3),
+    "half turn, descending, with its end": (np.linspace(1, 1 - np.pi, 91), 80, 90.6),
+    "half turn, far off centre": (HALF, 45, 50.2),
+    "half turn, truncated": (HALF, 150, 101.7),
+    "sparse": (HALF[::5], 80, 93.1),
+    "200 degrees": (HALF * 200 / 180, 80, 97.85),
+    "full turn": (FULL, 80, 88.4),
+    "full turn, truncated": (FULL, 150, 110.25),
+    "half-acquisition": (FULL, 160, 175.35),
+    "half-acquisition, odd": (np.arange(121) * 2 * np.pi / 121, 160, 14.7),
+    "half-acquisition, random": (2 * np.pi * RANDOM, 160, 168.9),
+    "random": (np.pi * RANDOM[:60], 80, 92.2),
+    "golden, many turns": (np.arange(90) * 1.94161, 80, 100.6),
+}
+
+
+def noisy(angles, radius, center, seed=0):
+    rng = np.random.default_rng(seed)
+    sinogram = project(random_discs(rng, radius), angles, WIDTH, center)
+    return sinogram + rng.normal(0, 0.02 * sinogram.max(), sinogram.shape)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("name", SCANS)
+def test_within_a_quarter_pixel(name, seed):
+    angles, _, center = SCANS[name]
+    assert find_center(noisy(*SCANS[name], seed), angles) == pytest.approx(center, abs=0.25)
+
+
+@pytest.mark.parametrize("angles", [HALF, FULL])
+def test_a_stack_with_empty_rows_and_bad_pixels(angles):
+    stack = np.random.default_rng(2).normal(0, 1, (150, 20, WIDTH))
+    stack[:, 13] = noisy(angles, 80, 98.6)
+    stack[:, 13, 30] += 90
+    stack[:, :, 120] = stack[40] = stack[:, 3] = np.nan
+    stack.flags.writeable = False
+    assert find_center(1e-12 * stack + 3e-11, angles) == pytest.approx(98.6, abs=0.25)
+
+
+@pytest.mark.parametrize("value", [0, 5, np.nan])
+def test_blank_data_give_the_middle(value):
+    with pytest.warns(UserWarning, match="doubtful.*blank"):
+        assert find_center(np.full((150, WIDTH), value), HALF) == 95.5
+
+
+@pytest.mark.parametrize(
+    ("scan", "reason"),
+    [
+        ((FULL, 160, 189.0), "edge of the search range"),
+        ((HALF[:100], 150, 99.0), "less than a half turn"),
+        ((HALF[:70], 80, 99.0), "a column or more"),
+    ],
+)
+def test_doubt_is_reported(scan, reason):
+    with pytest.warns(UserWarning, match=f"doubtful.*{reason}"):
+        find_center(noisy(*scan), scan[0])
+
+
+@pytest.mark.parametrize("angles", [HALF, FULL])
+def test_noise_alone_is_doubtful(angles):
+    with pytest.warns(UserWarning, match="doubtful"):
+        find_center(np.random.default_rng(0).normal(size=(150, WIDTH)), angles)
+
+
+def test_swapped_axes():
+    with pytest.raises(ValueError, match="swapped"):
+        find_center(noisy(HALF, 80, 95).T, HALF)

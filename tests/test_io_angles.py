@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scan_support import real_file
+
+from fastkr.io import read_angles
+
+DEGREES = [-30.5, 0, 12.25, 100]
+PLAIN = "-30.5\n0\n12.25\n100\n"
+COMMAS = PLAIN.replace(".", ",")
+SPELLINGS = {
+    "plain": PLAIN,
+    "windows": ("\ufeff" + PLAIN.replace("\n", "\r\n")),
+    "old mac": PLAIN.replace("\n", "\r"),
+    "utf-16": PLAIN.encode("utf-16"),
+    "utf-16 without a mark": PLAIN.encode("utf-16-be"),
+    "code page": ("Winkel für Probe 2\n" + PLAIN.replace("\n", "°\n")).encode("cp1252"),
+    "title and blanks": "Tilt angles (deg)\n\n  -30.5\n\n0\n12.25 \n100\n\n",
+    "title with a count": "4 angles\n" + PLAIN,
+    "comments": "# scan 12\n-30.5 # first\n0\n% note\n12.25\n100",
+    "row": "-30.5 0\t12.25  100",
+    "row with commas": "-30.5,0,12.25,100,",
+    "python": "angles = [-30.5, 0., 12.25, 1e2]",
+    "decimal commas": COMMAS,
+    "decimal commas, quoted": '"-30,5"\n0\n"12,25"\n100',
+    "decimal commas in a row": "-30,5;0;12,25;100",
+    "decimal commas and blanks": "-30,5 0 12,25 100",
+    "signs": "\u221230.5°\n+0 °\n12.25 deg\n100º",
+    "numbered": "1 -30.5\n2 0\n3 12.25\n4 100",
+    "table": "time,angle (deg),dose\n5,-30.5,1\n6,0,1\n8,12.25,1\n9,100,1",
+    "pandas": ",theta\n0,-30.5\n1,0.0\n2,12.25\n3,100.0",
+    "radians": "theta [rad]\n" + "\n".join(map(str, np.radians(DEGREES))),
+}
+
+
+def written(folder, content):
+    (folder / "angles.txt").write_bytes(content.encode() if isinstance(content, str) else content)
+    return folder / "angles.txt"
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_spellings(name, tmp_path):
+    assert_allclose(read_angles(written(tmp_path, SPELLINGS[name])), np.radians(DEGREES))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "no angles"),
+        ("1.5\n2.5\noops\n4.5", "line 3: 'oops'"),
+        ("1.5x\n2.5\n3.5", "line 1: '1.5x'"),
+        ("1.5\n2.5.1\n4.5", "line 2"),
+        ("1.5\nnan\n4.5", "index 1"),
+        ("1.5\n2,5\n4.5", "mixes decimal points with commas"),
+        ("0,0\n1,45\n2,90\n3,135", "ambiguous.*decimal comma"),
+        ("5 1.5\n7 2.5\n9 3.5", "ambiguous.*2 columns"),
+        ("1 2 3\n4 5", "line 2 has 2 numbers"),
+        (bytes(range(200)), "not a text file"),
+    ],
+)
+def test_refusals_say_why(content, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read_angles(written(tmp_path, content))
+
+
+def test_whole_degrees_with_decimal_commas_are_not_line_numbers(tmp_path):
+    path = written(tmp_path, "\n".join(f"{degree},0" for degree in range(180)))
+    assert_allclose(read_angles(path), np.radians(np.arange(180)))
+
+
+def test_unmarked_radians_are_noticed(tmp_path):
+    radians = np.linspace(0, np.pi, 30)
+    np.save(tmp_path / "angles.npy", radians)
+    with pytest.warns(UserWarning, match="taken as radians"):
+        assert_allclose(read_angles(tmp_path / "angles.npy"), radians)
+
+
+@pytest.mark.parametrize("name", ["TS_001.tlt", "HAADF.rawtlt"])
+def test_real_tilt_lists(name):
+    assert_allclose(read_angles(real_file(name)), np.radians(np.loadtxt(real_file(name))))
