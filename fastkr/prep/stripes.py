@@ -44,9 +44,8 @@ def _even_out(sinogram: np.ndarray, window: int) -> None:
     values = fill_missing(sinogram[None], ~missing)[0]
     order = np.argsort(values, axis=0, kind="stable")
     ranked = np.take_along_axis(values, order, 0)
-    # On a slope, a stripe would shift the median of all its neighbours: take the slope out first.
-    detail = ranked - ndimage.uniform_filter1d(_running_median(ranked, window), window)
-    excess = detail - _running_median(detail, window)
+    # On a slope a stripe shifts the median of every window that holds it, so narrow ones go first.
+    excess = ranked - _running_median(_running_median(ranked, min(window, 5)), window)
     # A pixel's response changes slowly with the signal. What changes fast is the object.
     excess = _running_median(excess.T, len(values) // 6 * 2 + 1).T
     np.put_along_axis(sinogram, order, ranked - excess, 0)

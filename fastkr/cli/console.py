@@ -1,0 +1,104 @@
+"""What the command prints. Findings go to standard output, and trouble to standard error."""
+
+import logging
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TextIO
+
+_BAR_WIDTH = 24
+_LOG_SECONDS = 10.0  # between lines of progress, where there is no terminal to redraw one
+_EXPECTED = (ValueError, TypeError, OSError, MemoryError, ImportError)
+
+
+def _print(text: str, stream: TextIO, end: str = "\n") -> None:
+    encoding = stream.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding), end=end, file=stream, flush=True)
+
+
+def _clock(seconds: float) -> str:
+    minutes, seconds = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}".removeprefix("0:")
+
+
+class Console(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._quiet = False
+        self._warned: set[str] = set()
+        self._starts: dict[str, tuple[float, float]] = {}  # each stage's first time and fraction
+        self._shown_at = time.monotonic()
+        self._drawn = 0  # the length of the bar that is on the terminal
+
+    @contextmanager
+    def listening(self, quiet: bool) -> Iterator[None]:
+        """Print the library's log and its warnings."""
+        self._quiet = quiet
+        logger = logging.getLogger("fastkr")
+        level = logger.level
+        logger.setLevel(logging.INFO)
+        logger.addHandler(self)
+        try:
+            with warnings.catch_warnings():
+                for category in (UserWarning, RuntimeWarning):
+                    warnings.simplefilter("always", category)
+                warnings.showwarning = self._warn
+                yield
+        finally:
+            self._erase()
+            logger.removeHandler(self)
+            logger.setLevel(level)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.say(record.getMessage())
+
+    def say(self, line: str) -> None:
+        if not self._quiet:
+            self._erase()
+            _print(line, sys.stdout)
+
+    def _warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in self._warned:
+            self._warned.add(str(message))
+            self._complain(f"warning: {message}")
+
+    def fail(self, error: BaseException, cause: str | None = None) -> None:
+        if cause is None:
+            cause = str(error) or type(error).__name__
+            if isinstance(error, OSError) and error.strerror:
+                cause = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+            elif not isinstance(error, _EXPECTED):
+                cause = f"{type(error).__name__}: {error} (set FASTKR_TRACEBACK=1 to see where)"
+        self._complain("; ".join([f"error: {cause}", *getattr(error, "__notes__", ())]))
+
+    def _complain(self, text: str) -> None:
+        self._erase()
+        _print(" ".join(f"fastkr: {text}".split()), sys.stderr)
+
+    def progress(self, stage: str, fraction: float) -> None:
+        now, terminal = time.monotonic(), sys.stderr.isatty()
+        started, initial = self._starts.setdefault(stage, (now, fraction))
+        finished = fraction == 1 and stage == "reconstructing"
+        if self._quiet or (
+            now < self._shown_at + (0.1 if terminal else _LOG_SECONDS) and not finished
+        ):
+            return
+        self._shown_at = now
+        line = (
+            f"{stage} [{'#' * int(_BAR_WIDTH * fraction):.<{_BAR_WIDTH}}] {int(100 * fraction):3}%"
+        )
+        if fraction > initial:
+            left = (now - started) * (1 - fraction) / (fraction - initial)
+            line += f", {_clock(now - started)} gone, {_clock(left)} left"
+        if terminal and not finished:
+            _print(f"\r{line:{self._drawn}}", sys.stderr, end="")
+            self._drawn = len(line)
+        else:
+            self.say(line)
+
+    def _erase(self) -> None:
+        if self._drawn:
+            _print(f"\r{'':{self._drawn}}\r", sys.stderr, end="")
+            self._drawn = 0
