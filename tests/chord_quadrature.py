@@ -1,18 +1,24 @@
 """Slow, obvious integrals along chords, to hold the kernels against."""
 
+from functools import cache
+
 import numpy as np
 from scipy.stats import special_ortho_group
 
 from fastkr.geometry.rays import Rays
 
+legendre = cache(np.polynomial.legendre.leggauss)
+
 
 def gaussian(gamma):
-    return lambda x, y: np.exp(-gamma * np.sum((x - y) ** 2, axis=-1))
+    return lambda x, y: np.exp(
+        -gamma * sum((x[..., i] - y[..., i]) ** 2 for i in range(x.shape[-1]))
+    )
 
 
 def chord_nodes(rays, order):
     """Gauss–Legendre points (rays, order, n) and weights (rays, order)."""
-    t, weights = np.polynomial.legendre.leggauss(order)
+    t, weights = legendre(order)
     half = np.tile(rays.half_lengths, len(rays.rotations))[:, None]
     feet = (rays.points @ rays.rotations[:, :-1]).reshape(rays.count, 1, -1)
     along = np.repeat(rays.rotations[:, -1], len(rays.points), axis=0)[:, None]

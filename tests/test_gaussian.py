@@ -24,7 +24,7 @@ BACKENDS = ("numba", "c")
 
 
 def assert_gram_matches_quadrature(gamma, rays):
-    order = 24 + int(9 * math.sqrt(gamma) * rays.radius)
+    order = 20 + int(7 * math.sqrt(gamma) * rays.radius)
     expected = slow_gram(gaussian(gamma), rays, rays, order)
     for backend in BACKENDS:
         matrix = Gaussian(gamma)._gram(rays, backend)

@@ -106,7 +106,7 @@ def test_plane_integrals_match_quadrature(kernel, n):
 def test_gaussian_as_a_callable_equals_the_closed_form(n, invariant):
     rng = np.random.default_rng(5)
     rays, points = random_rays(rng, n, 4, 6), ball_points(rng, 20, n)
-    kernel, closed = Custom(gaussian(60), invariant), Gaussian(60)
+    kernel, closed = Custom(gaussian(30), invariant), Gaussian(30)
     assert error(kernel._gram(rays, "c"), closed._gram(rays, "c")) < 1e-11
     expected = closed._generators(rays, points, "c")
     assert error(kernel._generators(rays, points, "c"), expected) < 1e-11

@@ -189,7 +189,8 @@ class Views(Geometry):
         return len(self._rotations), len(self._points)
 
     def __repr__(self) -> str:
-        return f"Views(rotations of shape {self._rotations.shape}, points of shape {self._points.shape})"
+        views, n = self._rotations.shape[:2]
+        return f"Views({views} rotations in {n}-D, points of shape {self._points.shape})"
 
     @property
     def _default_size(self) -> int:

@@ -62,7 +62,7 @@ def square_roots(matrices: Iterable[np.ndarray]) -> list[np.ndarray]:
 
 @dataclass(frozen=True)
 class Expansion(Integrals):
-    """K(r θ, r′ θ′) = Σₗ eₗ(r) · eₗ(r′) Cₗ(θ · θ′), each eₗ a vector of functions on [0, radius]."""
+    """K(r θ, r′ θ′) = Σₗ eₗ(r) · eₗ(r′) Cₗ(θ · θ′), for vectors eₗ of functions on [0, radius]."""
 
     series: list[np.ndarray]  # for each degree, Chebyshev coefficients (terms, functions)
     radius: float
