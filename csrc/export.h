@@ -19,9 +19,13 @@
 
 #if defined(__GNUC__)
 #define SIMD _Pragma("omp simd")
+#define UNROLL _Pragma("GCC unroll 16")
+#define PREFETCH(address) __builtin_prefetch(address)
 #define INLINE static inline __attribute__((always_inline))
 #else
 #define SIMD
+#define UNROLL
+#define PREFETCH(address) ((void)(address))
 #define INLINE static inline
 #endif
 

@@ -1,0 +1,116 @@
+"""Cholesky factors by SciPy's LAPACK, called without the GIL so that our threads can share work.
+
+Matrices are C-ordered float64 and a factor U, with A = UᵀU, lives in the upper triangle. LAPACK
+sees the transpose, so every call below says "L".
+"""
+
+import ctypes
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from fastkr.backends.threads import parallel_map, split
+
+_TILE = 384
+
+
+@cache
+def _routine(name: str) -> Any:
+    from scipy.linalg import cython_blas, cython_lapack
+
+    capsule = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}[name]
+    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
+        ("PyCapsule_GetName", ctypes.pythonapi)
+    )
+    get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    return ctypes.CFUNCTYPE(None)(get_pointer(capsule, get_name(capsule)))
+
+
+def _call(name: str, *arguments: str | int | float | np.ndarray) -> int:
+    """Pass each array with its leading dimension, and return LAPACK's status."""
+    status = ctypes.c_int(0)
+    passed: list[Any] = []
+    for argument in arguments:
+        if isinstance(argument, np.ndarray):
+            leading = max(argument.strides[0] // 8, argument.shape[1]) if argument.ndim == 2 else 1
+            passed += [ctypes.c_void_p(argument.ctypes.data), ctypes.byref(ctypes.c_int(leading))]
+        elif isinstance(argument, str):
+            passed.append(argument.encode())
+        else:
+            kind = ctypes.c_int if isinstance(argument, int) else ctypes.c_double
+            passed.append(ctypes.byref(kind(argument)))
+    _routine(name)(*passed, *([ctypes.byref(status)] if name.startswith("dpo") else []))
+    return status.value
+
+
+def _factor_tile(matrix: np.ndarray) -> None:
+    if _call("dpotrf", "L", len(matrix), matrix):
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+
+
+def factor(matrix: np.ndarray, progress: Callable[[float], None] | None = None) -> None:
+    """Overwrite the upper triangle with its Cholesky factor, a row of tiles at a time."""
+    tiles = split(len(matrix), _TILE)
+    for index, own in enumerate(tiles):
+        size = own.stop - own.start
+
+        def reduce(other: slice, own: slice = own, size: int = size) -> None:
+            width, above = other.stop - other.start, matrix[: own.start]
+            _call(
+                "dgemm",
+                "N",
+                "T",
+                width,
+                size,
+                own.start,
+                -1.0,
+                above[:, other],
+                above[:, own],
+                1.0,
+                matrix[own, other],
+            )
+
+        def divide(other: slice, own: slice = own, size: int = size) -> None:
+            width = other.stop - other.start
+            _call(
+                "dtrsm", "R", "L", "T", "N", width, size, 1.0, matrix[own, own], matrix[own, other]
+            )
+
+        if index:
+            parallel_map(reduce, tiles[index:])
+        _factor_tile(matrix[own, own])
+        parallel_map(divide, tiles[index + 1 :])
+        if progress is not None:
+            done = own.stop / len(matrix)
+            progress(done**2 * (3 - 2 * done))
+
+
+def half_solve(factored: np.ndarray, rows: np.ndarray, second_half: bool = False) -> None:
+    """Overwrite each row b with U⁻ᵀb, or with U⁻¹b for the second half of a solve."""
+    transposed = "T" if second_half else "N"
+    if len(rows) == 1:
+        _call("dtrsv", "L", transposed, "N", len(factored), factored, rows[0])
+    else:
+        _call("dtrsm", "L", "L", transposed, "N", len(factored), len(rows), 1.0, factored, rows)
+
+
+def solve(factored: np.ndarray, rows: np.ndarray) -> None:
+    """Overwrite each row b with A⁻¹b."""
+    half_solve(factored, rows)
+    half_solve(factored, rows, second_half=True)
+
+
+def invert(factored: np.ndarray) -> np.ndarray:
+    """A⁻¹ from its factor, which is overwritten."""
+    _call("dpotri", "L", len(factored), factored)
+    return np.where(np.tri(len(factored), dtype=bool), factored.T, factored)
+
+
+def inverse(matrix: np.ndarray) -> np.ndarray:
+    """The inverse of a positive definite matrix, which is overwritten."""
+    _factor_tile(matrix)
+    return invert(matrix)

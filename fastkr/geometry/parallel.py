@@ -1,0 +1,257 @@
+"""Parallel-beam scans in the plane."""
+
+import copy
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastkr._checks import finite_array, positive_integer, positive_number, real_number, warn
+from fastkr.geometry.base import Geometry
+from fastkr.geometry.planar import PlanarLayout
+from fastkr.geometry.rays import Rays
+from fastkr.geometry.ring import ROUNDING, Ring, circular_gaps, find_ring
+
+# Large scans get a ball this many kernel widths wider than the field, which makes imaging an
+# ordinary backprojection. Small scans and wide kernels are quick to image without the gap.
+_GAP_WIDTHS = 5.0
+_WIDEST_GAPPED_PIXELS = 2.1
+_LEAST_GAPPED_DETECTOR = 300
+# With support=None, views are moved onto an even grid if no ray moves further, in pixels.
+_SNAP_PIXELS = 0.05
+
+
+def checked_angles(angles: ArrayLike) -> np.ndarray:
+    array = np.atleast_1d(finite_array(angles, "angles"))
+    if array.ndim != 1 or array.size == 0:
+        raise ValueError(
+            f"angles must be a list of one or more numbers, not of shape {array.shape}"
+        )
+    return array
+
+
+def _warn_of_wrong_unit(angles: np.ndarray) -> None:
+    span, steps = float(np.ptp(angles)), np.diff(np.unique(angles))
+    if len(steps) < 2:
+        return
+    step = float(np.median(steps))
+    # Unwrapped golden-angle scans also take long steps over many turns.
+    golden = np.pi * (np.sqrt(5) - 1) / 2
+    is_golden = any(
+        abs(step - s) < 1e-3 for s in (golden, np.pi - golden, 2 * golden, 2 * (np.pi - golden))
+    )
+    turns = span / (2 * np.pi)
+    whole_steps = abs(2 * np.pi / step - round(2 * np.pi / step)) < 1e-3
+    if (turns > 12 or (turns > 4 and step > 0.45)) and not (is_golden or whole_steps):
+        warn(
+            f"angles span {span:.4g} in steps of {step:.3g}, which looks like degrees; "
+            "fastkr takes radians (numpy.deg2rad)"
+        )
+    elif len(steps) >= 7 and np.deg2rad(1.0) < span < np.deg2rad(2.1 * np.pi):
+        warn(
+            f"angles span only {np.rad2deg(span):.3g} degrees, which looks like radians "
+            "converted to radians twice"
+        )
+
+
+class ParallelBeam(Geometry):
+    """A parallel-beam scan of a plane.
+
+    A point x columns right of and y rows above the axis falls on detector column
+    ``center + x cos(angle) + y sin(angle)``.
+
+    Parameters
+    ----------
+    angles : array_like, shape (views,)
+        Radians, in any order, range or direction.
+    n_detectors : int
+        The detector's width in columns.
+    center : float, optional
+        The column of the rotation axis. By default ``(n_detectors - 1) / 2``.
+    pixel_size : float
+        The detector's pitch, in the unit of length of the line integrals.
+    support : float, optional
+        The radius of the ball that holds the object, in half detector widths. A number means
+        exactly that model on the rays as given. None lets fastkr choose the ball, and pad or shift
+        the mesh to suit.
+
+    Attributes
+    ----------
+    angles, n_detectors, center, pixel_size, support
+        The arguments, checked and read-only.
+    shape : tuple of int
+        ``(views, n_detectors)``.
+    field_size : int
+        The side of an image that shows the whole field of a half-acquisition scan. For other
+        scans, `n_detectors`.
+    """
+
+    def __init__(
+        self,
+        angles: ArrayLike,
+        n_detectors: int,
+        center: float | None = None,
+        pixel_size: float = 1.0,
+        support: float | None = None,
+    ) -> None:
+        self._angles = checked_angles(angles)
+        self._angles.flags.writeable = False
+        self._width = positive_integer(n_detectors, "n_detectors")
+        self._center = (self._width - 1) / 2 if center is None else real_number(center, "center")
+        if not -0.5 <= self._center <= self._width - 0.5:
+            raise ValueError(
+                f"center must be on the detector, in columns 0 to {self._width - 1}, not {center}"
+            )
+        self._pixel_size = positive_number(pixel_size, "pixel_size")
+        self._support = None if support is None else positive_number(support, "support")
+        self._object_radius: float | None = None  # set for an object wider than the field
+        _warn_of_wrong_unit(self._angles)
+
+    @property
+    def angles(self) -> np.ndarray:
+        return self._angles
+
+    @property
+    def n_detectors(self) -> int:
+        return self._width
+
+    @property
+    def center(self) -> float:
+        return self._center
+
+    @property
+    def pixel_size(self) -> float:
+        return self._pixel_size
+
+    @property
+    def support(self) -> float | None:
+        return self._support
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self._angles), self._width
+
+    @property
+    def field_size(self) -> int:
+        far = max(self._sides)
+        return (
+            math.ceil(2 * far + 1) if self._two_sided and far > 0.6 * self._width else self._width
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"ParallelBeam({len(self._angles)} angles, n_detectors={self._width}, "
+            f"center={self._center:g}, pixel_size={self._pixel_size:g}, support={self._support})"
+        )
+
+    @property
+    def _default_size(self) -> int:
+        return self._width
+
+    @property
+    def _pitch(self) -> float:
+        return 2 / self._width
+
+    @property
+    def _sides(self) -> tuple[float, float]:
+        """Columns from the axis to the first and to the last."""
+        return self._center, self._width - 1 - self._center
+
+    @property
+    def _mesh(self) -> np.ndarray:
+        return (np.arange(self._width) - self._center) * self._pitch
+
+    def _ring(self, mirrored: bool) -> Ring | None:
+        return find_ring(
+            self._angles, mirrored, max(ROUNDING, _SNAP_PIXELS / (max(self._sides) + 1))
+        )
+
+    @cached_property
+    def _two_sided(self) -> bool:
+        """Whether the axis is off centre and opposite views cover each other's short side."""
+        if abs(self._sides[0] - self._sides[1]) <= 1 or len(self._angles) < 3:
+            return False
+        if self._ring(mirrored=False) is not None:
+            return True
+        widest_gap = circular_gaps(self._angles, 2 * np.pi).max()
+        far_off = max(self._sides) > 0.6 * self._width
+        return bool(widest_gap < np.pi / 2 and (far_off or self._ring(mirrored=True) is None))
+
+    def _of_views(self, views: np.ndarray) -> "ParallelBeam":
+        """Some of the views, of a scan that is two-sided if this one is."""
+        geometry = copy.copy(self)
+        geometry._angles, geometry._two_sided = self._angles[views], self._two_sided
+        return geometry
+
+    def _truncated(self, object_radius: float | None) -> "ParallelBeam":
+        """The same scan of an object that reaches beyond the detector, or with None of one in view."""
+        if object_radius == self._object_radius:
+            return self
+        geometry = copy.copy(self)
+        geometry._object_radius = object_radius
+        return geometry
+
+    def _layout(self, widths: tuple[float, ...]) -> PlanarLayout:
+        if self._support is not None:
+            field = min(self._support, (max(self._sides) + 0.5) * self._pitch)
+            return self._placed(self._angles, self._center, 0, self._width, self._support, field)
+        ring = self._ring(mirrored=not self._two_sided)
+        angles = self._angles
+        if ring is not None and np.abs(np.sin(ring.angles - angles)).max() > 1e-13:
+            angles = ring.angles
+        whole = self._object_radius is None
+        gap = self._gap(widths)
+        padding = int(gap) if whole else 0
+        if self._two_sided:
+            center, reach = self._center, max(self._sides)
+            lead = padding if self._sides[0] > self._sides[1] else 0
+            width = self._width + padding
+        else:
+            # A half turn sees the long side's extra columns from half the directions only. Their
+            # mirror images are 0 for an object in view, and unknown for one that is not.
+            center = min(max(round(2 * self._center) / 2, 0), self._width - 1)
+            reach = (max if whole else min)(center, self._width - 1 - center)
+            lead, width = round(reach - center) + padding, round(2 * reach) + 1 + 2 * padding
+        field = (reach + 0.5) * self._pitch
+        radius = max(field + gap * self._pitch, self._object_radius or 0)
+        return self._placed(angles, center, lead, width, radius, field)
+
+    def _gap(self, widths: tuple[float, ...]) -> float:
+        widest = max(_WIDEST_GAPPED_PIXELS, self._width / 250)
+        narrow = [w / self._pitch for w in widths if w / self._pitch <= widest]
+        return (
+            _GAP_WIDTHS * max(narrow) if narrow and self._width >= _LEAST_GAPPED_DETECTOR else 0.0
+        )
+
+    def _placed(
+        self, angles: np.ndarray, center: float, lead: int, width: int, radius: float, field: float
+    ) -> PlanarLayout:
+        rays = Rays.planar(angles, (np.arange(width) - lead - center) * self._pitch, radius)
+        unit = self._pixel_size / self._pitch
+        return PlanarLayout(
+            rays, unit, field, angles, self._pitch, lead, center - self._center, self._width
+        )
+
+    def _rays_at(self, orientations: Any, radius: float) -> Rays:
+        return Rays.planar(checked_angles(orientations), self._mesh, radius)
+
+    def _record(self) -> dict[str, Any]:
+        return {
+            "type": "ParallelBeam",
+            "angles": self._angles,
+            "n_detectors": self._width,
+            "center": self._center,
+            "pixel_size": self._pixel_size,
+            "support": self._support,
+            "object_radius": self._object_radius,
+        }
+
+    @classmethod
+    def _from_record(cls, record: dict[str, Any]) -> "ParallelBeam":
+        geometry = cls(
+            *(record[k] for k in ("angles", "n_detectors", "center", "pixel_size", "support"))
+        )
+        geometry._object_radius = record["object_radius"]
+        return geometry

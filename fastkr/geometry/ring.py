@@ -1,0 +1,64 @@
+"""Recognise views that sit on an even grid of angles."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# Three decimals of a degree are off by up to 8.7e-6 rad; float32 adds a little.
+ROUNDING = 1.2e-5
+_MOST_EMPTY = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Ring:
+    """View i is at start + places[i] · 2π/period.
+
+    On a mirrored ring each view also stands for its opposite, so a half turn fills it.
+    """
+
+    start: float
+    period: int
+    places: np.ndarray
+    mirrored: bool
+
+    @property
+    def angles(self) -> np.ndarray:
+        return self.start + self.places * (2 * np.pi / self.period)
+
+    @property
+    def directions(self) -> int:
+        return self.period // 2 if self.mirrored else self.period
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many views each direction has."""
+        return np.bincount(self.places % self.directions, minlength=self.directions)
+
+
+def circular_gaps(angles: np.ndarray, turn: float) -> np.ndarray:
+    ordered = np.sort(angles % turn)
+    return np.diff(ordered, append=ordered[0] + turn)
+
+
+def find_ring(
+    angles: np.ndarray, mirrored: bool, slack: float = ROUNDING, share: float = 0.02
+) -> Ring | None:
+    """The even grid that every angle is within `slack` of, and within that share of its step.
+
+    None if there is none, or if it is not nearly full.
+    """
+    turn = np.pi if mirrored else 2 * np.pi
+    gaps = circular_gaps(angles, turn)
+    steps = gaps[gaps > 2 * min(slack, max(ROUNDING, share * gaps.max()))]
+    if len(steps) == 0:
+        return None
+    directions = int(np.rint(steps / np.median(steps)).sum())
+    step = turn / directions
+    places = np.rint((angles - angles[0]) / step)
+    misfit = angles - angles[0] - places * step
+    if np.ptp(misfit) / 2 > min(slack, max(ROUNDING, share * step)):
+        return None
+    period = 2 * directions if mirrored else directions
+    start = float(angles[0] + (misfit.max() + misfit.min()) / 2)
+    ring = Ring(start, period, places.astype(np.int64) % period, mirrored)
+    return ring if np.mean(ring.counts == 0) <= _MOST_EMPTY else None

@@ -1,0 +1,137 @@
+"""The Gram matrix of a sum of Gaussians on a disc, as a Chebyshev series.
+
+With x = R cos θ, let u_m(x) = sin((m + 1) θ) and D_m(Δ) = sin((m + 1) Δ) / sin Δ. The chord at
+angle φ has, at frequency ρ/R in direction ψ, the Fourier transform
+
+    4 R Σ_m (−i)^m J_{m+1}(ρ)/ρ · u_m(x) · D_m(ψ − φ).
+
+The kernel's spectrum ends the sum near m = ρ_max, and Parseval's identity gives, for views Δ apart,
+
+    W(Δ) = Σ_m D_m(Δ) (u_m v_mᵀ + v_m u_mᵀ),
+
+where v_m combines the u of degree m and above. docs/method.md has the derivation.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from fastkr.backends.dirichlet import waves
+from fastkr.backends.threads import parallel_map, split
+from fastkr.kernels.base import Terms
+
+_DEGREES_AT_ONCE = 96
+
+
+def spectrum(terms: Terms, frequencies: np.ndarray | float) -> np.ndarray:
+    """The kernel's Fourier transform in the plane."""
+    squared = np.asarray(frequencies, dtype=np.float64) ** 2
+    return np.sum([w * np.pi / g * np.exp(-squared / (4 * g)) for w, g in terms], axis=0)
+
+
+def bandwidth(terms: Terms, floor: float) -> float:
+    """The frequency beyond which each term's spectrum is under `floor`."""
+    return max(math.sqrt(4 * g * max(math.log(w * np.pi / g / floor), 1.0)) for w, g in terms)
+
+
+def degree_count(band: float, radius: float) -> int:
+    """How many degrees carry frequencies up to `band`: an even number."""
+    rho = band * radius
+    return 2 * math.ceil((rho + 3 * rho ** (1 / 3) + 14) / 2)
+
+
+@cache
+def _legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.polynomial.legendre.leggauss(count)
+
+
+def radial_rule(terms: Terms, band: float, radius: float) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes ρ and weights on [0, band · radius] for the spectrum times waves as fast as cos 2ρ."""
+    end, edges = band * radius, [0.0]
+    first_panel = 8 * math.sqrt(min(g for _, g in terms)) * radius
+    while edges[-1] < end:
+        edges.append(min(end, edges[-1] + min(128.0, max(first_panel, 2 * edges[-1]))))
+    nodes, weights = [], []
+    for low, high in zip(edges[:-1], edges[1:], strict=True):
+        half = (high - low) / 2
+        x, w = _legendre(math.ceil(half + 3.5 * half ** (1 / 3) + 14))
+        nodes.append(low + half * (x + 1))
+        weights.append(half * w)
+    return np.concatenate(nodes), np.concatenate(weights)
+
+
+def signed_bessel(degrees: int, rho: np.ndarray) -> np.ndarray:
+    """(−1)^⌊m/2⌋ J_{m+1}(ρ) for m < degrees and ascending ρ, by Miller's downward recurrence."""
+    starts = np.ceil(rho + 12 * np.cbrt(rho) + 8).astype(int)
+    table = np.zeros((max(degrees, int(starts[-1])) + 2, len(rho)))
+    table[starts, np.arange(len(rho))] = 1e-100
+    firsts = np.searchsorted(starts, np.arange(len(table)))
+    two_over_rho = 2 / rho
+    for order in range(int(starts[-1]), 0, -1):
+        live = slice(firsts[order], None)
+        table[order - 1, live] = (
+            order * two_over_rho[live] * table[order, live] - table[order + 1, live]
+        )
+    table /= table[0] + 2 * table[2::2].sum(axis=0)
+    signed = table[1 : degrees + 1]
+    signed[2::4] *= -1
+    signed[3::4] *= -1
+    return signed
+
+
+def chord_modes(degrees: int, mesh: np.ndarray, radius: float) -> np.ndarray:
+    """u_m at each mesh point: (degrees, mesh). Rays that miss the ball give 0."""
+    theta = np.where(np.abs(mesh) < radius, np.arccos(np.clip(mesh / radius, -1, 1)), 0)
+    return waves(theta, degrees + 1)[1:].imag.copy()
+
+
+@dataclass(frozen=True)
+class Series:
+    """u and v, each (degrees, mesh)."""
+
+    u: np.ndarray
+    v: np.ndarray
+
+    def weighted_sum(self, weights: np.ndarray) -> np.ndarray:
+        """Σ weight · (u vᵀ + v uᵀ) over the degrees."""
+        used = np.flatnonzero(weights)
+        half = (self.u[used] * weights[used, None]).T @ self.v[used]
+        return half + half.T
+
+
+def series_memory(band: float, radius: float, mesh: int) -> float:
+    degrees = degree_count(band, radius)
+    return 8.0 * degrees * (0.8 * degrees + 2 * mesh)
+
+
+def expand(
+    terms: Terms, band: float, radius: float, modes: np.ndarray, negligible: float
+) -> Series:
+    """Pair `modes`, the u of a mesh, with their v. Couplings under `negligible` are left out."""
+    rho, weights = radial_rule(terms, band, radius)
+    bessel = signed_bessel(len(modes), rho)
+    bessel *= np.sqrt(8 / np.pi * spectrum(terms, rho / radius) * weights / rho)
+    partners = np.empty_like(modes)
+    blocks = split(len(modes) // 2, _DEGREES_AT_ONCE)
+
+    def pair(task: tuple[int, int]) -> None:
+        parity, index = task
+        rows, u, own = bessel[parity::2], modes[parity::2], blocks[index]
+        total, floor = 0.0, negligible
+        for other in blocks[index:]:
+            degree = 2 * other.start
+            live = slice(np.searchsorted(rho, degree - 12 * np.cbrt(degree) - 8), None)
+            coupling = rows[own, live] @ rows[other, live].T
+            largest = np.abs(coupling).max(initial=0)
+            if other is own:
+                coupling = np.triu(coupling) - np.diag(np.diag(coupling)) / 2
+                floor = max(floor, 1e-16 * np.diag(coupling).min())
+            elif largest <= floor:
+                break
+            total = total + coupling @ u[other]
+        partners[parity::2][own] = total
+
+    parallel_map(pair, [(parity, index) for index in range(len(blocks)) for parity in (0, 1)])
+    return Series(modes, partners)
