@@ -1,0 +1,121 @@
+"""Choose the cheapest way to image that keeps the promised accuracy."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from fastkr._checks import require_memory
+from fastkr.imaging.direct import DirectImager
+from fastkr.imaging.fourier import FourierImager, Spectra
+from fastkr.imaging.polar import PolarSpectra
+from fastkr.imaging.spectra import ViewSpectra
+from fastkr.imaging.volume import VolumeImager
+from fastkr.kernels import series
+from fastkr.kernels.base import Terms
+from fastkr.problem import Problem
+
+# Beyond this only the direct sum survives the cancellation of the coefficients.
+_WORST_FOURIER_CONDITION = 1e13
+# One Fourier sample costs about as much as this many terms of the direct sum.
+_TERMS_PER_SAMPLE = 20
+
+
+class Imager(Protocol):
+    def render(self, coefficients: np.ndarray, out: np.ndarray) -> None:
+        """Write the images of (slices, views, mesh) coefficients into `out`."""
+
+
+def _image_radius(problem: Problem, size: int) -> float:
+    return min(problem.layout.field_radius, problem.planar.pitch * size / math.sqrt(2))
+
+
+def _reach(problem: Problem, terms: Terms) -> float:
+    """The distance beyond which these Gaussians no longer show, in the paper's units."""
+    mild = problem.dtype == np.float32 and problem.condition(terms) < 1e7
+    return (4.9 if mild else 7.5) / math.sqrt(2 * min(gamma for _, gamma in terms))
+
+
+def _sorted_terms(problem: Problem, size: int) -> tuple[Terms, Terms]:
+    """Gaussians for which no pixel feels the ends of the chords, and the others."""
+    gap = problem.layout.rays.radius - _image_radius(problem, size)
+    width = problem.planar.pitch * problem.layout.rays.shape[1]
+    inner = tuple(
+        t for t in problem.spectral_terms if _reach(problem, (t,)) <= min(gap, width / 20)
+    )
+    return inner, tuple(t for t in problem.spectral_terms if t not in inner)
+
+
+def _band(problem: Problem, terms: Terms) -> float:
+    return problem.band(problem.accuracy / 5, terms)
+
+
+def _sample_count(problem: Problem, size: int) -> float:
+    inner, outer = _sorted_terms(problem, size)
+    rays = problem.layout.rays
+    count = rays.shape[0] * _band(problem, inner) * rays.radius / np.pi if inner else 0.0
+    return count + (
+        0.4 * series.degree_count(_band(problem, outer), rays.radius) ** 2 if outer else 0.0
+    )
+
+
+def _is_fourier(problem: Problem, size: int) -> bool:
+    if not problem.spectral_terms or problem.condition() > _WORST_FOURIER_CONDITION:
+        return False
+    views, width = problem.layout.rays.shape
+    rays_in_reach = sum(
+        min(width, 2 + 10 / (math.sqrt(2 * g) * problem.planar.pitch))
+        for _, g in problem.spectral_terms
+    )
+    return size**2 * views * rays_in_reach > _TERMS_PER_SAMPLE * (
+        _sample_count(problem, size) + size**2 + 10_000
+    )
+
+
+def imaging_memory(problem: Problem, size: int) -> float:
+    """Peak bytes to set up and to make one image."""
+    dimension = problem.layout.rays.dimension
+    if VolumeImager.pays(problem, size):
+        return VolumeImager.memory(problem, size)
+    if not _is_fourier(problem, size):
+        return 8.0 * (2 * dimension + 3) * float(size) ** dimension
+    return problem.dtype.itemsize * (18.0 * _sample_count(problem, size) + 8.0 * size**2)
+
+
+def check_image_fits(problem: Problem, size: int) -> None:
+    require_memory(
+        imaging_memory(problem, size),
+        f"an image of size {size}",
+        "ask for a smaller size, or bin the detector",
+    )
+
+
+def _view_spectra(problem: Problem, terms: Terms, size: int) -> ViewSpectra:
+    layout = problem.planar
+    return ViewSpectra(
+        layout.angles,
+        len(layout.mesh),
+        -layout.mesh[0] / layout.pitch,
+        (_image_radius(problem, size) + 1.2 * _reach(problem, terms)) / layout.pitch,
+        _band(problem, terms) * layout.pitch,
+        lambda omega: series.spectrum(terms, omega / layout.pitch) / layout.pitch,
+    )
+
+
+def choose_imager(problem: Problem, size: int) -> Imager:
+    check_image_fits(problem, size)
+    if VolumeImager.pays(problem, size):
+        return VolumeImager(problem, size)
+    if not _is_fourier(problem, size):
+        return DirectImager(problem, size)
+    inner, outer = _sorted_terms(problem, size)
+    spectra: list[Spectra] = []
+    cancellation = 1.0
+    if inner:
+        spectra.append(_view_spectra(problem, inner, size))
+        cancellation = max(1.0, 1e-5 * problem.condition(inner))
+    if outer:
+        spectra.append(
+            PolarSpectra(problem.planar, outer, _band(problem, outer), problem.working_dtype)
+        )
+    return FourierImager(spectra, problem.layout.inside(size), problem.accuracy / 3, cancellation)

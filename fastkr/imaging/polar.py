@@ -1,0 +1,95 @@
+"""Fourier samples of an estimate on a polar grid, exact up to and beyond the ball's rim.
+
+They come from the chords' own transforms (see kernels/series.py), so the ends of the chords count.
+"""
+
+import numpy as np
+import scipy.fft
+
+from fastkr.backends.dirichlet import waves
+from fastkr.backends.threads import parallel_map, parallel_slices, split
+from fastkr.geometry.parity import fold, half_scales
+from fastkr.geometry.planar import PlanarLayout
+from fastkr.kernels import series
+from fastkr.kernels.base import Terms
+
+_RINGS_AT_ONCE = 64
+
+
+class PolarSpectra:
+    def __init__(self, layout: PlanarLayout, terms: Terms, band: float, dtype: np.dtype) -> None:
+        radius, mesh = layout.rays.radius, layout.mesh
+        degrees = series.degree_count(band, radius)
+        self._folds = layout.mirrored
+        modes = series.chord_modes(degrees, mesh[len(mesh) // 2 :] if self._folds else mesh, radius)
+        modes *= half_scales(len(mesh)) if self._folds else 1
+        self._modes = [np.ascontiguousarray(modes[parity::2], dtype) for parity in (0, 1)]
+        turns = waves(-layout.angles, degrees)
+        complex_dtype = np.result_type(dtype, np.complex64)
+        self._waves = [
+            np.ascontiguousarray(turns[parity::2].T, complex_dtype).view(dtype) for parity in (0, 1)
+        ]
+        rho, weights = series.radial_rule(terms, band, radius)
+        bessel = series.signed_bessel(degrees, rho)
+        bessel[np.abs(bessel) < 1e-17] = 0  # subnormal numbers would slow every product
+        bessel *= series.spectrum(terms, rho / radius) * weights / (np.pi * radius)
+        slack = 6 if dtype == np.float32 else 10
+        # Inner rings hold few harmonics, so each group of rings has its own count of directions.
+        self._rings = []
+        self.count = 0
+        for rings in split(len(rho), _RINGS_AT_ONCE):
+            top = rho[rings][-1]
+            needed = int(top + slack * (np.cbrt(top) + 1))
+            directions = scipy.fft.next_fast_len(needed + 2, real=True)
+            used = min(needed // 2 + 1, degrees // 2)
+            tables = [
+                np.ascontiguousarray(bessel[p::2][:used, rings].T / directions, dtype)
+                for p in (0, 1)
+            ]
+            samples = slice(self.count, self.count + directions * len(rho[rings]))
+            self._rings.append((rho[rings] * layout.pitch / radius, directions, tables, samples))
+            self.count = samples.stop
+
+    def frequencies(self) -> tuple[np.ndarray, np.ndarray]:
+        points = np.concatenate(
+            [
+                np.outer(omega, np.exp(1j * np.pi * np.arange(n) / n)).ravel()
+                for omega, n, _, _ in self._rings
+            ]
+        )
+        return points.real.copy(), points.imag.copy()
+
+    def _harmonics(self, part: np.ndarray, parity: int) -> np.ndarray:
+        """(degrees, harmonics × 2), with 0 where the harmonic is above the degree."""
+        modes, turns = self._modes[parity], self._waves[parity]
+        part = part.astype(modes.dtype, copy=False)
+        harmonics = np.zeros((len(modes), 2 * len(modes)), modes.dtype)
+
+        def work(degrees: slice) -> None:
+            block = harmonics[degrees, : 2 * degrees.stop]
+            np.matmul(modes[degrees] @ part.T, turns[:, : 2 * degrees.stop], out=block)
+            block[:, 2 * degrees.start :] *= np.tri(len(block), dtype=bool).repeat(2, axis=1)
+
+        parallel_slices(work, len(modes), most=192, least=64)
+        return harmonics
+
+    def fill(self, coefficients: np.ndarray, values: np.ndarray) -> None:
+        """Write the samples of (views, mesh) coefficients into `values`."""
+        parts = fold(coefficients) if self._folds else (coefficients, coefficients)
+        harmonics = parallel_map(lambda parity: self._harmonics(parts[parity], parity), (0, 1))
+        complex_dtype = np.result_type(harmonics[0].dtype, np.complex64)
+
+        def work(index: int) -> None:
+            omega, directions, tables, samples = self._rings[index]
+            spectrum = np.zeros((len(omega), directions + 1), complex_dtype)
+            for parity, table in enumerate(tables):
+                used = table.shape[1]
+                product = table @ harmonics[parity][:used, : 2 * used]
+                spectrum[:, parity : 2 * used : 2] = product.view(complex_dtype)
+            circle = scipy.fft.irfft(spectrum, norm="forward", workers=1)
+            # Even harmonics make the real part and odd ones the imaginary part.
+            out = values[samples].reshape(len(omega), directions)
+            np.add(circle[:, directions:], circle[:, :directions], out=out.real)
+            np.subtract(circle[:, directions:], circle[:, :directions], out=out.imag)
+
+        parallel_map(work, reversed(range(len(self._rings))))

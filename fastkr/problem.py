@@ -1,0 +1,114 @@
+"""One system (W + νI)α = y, and the precision that it calls for."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastkr.geometry.base import Geometry, Layout
+from fastkr.geometry.planar import PlanarLayout
+from fastkr.kernels import series
+from fastkr.kernels.base import Kernel, Terms
+
+Progress = Callable[[float], None]
+
+# Under this width, in pixels, a Gaussian's series is too long to be worth summing.
+_NARROWEST_SERIES_PIXELS = 0.1
+
+
+def kernel_widths(kernel: Kernel) -> tuple[float, ...]:
+    """The standard deviations of the Gaussians that a kernel sums."""
+    return tuple(1 / math.sqrt(2 * gamma) for _, gamma in kernel._terms or ())
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    layout: Layout
+    kernel: Kernel
+    nu: float
+    dtype: np.dtype  # of the images
+    backend: str  # "auto" is settled only when a loop needs it, since importing Numba is slow
+
+    @classmethod
+    def of(
+        cls, geometry: Geometry, kernel: Kernel, nu: float, dtype: np.dtype, backend: str
+    ) -> "Problem":
+        return cls(geometry._layout(kernel_widths(kernel)), kernel, nu, dtype, backend)
+
+    def of_views(self, views: np.ndarray) -> "Problem":
+        layout = self.layout
+        if isinstance(layout, PlanarLayout):
+            return replace(self, layout=layout.with_angles(layout.angles[views]))
+        return replace(self, layout=replace(layout, rays=layout.rays.of_views(views)))
+
+    @property
+    def planar(self) -> PlanarLayout:
+        assert isinstance(self.layout, PlanarLayout)
+        return self.layout
+
+    @property
+    def accuracy(self) -> float:
+        """The promised relative error of an image."""
+        return 1e-3 if self.dtype == np.float32 else 1e-6
+
+    @property
+    def spectral_terms(self) -> Terms:
+        """The kernel's Gaussians, if they can be handled through their spectrum in the plane."""
+        if not isinstance(self.layout, PlanarLayout) or self.kernel._terms is None:
+            return ()
+        narrowest = min(kernel_widths(self.kernel)) / self.layout.pitch
+        return self.kernel._terms if narrowest >= _NARROWEST_SERIES_PIXELS else ()
+
+    @property
+    def has_series(self) -> bool:
+        return bool(self.spectral_terms) and not self.kernel._approximate
+
+    def eigenvalue(self, frequency: float = 0.0, terms: Terms | None = None) -> float:
+        """About the largest eigenvalue of W among waves of at least this frequency."""
+        radius, views = self.layout.rays.radius, self.layout.rays.shape[0]
+        power = sum(
+            w * np.pi * min(1 / g, radius**2) * math.exp(-(frequency**2) / (4 * g))
+            for w, g in terms or self.spectral_terms
+        )
+        return power * 2 * (radius + views / max(frequency, 1.2 / radius)) / self.planar.pitch
+
+    def condition(self, terms: Terms | None = None) -> float:
+        """About λmax/ν. Coefficients are that much larger than what is left when they cancel."""
+        return (
+            self.eigenvalue(0.0, terms) / self.nu if self.nu and self.spectral_terms else math.inf
+        )
+
+    @property
+    def working_dtype(self) -> np.dtype:
+        """The precision of data and coefficients."""
+        # Rounding errors are independent from ray to ray, so larger scans average more of them out.
+        mild = self.condition() < 2e4 * math.sqrt(self.layout.rays.count)
+        return self.dtype if mild else np.dtype(np.float64)
+
+    def band(self, tolerance: float, terms: Terms | None = None) -> float:
+        """The frequency beyond which W is under `tolerance` of both ν and its own low end."""
+        terms = terms or self.spectral_terms
+        weight, gamma = max(self.spectral_terms, key=lambda term: term[1])
+        peak, radius = weight * np.pi / gamma, self.layout.rays.radius
+        gain = 2 * (radius + self.layout.rays.shape[0] / (4 * math.sqrt(gamma))) / self.planar.pitch
+        floor = tolerance * min(self.nu / gain, peak, weight * np.pi * radius**2)
+        return series.bandwidth(terms, max(floor, 1e-17 * peak))
+
+    @property
+    def series_band(self) -> float:
+        return self.band(self.accuracy / 100)
+
+    def series(self, mesh: np.ndarray, scales: np.ndarray | float = 1.0) -> series.Series:
+        """The series of W between the points of `mesh`, each multiplied by its scale."""
+        rays, band = self.layout.rays, self.series_band
+        modes = series.chord_modes(series.degree_count(band, rays.radius), mesh, rays.radius)
+        modes *= scales
+        views, width = rays.shape
+        negligible = self.accuracy / 1000 * self.nu / (width * (len(modes) + 2 * views))
+        return series.expand(self.spectral_terms, band, rays.radius, modes, negligible)
+
+    @property
+    def series_memory(self) -> float:
+        rays = self.layout.rays
+        return series.series_memory(self.series_band, rays.radius, rays.shape[1])

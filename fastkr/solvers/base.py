@@ -1,0 +1,69 @@
+"""What a plan asks of a solver."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from fastkr.problem import Problem, Progress
+
+# Plain data and arrays, nested in dicts and lists.
+State = dict[str, Any]
+
+# With ν = 0, eigenvalues under this fraction of the largest count as 0.
+PSEUDO_INVERSE_CUTOFF = 1e-11
+
+
+class Solver(ABC):
+    """Applies (W + νI)⁻¹ to (slices, views, mesh) data. Safe for concurrent callers."""
+
+    name: ClassVar[str]
+
+    def __init__(self, problem: Problem, state: State) -> None:
+        self.problem, self.state = problem, state
+
+    @classmethod
+    @abstractmethod
+    def objection(cls, problem: Problem) -> str | None:
+        """Why this solver cannot take the problem, if it cannot."""
+
+    @classmethod
+    @abstractmethod
+    def memory(cls, problem: Problem) -> float:
+        """Peak bytes to plan."""
+
+    @classmethod
+    @abstractmethod
+    def prepare(cls, problem: Problem, progress: Progress) -> State:
+        """Do the costly work, whose result a saved plan keeps."""
+
+    @property
+    @abstractmethod
+    def batch(self) -> int:
+        """How many slices are best solved together."""
+
+    @abstractmethod
+    def solve(self, data: np.ndarray) -> np.ndarray:
+        """The coefficients."""
+
+    @abstractmethod
+    def solve_weighted(self, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The coefficients with penalty ν/weight for each ray. Weights have the data's shape."""
+
+
+def not_positive_definite(problem: Problem) -> ValueError:
+    if problem.kernel._approximate:
+        return ValueError(
+            f"W + nu·I is not positive definite at nu={problem.nu:g}, because the Tsay–Ke "
+            "approximation (cdf='tsay-ke') errs by up to 1e-3: use cdf='exact' or a larger nu"
+        )
+    return ValueError(
+        f"W + nu·I is not positive definite at nu={problem.nu:g}: nu is lost in the error of W, or "
+        "the kernel is not positive definite. Use a larger nu, or nu=0 for a pseudo-inverse"
+    )
+
+
+def pseudo_inverse(values: np.ndarray, vectors: np.ndarray, largest: float) -> np.ndarray:
+    """F with FᵀF the pseudo-inverse. One product would lose the large eigenvalues to rounding."""
+    kept = values > PSEUDO_INVERSE_CUTOFF * largest
+    return np.ascontiguousarray((vectors[:, kept] / np.sqrt(values[kept])).T)

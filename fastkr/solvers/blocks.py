@@ -1,0 +1,240 @@
+"""The inverses of a block-circulant system's blocks, one block for each angular mode."""
+
+from collections.abc import Iterator
+from typing import TypedDict
+
+import numpy as np
+
+from fastkr.backends import lapack
+from fastkr.backends.fft import real_transform
+from fastkr.backends.select import resolve_backend
+from fastkr.backends.threads import active_threads, parallel_map, parallel_slices, split
+from fastkr.geometry.rays import Rays
+from fastkr.kernels.series import Series
+from fastkr.problem import Problem, Progress
+from fastkr.solvers.base import pseudo_inverse
+
+# A float32 inverse errs in the image by about 1e-9 of its block's condition number.
+_WORST_FLOAT32_CONDITION = 1e5
+# Beyond this a chain of updates loses digits that a fresh factorisation keeps.
+_WORST_UPDATED_CONDITION = 1e8
+# A group's updates add up to about this fraction of a block's size.
+_UPDATE_SHARE = 0.3
+
+
+class Group(TypedDict):
+    """Modes first, first + 2, ..., one for each row of `gates`.
+
+    Mode i has the inverse `anchor + updates.T @ diag(gates[i]) @ updates`.
+    """
+
+    first: int
+    anchor: np.ndarray  # (size, size), or (0, size) for none
+    updates: np.ndarray  # (rank, size)
+    gates: np.ndarray  # (modes, rank), each 0 or ±1
+
+
+def _group(
+    first: int, parts: tuple[np.ndarray, np.ndarray, np.ndarray], problem: Problem, condition: float
+) -> Group:
+    single = problem.dtype == np.float32 and condition < _WORST_FLOAT32_CONDITION
+    anchor, updates, gates = (
+        np.ascontiguousarray(p, np.float32 if single else np.float64) for p in parts
+    )
+    if single:
+        for part in (anchor, updates):  # subnormal numbers would slow every product
+            part[np.abs(part) < 1e-15 * np.abs(part).max(initial=0)] = 0
+    return Group(first=first, anchor=anchor, updates=updates, gates=gates)
+
+
+def modes_per_group(period: int, degrees: int, size: int) -> int:
+    rank_per_mode = 4 * degrees / period + 1
+    return max(1, min(64, int(_UPDATE_SHARE * size / rank_per_mode)))
+
+
+def _multiplicities(modes: np.ndarray, period: int, degrees: int) -> np.ndarray:
+    """How often each mode holds each degree m: its aliases l with |l| ≤ m and l − m even."""
+    reach = degrees // period + 1
+    aliases = np.minimum(np.abs(modes[:, None] + period * np.arange(-reach, reach + 1)), degrees)
+    hits = np.zeros((len(modes), degrees + 2))
+    np.add.at(hits, (np.arange(len(modes))[:, None], aliases), 1)
+    return hits[:, :degrees].reshape(len(modes), -1, 2).cumsum(axis=1).reshape(len(modes), -1)
+
+
+def _chain(
+    block: np.ndarray, series: Series, changes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Invert `block`, and by Woodbury's identity each block that a row of `changes` leads to."""
+    lapack.factor(block)
+    steps, used = np.nonzero(changes)
+    amounts = changes[steps, used]
+    # u vᵀ + v uᵀ is a difference of two squares, best conditioned when u and v are equally long.
+    u, v = series.u[used], series.v[used]
+    balance = np.sqrt((np.linalg.norm(v, axis=1) + 1e-150) / (np.linalg.norm(u, axis=1) + 1e-150))[
+        :, None
+    ]
+    u, v = u * balance, v / balance
+    vectors = np.stack([u + v, u - v], axis=1) * np.sqrt(np.abs(amounts) / 2)[:, None, None]
+    vectors = vectors.reshape(-1, len(block))
+    signs, steps = np.outer(np.sign(amounts), [1, -1]).ravel(), np.repeat(steps, 2)
+    if len(vectors):
+        lapack.half_solve(block, vectors)
+        capacitance = vectors @ vectors.T + np.diag(signs)
+        lapack.half_solve(block, vectors, second_half=True)
+        # Eliminating step by step nests the updates, so each mode uses a leading part of them.
+        lower = np.zeros_like(capacitance)
+        edges = np.unique(np.searchsorted(steps, np.arange(len(changes) + 1)))
+        for start, stop in zip(edges[:-1], edges[1:], strict=True):
+            own, signed = slice(start, stop), lower[start:stop, :start] * signs[:start]
+            column = capacitance[start:, own] - lower[start:, :start] @ signed.T
+            pivots, rotation = np.linalg.eigh(column[: stop - start])
+            signs[own] = np.sign(pivots)
+            lower[start:, own] = column @ (rotation * (signs[own] / np.sqrt(np.abs(pivots))))
+        vectors = np.linalg.inv(lower) @ vectors
+    gates = -signs * (steps < np.arange(len(changes) + 1)[:, None])
+    return lapack.invert(block), vectors, gates
+
+
+def _runs(problem: Problem, period: int, top: int, length: int) -> Iterator[np.ndarray]:
+    """Descending runs of every other mode. Going down, the blocks mostly grow, which is stable."""
+    radius = problem.layout.rays.radius
+    modes = np.arange(top, -1, -2)
+    safe = sum(
+        problem.eigenvalue(k / radius) < _WORST_UPDATED_CONDITION * problem.nu for k in modes
+    )
+    if safe:
+        yield from (modes[piece] for piece in split(safe, length))
+    yield from modes[safe:, None]
+
+
+def series_groups(
+    problem: Problem,
+    period: int,
+    mesh: np.ndarray,
+    scales: np.ndarray,
+    penalty: float,
+    progress: Progress,
+) -> list[Group]:
+    """Modes two apart differ by a few terms of the series, so most inverses are cheap updates."""
+    series = problem.series(mesh, scales)
+    degrees, size = series.u.shape
+    length = modes_per_group(period, degrees, size)
+    tasks = []
+    for top in (period // 2, period // 2 - 1):
+        held = np.zeros(degrees)
+        for index, modes in enumerate(_runs(problem, period, top, length)):
+            weights = period * _multiplicities(modes[:1], period, degrees)[0]
+            tasks.append((modes, weights - held, index == 0))
+            held = weights
+
+    def build(task: tuple[np.ndarray, np.ndarray]) -> Group:
+        modes, block = task
+        changes = period * np.diff(_multiplicities(modes, period, degrees), axis=0)
+        anchor, updates, gates = _chain(block, series, changes)
+        condition = problem.eigenvalue(modes[-1] / problem.layout.rays.radius) / problem.nu
+        return _group(int(modes[-1]), (anchor, updates, gates[::-1]), problem, condition)
+
+    groups: list[Group] = []
+    running = np.empty(0)
+    for wave in (
+        tasks[i : i + 2 * active_threads()] for i in range(0, len(tasks), 2 * active_threads())
+    ):
+        progress(0.2 + 0.8 * len(groups) / len(tasks))
+        blocks = parallel_map(lambda task: series.weighted_sum(task[1]), wave)
+        for block, (_, _, is_top) in zip(blocks, wave, strict=True):
+            block += penalty * np.eye(size) if is_top else running
+            running = block
+        running = running.copy()
+        groups += parallel_map(
+            build, [(task[0], block) for task, block in zip(wave, blocks, strict=True)]
+        )
+    return groups
+
+
+def _transformed_blocks(
+    problem: Problem, period: int, mesh: np.ndarray, progress: Progress
+) -> np.ndarray:
+    """Gram blocks for each angle between views, transformed over that angle."""
+    size, count, radius = len(mesh), period // 2 + 1, problem.layout.rays.radius
+    rays = Rays.planar(2 * np.pi / period * np.arange(count), mesh, radius)
+    backend = resolve_backend(problem.backend)
+    blocks = np.empty((count, size * size))
+    for views in split(count, (1 << 22) // size**2):
+        progress(0.6 * views.start / count)
+        entries = problem.kernel._cross_gram(rays.of_views(views), rays.of_views(slice(1)), backend)
+        blocks[views] = entries.reshape(-1, size * size)
+
+    def transform(entries: slice) -> None:
+        plan, rows = real_transform(64, period, blocks.dtype), entries.stop - entries.start
+        plan.signal[:rows, :count] = blocks[:, entries].T
+        plan.signal[:rows, count:] = blocks[period - count : 0 : -1, entries].T
+        plan.forward()
+        blocks[:, entries] = plan.spectrum[:rows].real.T
+
+    parallel_slices(transform, size * size, most=64)
+    return blocks.reshape(count, size, size)
+
+
+def entry_groups(
+    problem: Problem,
+    period: int,
+    mesh: np.ndarray,
+    scales: np.ndarray,
+    penalty: float,
+    progress: Progress,
+) -> list[Group]:
+    """One inverse for each mode, from the Gram entries of any isotropic kernel."""
+    blocks = _transformed_blocks(problem, period, mesh, progress)
+    blocks *= np.outer(scales, scales)
+    size = len(mesh)
+    largest = 0.0 if penalty else max(parallel_map(lambda b: np.linalg.eigvalsh(b)[-1], blocks))
+
+    def build(mode: int) -> Group:
+        block = (blocks[mode] + blocks[mode].T) / 2
+        if not penalty:
+            root = pseudo_inverse(*np.linalg.eigh(block), largest)
+            return _group(
+                mode, (np.empty((0, size)), root, np.ones((1, len(root)))), problem, np.inf
+            )
+        condition = np.linalg.norm(block, np.inf) / penalty
+        inverse = lapack.inverse(block + penalty * np.eye(size))
+        return _group(mode, (inverse, np.empty((0, size)), np.empty((1, 0))), problem, condition)
+
+    groups: list[Group] = []
+    for wave in split(len(blocks), 8 * active_threads()):
+        progress(0.6 + 0.4 * wave.start / len(blocks))
+        groups += parallel_map(build, range(wave.start, wave.stop))
+    return groups
+
+
+def modes_of(group: Group) -> slice:
+    return slice(group["first"], group["first"] + 2 * len(group["gates"]), 2)
+
+
+def apply_group(group: Group, spectra: np.ndarray) -> None:
+    """Multiply the group's modes of (size, slices, modes) complex spectra by their inverses."""
+    anchor, updates, gates = group["anchor"], group["updates"], group["gates"]
+    own = spectra[:, :, modes_of(group)]
+    packed = np.ascontiguousarray(own, np.result_type(anchor.dtype, np.complex64))
+    columns = packed.view(anchor.dtype).reshape(len(own), -1)
+    result = anchor @ columns if len(anchor) else np.zeros_like(columns)
+    if len(updates):
+        amounts = updates @ columns
+        amounts.reshape(len(updates), own.shape[1], -1)[:] *= np.repeat(gates.T, 2, axis=1)[:, None]
+        result += updates.T @ amounts
+    own[:] = result.view(packed.dtype).reshape(own.shape)
+
+
+def inverse_block(groups: list[Group], period: int, offset: int) -> np.ndarray:
+    """The block of the whole inverse between views `offset` places apart."""
+    modes = np.arange(period // 2 + 1)
+    weights = (
+        np.cos(2 * np.pi / period * modes * offset) * np.where(2 * modes % period, 2, 1) / period
+    )
+    size = groups[0]["anchor"].shape[1]
+    total = np.zeros((size, size))
+    for group in groups:
+        own, updates = weights[modes_of(group)], group["updates"]
+        total += own.sum() * group["anchor"]
+        total += (updates.T * (own @ group["gates"]).astype(updates.dtype)) @ updates
+    return total

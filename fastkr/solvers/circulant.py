@@ -1,0 +1,243 @@
+"""The solver for evenly spaced views, where W is block circulant.
+
+On a mirrored mesh, view φ + π at x is view φ at −x, so the detector's lower half counts as more
+views of its upper half. A half turn then fills the ring, with blocks of half the size.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fastkr.backends.fft import real_transform
+from fastkr.backends.threads import active_threads, parallel_map, parallel_slices
+from fastkr.geometry.parity import half_scales
+from fastkr.geometry.planar import PlanarLayout
+from fastkr.geometry.ring import Ring, find_ring
+from fastkr.kernels.series import degree_count
+from fastkr.problem import Problem, Progress
+from fastkr.solvers import blocks
+from fastkr.solvers.base import Solver, State
+from fastkr.solvers.reweighting import solve_reweighted
+
+# Directions seen more or less often than the rest get a stored correction, up to this many rays.
+_MOST_CORRECTED_RAYS = 4200
+_COLUMNS_AT_ONCE = 32
+
+
+def ring_of(problem: Problem) -> Ring | None:
+    layout = problem.layout
+    return find_ring(layout.angles, layout.mirrored) if isinstance(layout, PlanarLayout) else None
+
+
+def _halves(ring: Ring, width: int) -> tuple[list[slice], np.ndarray]:
+    """The mesh points of each half of the ring, and the scale of each.
+
+    A centre ray stands on the ring twice, so it has half the weight in each place.
+    """
+    if not ring.mirrored:
+        return [slice(None)], np.ones(width)
+    return [slice(width // 2, None), slice((width - 1) // 2, None, -1)], half_scales(
+        width
+    ) / np.sqrt(2)
+
+
+def _usual_count(ring: Ring, width: int) -> tuple[int, np.ndarray]:
+    """The count of views that the blocks are made for, and the directions to correct directly."""
+    counts = ring.counts
+    usual = 1 + int(np.bincount(counts)[1:].argmax())
+    unusual = np.flatnonzero(counts != usual)
+    if len(unusual) * width <= _MOST_CORRECTED_RAYS and len(unusual) <= 8:
+        return usual, unusual
+    return int(counts.max()), unusual[:0]
+
+
+def corrects_directly(ring: Ring, width: int) -> bool:
+    """Whether a solve on this ring is free of iteration."""
+    return not np.ptp(ring.counts) or len(_usual_count(ring, width)[1]) > 0
+
+
+def _correction(groups: list[blocks.Group], ring: Ring, width: int, nu: float) -> np.ndarray:
+    """Maps the unusual directions' plain coefficients to the change in their data (Woodbury)."""
+    usual, unusual = _usual_count(ring, width)
+    halves, scales = _halves(ring, width)
+    places = [
+        (i, half, d + turn * ring.directions)
+        for i, d in enumerate(unusual)
+        for turn, half in enumerate(halves)
+    ]
+
+    def distance(a: int, b: int) -> int:
+        return min((a - b) % ring.period, (b - a) % ring.period)
+
+    offsets = sorted({distance(a[2], b[2]) for a in places for b in places})
+    found = parallel_map(lambda offset: blocks.inverse_block(groups, ring.period, offset), offsets)
+    matrix = np.zeros((len(unusual), width, len(unusual), width))
+    for i, rows, a in places:
+        for j, columns, b in places:
+            matrix[i, rows, j, columns] += found[offsets.index(distance(a, b))] * np.outer(
+                scales, scales
+            )
+    counts = np.repeat(ring.counts[unusual], width)
+    square = matrix.reshape(len(counts), len(counts))
+    return np.linalg.inv(square + np.diag(counts * usual / (nu * (usual - counts))))
+
+
+class CirculantSolver(Solver):
+    name = "circulant"
+
+    def __init__(self, problem: Problem, state: State) -> None:
+        ring = Ring(**state["ring"])
+        # Images must come from the very angles that were solved for, or the coefficients do not cancel.
+        super().__init__(replace(problem, layout=problem.planar.with_angles(ring.angles)), state)
+        self._ring, self._counts = ring, ring.counts
+        self._halves, self._scales = _halves(ring, problem.layout.rays.shape[1])
+        self._in_order = np.array_equal(ring.places, np.arange(ring.directions))
+
+    @classmethod
+    def objection(cls, problem: Problem) -> str | None:
+        if not isinstance(problem.layout, PlanarLayout):
+            return "it needs a ParallelBeam geometry"
+        if not problem.kernel._isotropic:
+            return "it needs a kernel that rotations and reflections leave as it is"
+        ring = ring_of(problem)
+        if ring is None and find_ring(problem.planar.angles, mirrored=True) is not None:
+            return "a half turn about an off-centre axis needs support=None, which centres the mesh"
+        if ring is None:
+            return "the angles are not evenly spaced over a half or a full turn"
+        if problem.nu == 0 and np.ptp(ring.counts):
+            return "with nu=0 it needs each direction equally often"
+        return None
+
+    @classmethod
+    def memory(cls, problem: Problem) -> float:
+        ring, rays = ring_of(problem), problem.layout.rays
+        assert ring is not None
+        size = (rays.shape[1] + 1) // 2 if ring.mirrored else rays.shape[1]
+        stored = (ring.period // 2 + 1) * size**2 * problem.working_dtype.itemsize
+        scratch = 8.0 * size**2 * 8 * active_threads()
+        scratch += 32.0 * (len(_usual_count(ring, rays.shape[1])[1]) * rays.shape[1]) ** 2
+        if not (problem.has_series and problem.nu):
+            return stored + 8.0 * (ring.period // 2 + 1) * size**2 + scratch
+        degrees = degree_count(problem.series_band, rays.radius)
+        return (
+            1.6 * stored / blocks.modes_per_group(ring.period, degrees, size)
+            + scratch
+            + problem.series_memory
+        )
+
+    @classmethod
+    def prepare(cls, problem: Problem, progress: Progress) -> State:
+        ring, mesh = ring_of(problem), problem.planar.mesh
+        assert ring is not None
+        halves, scales = _halves(ring, len(mesh))
+        usual, unusual = _usual_count(ring, len(mesh))
+        make = blocks.series_groups if problem.has_series and problem.nu else blocks.entry_groups
+        groups = make(problem, ring.period, mesh[halves[0]], scales, problem.nu / usual, progress)
+        return {
+            "ring": vars(ring),
+            "groups": groups,
+            "usual": usual,
+            "unusual": unusual,
+            "correction": _correction(groups, ring, len(mesh), problem.nu),
+        }
+
+    @property
+    def batch(self) -> int:
+        # A block that serves few modes needs many slices to make its product worth its reading.
+        modes = max(len(group["gates"]) for group in self.state["groups"])
+        return min(16, max(1, 48 // modes))
+
+    def _solve_even(self, data: np.ndarray) -> np.ndarray:
+        """One view for each direction, in order."""
+        slices, directions, _ = data.shape
+        size, period = len(self._scales), self._ring.period
+        spectra = np.empty(
+            (size, slices, period // 2 + 1), np.result_type(data.dtype, np.complex64)
+        )
+        result = np.empty_like(data)
+        centre = self._scales[0] < 1
+        turns = [slice(i * directions, (i + 1) * directions) for i in range(len(self._halves))]
+
+        def forward(columns: slice) -> None:
+            plan, rows = (
+                real_transform(_COLUMNS_AT_ONCE, period, data.dtype),
+                columns.stop - columns.start,
+            )
+            for index in range(slices):
+                for turn, half in zip(turns, self._halves, strict=True):
+                    plan.signal[:rows, turn] = data[index, :, half][:, columns].T
+                plan.signal[rows:] = 0
+                plan.forward()
+                np.multiply(plan.spectrum[:rows], 1 / period, out=spectra[columns, index])
+
+        def backward(columns: slice) -> None:
+            plan, rows = (
+                real_transform(_COLUMNS_AT_ONCE, period, data.dtype),
+                columns.stop - columns.start,
+            )
+            for index in range(slices):
+                plan.spectrum[:rows] = spectra[columns, index]
+                plan.spectrum[rows:] = 0
+                plan.backward()
+                for turn, half in zip(turns, self._halves, strict=True):
+                    result[index, :, half][:, columns] = plan.signal[:rows, turn].T
+
+        least = 30_000 // (period * slices) + 1
+        parallel_slices(forward, size, _COLUMNS_AT_ONCE, least)
+        if centre:
+            spectra[0] *= np.sqrt(0.5)
+        parallel_map(lambda group: blocks.apply_group(group, spectra), self.state["groups"])
+        if centre:
+            spectra[0] *= np.sqrt(2)
+        parallel_slices(backward, size, _COLUMNS_AT_ONCE, least)
+        return result
+
+    def _solve_merged(self, means: np.ndarray) -> np.ndarray:
+        """One view for each direction, which stands for that direction's count of views."""
+        usual, unusual = self.state["usual"], self.state["unusual"]
+        if len(unusual):
+            plain = self._solve_even(means)[:, unusual]
+            change = plain.reshape(len(means), -1) @ self.state["correction"].T
+            means = means.copy()
+            means[:, unusual] -= change.reshape(plain.shape)
+        elif np.ptp(self._counts):
+            weights = np.broadcast_to(
+                (self._counts / usual).astype(means.dtype)[:, None], means.shape
+            )
+            return solve_reweighted(
+                self._solve_even, means, weights, self.problem.nu / usual, self.problem.accuracy / 4
+            )
+        return self._solve_even(means)
+
+    def solve(self, data: np.ndarray) -> np.ndarray:
+        if self._in_order:
+            return self._solve_even(data)
+        flipped, direction = np.divmod(self._ring.places, self._ring.directions)
+        opposite = np.flatnonzero(flipped)
+        aligned = data.copy()
+        aligned[:, opposite] = data[:, opposite, ::-1]
+        means = np.zeros((len(data), self._ring.directions, data.shape[2]), data.dtype)
+        waiting = np.arange(len(direction))
+        while len(waiting):
+            firsts = np.unique(direction[waiting], return_index=True)[1]
+            means[:, direction[waiting[firsts]]] += aligned[:, waiting[firsts]]
+            waiting = np.delete(waiting, firsts)
+        shares = (1 / np.maximum(self._counts, 1)).astype(data.dtype)[:, None]
+        means *= shares
+        seen = np.flatnonzero(self._counts)
+        empty = np.flatnonzero(self._counts == 0)
+        means[:, empty] = means[
+            :, seen[np.searchsorted(seen, empty) - 1]
+        ]  # any start will do; a near one is best
+        result = (self._solve_merged(means) * shares)[:, direction]
+        if self.problem.nu:
+            # Repeats of a view differ by what no image can explain.
+            repeated = np.flatnonzero(self._counts[direction] > 1)
+            result[:, repeated] += (
+                aligned[:, repeated] - means[:, direction[repeated]]
+            ) / self.problem.nu
+        result[:, opposite] = result[:, opposite, ::-1]
+        return result
+
+    def solve_weighted(self, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return solve_reweighted(self.solve, data, weights, self.problem.nu, self.problem.accuracy)

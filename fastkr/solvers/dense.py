@@ -1,0 +1,105 @@
+"""The Cholesky solver for any rays and any kernel, split by parity where the mesh is mirrored."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fastkr.backends import lapack
+from fastkr.backends.select import resolve_backend
+from fastkr.backends.threads import parallel_map, parallel_slices, split
+from fastkr.geometry.parity import fold, half_scales, unfold
+from fastkr.problem import Problem, Progress
+from fastkr.solvers.base import Solver, State, pseudo_inverse
+from fastkr.solvers.reweighting import solve_reweighted
+
+
+def _splits(problem: Problem) -> bool:
+    return problem.kernel._isotropic and problem.layout.mirrored
+
+
+def system_size(problem: Problem) -> int:
+    """The side of each matrix that is factored."""
+    views, width = problem.layout.rays.shape
+    return views * ((width + 1) // 2 if _splits(problem) else width)
+
+
+def upper_triangles(problem: Problem, progress: Progress) -> list[np.ndarray]:
+    """W, or its even and odd parts, right on and above the diagonal."""
+    rays, size = problem.layout.rays, system_size(problem)
+    views, width = rays.shape
+    backend = resolve_backend(problem.backend)
+    if not _splits(problem):
+        return [problem.kernel._gram(rays, backend)]
+    upper = replace(rays, points=np.ascontiguousarray(rays.points[width // 2 :]))
+    half = size // views
+    parts = [np.zeros((size, size)), np.zeros((size, size))]
+    for own in split(views, min(1 + views // 16, 1 + (1 << 23) // (size * width))):
+        progress(1 - (1 - own.start / views) ** 2)
+        entries = problem.kernel._cross_gram(
+            upper.of_views(own), rays.of_views(slice(own.start, None)), backend
+        )
+        entries = entries.reshape(own.stop - own.start, half, -1, width)
+        near, far = entries[..., width // 2 :], entries[..., (width - 1) // 2 :: -1]
+        for part, combine in zip(parts, (np.add, np.subtract), strict=True):
+            combine(near, far, out=part.reshape(views, half, views, half)[own, :, own.start :])
+    if width % 2:
+        centre_scale = half_scales(width)[0] / np.sqrt(2)
+        parts[0][::half] *= centre_scale
+        parts[0][:, ::half] *= centre_scale
+    return parts
+
+
+def to_parts(data: np.ndarray, count: int) -> list[np.ndarray]:
+    """Fresh float64 rows, one for each slice, for each of `count` systems."""
+    wide = data.astype(np.float64)
+    return [part.reshape(len(data), -1) for part in (fold(wide) if count == 2 else (wide,))]
+
+
+class DenseSolver(Solver):
+    name = "dense"
+
+    @classmethod
+    def objection(cls, problem: Problem) -> str | None:
+        return None
+
+    @classmethod
+    def memory(cls, problem: Problem) -> float:
+        return 8.0 * system_size(problem) ** 2 * (2 if problem.nu else 7) + 1e8
+
+    @classmethod
+    def prepare(cls, problem: Problem, progress: Progress) -> State:
+        parts = upper_triangles(problem, lambda done: progress(done / 2))
+        if not problem.nu:
+            spectra = parallel_map(lambda part: np.linalg.eigh(part, "U"), parts)
+            largest = max(values[-1] for values, _ in spectra)
+            return {"factors": [pseudo_inverse(*spectrum, largest) for spectrum in spectra]}
+        for index, part in enumerate(parts):
+            part.flat[:: len(part) + 1] += problem.nu
+            lapack.factor(
+                part, lambda done, index=index: progress((1 + (index + done) / len(parts)) / 2)
+            )
+        return {"factors": parts}
+
+    @property
+    def batch(self) -> int:
+        return 64
+
+    def solve(self, data: np.ndarray) -> np.ndarray:
+        factors = self.state["factors"]
+        parts = to_parts(data, len(factors))
+
+        def solve_part(index: int) -> None:
+            factor, rows = factors[index], parts[index]
+            if self.problem.nu:
+                parallel_slices(lambda some: lapack.solve(factor, rows[some]), len(rows), least=16)
+            else:
+                rows[:] = (rows @ factor.T) @ factor
+
+        parallel_map(solve_part, range(len(factors)))
+        even, *odd = (part.reshape(*data.shape[:2], -1) for part in parts)
+        return unfold(even, odd[0], data.shape[2]) if odd else even
+
+    def solve_weighted(self, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        # This is the reference solver, so it iterates well past the promise.
+        wide = data.astype(np.float64), weights.astype(np.float64)
+        return solve_reweighted(self.solve, *wide, self.problem.nu, self.problem.accuracy / 100)

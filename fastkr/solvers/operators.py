@@ -1,0 +1,40 @@
+"""Which matrix-free W, with its preconditioner, serves a problem."""
+
+from typing import Protocol
+
+import numpy as np
+
+from fastkr.problem import Problem, Progress
+from fastkr.solvers.base import State
+from fastkr.solvers.planar_operator import PlanarOperator
+from fastkr.solvers.volume_operator import VolumeOperator
+
+
+class Operator(Protocol):
+    """Maps float64 arrays (slices, views, mesh) to new ones. Both maps are symmetric."""
+
+    def __init__(self, problem: Problem, state: State) -> None: ...
+
+    @staticmethod
+    def serves(problem: Problem) -> bool: ...
+
+    @staticmethod
+    def memory(problem: Problem) -> float:
+        """Peak bytes to prepare and apply."""
+
+    @staticmethod
+    def prepare(problem: Problem, progress: Progress) -> State:
+        """Do the costly work, whose result a saved plan keeps."""
+
+    def apply(self, coefficients: np.ndarray) -> np.ndarray:
+        """Multiply by W."""
+
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        """Multiply by a positive definite stand-in for (W + νI)⁻¹."""
+
+
+_OPERATORS: tuple[type[Operator], ...] = (PlanarOperator, VolumeOperator)
+
+
+def operator_for(problem: Problem) -> type[Operator] | None:
+    return next((kind for kind in _OPERATORS if kind.serves(problem)), None)
