@@ -1,0 +1,120 @@
+"""Checks of the arrays that users bring."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fastkr._checks import real_array, require_memory, warn
+
+
+class MissingRaysWarning(UserWarning):
+    """Some data were NaN, infinite or masked."""
+
+
+def warn_of_missing(count: int, total: int) -> None:
+    if count:
+        warn(
+            f"{count} of {total} rays are NaN, infinite or masked, and count as missing",
+            MissingRaysWarning,
+        )
+
+
+def as_sinogram(sinogram: Any) -> np.ndarray:
+    """A sinogram or stack, not copied if it is an array already."""
+    array = real_array(sinogram, "sinogram")
+    if array.ndim not in (2, 3) or array.size == 0:
+        raise ValueError(
+            "sinogram must be (views, detector) or (views, rows, detector) and not empty, "
+            f"but has shape {array.shape}"
+        )
+    return array
+
+
+def check_views(array: np.ndarray, views: int) -> None:
+    if len(array) != views:
+        hint = ""
+        if views in array.shape[1:]:
+            order = "(views, detector)" if array.ndim == 2 else "(views, rows, detector)"
+            hint = f": the axes of shape {array.shape} look swapped, and must be {order}"
+        raise ValueError(f"sinogram has {len(array)} views but there are {views} angles{hint}")
+
+
+def as_stack(sinogram: Any, shape: tuple[int, int]) -> tuple[np.ndarray, bool]:
+    """The data as (slices, views, detector), and whether they came as one sinogram."""
+    array = as_sinogram(sinogram)
+    check_views(array, shape[0])
+    if array.shape[-1] != shape[1]:
+        raise ValueError(
+            f"sinogram has {array.shape[-1]} detector columns but the geometry has {shape[1]}"
+        )
+    return (array[None], True) if array.ndim == 2 else (array.transpose(1, 0, 2), False)
+
+
+def as_weights(weights: Any, stack_shape: tuple[int, ...], single: bool) -> np.ndarray | None:
+    """Weights as a view of shape (slices, views, detector)."""
+    if weights is None:
+        return None
+    array = real_array(weights, "weights")
+    slices, views, width = stack_shape
+    given = (views, width) if single else (views, slices, width)
+    try:
+        if array.ndim == 3 and not single:
+            spread = np.broadcast_to(array, given).transpose(1, 0, 2)
+        else:
+            spread = np.broadcast_to(np.broadcast_to(array, (views, width)), stack_shape)
+    except ValueError:
+        raise ValueError(
+            f"weights of shape {array.shape} do not fit a sinogram of shape {given}"
+        ) from None
+    if not (array.min() >= 0 and np.isfinite(array.max())):
+        raise ValueError("weights must be finite and 0 or more")
+    if not array.any():
+        raise ValueError("weights are all 0, which leaves no data")
+    return spread
+
+
+def require_images_fit(shape: tuple[int, ...], dtype: np.dtype) -> None:
+    way_out = "reconstruct fewer rows at a time, ask for a smaller size, or give a plan a memory-mapped out"
+    require_memory(math.prod(shape) * dtype.itemsize, f"a result of shape {shape}", way_out)
+
+
+def check_out(out: Any, shape: tuple[int, ...], dtype: np.dtype, source: np.ndarray) -> None:
+    if not isinstance(out, np.ndarray):
+        raise TypeError(f"out must be a NumPy array, not {type(out).__name__}")
+    if out.shape != shape or out.dtype != dtype:
+        raise ValueError(
+            f"out must be {dtype} of shape {shape}, not {out.dtype} of shape {out.shape}"
+        )
+    if not out.flags.writeable:
+        raise ValueError("out is read-only")
+    if np.may_share_memory(out, source) and np.shares_memory(out, source):
+        raise ValueError("out must not share memory with the sinogram")
+
+
+def clean(
+    stack: np.ndarray, weights: np.ndarray | None, dtype: np.dtype, unit: float
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray, int]:
+    """Finite data, their weights, each slice's scale, and the count of missing rays.
+
+    The data times the scale are the stack over `unit`. A scale is a power of two, and is 1 unless
+    the values are so large or small that products of them would leave the range of float32.
+    """
+    data, missing = stack, 0
+    peaks = np.maximum(
+        stack.max(axis=(1, 2)).astype(np.float64), -stack.min(axis=(1, 2)).astype(np.float64)
+    )
+    if weights is not None or not np.isfinite(peaks).all():
+        finite = np.isfinite(stack)
+        wanted = np.ones(stack.shape, bool) if weights is None else weights > 0
+        missing = int(np.count_nonzero(wanted & ~finite))
+        data = np.where(finite & wanted, stack, 0)
+        weights = np.where(finite, 1 if weights is None else weights, 0).astype(dtype, order="C")
+        peaks = np.abs(data.astype(np.float64)).max(axis=(1, 2))
+    exponents = np.frexp(peaks / unit)[1]
+    scales = np.where(np.abs(exponents) > 12, np.ldexp(1.0, exponents), 1.0)
+    result = np.empty(stack.shape, dtype)
+    for source, target, scale in zip(data, result, scales, strict=True):
+        precise = dtype if scale == 1 and 1e-9 < unit < 1e9 else np.dtype(np.float64)
+        np.multiply(source, 1 / (scale * unit), out=target, dtype=precise, casting="unsafe")
+    return result, weights, scales, missing

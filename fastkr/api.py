@@ -1,0 +1,120 @@
+"""The one-call functions."""
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from fastkr import _checks as checks
+from fastkr._inputs import as_sinogram, as_stack, as_weights, require_images_fit
+from fastkr.backends.select import resolve_backend
+from fastkr.backends.threads import thread_scope
+from fastkr.geometry.base import Geometry
+from fastkr.kernels.base import Kernel
+from fastkr.plan import Plan, check_model, check_solver, estimate
+from fastkr.problem import kernel_widths
+from fastkr.scan import beam_for
+from fastkr.tuning import Choice, choose_parameters
+
+
+def gram(
+    geometry: Geometry, kernel: Kernel, *, backend: str = "auto", threads: int | None = None
+) -> np.ndarray:
+    """Integrate a kernel along every pair of rays.
+
+    Parameters
+    ----------
+    geometry : ParallelBeam or Views
+    kernel : Gaussian, or another kernel from `fastkr.kernels`
+    backend : {"auto", "numba", "c"}
+    threads : int, optional
+
+    Returns
+    -------
+    ndarray, shape (views · mesh, views · mesh)
+        W in the paper's units, float64 and view-major. The mesh is the detector's, unless
+        ``support=None`` pads or shifts it.
+    """
+    check_model(geometry, kernel)
+    rays = geometry._layout(kernel_widths(kernel)).rays
+    checks.require_memory(
+        8.0 * rays.count**2,
+        f"a Gram matrix of {rays.count} rays",
+        "use fewer rays, or a Plan, which does not need it",
+    )
+    with thread_scope(threads):
+        return kernel._gram(rays, resolve_backend(backend))
+
+
+def reconstruct(
+    sinogram: ArrayLike,
+    angles: ArrayLike,
+    *,
+    center: float | str | None = None,
+    pixel_size: float = 1.0,
+    size: int | None = None,
+    support: float | None = None,
+    gamma: float | None = None,
+    nu: float | None = None,
+    weights: ArrayLike | None = None,
+    solver: str = "auto",
+    dtype: DTypeLike = "float32",
+    threads: int | None = None,
+) -> np.ndarray:
+    """Reconstruct a parallel-beam scan: tune, plan and apply.
+
+    Parameters
+    ----------
+    sinogram : array_like, shape (views, detector) or (views, rows, detector)
+        Line integrals. Rays that are NaN, infinite or masked count as missing.
+    angles : array_like, shape (views,)
+        Radians, in any order, range or direction.
+    center : float or "auto", optional
+        The detector column of the rotation axis. By default the middle.
+    pixel_size : float
+        The detector's pitch, in the unit of length of the line integrals.
+    size : int, optional
+        The image's side n in pixels. By default the detector's width.
+    support : float, optional
+        The radius of the ball that holds the object, in half detector widths. By default it is
+        chosen for the scan, and is larger for an object that is wider than the detector.
+    gamma, nu : float, optional
+        The Gaussian kernel's γ and the penalty ν, in the paper's units. Whichever is left out is
+        chosen from the data, once for a whole stack.
+    weights : array_like, optional
+        For each ray, 0 (missing) or more: its penalty is ν over its weight. The shape is the
+        sinogram's, or (views, detector) for all rows alike.
+    solver : {"auto", "circulant", "dense", "iterative"}
+    dtype : {"float32", "float64"}
+        The image's type. Its relative error is within 1e-3 or 1e-6.
+    threads : int, optional
+        By default `fastkr.get_num_threads()`.
+
+    Returns
+    -------
+    ndarray, shape (n, n) or (rows, n, n)
+        Attenuation per unit of `pixel_size`.
+    """
+    array, dtype = as_sinogram(sinogram), checks.float_dtype(dtype)
+    check_solver(solver)
+    side = array.shape[-1] if size is None else checks.positive_integer(size, "size")
+    require_images_fit((*array.shape[1:-1], side, side), dtype)
+    with thread_scope(threads):
+        geometry = beam_for(array, angles, center, pixel_size, support)
+        stack, single = as_stack(array, geometry.shape)
+        spread = as_weights(weights, stack.shape, single)
+        choice = choose_parameters(stack, spread, geometry, gamma, nu, wants_noise=False)
+        spread, penalty = _relative_weights(spread, choice, solver)
+        plan = Plan(choice.geometry, choice.kernel, penalty, solver, dtype=dtype)
+        return plan._images(stack, spread, single, side)
+
+
+def _relative_weights(
+    weights: np.ndarray | None, choice: Choice, solver: str
+) -> tuple[np.ndarray | None, float]:
+    """The same penalties from other weights and ν: direct solvers need weights of at most 1, and
+    the iterative one is preconditioned for weights near 1."""
+    if weights is None:
+        return None, choice.nu
+    distinct = weights[:1] if weights.strides[0] == 0 else weights
+    iterates = estimate(choice.geometry, choice.kernel, choice.nu, solver).solver == "iterative"
+    unit = float(np.median(distinct[distinct > 0]) if iterates else distinct.max())
+    return np.broadcast_to(distinct / unit, weights.shape), choice.nu / unit

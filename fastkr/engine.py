@@ -1,0 +1,122 @@
+"""A solver and its imagers: checked data in, coefficients and images out."""
+
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastkr._checks import positive_integer
+from fastkr._inputs import clean, require_images_fit
+from fastkr.backends.threads import active_threads, parallel_slices
+from fastkr.geometry.base import Geometry
+from fastkr.imaging.choose import Imager, choose_imager
+from fastkr.solvers.base import Solver
+from fastkr.solvers.choose import build_solver, choose_solver
+
+# With more of the views missing than this, a solver for the rest is quicker than corrections.
+_MOST_CORRECTED_VIEWS = 0.15
+_MOST_KEPT_IMAGERS = 3
+_RAYS_PER_BATCH = 1_500_000
+
+
+@dataclass(frozen=True)
+class ModelData:
+    """Slices on the model's rays, in the solver's units over `scales`."""
+
+    values: np.ndarray  # (slices, views, mesh)
+    weights: np.ndarray | None
+    scales: np.ndarray  # (slices,)
+    missing: int  # how many of the user's rays were not finite
+
+
+class Engine:
+    def __init__(self, geometry: Geometry, solver: Solver) -> None:
+        self.geometry, self.solver, self.problem = geometry, solver, solver.problem
+        self._imagers: dict[int, Imager] = {}
+        self._partial: tuple[np.ndarray, Solver] | None = None
+        self._lock = threading.Lock()
+
+    def image_shape(self, size: int | None) -> tuple[int, ...]:
+        """The shape of one image of a user's `size`, which is checked."""
+        side = self.geometry._default_size if size is None else positive_integer(size, "size")
+        return (side,) * self.problem.layout.rays.dimension
+
+    def new_images(self, shape: tuple[int, ...]) -> np.ndarray:
+        require_images_fit(shape, self.problem.dtype)
+        return np.empty(shape, self.problem.dtype)
+
+    def imager(self, size: int) -> Imager:
+        with self._lock:
+            if size not in self._imagers:
+                if len(self._imagers) >= _MOST_KEPT_IMAGERS:
+                    self._imagers.popitem()
+                self._imagers[size] = choose_imager(self.problem, size)
+            return self._imagers[size]
+
+    def to_model(self, stack: np.ndarray, weights: np.ndarray | None) -> ModelData:
+        layout = self.problem.layout
+        data, weights, scales, missing = clean(
+            stack, weights, self.problem.working_dtype, layout.unit
+        )
+        return ModelData(*layout.to_model(data, weights), scales, missing)
+
+    def _solver_for(self, seen: np.ndarray) -> Solver:
+        with self._lock:
+            if self._partial is None or not np.array_equal(self._partial[0], seen):
+                problem = self.problem.of_views(seen)
+                self._partial = seen, build_solver(choose_solver(problem), problem)
+            return self._partial[1]
+
+    def solve(self, data: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """The coefficients of (slices, views, mesh) data, with weights of that shape."""
+        if weights is None:
+            return self.solver.solve(data)
+        seen = (weights[..., self.problem.layout.measured] > 0).any(axis=2)
+        partial = np.mean(~seen, axis=1) > (_MOST_CORRECTED_VIEWS if self.problem.nu else 0)
+        result = np.zeros(data.shape, self.problem.working_dtype)
+        if not partial.all():
+            result[~partial] = _solve_any(self.solver, data[~partial], weights[~partial])
+        for pattern in np.unique(seen[partial & seen.any(axis=1)], axis=0):
+            own = np.ix_(np.flatnonzero((seen == pattern).all(axis=1)), np.flatnonzero(pattern))
+            result[own] = _solve_any(self._solver_for(pattern), data[own], weights[own])
+        return result
+
+    def render(self, coefficients: np.ndarray, scales: np.ndarray, out: np.ndarray) -> None:
+        self.imager(out.shape[-1]).render(coefficients, out)
+        for image, scale in zip(out, scales, strict=True):
+            if scale != 1:
+                image *= scale
+
+    @property
+    def batch(self) -> int:
+        """How many slices one thread takes at a time."""
+        return min(self.solver.batch, max(4, _RAYS_PER_BATCH // self.problem.layout.rays.count))
+
+    def reconstruct(self, stack: np.ndarray, weights: np.ndarray | None, out: np.ndarray) -> int:
+        """Write the images of a (slices, views, detector) stack, and count its missing rays."""
+
+        def work(slices: slice) -> int:
+            data = self.to_model(stack[slices], None if weights is None else weights[slices])
+            self.render(self.solve(data.values, data.weights), data.scales, out[slices])
+            return data.missing
+
+        self.imager(out.shape[-1])
+        # Whole slices to each thread scale best, but a remainder is better shared.
+        whole = len(stack) - len(stack) % active_threads()
+        missing = sum(parallel_slices(work, whole, self.batch)) if whole else 0
+        for start in range(whole, len(stack), self.batch):
+            missing += work(slice(start, start + self.batch))
+        return missing
+
+
+def _solve_any(solver: Solver, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    weighted = (weights != 1).any(axis=(1, 2))
+    if not weighted.any():
+        return solver.solve(data)
+    if not solver.problem.nu:
+        raise ValueError("weights and missing rays need nu above 0")
+    result = np.empty(data.shape, solver.problem.working_dtype)
+    result[weighted] = solver.solve_weighted(data[weighted], weights[weighted])
+    if not weighted.all():
+        result[~weighted] = solver.solve(data[~weighted])
+    return result

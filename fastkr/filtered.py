@@ -1,0 +1,138 @@
+"""Filtered backprojection: the baseline."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.fft
+from numpy.typing import ArrayLike, DTypeLike
+
+from fastkr import _checks as checks
+from fastkr._inputs import as_sinogram, as_stack, clean, require_images_fit, warn_of_missing
+from fastkr.backends.threads import parallel_map, thread_scope
+from fastkr.scan import beam_for
+from fastkr.geometry.parallel import ParallelBeam
+from fastkr.geometry.planar import fill_missing
+from fastkr.imaging.fourier import FourierImager
+from fastkr.imaging.spectra import ViewSpectra
+
+# Each window, of the frequency in radians per pixel.
+_WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "ramp": np.ones_like,
+    "shepp-logan": lambda omega: np.sinc(omega / (2 * np.pi)),
+    "cosine": lambda omega: np.cos(omega / 2),
+    "hamming": lambda omega: 0.54 + 0.46 * np.cos(omega),
+    "hann": lambda omega: 0.5 + 0.5 * np.cos(omega),
+}
+# A gap this many times the mean of the others is a missing wedge, which no view stands for.
+_WEDGE_GAPS = 8
+
+
+def _view_shares(angles: np.ndarray, turn: float) -> np.ndarray:
+    """The angle that each view stands for: half the gap on either side, shared among repeats."""
+    places = np.round((angles - angles[0]) % turn / 1e-7) * 1e-7
+    unique, owner, counts = np.unique(
+        np.where(places > turn - 1e-6, 0, places), return_inverse=True, return_counts=True
+    )
+    gaps = np.diff(unique, append=turn)
+    if len(gaps) > 2 and gaps.max() > _WEDGE_GAPS * (
+        others := (turn - gaps.max()) / (len(gaps) - 1)
+    ):
+        gaps[gaps.argmax()] = others
+    return np.asarray(((gaps + np.roll(gaps, 1)) / (2 * counts))[owner])
+
+
+def _ray_shares(geometry: ParallelBeam) -> np.ndarray:
+    """Each ray's part in its line. In half-acquisition the overlap fades from view to opposite."""
+    if geometry.field_size == geometry.n_detectors:
+        return _view_shares(geometry.angles, np.pi)[:, None]
+    left, right = geometry._sides
+    towards_long_side = (np.arange(geometry.n_detectors) - left) * np.sign(right - left)
+    fade = (
+        1 + np.sin(np.pi / 2 * np.clip(towards_long_side / max(min(left, right), 0.5), -1, 1))
+    ) / 2
+    return np.outer(_view_shares(geometry.angles, 2 * np.pi), fade)
+
+
+def _filter_response(name: str, length: int) -> np.ndarray:
+    """From the ramp's samples in space, which unlike samples of |ω| leave no offset."""
+    distance = np.minimum(np.arange(length), length - np.arange(length))
+    ramp = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0.0)
+    ramp[0] = 0.25
+    return np.fft.rfft(ramp).real * _WINDOWS[name](2 * np.pi * np.fft.rfftfreq(length))
+
+
+def fbp(
+    sinogram: ArrayLike,
+    angles: ArrayLike,
+    filter: str = "ramp",
+    *,
+    center: float | str | None = None,
+    pixel_size: float = 1.0,
+    size: int | None = None,
+    dtype: DTypeLike = "float32",
+    threads: int | None = None,
+) -> np.ndarray:
+    """Reconstruct by filtered backprojection, with the conventions of `reconstruct`.
+
+    Uneven views are weighted by the angle that they stand for, and missing rays are interpolated.
+
+    Parameters
+    ----------
+    sinogram : array_like, shape (views, detector) or (views, rows, detector)
+        Line integrals.
+    angles : array_like, shape (views,)
+        Radians.
+    filter : {"ramp", "shepp-logan", "cosine", "hamming", "hann"}
+    center, pixel_size, size, dtype, threads
+        As for `reconstruct`.
+
+    Returns
+    -------
+    ndarray, shape (n, n) or (rows, n, n)
+        Attenuation per unit of `pixel_size`.
+    """
+    checks.one_of(filter, "filter", tuple(_WINDOWS))
+    dtype, array = checks.float_dtype(dtype), as_sinogram(sinogram)
+    size = array.shape[-1] if size is None else checks.positive_integer(size, "size")
+    with thread_scope(threads):
+        geometry = beam_for(array, angles, center, pixel_size, None)
+        stack, single = as_stack(array, geometry.shape)
+        require_images_fit((len(stack) + 8, size, size), dtype)
+        width, field = geometry.n_detectors, max(geometry._sides) + 0.5
+        # Filtered views reach past the detector's short side, to the edge of the field.
+        lead, trail = (int(field - side) + 2 for side in geometry._sides)
+        length = scipy.fft.next_fast_len(2 * (width + max(lead, trail)), real=True)
+        response, shares = (
+            _filter_response(filter, length).astype(dtype),
+            _ray_shares(geometry).astype(dtype),
+        )
+        # Linear interpolation between columns, up to the first zero of its spectrum.
+        spectra = ViewSpectra(
+            geometry.angles,
+            lead + width + trail,
+            lead + geometry.center,
+            field + 8,
+            2 * np.pi,
+            lambda omega: np.sinc(omega / (2 * np.pi)) ** 2,
+        )
+        line = np.arange(size) - (size - 1) / 2
+        imager = FourierImager(
+            [spectra], np.hypot(line, line[:, None]) <= field, 3e-4 if dtype == np.float32 else 3e-7
+        )
+        out = np.empty((len(stack), size, size), dtype)
+
+        def work(index: int) -> int:
+            data, weights, scales, missing = clean(
+                stack[index : index + 1], None, dtype, geometry.pixel_size
+            )
+            data = data if weights is None else fill_missing(data, weights > 0)
+            padded = np.pad(data * shares, ((0, 0), (0, 0), (lead, length - lead - width)))
+            filtered = scipy.fft.irfft(
+                scipy.fft.rfft(padded, workers=1) * response, length, workers=1
+            )
+            imager.render(filtered[..., : lead + width + trail], out[index : index + 1])
+            out[index] *= scales[0]
+            return missing
+
+        warn_of_missing(sum(parallel_map(work, range(len(stack)))), stack.size)
+    return out[0] if single else out

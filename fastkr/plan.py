@@ -1,0 +1,325 @@
+"""Plans: the costly part of a reconstruction, done once."""
+
+import os
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from fastkr import _checks as checks
+from fastkr import storage
+from fastkr._inputs import as_stack, as_weights, check_out, warn_of_missing
+from fastkr._version import __version__
+from fastkr.backends.select import resolve_backend
+from fastkr.backends.threads import thread_scope
+from fastkr.engine import Engine
+from fastkr.fit import Fit
+from fastkr.geometry.base import Geometry
+from fastkr.geometry.parallel import ParallelBeam
+from fastkr.geometry.planar import PlanarLayout
+from fastkr.geometry.rays import Rays
+from fastkr.imaging.choose import check_image_fits, imaging_memory
+from fastkr.kernels.base import Kernel
+from fastkr.kernels.record import kernel_from_record
+from fastkr.problem import Problem
+from fastkr.solvers.choose import SOLVERS, build_solver, choose_solver
+
+# Rounding in float64 reaches an image as about this fraction of the condition number.
+_ERROR_PER_CONDITION = 1e-17
+
+
+class Estimate(NamedTuple):
+    solver: str
+    memory: float  # peak bytes
+
+
+def estimate(
+    geometry: Geometry,
+    kernel: Kernel,
+    nu: float,
+    solver: str = "auto",
+    dtype: DTypeLike = "float32",
+) -> Estimate:
+    """What a plan would take, without making it."""
+    problem = Problem.of(geometry, kernel, nu, np.dtype(dtype), "auto")
+    kind = choose_solver(problem, solver)
+    return Estimate(
+        kind.name, kind.memory(problem) + imaging_memory(problem, geometry._default_size)
+    )
+
+
+def check_model(geometry: Any, kernel: Any) -> None:
+    checks.instance_of(geometry, "geometry", Geometry, "a ParallelBeam or Views")
+    checks.instance_of(kernel, "kernel", Kernel, "a kernel such as fastkr.Gaussian(gamma)")
+
+
+def check_solver(solver: Any) -> None:
+    checks.one_of(solver, "solver", ("auto", *SOLVERS))
+
+
+def _checked_backend(backend: Any) -> str:
+    return backend if isinstance(backend, str) and backend == "auto" else resolve_backend(backend)
+
+
+def _checked_threads(threads: Any) -> int | None:
+    return None if threads is None else checks.positive_integer(threads, "threads")
+
+
+def _checked_path(path: Any) -> Path:
+    checks.instance_of(path, "path", (str, os.PathLike), "a string or a path")
+    return Path(path)
+
+
+class Plan:
+    """The solver of (W + νI)α = y for one geometry and kernel, made once and applied often.
+
+    One plan serves any number of threads at once.
+
+    Parameters
+    ----------
+    geometry : ParallelBeam or Views
+    kernel : Gaussian, or another kernel from `fastkr.kernels`
+    nu : float
+        The penalty ν, in the paper's units. 0 gives the estimate of minimum norm.
+    solver : {"auto", "circulant", "dense", "iterative"}
+        "auto" takes the cheapest that fits in memory.
+    backend : {"auto", "numba", "c"}
+        What computes Gram entries and direct sums. "auto" is Numba if it can be imported.
+    dtype : {"float32", "float64"}
+        The images' type. Their relative error is within 1e-3 or 1e-6.
+    threads : int, optional
+        For planning and for every call. By default `fastkr.get_num_threads()` at the time.
+    progress : callable, optional
+        Called in this thread with the fraction done, from 0 to 1. Raise from it to stop.
+
+    Attributes
+    ----------
+    geometry, kernel, nu, dtype, threads
+        The arguments, checked and read-only.
+    solver, backend : str
+        The ones in use.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        kernel: Kernel,
+        nu: float,
+        solver: str = "auto",
+        backend: str = "auto",
+        dtype: DTypeLike = "float32",
+        threads: int | None = None,
+        *,
+        progress: Callable[[float], object] | None = None,
+    ) -> None:
+        check_model(geometry, kernel)
+        check_solver(solver)
+        if progress is not None and not callable(progress):
+            raise TypeError(f"progress must be a function of the fraction done, not {progress!r}")
+        self._threads = _checked_threads(threads)
+        nu = checks.nonnegative_number(nu, "nu")
+        problem = Problem.of(
+            geometry, kernel, nu, checks.float_dtype(dtype), _checked_backend(backend)
+        )
+
+        def report(done: float) -> None:
+            if progress is not None:
+                progress(done)
+
+        with thread_scope(self._threads):
+            kind = choose_solver(problem, solver)
+            check_image_fits(problem, geometry._default_size)
+            report(0.0)
+            self._engine = Engine(
+                geometry, build_solver(kind, problem, lambda done: report(0.95 * done))
+            )
+            self._engine.imager(geometry._default_size)
+            report(1.0)
+        if (
+            nu
+            and problem.spectral_terms
+            and problem.condition() * _ERROR_PER_CONDITION > problem.accuracy
+        ):
+            checks.warn(
+                f"nu={nu:g} is only {1 / problem.condition():.0e} of W's largest eigenvalue, so rounding "
+                f"may take the image's relative error above {problem.accuracy:g}",
+                RuntimeWarning,
+            )
+
+    @property
+    def geometry(self) -> Geometry:
+        return self._engine.geometry
+
+    @property
+    def kernel(self) -> Kernel:
+        return self._engine.problem.kernel
+
+    @property
+    def nu(self) -> float:
+        return self._engine.problem.nu
+
+    @property
+    def solver(self) -> str:
+        return self._engine.solver.name
+
+    @property
+    def backend(self) -> str:
+        return resolve_backend(self._engine.problem.backend)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._engine.problem.dtype
+
+    @property
+    def threads(self) -> int | None:
+        return self._threads
+
+    def __repr__(self) -> str:
+        return f"Plan({self.geometry!r}, {self.kernel!r}, nu={self.nu:g}, solver={self.solver!r}, dtype={self.dtype.name!r})"
+
+    def _checked(
+        self, sinogram: ArrayLike, weights: ArrayLike | None
+    ) -> tuple[np.ndarray, np.ndarray | None, bool]:
+        stack, single = as_stack(sinogram, self.geometry.shape)
+        spread = as_weights(weights, stack.shape, single)
+        if spread is not None and (largest := spread.max()) > 1:
+            raise ValueError(
+                f"a plan's weights must be at most 1, but reach {largest:g}: "
+                "divide both the weights and nu by that"
+            )
+        return stack, spread, single
+
+    def reconstruct(
+        self,
+        sinogram: ArrayLike,
+        out: np.ndarray | None = None,
+        *,
+        weights: ArrayLike | None = None,
+        size: int | None = None,
+    ) -> np.ndarray:
+        """Reconstruct a sinogram or a stack.
+
+        Parameters
+        ----------
+        sinogram : array_like, shape (views, detector) or (views, rows, detector)
+            Line integrals. Rays that are NaN, infinite or masked count as missing.
+        out : ndarray, optional
+            Receives the result. It must have the result's shape and the plan's dtype.
+        weights : array_like, optional
+            For each ray, from 0 (missing) to 1: its penalty is ν over its weight. The shape is the
+            sinogram's, or (views, detector) for all rows alike.
+        size : int, optional
+            The image's side n in pixels. By default the detector's width.
+
+        Returns
+        -------
+        ndarray, shape (n, n) or (rows, n, n)
+            Attenuation per unit of `pixel_size`. `Views` give one axis for each dimension.
+        """
+        return self._images(*self._checked(sinogram, weights), size, out)
+
+    def _images(
+        self,
+        stack: np.ndarray,
+        weights: np.ndarray | None,
+        single: bool,
+        size: int | None,
+        out: np.ndarray | None = None,
+    ) -> np.ndarray:
+        shape = self._engine.image_shape(size)
+        shape = shape if single else (len(stack), *shape)
+        if out is None:
+            out = self._engine.new_images(shape)
+        else:
+            check_out(out, shape, self.dtype, stack)
+        with thread_scope(self._threads):
+            missing = self._engine.reconstruct(stack, weights, out[None] if single else out)
+        warn_of_missing(missing, stack.size)
+        return out
+
+    def fit(self, sinogram: ArrayLike, *, weights: ArrayLike | None = None) -> Fit:
+        """Solve for the estimate as a function.
+
+        Parameters
+        ----------
+        sinogram : array_like, shape (views, detector) or (views, rows, detector)
+        weights : array_like, optional
+            Both as for `reconstruct`.
+
+        Returns
+        -------
+        Fit
+        """
+        stack, spread, single = self._checked(sinogram, weights)
+        checks.require_memory(
+            48.0 * stack.size, f"a fit of {len(stack)} slices", "fit fewer rows at a time"
+        )
+        with thread_scope(self._threads):
+            data = self._engine.to_model(stack, spread)
+            coefficients = self._engine.solve(data.values, data.weights)
+        warn_of_missing(data.missing, stack.size)
+        return Fit(self._engine, data, coefficients, single, self._threads)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the plan to a file, which appears whole or not at all.
+
+        Parameters
+        ----------
+        path : str or path
+            Replaced if it exists.
+        """
+        problem = self._engine.problem
+        layout = {f.name: getattr(problem.layout, f.name) for f in fields(problem.layout)}
+        tree = {
+            "written_by": __version__,
+            "geometry": self.geometry._record(),
+            "layout": {**layout, "rays": vars(problem.layout.rays)},
+            "kernel": self.kernel._record(),
+            "nu": self.nu,
+            "dtype": self.dtype.name,
+            "backend": "c" if problem.backend == "c" else "auto",
+            "solver": self.solver,
+            "state": self._engine.solver.state,
+        }
+        storage.write(_checked_path(path), tree)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, threads: int | None = None) -> "Plan":
+        """Open a saved plan. Its arrays are mapped from the file, so processes share them.
+
+        Parameters
+        ----------
+        path : str or path
+            A truncated, damaged or newer file raises ValueError.
+        threads : int, optional
+            As for a new plan. A file does not hold a thread count.
+
+        Returns
+        -------
+        Plan
+        """
+        plan = cls.__new__(cls)
+        plan._threads = _checked_threads(threads)
+        tree = storage.read(_checked_path(path))
+        if tree["geometry"]["type"] == "ParallelBeam":
+            geometry: Geometry = ParallelBeam._from_record(tree["geometry"])
+            layout = PlanarLayout(**{**tree["layout"], "rays": Rays(**tree["layout"]["rays"])})
+        else:
+            from fastkr.geometry.views import Views
+
+            geometry = Views._from_record(tree["geometry"])
+            layout = geometry._layout(())
+        problem = Problem(
+            layout,
+            kernel_from_record(tree["kernel"]),
+            tree["nu"],
+            np.dtype(tree["dtype"]),
+            tree["backend"],
+        )
+        with thread_scope(plan._threads):
+            plan._engine = Engine(geometry, SOLVERS[tree["solver"]](problem, tree["state"]))
+            plan._engine.imager(geometry._default_size)
+        return plan

@@ -1,0 +1,28 @@
+"""The geometry that the one-call functions build from their arguments."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastkr._inputs import check_views
+from fastkr.geometry.parallel import ParallelBeam, checked_angles
+
+
+def beam_for(
+    sinogram: np.ndarray,
+    angles: ArrayLike,
+    center: float | str | None,
+    pixel_size: float,
+    support: float | None,
+) -> ParallelBeam:
+    radians = checked_angles(angles)
+    check_views(sinogram, len(radians))
+    if not isinstance(center, str):
+        return ParallelBeam(radians, sinogram.shape[-1], center, pixel_size, support)
+    if center != "auto":
+        raise ValueError(f"center must be a column number or 'auto', not {center!r}")
+    from fastkr.centering import find_center
+
+    ParallelBeam([0.0], sinogram.shape[-1], None, pixel_size, support)  # check before the search
+    return ParallelBeam(
+        radians, sinogram.shape[-1], find_center(sinogram, radians), pixel_size, support
+    )

@@ -1,0 +1,118 @@
+"""Measure the power of a sinogram, slow and fast in the angle, frequency by frequency.
+
+At ω radians per pixel, the views of an object of radius R vary with the angle no faster than
+harmonic ωR. Whatever varies faster is noise. That measures the noise up to the frequency at which
+the views run out.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+from fastkr.backends.dirichlet import waves
+from fastkr.backends.threads import parallel_map
+from fastkr.geometry.parallel import ParallelBeam
+
+_BANDS = 28
+_MOST_HARMONICS = 600
+
+
+@dataclass(frozen=True)
+class Bands:
+    """Variance per ray in each band of frequencies, and how many numbers each is the mean of."""
+
+    omega: np.ndarray
+    slow: np.ndarray
+    slow_count: np.ndarray
+    fast: np.ndarray
+    fast_count: np.ndarray
+    air: float  # the variance per ray at low frequency, in the quieter end of the detector
+
+
+def _window(width: int, tapered: tuple[bool, bool]) -> np.ndarray:
+    window, length = np.ones(width), max(1, width // 8)
+    ramp = np.sin(np.pi / 2 * (np.arange(length) + 0.5) / length) ** 2
+    window[:length] *= ramp if tapered[0] else 1
+    window[::-1][:length] *= ramp if tapered[1] else 1
+    return window
+
+
+def _harmonic_basis(angles: np.ndarray, first: int, step: int) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal columns whose leading ones span the low harmonics, and each column's harmonic."""
+    columns = min(len(angles), _MOST_HARMONICS)
+    harmonics = np.arange(first, first + step * (columns // 2 + 1), step)
+    table = np.ascontiguousarray(waves(angles, harmonics[-1] + 1)[harmonics].T).view(np.float64)
+    kept = np.delete(np.arange(table.shape[1]), [1] if first == 0 else [])[:columns]
+    return np.linalg.qr(table[:, kept])[0], harmonics[kept // 2]
+
+
+def measure(
+    data: np.ndarray, geometry: ParallelBeam, radius: float, cut: tuple[bool, bool]
+) -> Bands:
+    """The power of finite (slices, views, detector) data, for an object of `radius` pixels.
+
+    `cut` tells at which ends of the detector the object's shadow is cut off.
+    """
+    center, width, views = geometry.center, geometry.n_detectors, len(geometry.angles)
+    if any(cut) and not geometry._two_sided:
+        # Opposite views must mirror each other, so the window has to be centred on the axis.
+        side = max(min(geometry._sides), 1)
+        window = (
+            np.sin(
+                np.pi
+                / 2
+                * np.clip(4 * (1 - np.abs(np.arange(width) - center) / (side + 0.5)), 0, 1)
+            )
+            ** 2
+        )
+    else:
+        window = _window(width, cut)
+    length = scipy.fft.next_fast_len(width, real=True)
+    omega = 2 * np.pi * np.fft.rfftfreq(length)[1:]
+    spectra = scipy.fft.rfft(data * window, length, workers=1)[..., 1:]
+    spectra *= np.exp(1j * omega * center) / np.linalg.norm(window)
+    reach = (omega + (8 * np.pi / width if any(cut) else 0)) * radius
+    # The signal's tail beyond ωR must be let die down further where the signal is stronger.
+    level = np.mean(np.abs(spectra) ** 2, axis=(0, 1)) + 1e-300
+    excess = np.log(np.maximum.accumulate(level[::-1])[::-1] / level.min())
+    fastest = reach + (0.65 * excess ** (2 / 3) + 0.5) * np.cbrt(reach) + 1
+
+    def split_part(task: tuple[np.ndarray, int, int]) -> np.ndarray:
+        part, first, step = task
+        basis, harmonics = _harmonic_basis(geometry.angles, first, step)
+        slow_count = np.searchsorted(harmonics, fastest, side="right")
+        known = np.flatnonzero(slow_count < len(harmonics))
+        slow = np.sum(part**2, axis=(0, 1))
+        total = slow.copy()
+        held = np.sum((basis.T @ np.ascontiguousarray(part[..., known])) ** 2, axis=0).cumsum(
+            axis=0
+        )
+        slow[known] = held[slow_count[known] - 1, np.arange(len(known))]
+        slow_count[len(known) :] = views
+        return np.array([slow, slow_count, np.maximum(total - slow, 0), views - slow_count])
+
+    # The even part of a view holds even harmonics and the odd part odd ones, if the view is whole.
+    mixed = any(cut) and geometry._two_sided
+    tasks = [
+        (spectra.real, 0, 1 if mixed else 2),
+        (spectra.imag, 0 if mixed else 1, 1 if mixed else 2),
+    ]
+    sums = np.sum(parallel_map(split_part, tasks), axis=0)
+    edges = np.unique(np.geomspace(1, len(omega) + 1, _BANDS + 1).astype(int) - 1)
+    edges = np.union1d(edges, np.linspace(0, len(omega), 13).astype(int))
+    slow, slow_count, fast, fast_count = np.add.reduceat(sums, edges[:-1], axis=1)
+    centres = np.exp(np.add.reduceat(np.log(omega), edges[:-1]) / np.diff(edges))
+    rows = len(data)
+    air = min(
+        float(np.var(end.sum(axis=2), axis=1).mean()) / end.shape[2]
+        for end in (data[..., :4], data[..., -4:])
+    )
+    return Bands(
+        centres,
+        2 * slow / (rows * slow_count),
+        rows * slow_count,
+        2 * fast / (rows * np.maximum(fast_count, 1)),
+        rows * fast_count,
+        air,
+    )

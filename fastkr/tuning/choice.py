@@ -1,0 +1,159 @@
+"""From a user's data to a choice of kernel, penalty and ball."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastkr import _checks as checks
+from fastkr._inputs import as_stack, as_weights
+from fastkr.backends.threads import thread_scope
+from fastkr.geometry.base import Geometry
+from fastkr.geometry.parallel import ParallelBeam
+from fastkr.kernels.base import Kernel, Terms
+from fastkr.kernels.gaussian import Gaussian, GaussianSum
+from fastkr.problem import kernel_widths
+from fastkr.tuning import search
+from fastkr.tuning.bands import measure
+from fastkr.tuning.power import separate
+from fastkr.tuning.risk import Risk
+from fastkr.tuning.sample import Sample, sample_of, sampled_slices
+from fastkr.tuning.truncation import cut_ends, object_radius
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What `tune` chose. ``Plan(choice.geometry, choice.kernel, choice.nu)`` uses it.
+
+    Attributes
+    ----------
+    kernel : Gaussian or GaussianSum
+        Its `gamma` is that of its narrowest Gaussian.
+    nu : float
+        The penalty, in the paper's units.
+    noise : float
+        The standard deviation of a ray of weight 1, in the data's unit.
+    geometry : ParallelBeam or Views
+        The one given, with a larger ball if the object is wider than the detector.
+    width : float
+        The standard deviation of the narrowest Gaussian, in pixels.
+    """
+
+    kernel: Kernel
+    nu: float
+    noise: float
+    geometry: Geometry
+
+    @property
+    def width(self) -> float:
+        pitch = self.geometry._layout(()).pixel_pitch(self.geometry._default_size)
+        return min(kernel_widths(self.kernel)) / pitch
+
+
+def _kernel(terms: Terms, pitch: float) -> Kernel:
+    weights, gammas = np.array(terms).T / [[1], [pitch**2]]
+    return Gaussian(gammas[0]) if len(terms) == 1 else GaussianSum(gammas, weights)
+
+
+def _choose_planar(
+    sample: Sample, geometry: ParallelBeam, gamma: float | None, nu: float | None, wants_noise: bool
+) -> Choice:
+    pitch, seen = geometry._pitch, geometry._of_views(sample.views)
+    cut, height = cut_ends(sample.data, seen)
+    if geometry.support is None:
+        geometry = geometry._truncated(object_radius(height, geometry) if height else None)
+    if gamma is not None and nu is not None and not wants_noise:
+        return Choice(Gaussian(gamma), nu, math.nan, geometry)
+    layout = geometry._layout(())
+    radius = layout.rays.radius / pitch
+    if geometry.n_detectors < 4 or not np.ptp(sample.data, axis=2).any():
+        # Nothing to learn from: any mild choice gives the same flat image.
+        return Choice(
+            Gaussian(gamma or 0.5 / pitch**2),
+            radius * pitch**2 if nu is None else nu,
+            0.0,
+            geometry,
+        )
+    extent = max(
+        radius, max(geometry._sides), object_radius(height, geometry) / pitch if height else 0
+    )
+    power = separate(measure(sample.data, seen, extent, cut))
+    risk = Risk(power, seen.angles, radius)
+    per_pixel = pitch**2 * sample.weight  # turns ν for even weights in pixels into the paper's
+    if gamma is not None:
+        kernel: Kernel = Gaussian(gamma)
+        nu = (
+            search.best_penalty(risk, 1 / (math.sqrt(2 * gamma) * pitch), radius).nu * per_pixel
+            if nu is None
+            else nu
+        )
+    elif nu is not None:
+        kernel = _kernel(search.best_width(risk, nu / per_pixel, radius).terms, pitch)
+    else:
+        # Sums of Gaussians slow the iterative solver far more than they improve its images.
+        even = geometry._ring(mirrored=not geometry._two_sided) is not None
+        best = search.best_model(risk, radius, allow_pair=even)
+        terms = search.with_wide_tail(best.terms, radius) if even and height else best.terms
+        kernel, nu = _kernel(terms, pitch), best.nu * per_pixel
+    return Choice(
+        kernel, float(nu), power.deviation * math.sqrt(sample.weight) * sample.scale, geometry
+    )
+
+
+def choose_parameters(
+    stack: np.ndarray,
+    weights: np.ndarray | None,
+    geometry: Geometry,
+    gamma: float | None,
+    nu: float | None,
+    wants_noise: bool = True,
+) -> Choice:
+    """`tune` for a checked (slices, views, detector) stack."""
+    gamma = None if gamma is None else checks.positive_number(gamma, "gamma")
+    nu = None if nu is None else checks.nonnegative_number(nu, "nu")
+    if isinstance(geometry, ParallelBeam):
+        return _choose_planar(sample_of(stack, weights), geometry, gamma, nu, wants_noise)
+    from fastkr.tuning.general import tune_general
+
+    if weights is not None:
+        raise ValueError("weights can be tuned for only with a ParallelBeam geometry")
+    layout = geometry._layout(())
+    data = stack[sampled_slices(stack)].astype(np.float64) / layout.unit
+    kernel, nu, noise = tune_general(np.where(np.isfinite(data), data, np.nan), layout, gamma, nu)
+    return Choice(kernel, nu, noise * layout.unit, geometry)
+
+
+def tune(
+    sinogram: ArrayLike,
+    geometry: Geometry,
+    *,
+    gamma: float | None = None,
+    nu: float | None = None,
+    weights: ArrayLike | None = None,
+    threads: int | None = None,
+) -> Choice:
+    """Choose the kernel and the penalty that should give the least error, and estimate the noise.
+
+    Parameters
+    ----------
+    sinogram : array_like, shape (views, detector) or (views, rows, detector)
+        A stack gets one choice, made from rows that hold the object.
+    geometry : ParallelBeam or Views
+    gamma, nu : float, optional
+        Keep this one fixed, and choose the other for a single Gaussian.
+    weights : array_like, optional
+        As for `reconstruct`.
+    threads : int, optional
+
+    Returns
+    -------
+    Choice
+        With `kernel`, `nu`, `noise`, `geometry` and `width`.
+    """
+    checks.instance_of(geometry, "geometry", Geometry, "a ParallelBeam or Views")
+    stack, single = as_stack(sinogram, geometry.shape)
+    with thread_scope(threads):
+        return choose_parameters(
+            stack, as_weights(weights, stack.shape, single), geometry, gamma, nu
+        )

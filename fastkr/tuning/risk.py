@@ -1,0 +1,91 @@
+"""The expected squared error of an image, predicted from the spectra of signal and noise.
+
+Near a detector position whose chord has half-length w, waves of frequency ω see W as the matrix
+D_m of kernels/series.py, with m = ωw, times 2K̂(ω)/ω. Each eigenvector of that is shrunk on its own,
+which makes the error a sum of a few thousand terms. All units are pixels.
+"""
+
+import numpy as np
+
+from fastkr.backends.dirichlet import dirichlet
+from fastkr.geometry.ring import circular_gaps
+from fastkr.kernels.base import Terms
+from fastkr.kernels.series import spectrum
+from fastkr.tuning.power import Power
+
+_MOST_VIEWS = 96
+_FREQUENCIES = 48
+_POSITIONS = (np.arange(3) + 0.5) / 3
+_LEVELS = 12
+# A narrow kernel echoes each frequency beyond Nyquist. Part of that is detail the object has too.
+_HARMFUL_ECHO = 0.15
+
+
+def _overlaps(angles: np.ndarray, harmonics: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues of D_m/(m + 1) in a few groups for each m, and the share of the views in each."""
+    gaps = circular_gaps(angles, np.pi)
+    if len(gaps) > _MOST_VIEWS:
+        # A run of views, stretched to a half turn, has the same local structure as all of them.
+        gaps = np.roll(gaps, -gaps.argmax() - 1)[:_MOST_VIEWS] + 1e-12
+    stretch = np.pi / gaps.sum()
+    stretched = np.cumsum(gaps) * stretch
+    wanted = np.clip(harmonics / stretch, 1, 40 * len(gaps))
+    distinct, owner = np.unique(
+        np.rint(1.12 ** np.rint(np.log(wanted) / np.log(1.12))).astype(int), return_inverse=True
+    )
+    values, shares = np.ones((2, len(distinct), _LEVELS))
+    for index, count in enumerate(distinct):
+        eigenvalues = np.linalg.eigvalsh(
+            dirichlet(count - 1, stretched[:, None] - stretched) / count
+        )
+        eigenvalues = eigenvalues[eigenvalues > 1e-5]
+        level = (
+            np.clip(_LEVELS - 1 + np.log2(eigenvalues / eigenvalues.max()) / 1.3, 0, None)
+            .round()
+            .astype(int)
+        )
+        members = np.bincount(level, minlength=_LEVELS)
+        values[index] = (np.bincount(level, eigenvalues, _LEVELS) + (members == 0)) / np.maximum(
+            members, 1
+        )
+        shares[index] = members / len(gaps)
+    owner = owner.reshape(harmonics.shape)
+    # While views are to spare, the count of eigenvalues follows m exactly; undo its rounding.
+    rounding = np.where(wanted < len(gaps), harmonics / stretch / distinct[owner], 1)[..., None]
+    return values[owner] / rounding, shares[owner] * rounding
+
+
+class Risk:
+    def __init__(self, power: Power, angles: np.ndarray, radius: float) -> None:
+        edges = power.omega[0] + (np.pi - power.omega[0]) * np.linspace(0, 1, _FREQUENCIES + 1) ** 2
+        omega = ((edges[1:] + edges[:-1]) / 2)[:, None]
+        signal, noise = (
+            np.exp(np.interp(np.log(omega), np.log(power.omega), np.log(part + 1e-300)))
+            for part in (power.signal, power.noise)
+        )
+        chord = radius * np.sqrt(1 - _POSITIONS**2)
+        overlap, share = _overlaps(angles, omega * chord + 1)
+        weight = share * (np.diff(edges)[:, None] / chord)[..., None]
+        used = share > 0
+        self._omega = np.broadcast_to(omega[..., None], share.shape)[used]
+        # A pixel should hold the object's mean, which point samples are sharper than.
+        self._wanted = 1 - power.sharpness * (1 - np.sinc(self._omega / (2 * np.pi)))
+        self._gain = (2 * chord[:, None] * overlap)[used]
+        self._signal = (weight * (signal * chord / chord.mean())[..., None])[used]
+        self._noise = (weight * noise[..., None] / overlap)[used]
+        # The whole object's energy, on the same scale: what no view sees is error too.
+        energy = np.sum(np.diff(edges)[:, None] * signal * omega * chord / chord.mean()) / len(
+            angles
+        )
+        self._unseen = max(energy - self._signal.sum(), 0) + 0.5 * np.pi**2 * signal[-1, 0] * len(
+            chord
+        ) / len(angles)
+
+    def __call__(self, terms: Terms, nu: np.ndarray) -> np.ndarray:
+        """For each ν, a number in proportion to the mean squared error."""
+        own = spectrum(terms, self._omega) * self._gain
+        alias = spectrum(terms, 2 * np.pi - self._omega) * self._gain
+        scale = 1 / (own + alias + nu[:, None])
+        kept, echoed = own * scale, (alias * scale) ** 2
+        bias = (self._wanted - kept) ** 2 + _HARMFUL_ECHO * echoed
+        return self._unseen + bias @ self._signal + (kept**2 + echoed) @ self._noise

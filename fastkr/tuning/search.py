@@ -1,0 +1,92 @@
+"""Find the kernel and penalty of least predicted error. All units are pixels."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastkr.kernels.base import Terms
+from fastkr.kernels.series import spectrum
+from fastkr.tuning.risk import Risk
+
+_NARROWEST = 0.55
+# Choices within this fraction of the least squared error are equals, and the quickest is taken.
+_TIE = 0.002
+# ν over the narrowest Gaussian's eigenvalue in one view. Below the first, data that the model
+# cannot explain would leak into the image.
+_PENALTIES = np.geomspace(1e-3, 1e5, 46)
+# A second Gaussian: its width and the height of its spectrum, over the first's.
+_SECOND_WIDTHS = (2.2, 4.0, 7.0)
+_SECOND_HEIGHTS = (0.5, 1.5, 5.0, 15.0, 50.0)
+
+
+class Candidate(NamedTuple):
+    error: float
+    terms: Terms
+    nu: float
+
+
+def gaussian(width: float, weight: float = 1.0) -> tuple[float, float]:
+    return weight, 1 / (2 * width**2)
+
+
+def _with_best_penalty(risk: Risk, terms: Terms, radius: float) -> Candidate:
+    penalties = _PENALTIES * 2 * radius * spectrum(terms[:1], 0.0)
+    errors = risk(terms, penalties)
+    best = np.flatnonzero(errors <= errors.min() * (1 + _TIE / 3))[
+        -1
+    ]  # a larger ν converges sooner
+    return Candidate(errors[best], terms, penalties[best])
+
+
+def _widest_of_the_best(
+    candidates: Iterable[Candidate], least: float | None = None
+) -> Candidate | None:
+    listed = list(candidates)
+    bound = (least or min(c.error for c in listed)) * (1 + _TIE)
+    return min(
+        (c for c in listed if c.error <= bound),
+        key=lambda c: (c.terms[0][1], c.error),
+        default=None,
+    )
+
+
+def _widths(radius: float, step: float) -> np.ndarray:
+    return _NARROWEST * step ** np.arange(1 + np.log(max(radius / 4, 1)) / np.log(step))
+
+
+def best_penalty(risk: Risk, width: float, radius: float) -> Candidate:
+    return _with_best_penalty(risk, (gaussian(width),), radius)
+
+
+def best_width(risk: Risk, nu: float, radius: float) -> Candidate:
+    kernels = [(gaussian(width),) for width in _widths(radius, 1.06)]
+    return min(Candidate(risk(terms, np.array([nu + 1e-12]))[0], terms, nu) for terms in kernels)
+
+
+def best_model(risk: Risk, radius: float, allow_pair: bool) -> Candidate:
+    """One Gaussian, or two if that is allowed and clearly better."""
+    singles = [best_penalty(risk, width, radius) for width in _widths(radius, 1.1)]
+    alone = np.sqrt(0.5 / min(singles).terms[0][1])
+    pairs = [
+        _with_best_penalty(
+            risk, (gaussian(width), gaussian(width * wider, height / wider**2)), radius
+        )
+        for width in np.unique(
+            np.maximum(alone * np.array([0.35, 0.5, 0.65, 0.8, 1.0]), _NARROWEST)
+        )
+        for wider in _SECOND_WIDTHS
+        for height in _SECOND_HEIGHTS
+        if allow_pair
+    ]
+    chosen = _widest_of_the_best(singles, min(singles + pairs).error) or _widest_of_the_best(pairs)
+    assert chosen is not None
+    return chosen
+
+
+def with_wide_tail(terms: Terms, radius: float) -> Terms:
+    """Add ever wider Gaussians, which carry the object's level into what no ray sees."""
+    weight, gamma = terms[-1]
+    width = np.sqrt(0.5 / gamma)
+    steps = 3.0 ** np.arange(1, np.log(radius / width) / np.log(3))
+    return terms + tuple(gaussian(width * step, weight * step) for step in steps)

@@ -1,0 +1,57 @@
+"""Notice an object that is wider than the detector, and size a ball for it."""
+
+import numpy as np
+
+from fastkr.backends.threads import split
+from fastkr.geometry.parallel import ParallelBeam
+
+# An end of the detector under this fraction of the peak is air with a poor flat field.
+_FAINTEST_CUT = 0.03
+# A disc that only touches the field's edge falls to under half over the columns compared.
+_LEAST_CUT_RATIO = 0.62
+# A ball that is too small costs far more than one that is too large.
+_MARGIN, _LARGEST = 1.25, 2.5
+
+
+def _profiles(data: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Means of runs of neighbouring views, and the error of each run's values at each column."""
+    ordered = data[:, np.argsort(angles % (2 * np.pi))]
+    runs = [ordered[:, run] for run in split(len(angles), max(4, len(angles) // 8))]
+    steps = (
+        np.mean(np.diff(ordered, axis=1) ** 2, axis=(0, 1))
+        if len(angles) > 1
+        else np.zeros(data.shape[2])
+    )
+    return np.concatenate([run.mean(axis=1) for run in runs]), np.sqrt(
+        steps / (2 * runs[0].shape[1])
+    )
+
+
+def cut_ends(data: np.ndarray, geometry: ParallelBeam) -> tuple[tuple[bool, bool], float]:
+    """Whether each end of the detector cuts the object's shadow, and the highest such end over the
+    shadow's peak."""
+    width = data.shape[2]
+    if width < 16:
+        return (False, False), 0.0
+    profiles, errors = _profiles(data, geometry.angles)
+    profiles *= np.sign(profiles.sum())
+    peak, span = profiles.max(), max(2, width // 128)
+    cut, heights = [], []
+    for columns, error in ((profiles, errors), (profiles[:, ::-1], errors[::-1])):
+        outer, inner = columns[:, :span].mean(axis=1), columns[:, 2 * span : 4 * span].mean(axis=1)
+        doubt = 4 * error[:span].mean() / span**0.25
+        clear = outer - np.maximum(_LEAST_CUT_RATIO * inner, _FAINTEST_CUT * peak) > doubt
+        # Noise can hide a cut in every run of views that shows in the mean of them all.
+        overall = outer.mean() - max(_LEAST_CUT_RATIO * inner.mean(), _FAINTEST_CUT * peak)
+        cut.append(bool(clear.any() or overall > doubt / np.sqrt(len(profiles) / len(data))))
+        heights.append(outer.max() / peak if cut[-1] else 0.0)
+    if geometry._two_sided:
+        heights[int(np.argmin(geometry._sides))] = 0.0  # opposite views see past the short side
+    return (cut[0], cut[1]), max(heights)
+
+
+def object_radius(height: float, geometry: ParallelBeam) -> float:
+    """A little over the radius of the even disc whose shadow is that high at the detector's end."""
+    field = (max(geometry._sides) + 0.5) * geometry._pitch
+    ratio = _MARGIN / np.sqrt(max(1 - height**2, 1e-3))
+    return float(field * min(np.ceil(ratio * 10) / 10, _LARGEST))

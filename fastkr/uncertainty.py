@@ -1,0 +1,123 @@
+"""The variance of an estimate at each pixel.
+
+With g the generators at a point z, and a their coefficients (W + νI)⁻¹g, the posterior variance is
+σ²/ν · (K(z, z) − g·a) and the sampling variance is σ² · a·a. That is one solve for each point, so
+large images get it on a coarser grid, between whose nodes it varies slowly.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from fastkr.backends.select import resolve_backend
+from fastkr.backends.threads import parallel_slices, split
+from fastkr.engine import Engine
+from fastkr.geometry.planar import PlanarLayout
+from fastkr.solvers.cg import dots
+from fastkr.solvers.circulant import ring_of
+
+# Nodes times rays that one map may cost, for a direct solver and for iteration.
+_DIRECT_BUDGET, _ITERATIVE_BUDGET = 1e8, 4e6
+_FEWEST_NODES = 72
+_PROBED_RAYS = 100_000
+
+Variances = Callable[[np.ndarray], np.ndarray]
+
+
+def _solve(engine: Engine, data: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    def work(some: slice) -> np.ndarray:
+        return engine.solve(
+            data[some], None if weights is None else np.broadcast_to(weights, data[some].shape)
+        )
+
+    return np.concatenate(parallel_slices(work, len(data), engine.batch)).astype(np.float64)
+
+
+def _at_points(
+    engine: Engine, weights: np.ndarray | None, kind: str, points: np.ndarray
+) -> np.ndarray:
+    """The variance for σ = 1."""
+    problem, rays = engine.problem, engine.problem.layout.rays
+    result = np.empty(len(points))
+    for some in split(len(points), max(2, (1 << 22) // rays.count)):
+        chosen = np.ascontiguousarray(points[some])
+        generators = problem.kernel._generators(rays, chosen, resolve_backend(problem.backend))
+        generators = generators.reshape(-1, *rays.shape)
+        solved = _solve(engine, generators, weights)
+        if kind == "posterior":
+            result[some] = (
+                problem.kernel._diagonal(chosen) - dots(generators, solved)
+            ) / problem.nu
+        else:
+            noisy = (
+                solved if weights is None else solved / np.sqrt(np.where(weights > 0, weights, 1))
+            )
+            noisy = noisy[..., problem.layout.measured]
+            result[some] = dots(noisy, noisy)
+    return result
+
+
+def _from_polar_grid(
+    engine: Engine, variances: Variances, points: np.ndarray, nodes: int, plain: bool
+) -> np.ndarray:
+    from scipy.interpolate import RegularGridInterpolator
+
+    ring = ring_of(engine.problem) if plain and engine.problem.kernel._isotropic else None
+    radius, direction = np.hypot(*points.T), np.arctan2(points[:, 1], points[:, 0])
+    if ring is not None and not np.ptp(ring.counts):
+        start, period, spokes = ring.start, 2 * np.pi / ring.period, 4
+    else:
+        symmetric = plain and engine.problem.layout.mirrored and engine.problem.kernel._isotropic
+        start, period, spokes = 0.0, np.pi if symmetric else 2 * np.pi, int(0.75 * np.sqrt(nodes))
+    # The variance changes fastest at the rim and at the axis.
+    radii = radius.max() * np.sin(np.linspace(0, np.pi / 2, nodes // spokes)) ** 1.5
+    turns = np.linspace(0, period, spokes + 1)
+    grid = np.outer(radii, np.exp(1j * (start + turns[:-1]))).ravel()
+    table = variances(np.column_stack([grid.real, grid.imag])).reshape(len(radii), spokes)
+    interpolate = RegularGridInterpolator((radii, turns), np.column_stack([table, table[:, 0]]))
+    return np.asarray(interpolate((radius, (direction - start) % period)))
+
+
+def _from_square_grid(variances: Variances, points: np.ndarray, nodes: int) -> np.ndarray:
+    from scipy.interpolate import RegularGridInterpolator
+
+    dimension, reach = points.shape[1], np.linalg.norm(points, axis=1).max()
+    axes = [np.linspace(-reach, reach, max(5, int(nodes ** (1 / dimension))))] * dimension
+    grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    grid *= reach / np.maximum(np.linalg.norm(grid, axis=-1, keepdims=True), reach)
+    table = variances(grid.reshape(-1, dimension)).reshape(grid.shape[:-1])
+    return np.asarray(RegularGridInterpolator(axes, table)(points))
+
+
+def unit_deviation(engine: Engine, weights: np.ndarray | None, kind: str, size: int) -> np.ndarray:
+    """The map of standard deviation for noise of 1 in the solver's units."""
+    layout = engine.problem.layout
+    inside, points = layout.inside(size), layout.pixel_points(size)
+    iterates = weights is not None or engine.solver.name == "iterative"
+    nodes = max(
+        _FEWEST_NODES, int((_ITERATIVE_BUDGET if iterates else _DIRECT_BUDGET) / layout.rays.count)
+    )
+    variances = partial(_at_points, engine, weights, kind)
+    if len(points) <= nodes:
+        values = variances(points)
+    elif isinstance(layout, PlanarLayout):
+        values = _from_polar_grid(engine, variances, points, min(nodes, 8 * size), weights is None)
+    else:
+        values = _from_square_grid(variances, points, nodes)
+    result = np.zeros(inside.shape)
+    result[inside] = np.sqrt(np.maximum(values, 0))
+    return result
+
+
+def residual_freedom(engine: Engine, weights: np.ndarray | None) -> float:
+    """The trace of (W + νI)⁻¹ over the measured rays, by Hutchinson's random probes.
+
+    Under the prior, the coefficients' sum of squares is σ²/ν times this.
+    """
+    layout = engine.problem.layout
+    probes = np.zeros((min(64, 1 + _PROBED_RAYS // layout.rays.count), *layout.rays.shape))
+    probes[..., layout.measured] = np.random.default_rng(0).choice(
+        [-1.0, 1.0], probes[..., layout.measured].shape
+    )
+    return float(dots(probes, _solve(engine, probes, weights)).mean())
