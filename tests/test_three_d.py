@@ -132,3 +132,8 @@ def test_tuning_with_missing_rays_any_scale_and_no_signal():
     assert plain.noise == pytest.approx(0.02, rel=0.2)
     assert (scaled.nu, scaled.noise * 1e12) == pytest.approx((plain.nu, plain.noise), rel=1e-3)
     assert empty.nu > 0 == empty.noise
+
+
+def test_tuning_on_an_uneven_mesh():
+    views = Views(Views.random_rotations(8, seed=0), ball_points(np.random.default_rng(0), 250, 2))
+    assert fastkr.tune(noisy_blobs(views, 0.01)[0], views).noise == pytest.approx(0.01, rel=0.15)

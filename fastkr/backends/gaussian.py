@@ -71,9 +71,9 @@ def add_gram(
             arguments = (*arrays, *options, addresses, out)
             run_lanes(loops.gram_serial, loops.gram_parallel, len(views), arguments)
         else:
-            arguments = (*arrays, rows, columns, n, *options, out.shape[1], out)
+            fixed = (*arrays, rows, columns, n, *options, out.shape[1], out)
             parallel_slices(
-                lambda part: call("gaussian_gram", part.start, part.stop, *arguments),
+                lambda part: call("gaussian_gram", part.start, part.stop, *fixed),
                 len(views),
                 most=_ENTRIES_A_CALL // (16 * rows * columns),
             )

@@ -132,8 +132,7 @@ def gram_parallel(
         )  # fmt: skip
 
 
-@intrinsic
-def _powered(typing_context: Any, series: Any, x: Any) -> Any:
+def _typed_power(typing_context: Any, series: Any, x: Any) -> Any:
     """The 32nd power of the polynomial whose coefficients are a tuple, unrolled to vectorise."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -147,6 +146,9 @@ def _powered(typing_context: Any, series: Any, x: Any) -> Any:
         return y
 
     return types.float64(series, x), generate
+
+
+_powered: Any = intrinsic(_typed_power)
 
 
 @compiled(inline="always")

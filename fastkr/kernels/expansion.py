@@ -1,12 +1,13 @@
 """An invariant kernel as a finite series: radial functions times spherical harmonics."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
+from fastkr._checks import require_memory
 from fastkr.backends.harmonics import (
     gegenbauer,
     harmonic_count,
@@ -16,12 +17,12 @@ from fastkr.backends.harmonics import (
     sphere_rule,
     zonal_rule,
 )
-from fastkr.backends.threads import parallel_slices, split
+from fastkr.backends.threads import parallel_map, parallel_slices, split
 from fastkr.geometry.rays import Rays
 from fastkr.kernels.integrals import Integrals, PointFunction, ray_nodes
 
 _CHUNK_ENTRIES = 1 << 21
-_ROUNDING = 2e-15  # eigenvalues below this share of the largest are noise
+_ROUNDING = 2e-15  # entries below this share of the largest are noise
 
 
 def chebyshev_radii(count: int, radius: float) -> np.ndarray:
@@ -53,11 +54,20 @@ def radial_matrices(function: PointFunction, n: int, top: int, radii: np.ndarray
     return matrices
 
 
-def square_roots(matrices: Iterable[np.ndarray]) -> list[np.ndarray]:
+def square_roots(matrices: np.ndarray) -> list[np.ndarray]:
     """For each matrix, orthogonal columns F with F Fᵀ equal to it, without those that are noise."""
-    spectra = [np.linalg.eigh(matrix) for matrix in matrices]
-    floor = _ROUNDING * max(0.0, *(values[-1] for values, _ in spectra))
-    return [(v * np.sqrt(np.abs(values)))[:, values > floor] for values, v in spectra]
+    largest = matrices.max()
+
+    def root(matrix: np.ndarray) -> np.ndarray:
+        # High degrees live near the rim, so most of their rows are empty.
+        live = np.abs(matrix).max(axis=1) > _ROUNDING * largest
+        values, vectors = np.linalg.eigh(matrix[np.ix_(live, live)])
+        kept = values > _ROUNDING * largest * len(matrix)
+        columns = np.zeros((len(matrix), np.count_nonzero(kept)))
+        columns[live] = vectors[:, kept] * np.sqrt(values[kept])
+        return columns
+
+    return parallel_map(root, matrices)
 
 
 @dataclass(frozen=True)
@@ -120,6 +130,9 @@ class Expansion(Integrals):
 
     def _ray_features(self, rays: Rays) -> np.ndarray:
         """Every product eₗ Yₗ integrated over every ray: (rays, features)."""
+        features = sum(a * b for a, b in self._block_shapes(rays.dimension))
+        job = f"a kernel of {features} functions on {rays.count} rays"
+        require_memory(16.0 * features * rays.count, job, "lower its degree or bandlimit")
         nodes = (self.exactness + 2) * (self._top + 2) ** (rays.section_dimension - 1)
 
         def rows(part: slice) -> np.ndarray:
@@ -145,43 +158,53 @@ class Expansion(Integrals):
         most = min(4096, _CHUNK_ENTRIES // math.prod(blocks[-1].shape[1:]))
         return np.vstack(parallel_slices(values, len(points), most))
 
+    def _block_shapes(self, n: int) -> list[tuple[int, int]]:
+        return [(s.shape[1], harmonic_count(n, degree)) for degree, s in enumerate(self.series)]
+
     def _blocks(self, features: np.ndarray, n: int) -> list[np.ndarray]:
-        shapes = [(s.shape[1], harmonic_count(n, degree)) for degree, s in enumerate(self.series)]
+        shapes = self._block_shapes(n)
         pieces = np.split(features, np.cumsum([a * b for a, b in shapes])[:-1])
         return [p.reshape(*s, features.shape[1]) for p, s in zip(pieces, shapes, strict=True)]
 
-    def _zonal_sum(
-        self, n: int, cosines: np.ndarray, block_of: Callable[[int], np.ndarray]
-    ) -> np.ndarray:
-        """Σₗ Cₗ(cosines) ⊗ block_of(l), as matrix products over several degrees at a time."""
-        zonal = np.stack(list(gegenbauer(n, self._top, cosines)), axis=-1)
-        shape = block_of(0).shape
-        out = np.zeros((len(cosines), shape[0], cosines.shape[1], shape[1]))
-        for part in split(self._top + 1, 4 * _CHUNK_ENTRIES // math.prod(shape)):
-            blocks = np.stack([block_of(degree) for degree in range(part.start, part.stop)], axis=1)
-            for view, rows in zip(zonal, out, strict=True):
-                rows += view[:, part] @ blocks
-        return out.reshape(len(cosines) * shape[0], -1)
+    def _zonal(self, n: int, cosines: np.ndarray) -> np.ndarray:
+        return np.stack(list(gegenbauer(n, self._top, cosines)), axis=-1)
 
-    def cross_gram(self, first: Rays, second: Rays) -> np.ndarray:
-        if first.points.shape[1] > 1:
-            features = self._ray_features(first)
-            return features @ (features if second is first else self._ray_features(second)).T
+    def _hyperplane_gram(self, first: Rays, second: Rays) -> np.ndarray:
+        """Σₗ Cₗ(cosine between normals) times the product of the two meshes' profiles."""
         left = self._profiles(first)
         right = left if np.array_equal(first.points, second.points) else self._profiles(second)
         cosines = first.rotations[:, 0] @ second.rotations[:, 0].T
-        return self._zonal_sum(first.dimension, cosines, lambda d: left[d] @ right[d].T)
+        out = np.empty((*first.shape, *second.shape))
+
+        def fill(rows: slice) -> None:
+            blocks = np.stack([a[rows] @ b.T for a, b in zip(left, right, strict=True)], axis=1)
+            for some in split(len(cosines), _CHUNK_ENTRIES // (cosines.shape[1] * len(left))):
+                zonal = self._zonal(first.dimension, cosines[some])
+                np.matmul(zonal[:, None], blocks, out=out[some, rows])
+
+        parallel_slices(fill, first.shape[1], 4 * _CHUNK_ENTRIES // (len(left) * second.shape[1]))
+        return out.reshape(first.count, second.count)
+
+    def cross_gram(self, first: Rays, second: Rays) -> np.ndarray:
+        if first.points.shape[1] == 1:
+            return self._hyperplane_gram(first, second)
+        features = self._ray_features(first)
+        return features @ (features if second is first else self._ray_features(second)).T
 
     def generators(self, rays: Rays, points: np.ndarray) -> np.ndarray:
         if rays.points.shape[1] > 1:
             return self._evaluate(self._blocks(self._ray_features(rays).T, rays.dimension), points)
-        radii, directions = polar(points)
-        basis, profiles = self._chebyshev(radii), self._profiles(rays)
-        zonal = np.stack(
-            list(gegenbauer(rays.dimension, self._top, directions @ rays.rotations[:, 0].T)), axis=2
-        )
-        radial = [basis @ s @ p.T for s, p in zip(self.series, profiles, strict=True)]
-        return (zonal @ np.stack(radial, axis=1)).reshape(len(points), rays.count)
+        by_degree = [s @ p.T for s, p in zip(self.series, self._profiles(rays), strict=True)]
+
+        def rows(part: slice) -> np.ndarray:
+            radii, directions = polar(points[part])
+            radial = np.tensordot(self._chebyshev(radii), table, 1)
+            zonal = self._zonal(rays.dimension, directions @ rays.rotations[:, 0].T)
+            return (zonal @ radial).reshape(len(radii), rays.count)
+
+        table = np.stack(by_degree, axis=1)
+        most = _CHUNK_ENTRIES // (len(by_degree) * max(rays.shape))
+        return np.vstack(parallel_slices(rows, len(points), most))
 
     def backproject(self, rays: Rays, coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
         if rays.points.shape[1] > 1:

@@ -71,8 +71,8 @@ class Spectral(_Series):
         for degree, function in enumerate(self._radial):
             yield checked_values(function(r1, r2), shape, f"radial[{degree}]")
 
-    def _matrices(self, n: int, radii: np.ndarray) -> list[np.ndarray]:
-        return list(self._radial_values(n, radii[:, None], radii))
+    def _matrices(self, n: int, radii: np.ndarray) -> np.ndarray:
+        return np.array(list(self._radial_values(n, radii[:, None], radii)))
 
     def _new_integrals(self, rays: Rays) -> Integrals:
         n, radius = rays.dimension, rays.radius

@@ -93,18 +93,19 @@ def _filled(view: np.ndarray, points: np.ndarray) -> np.ndarray:
     return view if known.all() else view[known][KDTree(points[known]).query(points)[1]]
 
 
-def _disagreement(data: np.ndarray, rays: Rays) -> float:
-    """A bound on the noise's variance, from the lines that the spectra of two views share.
+def _disagreement(data: np.ndarray, rays: Rays) -> tuple[float, float]:
+    """The noise's variance and its relative error, from the lines that two views' spectra share.
 
     In one view, detail as fine as the mesh looks like noise. Along a common line it cancels.
     """
     rng, points = np.random.default_rng(0), rays.points
-    usable = np.isfinite(data).mean(axis=2) > 0.5
+    shares = np.isfinite(data).mean(axis=2)
+    usable = shares >= max(0.5, np.median(shares))
     slices = np.flatnonzero(usable.sum(axis=1) > 1)
     if 2 * points.shape[1] <= rays.dimension or not len(slices):
-        return math.inf
+        return math.inf, 0.0
     frequencies = np.linspace(0.5, 1, 6)[:, None] * np.pi / mesh_pitch(points)
-    gaps = []
+    gaps = {}
     for index in rng.choice(slices, _COMMON_LINES):
         pair = rng.choice(np.flatnonzero(usable[index]), 2, replace=False)
         first, second = rays.rotations[pair, : points.shape[1]]
@@ -113,11 +114,22 @@ def _disagreement(data: np.ndarray, rays: Rays) -> float:
             np.exp(1j * frequencies * (points @ line)) @ _filled(data[index, view], points)
             for view, line in zip(pair, (left[:, 0], right[0]), strict=True)
         )
-        gaps.append(np.abs(a - b) ** 2)
-    return float(np.mean(gaps) / (2 * len(points)))
+        gaps[index, *sorted(pair)] = np.abs(a - b) ** 2
+    # About every other frequency is independent on a small mesh.
+    return float(np.mean(list(gaps.values())) / (2 * len(points))), (3 * len(gaps)) ** -0.5
 
 
-def _fit_variances(sets: list[list[_Group]], gammas: np.ndarray, most_noise: float) -> np.ndarray:
+def _noise_range(data: np.ndarray, rays: Rays) -> np.ndarray:
+    """The least and the most that the noise's variance can be, for data of size 1."""
+    measured, doubt = _disagreement(data, rays)
+    # With gaps or an uneven mesh even a smooth ball's views disagree: then this is only a bound.
+    smooth = rays.half_lengths**6 / np.sqrt(np.mean(rays.half_lengths**12))
+    leak, _ = _disagreement(np.where(np.isfinite(data), smooth, np.nan), rays)
+    least = (1 - doubt) * measured if 10 * leak < measured < math.inf else 0.0
+    return np.clip([least, (1 + doubt) * measured], _LEAST_NOISE**2 * np.array([1, 2]), [5, 10])
+
+
+def _fit_variances(sets: list[list[_Group]], gammas: np.ndarray, noises: np.ndarray) -> np.ndarray:
     """The likeliest weight of each Gaussian, then the noise's variance, for data of size 1."""
     from scipy.optimize import minimize
 
@@ -150,9 +162,8 @@ def _fit_variances(sets: list[list[_Group]], gammas: np.ndarray, most_noise: flo
         value, gradient, _ = total(logs)
         return value[0], gradient
 
-    noises = np.log([_LEAST_NOISE**2, np.clip(most_noise, 2 * _LEAST_NOISE**2, 10)])
-    start = np.append(np.log(gammas.min() / gammas) / 2 - 1, min(-4, noises[1]))
-    bounds = [(-25.0, 7.0)] * len(gammas) + [tuple(noises)]
+    start = np.log([*np.sqrt(gammas.min() / gammas) / 3, np.clip(0.02, *noises)])
+    bounds = [(-25.0, 7.0)] * len(gammas) + [tuple(np.log(noises))]
     options = {"maxiter": 60, "ftol": 1e-6, "gtol": 1e-4}
     logs = minimize(loss, start, jac=True, bounds=bounds, method="L-BFGS-B", options=options).x
     freedom = total(logs)[2][:-1]
@@ -204,12 +215,12 @@ def tune_general(
         return Gaussian(gamma or gammas[0]), 1.0 if nu is None else nu, 0.0
     size = peak * math.sqrt(np.mean((data[known] / peak) ** 2))
     data = np.where(known, data / size, np.nan)
-    *weights, variance = _fit_variances(_groups(data, rays), gammas, _disagreement(data, rays))
+    *weights, variance = _fit_variances(_groups(data, rays), gammas, _noise_range(data, rays))
     kept, total = np.flatnonzero(weights), sum(weights)
     noise = size * math.sqrt(variance)
     prior = GaussianSum(gammas[kept], np.array(weights)[kept] / total)
     if gamma is None and nu is None:
-        return prior, variance / total, noise
+        return prior, float(variance / total), float(noise)
     gamma, nu = _best_gaussian(
         rays,
         prior,
@@ -217,4 +228,4 @@ def tune_general(
         np.geomspace(gammas[-1] / 2, gammas[0] * 2, 60) if gamma is None else np.array([gamma]),
         np.geomspace(1e-9, 1e3, 100) if nu is None else np.array([nu]),
     )
-    return Gaussian(gamma), nu, noise
+    return Gaussian(gamma), nu, float(noise)
