@@ -139,6 +139,7 @@ def test_info(fastkr_):
     assert re.search(r"centre: 20\.7.*5 × 40 × 40.*solver: circulant\nmemory: about", out, re.S)
     assert "angles: none" in fastkr_("info bare.npy")[1]
     np.savetxt("a.txt", np.random.default_rng(0).uniform(0, 180, 48))
+    assert "48 angles" in fastkr_("info a.txt")[1]
     assert re.search(
         "solver: (dense|iterative)", fastkr_("info bare.npy --angles a.txt --center 20")[1]
     )

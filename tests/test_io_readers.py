@@ -150,6 +150,16 @@ def test_what_is_ambiguous_or_does_not_fit(tmp_path):
             Scan(**arguments)
 
 
+def test_a_folder_with_a_misleading_sample_name_and_a_lost_frame(tmp_path):
+    for name, frames in (("img", SCAN.counts), ("flat", SCAN.flats), ("dark", SCAN.darks)):
+        for index, frame in enumerate(frames):
+            tifffile.imwrite(tmp_path / f"dark_rock_{name}_{index}.tif", frame)
+    (tmp_path / "dark_rock_img_9.tif").unlink()
+    with pytest.warns(UserWarning, match=r"jumps from .*_8.tif to .*_10"), Scan(tmp_path) as scan:
+        assert_array_equal(scan.read(), np.delete(SCAN.counts, 9, axis=0))
+        assert_array_equal(scan.flat, SCAN.flats.mean(axis=0))
+
+
 def test_a_folder_with_two_series_or_an_odd_frame(tmp_path):
     folder = formats.tiff_folder(tmp_path, SCAN)["path"]
     tifffile.imwrite(folder / "tomo_7.TIF", SCAN.counts[7, 1:])

@@ -1,5 +1,7 @@
 import os
+import re
 import signal
+import socket
 
 import numpy as np
 import pytest
@@ -60,6 +62,16 @@ def test_a_cluster_gives_the_same_volume_though_a_worker_is_killed(client, tmp_p
     assert not victims
     assert relative_error(np.load(tmp_path / "b.npy"), local) < 1e-4
     client.wait_for_workers(2, timeout=60)  # so that the cluster closes with none half started
+
+
+def test_no_scheduler_at_the_address(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("fastkr.volume.workers._CONNECT_SECONDS", 0.3)
+    path = write_exchange(tmp_path / "a.h5", SCAN)
+    with socket.socket() as reserved:  # bound so that nothing else has the port, and not listening
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        assert main(["reconstruct", str(path), "-o", f"{tmp_path}/v", "--scheduler", address]) == 1
+    assert re.fullmatch(".*no Dask scheduler answers.*\n", capsys.readouterr().err)
 
 
 def test_a_scheduler_of_the_wrong_type(tmp_path):

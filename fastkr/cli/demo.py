@@ -39,7 +39,7 @@ def run(options: argparse.Namespace, console: Console) -> None:
     plan = Plan(choice.geometry, choice.kernel, choice.nu)
     console.say(
         f"tuned and planned in {time.perf_counter() - start:.1f} s, with any compiling: "
-        f"gamma {choice.kernel.gamma:.0f} (width {choice.width:.2f} pixels), nu {choice.nu:.3g}"
+        f"kernel width {choice.width:.2f} pixels, nu {choice.nu:.3g}"
     )
     methods: dict[str, Callable[[], np.ndarray]] = {
         "FBP, ramp": lambda: fbp(sinogram, angles),

@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from fastkr.backends.threads import active_threads, thread_scope
 from fastkr.cli.console import Console
 from fastkr.cli.scans import open_scan
 from fastkr.geometry.parallel import ParallelBeam
+from fastkr.io.angles import LIST_SUFFIXES, read_angles
 from fastkr.kernels.gaussian import Gaussian
 from fastkr.plan import estimate
 from fastkr.volume.run import describe
@@ -21,6 +23,11 @@ _TYPICAL_WIDTH, _TYPICAL_NU = 1.2, 1e-4
 
 
 def run(options: argparse.Namespace, console: Console) -> None:
+    path = Path(options.input)
+    if path.suffix.lower() in LIST_SUFFIXES and path.is_file():
+        degrees = np.degrees(read_angles(path))
+        console.say(f"a list of {len(degrees)} angles\n{_describe_angles(degrees)}")
+        return
     given = ("center", "size", "support", "gamma", "nu", "solver")
     settings = Settings(**{name: getattr(options, name) for name in given})
     with thread_scope(options.threads), open_scan(options) as scan:

@@ -1,6 +1,7 @@
 """Angle lists, as people save them."""
 
 import codecs
+import csv
 import os
 import re
 import unicodedata
@@ -12,11 +13,14 @@ from fastkr._checks import warn
 from fastkr.io.frames import AngleList, BadFileError, reading
 from fastkr.io.names import role_of
 
+LIST_SUFFIXES = (".txt", ".csv", ".dat", ".tlt", ".rawtlt")
 _LARGEST_LIST = 50_000_000  # bytes
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE)
 _DEGREES = re.compile(r"[°º˚]|(?<![a-z])deg(ree)?s?\b", re.IGNORECASE)
 _RADIANS = re.compile(r"(?<![a-z])rad(ian)?s?\b", re.IGNORECASE)
-_MISTYPED = re.compile(r"[+-]?\d+[.,]\d+\S{1,2}")  # a first angle, not a title
+_MISTYPED = re.compile(r"[+-]?\d+[.,]\d+\S{1,2}|\([\d.,]+\)|n/?a")  # a first angle, not a title
+# What comes before a row of numbers, as in "angles = 0, 1, 2, 3".
+_LABEL = re.compile(r"^[^\W\d][\w ()]*[=:](?=\s*(?:[-+.\de]+[\s,;]+){3}[-+.\d])")
 _COMMENT = re.compile(r"#|%|//|!")
 
 
@@ -60,7 +64,7 @@ def in_radians(angles: AngleList) -> np.ndarray:
 
 
 def unit_in(text: str) -> str | None:
-    """ "deg" or "rad", if the text names one and not the other."""
+    """The unit "deg" or "rad", if the text names one and not the other."""
     degrees, radians = _DEGREES.search(text), _RADIANS.search(text)
     return None if bool(degrees) == bool(radians) else "deg" if degrees else "rad"
 
@@ -108,24 +112,55 @@ def _parse(text: str, path: Path) -> AngleList:
     titles: list[str] = []
     lines: dict[int, str] = {}
     unit = None
-    for number, whole in enumerate(text.splitlines(), 1):
+    for number, whole in enumerate(_named_column(text.splitlines()), 1):
         line = _COMMENT.split(whole)[0]
-        bare = re.sub(r"['\[\]()]", " ", _RADIANS.sub(" ", _DEGREES.sub(" ", line)))
-        bare = re.sub(r"^\s*[^\W\d][\w ]*[=:](?=.*\d[,;\s]+[-+.\d].*\d[,;\s]+[-+.\d])", "", bare)
-        bare = bare.strip().strip(",;").strip()
+        bare = re.sub(r"['\[\]]", " ", _RADIANS.sub(" ", _DEGREES.sub(" ", line)))
+        bare = _LABEL.sub("", bare).strip(" \t,;")
         words = [word for word in re.split(r'[\s;,|"]+', bare) if word]
         if words and _NUMBER.fullmatch(words[0]) and (lines or not _is_prose(words)):
             lines[number] = bare
             unit = unit or unit_in(line)
         elif words and (lines or _MISTYPED.fullmatch(bare)):
             raise BadFileError(f"{path}, line {number}: {whole.strip()[:40]!r} is not an angle")
-        elif not lines and whole.strip():
-            titles.append(whole)
+        elif not lines:
+            titles.append(whole.replace("_", " "))
     if not lines:
         raise BadFileError(f"{path} holds no angles")
-    table = _split(lines, path)
-    values, heading = _angle_column(table, titles, path)
-    return AngleList(values, unit or unit_in(heading) or unit_in(" ".join(titles)), str(path))
+    values = _only_column(_split(lines, path), path)
+    return AngleList(values, unit or unit_in(" ".join(titles)), str(path))
+
+
+def _named_column(lines: list[str]) -> list[str]:
+    """Of a table with one heading that says angle, that column alone. Other lists as they are."""
+    for start, header in enumerate(lines[:100]):
+        mark = next((mark for mark in "\t;|," if mark in header), " ")
+
+        def cells(line: str, mark: str = mark) -> list[str]:
+            if mark == " ":
+                return re.split(r"\s+(?![(\[])", line.strip())
+            return next(csv.reader([line], delimiter=mark, skipinitialspace=True))
+
+        headings = cells(header.lstrip("#% ")) if header.strip("#% ") else []
+        named = [column for column, text in enumerate(headings) if role_of(text) == "angles"]
+        if len(headings) < 2 or len(named) != 1 or any(map(_NUMBER.fullmatch, headings)):
+            continue
+        rows = [
+            cells(line) if _COMMENT.split(line)[0].strip(" " + mark) else []
+            for line in lines[start + 1 :]
+        ]
+        widths = [len(row) for row in rows if row]
+        if len(widths) > 1 and set(widths) == {len(headings)}:
+            column = [_angle_cell(row, named[0]) if row else "" for row in rows]
+            return [*lines[:start], headings[named[0]], *column]
+    return lines
+
+
+def _angle_cell(row: list[str], column: int) -> str:
+    """Worded so that what is no angle is refused, and not skipped as a blank or a comment."""
+    cell = row[column].strip()
+    if row[0].strip().lower() in ("total", "sum", "mean", "average"):
+        return row[0]
+    return "n/a" if not cell or _COMMENT.match(cell) else cell
 
 
 def _is_prose(words: list[str]) -> bool:
@@ -175,10 +210,8 @@ def _counts_lines(column: np.ndarray) -> bool:
     return column[0] in (0, 1) and bool(np.all(np.diff(column) == 1))
 
 
-def _angle_column(
-    table: dict[int, list[float]], titles: list[str], path: Path
-) -> tuple[np.ndarray, str]:
-    """The angles in a table, and the heading over them."""
+def _only_column(table: dict[int, list[float]], path: Path) -> np.ndarray:
+    """One row, one column, or a column beside line numbers."""
     rows = list(table.values())
     width = len(rows[0])
     for number, row in table.items():
@@ -189,14 +222,9 @@ def _angle_column(
             )
     values = np.array(rows)
     if 1 in values.shape:
-        return values.ravel(), ""
-    for parting in (r"[,;\t|]", r"\s+(?![(\[])") if titles else ():
-        headings = re.split(parting, titles[-1].strip(" #%!/"))
-        named = [column for column, text in enumerate(headings) if role_of(text) == "angles"]
-        if len(headings) == width and len(named) == 1:
-            return values[:, named[0]], headings[named[0]]
+        return values.ravel()
     if width == 2 and _counts_lines(values[:, 0]) and np.ptp(values[:, 1]) > 0:
-        return values[:, 1], ""
+        return values[:, 1]
     raise BadFileError(
         f"{path} is ambiguous: it has {width} columns, and no single heading says 'angle'"
     )

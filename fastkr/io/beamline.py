@@ -47,7 +47,8 @@ class Beamline(Hdf5):
 
         found = Contents("Data Exchange", self.frames(f"{group}/data"), assumes_half_turn=True)
         found.flats, found.darks = reference("data_white"), reference("data_dark")
-        found.axes = text_of(self.file[f"{group}/data"].attrs.get("axes", "")) or None
+        axes = text_of(self.file[f"{group}/data"].attrs.get("axes", "")).lower()
+        found.axes = axes if {"theta", "x"} <= set(axes.split(":")) <= {"theta", "y", "x"} else None
         if reference("theta") is not None:
             found.angles = self.angles(f"{group}/theta")
         found.pixel_size = self._length(

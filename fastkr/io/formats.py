@@ -57,6 +57,8 @@ def _by_signature(path: Path) -> Contents | Archive:
         raise BadFileError(
             f"{path} is damaged or misnamed: it does not begin as a {suffix} file does"
         )
+    if suffix in (".tlt", ".rawtlt"):
+        raise BadFileError(f"{path} is a list of angles: give it with --angles, beside a scan")
     raise BadFileError(
         f"{path} is not in a known format: HDF5, NeXus, TIFF, MRC, .npy, .npz or .mat"
     )

@@ -1,5 +1,6 @@
 """An output that appears only when it is complete, and can be resumed until then."""
 
+import errno
 import json
 import math
 import os
@@ -159,6 +160,8 @@ class Output:
         self._saved, self._saved_at = done, time.monotonic()
 
     def _keep_what_is_done(self, error: BaseException) -> None:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            error.filename = str(self.name)
         if self.done:
             with suppress(OSError):
                 self._checkpoint()

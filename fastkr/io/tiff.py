@@ -2,14 +2,18 @@
 
 import logging
 import re
+import threading
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fastkr._checks import warn
+from fastkr.io.angles import LIST_SUFFIXES
 from fastkr.io.frames import (
     BadFileError,
     Contents,
@@ -23,7 +27,10 @@ from fastkr.io.names import listing, natural_order, role_of
 from fastkr.io.optional import require
 
 SUFFIXES = (".tif", ".tiff")
-_LIST_SUFFIXES = (".txt", ".csv", ".dat", ".tlt", ".rawtlt")
+# Broken chains of pages, and broken tags that say where and what the pixels are.
+_DAMAGE = re.compile(
+    r"page offset|offset to first|corrupted|circular|missing data|Tag (25[6-9]|273|277|339) "
+)
 _MOST_COMPRESSED = 100_000  # no codec shrinks an image by more
 
 
@@ -31,9 +38,12 @@ _MOST_COMPRESSED = 100_000  # no codec shrinks an image by more
 def _opened(path: Path) -> Iterator[Any]:
     """tifffile only logs a broken chain of pages, and goes on with those before the break."""
     damage: list[str] = []
+    reader = threading.get_ident()
 
     def intercept(record: logging.LogRecord) -> bool:
-        if re.search(r"page offset|offset to first|corrupted|circular", record.getMessage()):
+        if record.thread != reader:
+            return True
+        if _DAMAGE.search(record.getMessage()):
             damage.append(re.sub(r"^<[^>]*> ", "", record.getMessage()))
         return False
 
@@ -65,7 +75,7 @@ class _Encoded(Frames):
 
     def _read(self, frames: range, rows: range, columns: range) -> np.ndarray:
         tifffile = require("tifffile", "reading TIFF")
-        with tifffile.TiffFile(self.path) as file:
+        with _opened(self.path) as file:
             file.filehandle.seek(self.offset)
             image = tifffile.TiffPage(file, index=0).asarray(maxworkers=1)
         return image.reshape(self.shape)[as_slice(frames), as_slice(rows), as_slice(columns)]
@@ -113,7 +123,10 @@ def read_folder(folder: Path, wanted: str = "data") -> Contents:
     series = _series(folder)
     if not series:
         raise BadFileError(f"{folder} holds no TIFF files")
-    roles = {pattern: _role(pattern) for pattern in series}
+    # A start that all the names share is the sample's, whatever words are in it.
+    words = zip(*(re.findall(r"[a-zA-Z]*[^a-zA-Z]", path.stem) for path in series), strict=False)
+    shared = "".join(same[0] for same in takewhile(lambda same: len(set(same)) == 1, words))
+    roles = {pattern: _role(pattern, shared if len(series) > 1 else "") for pattern in series}
     # A sample may be called "white_oak": the longest series is never left without projections.
     if wanted == "data" and "data" not in roles.values():
         longest = max(series, key=lambda pattern: len(series[pattern]))
@@ -133,6 +146,7 @@ def read_folder(folder: Path, wanted: str = "data") -> Contents:
         raise BadFileError(f"{folder} holds no projections, only {listing(series)}")
     pattern = _projections(folder, {pattern: series[pattern] for pattern in having("data")})
     files = series[pattern]
+    _warn_of_gaps(files)
     found = read_tiff(files[0])
     found.format, found.data = "TIFF folder", joined([pattern]) or found.data
     found.flats, found.darks = joined(having("flat")), joined(having("dark"))
@@ -142,12 +156,19 @@ def read_folder(folder: Path, wanted: str = "data") -> Contents:
     lists = [
         file
         for file in sorted(folder.iterdir())
-        if file.suffix.lower() in _LIST_SUFFIXES
+        if file.suffix.lower() in LIST_SUFFIXES
         and ("tlt" in file.suffix.lower() or role_of(file.stem) == "angles")
         and not file.name.startswith(".")
     ]
     found.angles = lists[0] if len(lists) == 1 else None
     return found
+
+
+def _warn_of_gaps(files: list[Path]) -> None:
+    counters = [re.findall(r"\d+", file.stem)[-1:] or ["0"] for file in files]
+    steps = np.diff([int(number) for (number,) in counters])
+    if len(steps) > 2 and np.mean(steps == 1) > 0.5 and (gaps := np.flatnonzero(steps > 1)).size:
+        warn(f"the numbering jumps from {files[gaps[0]].name} to {files[gaps[0] + 1].name}")
 
 
 def _series(folder: Path) -> dict[Path, list[Path]]:
@@ -165,8 +186,8 @@ def _series(folder: Path) -> dict[Path, list[Path]]:
     }
 
 
-def _role(pattern: Path) -> str:
-    said = (role_of(pattern.stem), role_of(pattern.parent.name))
+def _role(pattern: Path, shared: str) -> str:
+    said = (role_of(pattern.stem.removeprefix(shared)), role_of(pattern.parent.name))
     return next((role for role in said if role in ("flat", "dark")), "data")
 
 

@@ -9,6 +9,8 @@ from fastkr.backends.threads import parallel_map
 from fastkr.geometry.planar import fill_missing
 from fastkr.prep.stacks import float_stack
 
+_MOST_RANKS = 64  # at which a column's response is sampled
+
 
 def remove_stripes(data: ArrayLike, window: int = 11) -> np.ndarray:
     """Even out the response of neighbouring columns.
@@ -42,12 +44,14 @@ def check_window(window: int, name: str, columns: int) -> None:
 def _even_out(sinogram: np.ndarray, window: int) -> None:
     missing = np.isnan(sinogram)
     values = fill_missing(sinogram[None], ~missing)[0]
-    order = np.argsort(values, axis=0, kind="stable")
+    order = np.argsort(values, axis=0)
     ranked = np.take_along_axis(values, order, 0)
     # On a slope a stripe shifts the median of every window that holds it, so narrow ones go first.
     excess = ranked - _running_median(_running_median(ranked, min(window, 5)), window)
     # A pixel's response changes slowly with the signal. What changes fast is the object.
-    excess = _running_median(excess.T, len(values) // 6 * 2 + 1).T
+    step = -(-len(values) // _MOST_RANKS)
+    excess = _running_median(excess[::step].T, len(values) // step // 6 * 2 + 1).T
+    excess = excess[np.arange(len(values)) // step]
     np.put_along_axis(sinogram, order, ranked - excess, 0)
     sinogram[missing] = np.nan
 

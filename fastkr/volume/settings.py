@@ -3,7 +3,7 @@
 import hashlib
 import logging
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from fastkr import _checks as checks
 from fastkr._version import __version__
 from fastkr.centering import find_center
 from fastkr.geometry.parallel import ParallelBeam
+from fastkr.kernels.gaussian import Gaussian, GaussianSum
 from fastkr.plan import check_solver, estimate
 from fastkr.tuning import tune
 from fastkr.volume.method import Method
@@ -69,11 +70,12 @@ class Settings:
     ) -> tuple[Method, dict[str, Any]]:
         """The method, and the record of the run that goes into the output."""
         choice = tune(sample, geometry, gamma=self.gamma, nu=self.nu)
+        gamma = cast(Gaussian | GaussianSum, choice.kernel).gamma
         size = self.size or geometry.field_size
         solver = estimate(choice.geometry, choice.kernel, choice.nu, self.solver).solver
         _log.info(
             "kernel: gamma %.6g (width %.2f pixels), nu %.6g; noise %.3g",
-            *(choice.kernel.gamma, choice.width, choice.nu, choice.noise),
+            *(gamma, choice.width, choice.nu, choice.noise),
         )
         _log.info("solver: %s", solver)
         scan = source.scan
@@ -85,7 +87,7 @@ class Settings:
             "pixel_unit": unit,
             "attenuation_per": "unit of pixel_size" if self.pixel_size else "detector pixel",
             "center": _unbinned_center(source, geometry),
-            "gamma": float(choice.kernel.gamma),
+            "gamma": float(gamma),
             "nu": float(choice.nu),
             "support": self.support,
             "values": source.values,
