@@ -137,3 +137,9 @@ def test_tuning_with_missing_rays_any_scale_and_no_signal():
 def test_tuning_on_an_uneven_mesh():
     views = Views(Views.random_rotations(8, seed=0), ball_points(np.random.default_rng(0), 250, 2))
     assert fastkr.tune(noisy_blobs(views, 0.01)[0], views).noise == pytest.approx(0.01, rel=0.15)
+
+
+def test_tuning_needs_a_ray():
+    views = square_views(2, 4)
+    with pytest.raises(ValueError, match="missing"):
+        fastkr.tune(np.full(views.shape, np.nan), views)

@@ -110,26 +110,9 @@ def gram_serial(
 
 
 @compiled(parallel=True)
-def gram_parallel(
-    count: int,
-    lanes: int,
-    views: Array,
-    angles: Array,
-    places_a: Array,
-    places_b: Array,
-    halves_a: Array,
-    halves_b: Array,
-    weight: float,
-    method: int,
-    symmetric: int,
-    addresses: Array,
-    out: Array,
-) -> None:
+def gram_parallel(count: int, lanes: int, *arguments: Any) -> None:
     for lane in prange(lanes):
-        gram_serial(
-            np.int64(lane), count, lanes, views, angles, places_a, places_b, halves_a, halves_b,
-            weight, method, symmetric, addresses, out,
-        )  # fmt: skip
+        gram_serial(np.int64(lane), count, lanes, *arguments)
 
 
 def _typed_power(typing_context: Any, series: Any, x: Any) -> Any:
@@ -230,18 +213,6 @@ def sum_serial(
 
 
 @compiled(parallel=True)
-def sum_parallel(
-    count: int,
-    lanes: int,
-    tiles: Array,
-    bounds: Array,
-    rotations: Array,
-    mesh: Array,
-    halves: Array,
-    coefficients: Array,
-    out: Array,
-) -> None:
+def sum_parallel(count: int, lanes: int, *arguments: Any) -> None:
     for lane in prange(lanes):
-        sum_serial(
-            np.int64(lane), count, lanes, tiles, bounds, rotations, mesh, halves, coefficients, out
-        )
+        sum_serial(np.int64(lane), count, lanes, *arguments)

@@ -17,6 +17,7 @@ from fastkr.geometry.base import Layout
 from fastkr.geometry.rays import Rays
 from fastkr.geometry.views import mesh_pitch
 from fastkr.kernels import Gaussian, GaussianSum, Kernel
+from fastkr.solvers.base import PSEUDO_INVERSE_CUTOFF
 
 _GROUP_RAYS = 300
 _MOST_PATCHES, _MOST_CLUSTERS, _MOST_GROUPS = 10, 4, 30
@@ -189,7 +190,10 @@ def _best_gaussian(
     gain = one_view * np.maximum(seen_by, 1)
     signal = sum(weight * spectrum(gamma) for weight, gamma in prior._terms)
     strength = gain * spectrum(gammas[:, None, None])
-    passed = strength / (strength + nus[:, None])
+    # With ν = 0 the pseudo-inverse's cut-off stands in for a penalty.
+    passed = strength / (
+        strength + np.maximum(nus[:, None], PSEUDO_INVERSE_CUTOFF * strength[..., :1])
+    )
     errors = (1 - passed) ** 2 * signal + passed**2 * variance / gain
     risks = errors @ (np.minimum(seen_by, 1) * frequencies**n)
     i, j = np.unravel_index(risks.argmin(), risks.shape)
@@ -210,7 +214,9 @@ def tune_general(
     widths = narrowest * 2.0 ** np.arange(max(1, math.ceil(-math.log2(narrowest))))
     gammas = 1 / (2 * widths**2)
     known = np.isfinite(data) & (rays.half_lengths > 0)
-    peak = np.abs(data[known]).max(initial=0)
+    if not known.any():
+        raise ValueError("every ray of the sinogram is missing, which leaves no data")
+    peak = np.abs(data[known]).max()
     if peak == 0:
         return Gaussian(gamma or gammas[0]), 1.0 if nu is None else nu, 0.0
     size = peak * math.sqrt(np.mean((data[known] / peak) ** 2))
