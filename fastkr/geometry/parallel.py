@@ -160,6 +160,10 @@ class ParallelBeam(Geometry):
         return self._center, self._width - 1 - self._center
 
     @property
+    def _field_radius(self) -> float:
+        return (max(self._sides) + 0.5) * self._pitch
+
+    @property
     def _mesh(self) -> np.ndarray:
         return (np.arange(self._width) - self._center) * self._pitch
 
@@ -195,7 +199,7 @@ class ParallelBeam(Geometry):
 
     def _layout(self, widths: tuple[float, ...]) -> PlanarLayout:
         if self._support is not None:
-            field = min(self._support, (max(self._sides) + 0.5) * self._pitch)
+            field = min(self._support, self._field_radius)
             return self._placed(self._angles, self._center, 0, self._width, self._support, field)
         ring = self._ring(mirrored=not self._two_sided)
         angles = self._angles

@@ -7,6 +7,7 @@ import numpy as np
 # Three decimals of a degree are off by up to 8.7e-6 rad; float32 adds a little.
 ROUNDING = 1.2e-5
 _MOST_EMPTY = 0.1
+_MOST_OF_A_STEP = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,23 +41,18 @@ def circular_gaps(angles: np.ndarray, turn: float) -> np.ndarray:
     return np.diff(ordered, append=ordered[0] + turn)
 
 
-def find_ring(
-    angles: np.ndarray, mirrored: bool, slack: float = ROUNDING, share: float = 0.02
-) -> Ring | None:
-    """The even grid that every angle is within `slack` of, and within that share of its step.
-
-    None if there is none, or if it is not nearly full.
-    """
+def find_ring(angles: np.ndarray, mirrored: bool, slack: float = ROUNDING) -> Ring | None:
+    """The even grid that every angle is within `slack` of, if there is one and it is nearly full."""
     turn = np.pi if mirrored else 2 * np.pi
     gaps = circular_gaps(angles, turn)
-    steps = gaps[gaps > 2 * min(slack, max(ROUNDING, share * gaps.max()))]
+    steps = gaps[gaps > 2 * min(slack, max(ROUNDING, _MOST_OF_A_STEP * gaps.max()))]
     if len(steps) == 0:
         return None
     directions = int(np.rint(steps / np.median(steps)).sum())
     step = turn / directions
     places = np.rint((angles - angles[0]) / step)
     misfit = angles - angles[0] - places * step
-    if np.ptp(misfit) / 2 > min(slack, max(ROUNDING, share * step)):
+    if np.ptp(misfit) / 2 > min(slack, max(ROUNDING, _MOST_OF_A_STEP * step)):
         return None
     period = 2 * directions if mirrored else directions
     start = float(angles[0] + (misfit.max() + misfit.min()) / 2)

@@ -18,7 +18,7 @@ from fastkr.problem import Problem
 # Beyond this only the direct sum survives the cancellation of the coefficients.
 _WORST_FOURIER_CONDITION = 1e13
 # One Fourier sample costs about as much as this many terms of the direct sum.
-_TERMS_PER_SAMPLE = 20
+_TERMS_PER_SAMPLE = 10
 
 
 class Imager(Protocol):

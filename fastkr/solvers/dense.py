@@ -5,12 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from fastkr.backends import lapack
+from fastkr.backends.dirichlet import dirichlet
 from fastkr.backends.select import resolve_backend
 from fastkr.backends.threads import parallel_map, parallel_slices, split
 from fastkr.geometry.parity import fold, half_scales, unfold
 from fastkr.problem import Problem, Progress
 from fastkr.solvers.base import Solver, State, pseudo_inverse
 from fastkr.solvers.reweighting import solve_reweighted
+
+_WIDEST_SERIES_MESH, _MOST_SERIES_DEGREES, _WORST_SERIES_CONDITION = 300, 1200, 1e7
 
 
 def _splits(problem: Problem) -> bool:
@@ -49,9 +52,43 @@ def upper_triangles(problem: Problem, progress: Progress) -> list[np.ndarray]:
     return parts
 
 
+def _series_is_quicker(problem: Problem) -> bool:
+    return (
+        _splits(problem)
+        and problem.has_series
+        and problem.condition() < _WORST_SERIES_CONDITION
+        and problem.layout.rays.shape[1] <= _WIDEST_SERIES_MESH
+        and problem.series_band * problem.layout.rays.radius <= _MOST_SERIES_DEGREES
+    )
+
+
+def _series_triangles(problem: Problem) -> list[np.ndarray]:
+    """`upper_triangles` as matrix products. On a small mesh many entries would need Φ₂."""
+    mesh, angles = problem.planar.mesh, problem.planar.angles
+    series = problem.series(mesh[len(mesh) // 2 :], half_scales(len(mesh)))
+    views, half = len(angles), series.u.shape[1]
+    rows, columns = np.triu_indices(views)
+
+    def build(parity: int) -> np.ndarray:
+        degrees = np.arange(parity, len(series.u), 2)
+        terms = series.u[degrees, :, None] * series.v[degrees, None, :]
+        terms = (terms + terms.transpose(0, 2, 1)).reshape(len(degrees), -1)
+        part = np.zeros((views, half, views, half))
+
+        def fill(pairs: slice) -> None:
+            between = angles[rows[pairs]] - angles[columns[pairs]]
+            blocks = dirichlet(degrees, between[:, None]) @ terms
+            part[rows[pairs], :, columns[pairs]] = blocks.reshape(-1, half, half)
+
+        parallel_slices(fill, len(rows), most=max(64, 200_000 // max(half**2, len(degrees))))
+        return part.reshape(views * half, -1)
+
+    return parallel_map(build, (0, 1))
+
+
 def to_parts(data: np.ndarray, count: int) -> list[np.ndarray]:
     """Fresh float64 rows, one for each slice, for each of `count` systems."""
-    wide = data.astype(np.float64)
+    wide = data.astype(np.float64, order="C")
     return [part.reshape(len(data), -1) for part in (fold(wide) if count == 2 else (wide,))]
 
 
@@ -68,7 +105,10 @@ class DenseSolver(Solver):
 
     @classmethod
     def prepare(cls, problem: Problem, progress: Progress) -> State:
-        parts = upper_triangles(problem, lambda done: progress(done / 2))
+        if _series_is_quicker(problem):
+            parts = _series_triangles(problem)
+        else:
+            parts = upper_triangles(problem, lambda done: progress(done / 2))
         if not problem.nu:
             spectra = parallel_map(lambda part: np.linalg.eigh(part, "U"), parts)
             largest = max(values[-1] for values, _ in spectra)

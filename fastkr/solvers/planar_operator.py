@@ -18,8 +18,8 @@ from fastkr.solvers.profiles import apply_profiles, make_profiles
 
 _MOST_PRECONDITIONER_BYTES = 1.0e9
 _DEGREES_AT_ONCE = 96
-# Views this near an even grid, in pixels at the rim and in steps, are preconditioned as even.
-_JITTER_PIXELS, _JITTER_STEPS = 0.5, 0.2
+# Views this near an even grid, in pixels at the rim, are preconditioned as even.
+_JITTER_PIXELS = 0.5
 
 
 class Sector(TypedDict):
@@ -34,10 +34,7 @@ def _evened(problem: Problem) -> Problem | None:
     """The problem with jittered views moved onto their grid, if its inverse is cheap to apply."""
     layout = problem.planar
     ring = find_ring(
-        layout.angles,
-        layout.mirrored,
-        _JITTER_PIXELS * layout.pitch / layout.rays.radius,
-        _JITTER_STEPS,
+        layout.angles, layout.mirrored, _JITTER_PIXELS * layout.pitch / layout.rays.radius
     )
     if ring is None or not corrects_directly(ring, len(layout.mesh)):
         return None

@@ -15,6 +15,7 @@ from fastkr.backends.threads import parallel_map
 from fastkr.geometry.parallel import ParallelBeam
 
 _BANDS = 28
+_END_COLUMNS = 5
 _MOST_HARMONICS = 600
 
 
@@ -28,6 +29,9 @@ class Bands:
     fast: np.ndarray
     fast_count: np.ndarray
     air: float  # the variance per ray at low frequency, in the quieter end of the detector
+    # For each end of the detector, the variances of the first and third differences of columns.
+    end_steps: np.ndarray
+    end_count: int
 
 
 def _window(width: int, tapered: tuple[bool, bool]) -> np.ndarray:
@@ -45,6 +49,12 @@ def _harmonic_basis(angles: np.ndarray, first: int, step: int) -> tuple[np.ndarr
     table = np.ascontiguousarray(waves(angles, harmonics[-1] + 1)[harmonics].T).view(np.float64)
     kept = np.delete(np.arange(table.shape[1]), [1] if first == 0 else [])[:columns]
     return np.linalg.qr(table[:, kept])[0], harmonics[kept // 2]
+
+
+def _robust_variance(ends: np.ndarray) -> np.ndarray:
+    """Over the views of (ends, slices, views, columns), of which the object may cross a few."""
+    spread = np.abs(ends - np.median(ends, axis=2, keepdims=True))
+    return np.asarray(np.median(spread.reshape(len(ends), -1), axis=1) / 0.6745) ** 2
 
 
 def measure(
@@ -104,10 +114,9 @@ def measure(
     slow, slow_count, fast, fast_count = np.add.reduceat(sums, edges[:-1], axis=1)
     centres = np.exp(np.add.reduceat(np.log(omega), edges[:-1]) / np.diff(edges))
     rows = len(data)
-    air = min(
-        float(np.var(end.sum(axis=2), axis=1).mean()) / end.shape[2]
-        for end in (data[..., :4], data[..., -4:])
-    )
+    ends = np.stack([data[..., :_END_COLUMNS], data[..., -_END_COLUMNS:]])
+    air = float(_robust_variance(ends.sum(axis=3, keepdims=True)).min()) / ends.shape[3]
+    steps = np.stack([_robust_variance(np.diff(ends, order)) for order in (1, 3)], axis=1)
     return Bands(
         centres,
         2 * slow / (rows * slow_count),
@@ -115,4 +124,6 @@ def measure(
         2 * fast / (rows * np.maximum(fast_count, 1)),
         rows * fast_count,
         air,
+        steps,
+        rows * (views - 1),
     )

@@ -11,7 +11,7 @@ from fastkr._inputs import as_stack, as_weights
 from fastkr.backends.threads import thread_scope
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.parallel import ParallelBeam
-from fastkr.kernels.base import Kernel, Terms
+from fastkr.kernels.base import Terms
 from fastkr.kernels.gaussian import Gaussian, GaussianSum
 from fastkr.problem import kernel_widths
 from fastkr.tuning import search
@@ -19,7 +19,7 @@ from fastkr.tuning.bands import measure
 from fastkr.tuning.power import separate
 from fastkr.tuning.risk import Risk
 from fastkr.tuning.sample import Sample, sample_of, sampled_slices
-from fastkr.tuning.truncation import cut_ends, object_radius
+from fastkr.tuning.truncation import cut_ends, with_less_room
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Choice:
         The standard deviation of the narrowest Gaussian, in pixels.
     """
 
-    kernel: Kernel
+    kernel: Gaussian | GaussianSum
     nu: float
     noise: float
     geometry: Geometry
@@ -51,7 +51,7 @@ class Choice:
         return min(kernel_widths(self.kernel)) / pitch
 
 
-def _kernel(terms: Terms, pitch: float) -> Kernel:
+def _kernel(terms: Terms, pitch: float) -> Gaussian | GaussianSum:
     weights, gammas = np.array(terms).T / [[1], [pitch**2]]
     return Gaussian(gammas[0]) if len(terms) == 1 else GaussianSum(gammas, weights)
 
@@ -60,9 +60,14 @@ def _choose_planar(
     sample: Sample, geometry: ParallelBeam, gamma: float | None, nu: float | None, wants_noise: bool
 ) -> Choice:
     pitch, seen = geometry._pitch, geometry._of_views(sample.views)
-    cut, height = cut_ends(sample.data, seen)
+    cut, ball = cut_ends(sample.data, seen)
+    # Sums of Gaussians slow the iterative solver far more than they improve its images.
+    even = geometry._ring(mirrored=not geometry._two_sided) is not None
+    wide_tail = ball is not None and even and gamma is None and nu is None
     if geometry.support is None:
-        geometry = geometry._truncated(object_radius(height, geometry) if height else None)
+        geometry = geometry._truncated(
+            with_less_room(ball, geometry) if ball and wide_tail else ball
+        )
     if gamma is not None and nu is not None and not wants_noise:
         return Choice(Gaussian(gamma), nu, math.nan, geometry)
     layout = geometry._layout(())
@@ -75,14 +80,12 @@ def _choose_planar(
             0.0,
             geometry,
         )
-    extent = max(
-        radius, max(geometry._sides), object_radius(height, geometry) / pitch if height else 0
-    )
+    extent = max(radius, max(geometry._sides), (ball or 0) / pitch)
     power = separate(measure(sample.data, seen, extent, cut))
     risk = Risk(power, seen.angles, radius)
     per_pixel = pitch**2 * sample.weight  # turns ν for even weights in pixels into the paper's
     if gamma is not None:
-        kernel: Kernel = Gaussian(gamma)
+        kernel: Gaussian | GaussianSum = Gaussian(gamma)
         nu = (
             search.best_penalty(risk, 1 / (math.sqrt(2 * gamma) * pitch), radius).nu * per_pixel
             if nu is None
@@ -91,10 +94,8 @@ def _choose_planar(
     elif nu is not None:
         kernel = _kernel(search.best_width(risk, nu / per_pixel, radius).terms, pitch)
     else:
-        # Sums of Gaussians slow the iterative solver far more than they improve its images.
-        even = geometry._ring(mirrored=not geometry._two_sided) is not None
         best = search.best_model(risk, radius, allow_pair=even)
-        terms = search.with_wide_tail(best.terms, radius) if even and height else best.terms
+        terms = search.with_wide_tail(best.terms, radius) if wide_tail else best.terms
         kernel, nu = _kernel(terms, pitch), best.nu * per_pixel
     return Choice(
         kernel, float(nu), power.deviation * math.sqrt(sample.weight) * sample.scale, geometry

@@ -37,6 +37,8 @@ class _Guess(NamedTuple):
 
 # Mean and deviation of all but the first two. Edges make projections fall as the cube of ω.
 _PRIOR = np.array([(-2.9, 0.3), (0.2, 0.25), (0.3, 0.7), (-4.0, 3.0)])
+_OMEGA = (np.arange(32) + 0.5) * np.pi / 32
+_STEP = 2 - 2 * np.cos(_OMEGA)  # the power response of a difference of neighbours
 
 
 def _share(logit: np.ndarray) -> np.ndarray:
@@ -66,6 +68,20 @@ class _Model:
         # The signal strays from its power law by a slow drift and, if the object has walls, a ripple.
         distance = np.abs(self.position[:, None] - self.position)
         self.stray = 0.5**2 * np.exp(-distance) + np.diag(0.1**2 + (1.5 * omega[0] / omega) ** 2)
+        # An end of the detector that holds only noise shows how smooth the noise is.
+        self.level = (
+            np.average(self.fast, weights=self.fast_trust)
+            if self.fast_trust.any()
+            else self.slow.min()
+        )
+        quiet = bands.end_steps[
+            (bands.end_steps[:, 0] < 2.6 * np.exp(self.level))
+            & (bands.end_steps[:, 0] > 0.05 * np.exp(self.level))
+        ]
+        self.roughness = np.log(quiet[:, 1].sum() / quiet[:, 0].sum() + 1e-3) if len(quiet) else 0.0
+        self.roughness_trust = (
+            1 / (2 / (len(quiet) * bands.end_count) + 0.05**2) if len(quiet) else 0.0
+        )
 
     def parts(self, guess: _Guess) -> tuple[np.ndarray, np.ndarray]:
         """The signal's power law, and the noise."""
@@ -86,12 +102,16 @@ class _Model:
 
     def cost(self, guesses: np.ndarray) -> np.ndarray:
         """Minus twice the log posterior of each row, with the straying integrated out."""
-        law, noise = self.parts(_Guess(*np.clip(guesses, -200, 200).T[..., None]))
+        guess = _Guess(*np.clip(guesses, -200, 200).T[..., None])
+        law, noise = self.parts(guess)
+        everywhere = _noise(guess, _OMEGA)
+        roughness = np.log(everywhere @ _STEP**3 / (everywhere @ _STEP))
+        ends = 6 * np.log1p(self.roughness_trust * (self.roughness - roughness) ** 2 / 5)
         misfit, _, covariance = self.linearised(law, noise)
         slow = np.vecdot(misfit, np.linalg.solve(covariance, misfit[..., None])[..., 0])
         fast = 6 * np.log1p(self.fast_trust * (self.fast - np.log(noise)) ** 2 / 5).sum(axis=1)
         prior = np.sum(((guesses[:, 2:] - _PRIOR[:, 0]) / _PRIOR[:, 1]) ** 2, axis=1)
-        return np.asarray(slow + np.linalg.slogdet(covariance)[1] + fast + prior)
+        return np.asarray(slow + np.linalg.slogdet(covariance)[1] + fast + ends + prior)
 
     def signal(self, law: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """The law with its most probable straying, by Gauss–Newton steps."""
@@ -127,9 +147,8 @@ def separate(bands: Bands) -> Power:
         return costs[0], (costs[1:] - costs[0]) / 1e-5
 
     quiet = model.slow.min() - 0.2
-    measured = np.average(model.fast, weights=model.fast_trust) if model.fast_trust.any() else quiet
     fits = []
-    for level, blur in ((min(measured, quiet), 0.05), (measured, 0.8)):
+    for level, blur in ((min(model.level, quiet), 0.05), (model.level, 0.8)):
         excess = np.log(
             np.maximum(bands.slow - np.exp(level), 0.03 * bands.slow + model.tiny) / model.gain
         )
@@ -146,7 +165,7 @@ def separate(bands: Bands) -> Power:
         )
     best = _Guess(*min(fits, key=lambda fit: fit.fun).x[:, None])
     law, noise = model.parts(best)
-    deviation = np.sqrt(_noise(best, np.linspace(0, np.pi, 200)).mean())
+    deviation = np.sqrt(_noise(best, _OMEGA).mean())
     signal = model.signal(law, noise)
     sharpness = _sharpness(bands, signal, noise)
     own = signal / (1 + max(sharpness, 0) * (bands.omega / (2 * np.pi - bands.omega)) ** 3)

@@ -18,7 +18,7 @@ _FREQUENCIES = 48
 _POSITIONS = (np.arange(3) + 0.5) / 3
 _LEVELS = 12
 # A narrow kernel echoes each frequency beyond Nyquist. Part of that is detail the object has too.
-_HARMFUL_ECHO = 0.15
+_HARMFUL_ECHO = 0.3
 
 
 def _overlaps(angles: np.ndarray, harmonics: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,6 +70,7 @@ class Risk:
         self._omega = np.broadcast_to(omega[..., None], share.shape)[used]
         # A pixel should hold the object's mean, which point samples are sharper than.
         self._wanted = 1 - power.sharpness * (1 - np.sinc(self._omega / (2 * np.pi)))
+        self._folded = max(power.sharpness, 0) * (self._omega / (2 * np.pi - self._omega)) ** 3
         self._gain = (2 * chord[:, None] * overlap)[used]
         self._signal = (weight * (signal * chord / chord.mean())[..., None])[used]
         self._noise = (weight * noise[..., None] / overlap)[used]
@@ -86,6 +87,6 @@ class Risk:
         own = spectrum(terms, self._omega) * self._gain
         alias = spectrum(terms, 2 * np.pi - self._omega) * self._gain
         scale = 1 / (own + alias + nu[:, None])
-        kept, echoed = own * scale, (alias * scale) ** 2
-        bias = (self._wanted - kept) ** 2 + _HARMFUL_ECHO * echoed
-        return self._unseen + bias @ self._signal + (kept**2 + echoed) @ self._noise
+        kept, echoed = own * scale, alias * scale
+        bias = (self._wanted - kept) ** 2 + echoed * (_HARMFUL_ECHO * echoed - self._folded)
+        return self._unseen + bias @ self._signal + (kept**2 + echoed**2) @ self._noise

@@ -9,7 +9,7 @@ from fastkr.kernels.base import Terms
 from fastkr.kernels.series import spectrum
 from fastkr.tuning.risk import Risk
 
-_NARROWEST = 0.55
+_NARROWEST = 0.62
 # Choices within this fraction of the least squared error are equals, and the quickest is taken.
 _TIE = 0.002
 # ν over the narrowest Gaussian's eigenvalue in one view. Below the first, data that the model

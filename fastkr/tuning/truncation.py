@@ -10,7 +10,7 @@ _FAINTEST_CUT = 0.03
 # A disc that only touches the field's edge falls to under half over the columns compared.
 _LEAST_CUT_RATIO = 0.62
 # A ball that is too small costs far more than one that is too large.
-_MARGIN, _LARGEST = 1.25, 2.5
+_MARGIN, _LARGEST = 1.25, 3.0
 
 
 def _profiles(data: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -27,16 +27,19 @@ def _profiles(data: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndar
     )
 
 
-def cut_ends(data: np.ndarray, geometry: ParallelBeam) -> tuple[tuple[bool, bool], float]:
-    """Whether each end of the detector cuts the object's shadow, and the highest such end over the
-    shadow's peak."""
+def cut_ends(data: np.ndarray, geometry: ParallelBeam) -> tuple[tuple[bool, bool], float | None]:
+    """Whether each end of the detector cuts the object's shadow, and a ball for it if it needs one.
+
+    The ball is a little larger than the even disc whose shadow is as high at the detector's end.
+    """
     width = data.shape[2]
     if width < 16:
-        return (False, False), 0.0
+        return (False, False), None
     profiles, errors = _profiles(data, geometry.angles)
     profiles *= np.sign(profiles.sum())
     peak, span = profiles.max(), max(2, width // 128)
-    cut, heights = [], []
+    own_peaks = np.maximum(profiles.max(axis=1), 0.3 * peak)
+    cut, shares = [], []
     for columns, error in ((profiles, errors), (profiles[:, ::-1], errors[::-1])):
         outer, inner = columns[:, :span].mean(axis=1), columns[:, 2 * span : 4 * span].mean(axis=1)
         doubt = 4 * error[:span].mean() / span**0.25
@@ -44,14 +47,19 @@ def cut_ends(data: np.ndarray, geometry: ParallelBeam) -> tuple[tuple[bool, bool
         # Noise can hide a cut in every run of views that shows in the mean of them all.
         overall = outer.mean() - max(_LEAST_CUT_RATIO * inner.mean(), _FAINTEST_CUT * peak)
         cut.append(bool(clear.any() or overall > doubt / np.sqrt(len(profiles) / len(data))))
-        heights.append(outer.max() / peak if cut[-1] else 0.0)
+        in_view = np.sqrt(1 - np.clip(outer / own_peaks, 0, 1) ** 2)
+        # A shadow that climbs to the end is a dense wall, whose own climb goes as 1/√distance.
+        climb = 2 * np.maximum(outer - inner - doubt / 2, 0) / own_peaks * width / (5 * span)
+        in_view = np.maximum(in_view, climb / (1 + climb))
+        shares.append((in_view.mean() + np.quantile(in_view, 0.75)) / 2 if cut[-1] else 1.0)
     if geometry._two_sided:
-        heights[int(np.argmin(geometry._sides))] = 0.0  # opposite views see past the short side
-    return (cut[0], cut[1]), max(heights)
+        shares[int(np.argmin(geometry._sides))] = 1.0  # opposite views see past the short side
+    if min(shares) == 1:
+        return (cut[0], cut[1]), None
+    ratio = min(np.ceil(10 * _MARGIN / max(min(shares), 0.1)) / 10, _LARGEST)
+    return (cut[0], cut[1]), float(geometry._field_radius * ratio)
 
 
-def object_radius(height: float, geometry: ParallelBeam) -> float:
-    """A little over the radius of the even disc whose shadow is that high at the detector's end."""
-    field = (max(geometry._sides) + 0.5) * geometry._pitch
-    ratio = _MARGIN / np.sqrt(max(1 - height**2, 1e-3))
-    return float(field * min(np.ceil(ratio * 10) / 10, _LARGEST))
+def with_less_room(ball: float, geometry: ParallelBeam) -> float:
+    """The ball for a kernel with wide Gaussians, which fills the unseen ring without the margin."""
+    return round(max(ball / _MARGIN, _MARGIN * geometry._field_radius), 6)
