@@ -7,6 +7,8 @@ from fastkr import _checks as checks
 from fastkr._inputs import as_sinogram, as_stack, as_weights, require_images_fit
 from fastkr.backends.select import resolve_backend
 from fastkr.backends.threads import thread_scope
+from fastkr.edges import EdgePlan, NonnegativePlan
+from fastkr.edges.choice import check_prior, choose_penalty
 from fastkr.geometry.base import Geometry
 from fastkr.kernels.base import Kernel
 from fastkr.plan import Plan, check_model, check_solver, estimate
@@ -55,6 +57,9 @@ def reconstruct(
     gamma: float | None = None,
     nu: float | None = None,
     weights: ArrayLike | None = None,
+    prior: str = "smooth",
+    nonnegative: bool = False,
+    strength: float | None = None,
     solver: str = "auto",
     dtype: DTypeLike = "float32",
     threads: int | None = None,
@@ -78,13 +83,22 @@ def reconstruct(
         chosen for the scan, and is larger for an object that is wider than the detector.
     gamma, nu : float, optional
         The Gaussian kernel's γ and the penalty ν, in the paper's units. Whichever is left out is
-        chosen from the data, once for a whole stack.
+        chosen from the data, once for a whole stack. For ``prior="smooth"`` only.
     weights : array_like, optional
         For each ray, 0 (missing) or more: its penalty is ν over its weight. The shape is the
         sinogram's, or (views, detector) for all rows alike.
+    prior : {"smooth", "edges"}
+        "smooth" is the linear estimator. "edges" penalises total variation instead, which keeps
+        edges sharp and flat regions flat, and iterates.
+    nonnegative : bool
+        Find the best image among those that are nowhere negative. This iterates.
+    strength : float, optional
+        For ``prior="edges"`` only: multiplies the penalty that is chosen from the data, once for a
+        whole stack. 2 is flatter, and 0.5 keeps more texture and more noise.
     solver : {"auto", "circulant", "dense", "iterative"}
     dtype : {"float32", "float64"}
-        The image's type. Its relative error is within 1e-3 or 1e-6.
+        The image's type. The linear estimator's relative error is within 1e-3 or 1e-6. The others
+        end when a step changes the image by less than 1e-3 of it, in either type.
     threads : int, optional
         By default `fastkr.get_num_threads()`.
 
@@ -95,16 +109,21 @@ def reconstruct(
     """
     array, dtype = as_sinogram(sinogram), checks.float_dtype(dtype)
     check_solver(solver)
+    strength = check_prior(prior, nonnegative, strength, gamma, nu)
     side = array.shape[-1] if size is None else checks.positive_integer(size, "size")
     require_images_fit((*array.shape[1:-1], side, side), dtype)
     with thread_scope(threads):
         geometry = beam_for(array, angles, center, pixel_size, support)
         stack, single = as_stack(array, geometry.shape)
         spread = as_weights(weights, stack.shape, single)
+        if prior == "edges":
+            chosen = choose_penalty(stack, spread, geometry, strength)
+            sharp = EdgePlan(chosen, nonnegative=nonnegative, solver=solver, dtype=dtype)
+            return sharp._images(stack, spread, single, side)
         choice = choose_parameters(stack, spread, geometry, gamma, nu, wants_noise=False)
         spread, penalty = _relative_weights(spread, choice, solver)
         plan = Plan(choice.geometry, choice.kernel, penalty, solver, dtype=dtype)
-        return plan._images(stack, spread, single, side)
+        return (NonnegativePlan(plan) if nonnegative else plan)._images(stack, spread, single, side)
 
 
 def _relative_weights(

@@ -1,0 +1,146 @@
+"""Choose the weight of total variation from the data's spectrum."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastkr import _checks as checks
+from fastkr._inputs import as_stack, as_weights
+from fastkr.backends.threads import thread_scope
+from fastkr.geometry.parallel import ParallelBeam
+from fastkr.tuning.bands import measure
+from fastkr.tuning.power import Power, separate
+from fastkr.tuning.sample import sample_of
+from fastkr.tuning.truncation import cut_ends
+
+# The frequencies, in radians per pixel, whose signal and noise decide what an edge looks like.
+_BAND = np.geomspace(0.3, 1.5, 8)
+_NOISE_GAIN = 1.6
+# These three are shares of the height of the object's edges.
+_MODEL_ERROR = 0.1  # how far a ray is from that of the best image of pixels
+_FOLDED_SHARE = 0.025
+_QUICKEST_THRESHOLD = 0.07  # of the proximal step
+
+
+@dataclass(frozen=True)
+class EdgeChoice:
+    """What `fastkr.edges.tune` chose. ``EdgePlan(choice)`` uses it.
+
+    Attributes
+    ----------
+    geometry : ParallelBeam
+        The one given, with a larger ball if the object is wider than the detector.
+    penalty : float
+        λ in ½ Σ weight · misfit² + λ · variation, in the data's unit. The variation is that of the
+        image times `pixel_size`.
+    blur : float
+        How far a pixel spreads on the detector: the deviation of a Gaussian, in pixels.
+    damping : float
+        The data step's ν, with lengths in pixels. It sets the speed, and not the limit.
+    noise : float
+        The standard deviation of a ray of weight 1, in the data's unit.
+    """
+
+    geometry: ParallelBeam
+    penalty: float
+    blur: float
+    damping: float
+    noise: float
+
+
+def check_prior(
+    prior: str, nonnegative: bool, strength: float | None, gamma: float | None, nu: float | None
+) -> float:
+    """Refuse settings that the prior would not use, and return the strength."""
+    checks.one_of(prior, "prior", ("smooth", "edges"))
+    if prior == "smooth" and strength is not None:
+        raise ValueError("strength is for the prior 'edges': the prior 'smooth' takes gamma and nu")
+    if prior == "edges" and (gamma is not None or nu is not None):
+        raise ValueError(
+            "gamma and nu are for the prior 'smooth': the prior 'edges' takes strength"
+        )
+    if checks.flag(nonnegative, "nonnegative") and nu is not None:
+        checks.positive_number(nu, "for a nonnegative image, nu")
+    return 1.0 if strength is None else checks.positive_number(strength, "strength")
+
+
+def _blur(sharpness: float) -> float:
+    """A square pixel has a deviation of 0.29. Point samples look sharper, and blurred data softer."""
+    return max(0.34 - 0.22 * sharpness, 0.2)
+
+
+def _level(power: Power, variances: np.ndarray) -> float:
+    return math.exp(np.interp(_BAND, power.omega, np.log(variances + 1e-300)).mean() / 2)
+
+
+def _penalty_per_view(power: Power, edges: float, views: int) -> float:
+    """Enough to flatten the noise in the image, and the folded detail of sharp data."""
+    grain = math.hypot(_level(power, power.noise), _MODEL_ERROR * edges) / math.sqrt(views)
+    # Flat objects want a penalty in proportion to the grain, and textures to its square.
+    for_noise = _NOISE_GAIN * grain * min(grain / edges, 1) ** (1 / 3)
+    # Folded detail is alike from view to view, so more views do not average it away.
+    return math.hypot(for_noise, _FOLDED_SHARE * edges * max(power.sharpness, 0))
+
+
+def choose_penalty(
+    stack: np.ndarray, weights: np.ndarray | None, geometry: ParallelBeam, strength: float
+) -> EdgeChoice:
+    """`tune` for a checked (slices, views, detector) stack."""
+    sample = sample_of(stack, weights)
+    seen, pitch = geometry._of_views(sample.views), geometry._pitch
+    views = len(sample.views)
+    cut, beyond = cut_ends(sample.data, seen)
+    if geometry.support is None:
+        geometry = geometry._truncated(beyond)
+    if geometry.n_detectors < 4 or not np.ptp(sample.data, axis=2).any():
+        return EdgeChoice(
+            geometry, 0.0, _blur(0.0), float(views), 0.0
+        )  # there is nothing to learn from
+    radius = max(geometry._layout(()).rays.radius, beyond or 0) / pitch
+    power = separate(measure(sample.data, seen, max(radius, *geometry._sides), cut))
+    # Edges make projections fall as the cube of the frequency.
+    edges = _level(power, power.signal * power.omega**3)
+    penalty = strength * views * _penalty_per_view(power, edges, views)
+    damping = min(penalty / (_QUICKEST_THRESHOLD * edges), 100 * views)
+    heaviest = 1.0 if weights is None else float(weights.max())
+    return EdgeChoice(
+        geometry,
+        penalty * sample.scale * sample.weight,
+        _blur(power.sharpness),
+        damping * sample.weight / heaviest,
+        power.deviation * sample.scale * math.sqrt(sample.weight),
+    )
+
+
+def tune(
+    sinogram: ArrayLike,
+    geometry: ParallelBeam,
+    *,
+    strength: float = 1.0,
+    weights: ArrayLike | None = None,
+    threads: int | None = None,
+) -> EdgeChoice:
+    """Choose the weight of total variation from the noise and the edges in the data.
+
+    Parameters
+    ----------
+    sinogram : array_like, shape (views, detector) or (views, rows, detector)
+        A stack gets one choice, made from rows that hold the object.
+    geometry : ParallelBeam
+    strength : float
+        Multiplies the chosen penalty: 2 is flatter, and 0.5 keeps more texture and more noise.
+    weights : array_like, optional
+        As for `fastkr.reconstruct`. Give the plan weights in the same unit.
+    threads : int, optional
+
+    Returns
+    -------
+    EdgeChoice
+    """
+    checks.instance_of(geometry, "geometry", ParallelBeam, "a ParallelBeam")
+    strength = checks.positive_number(strength, "strength")
+    stack, single = as_stack(sinogram, geometry.shape)
+    with thread_scope(threads):
+        return choose_penalty(stack, as_weights(weights, stack.shape, single), geometry, strength)
