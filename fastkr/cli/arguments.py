@@ -87,6 +87,18 @@ def _add_scan_options(parser: argparse.ArgumentParser) -> None:
     add("--threads", type=int, metavar="N", help="default: every CPU")
 
 
+def _add_prior_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the prior").add_argument
+    add(
+        "--prior",
+        choices=("smooth", "edges"),
+        default="smooth",
+        help="edges keeps boundaries sharp, and takes longer (default: %(default)s)",
+    )
+    add("--strength", type=_number, metavar="S", help="of --prior edges: 2 is flatter (default: 1)")
+    add("--nonnegative", action="store_true", help="allow no value under 0")
+
+
 def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the run").add_argument
     add("-o", "--output", required=True, help="a .tif, .h5, .mrc or .npy file, or a folder")
@@ -122,6 +134,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     reconstruct = command("reconstruct", "turn a scan into a volume")
     _add_scan_options(reconstruct)
+    _add_prior_options(reconstruct)
     _add_run_options(reconstruct)
     _add_scan_options(command("info", "tell what a file holds, and what a run would take"))
     command("demo", "simulate a sparse, noisy scan, and compare with FBP").add_argument(

@@ -67,7 +67,7 @@ def check_prior(
 
 
 def _blur(sharpness: float) -> float:
-    """A square pixel has a deviation of 0.29. Point samples look sharper, and blurred data softer."""
+    """A square pixel has a deviation of 0.29. Point samples are sharper, blurred data softer."""
     return max(0.34 - 0.22 * sharpness, 0.2)
 
 
@@ -103,7 +103,7 @@ def choose_penalty(
     # Edges make projections fall as the cube of the frequency.
     edges = _level(power, power.signal * power.omega**3)
     penalty = strength * views * _penalty_per_view(power, edges, views)
-    damping = min(penalty / (_QUICKEST_THRESHOLD * edges), 100 * views)
+    damping = min(penalty / (_QUICKEST_THRESHOLD * edges), 100.0 * views)
     heaviest = 1.0 if weights is None else float(weights.max())
     return EdgeChoice(
         geometry,

@@ -32,6 +32,23 @@ class _RoughProblem(Problem):
         return 0.05
 
 
+def _gram_unit(layout: PlanarLayout) -> float:
+    """The kernel's integral: W over this is that of blobs of unit mass."""
+    return 2 * math.pi * (_KERNEL_PIXELS * layout.pitch) ** 2
+
+
+def _problem(layout: PlanarLayout, nu: float, dtype: np.dtype, backend: str) -> Problem:
+    radius = layout.rays.radius + _RIM_PIXELS * layout.pitch
+    wider = replace(layout, rays=Rays.planar(layout.angles, layout.mesh, radius))
+    return _RoughProblem(wider, Gaussian(math.pi / _gram_unit(layout)), nu, dtype, backend)
+
+
+def solver_name(layout: PlanarLayout, damping: float, solver: str) -> str:
+    """The solver that a data step would use. Raises at once if there is none."""
+    problem = _problem(layout, damping * _gram_unit(layout), np.dtype(np.float32), "auto")
+    return choose_solver(problem, solver).name
+
+
 def grid_side(layout: PlanarLayout, size: int) -> int:
     """The side of the least image that holds the ball, on the pixels of an image of `size`."""
     side = int(2 * layout.rays.radius / layout.pitch + 1 + 1e-9)
@@ -52,22 +69,17 @@ class DataStep:
         progress: Progress = lambda _: None,
     ) -> None:
         self.layout, self.blob, self.dtype = layout, blob, dtype
-        self.damping = damping = max(damping, _LEAST_DAMPING_PER_VIEW * len(layout.angles))
+        self.damping = max(damping, _LEAST_DAMPING_PER_VIEW * len(layout.angles))
         side = grid_side(layout, 1)
         require_memory(
             dtype.itemsize * (24.0 * side**2 + 24.0 * len(layout.angles) * side),
             f"an iteration on {side} × {side} pixels",
             "bin the detector, or use a smaller support",
         )
-        variance = (_KERNEL_PIXELS * layout.pitch) ** 2
-        # A blob that is narrower than the kernel's half needs a larger W near the Nyquist frequency.
+        # Narrow blobs keep more of the highest frequencies, so W must be larger.
         excess = max(1.0, math.exp(4 * (_KERNEL_PIXELS**2 / 2 - blob**2)))
-        self._gram_unit = 2 * math.pi * variance / excess
-        radius = layout.rays.radius + _RIM_PIXELS * layout.pitch
-        wider = replace(layout, rays=Rays.planar(layout.angles, layout.mesh, radius))
-        problem = _RoughProblem(
-            wider, Gaussian(0.5 / variance), damping * self._gram_unit, dtype, backend
-        )
+        self._gram_unit = _gram_unit(layout) / excess
+        problem = _problem(layout, self.damping * self._gram_unit, dtype, backend)
         self.solver = build_solver(choose_solver(problem, solver), problem, progress)
         self._projectors: dict[int, PixelProjector] = {}
 

@@ -58,7 +58,8 @@ def _start_hdf5(path: Path, shape: tuple[int, ...], record: Record) -> int:
 def _start_mrc(path: Path, shape: tuple[int, ...], record: Record) -> int:
     mrcfile = require("mrcfile", "writing MRC")
     labels = [f"fastkr {record['fastkr_version']} run {record['run']}"]
-    labels += [f"{key}={record[key]:.9g}" for key in ("pixel_size", "center", "gamma", "nu")]
+    numbers = ("pixel_size", "center", "gamma", "nu", "penalty")
+    labels += [f"{key}={record[key]:.9g}" for key in numbers if key in record]
     with mrcfile.new_mmap(path, shape, mrc_mode=2, overwrite=True) as file:
         file.voxel_size = _pixel_size_in(1e-10, record) or record["pixel_size"]
         file.header.label[: len(labels)], file.header.nlabl = labels, len(labels)

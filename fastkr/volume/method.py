@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from fastkr.geometry.base import Geometry
-from fastkr.kernels.base import Kernel
+from fastkr.edges import EdgeChoice, EdgePlan, NonnegativePlan
 from fastkr.plan import Plan
+from fastkr.tuning import Choice
 from fastkr.volume.source import Slab
 
 
@@ -20,14 +20,17 @@ class Reconstructor(Protocol):
 class Method:
     """Small enough to send to a worker, which builds its own reconstructor from it."""
 
-    geometry: Geometry
-    kernel: Kernel
-    nu: float
+    choice: Choice | EdgeChoice
+    nonnegative: bool
     solver: str
     size: int
 
     def build(self, progress: Callable[[float], object] | None = None) -> Reconstructor:
-        return Plan(self.geometry, self.kernel, self.nu, self.solver, progress=progress)
+        choice, solver = self.choice, self.solver
+        if isinstance(choice, EdgeChoice):
+            return EdgePlan(choice, nonnegative=self.nonnegative, solver=solver, progress=progress)
+        plan = Plan(choice.geometry, choice.kernel, choice.nu, solver, progress=progress)
+        return NonnegativePlan(plan) if self.nonnegative else plan
 
     def apply(self, reconstructor: Reconstructor, slab: Slab) -> tuple[np.ndarray, int]:
         """The slices, and how many rays were missing."""

@@ -37,6 +37,9 @@ def reconstruct_volume(
     support: float | None = None,
     gamma: float | None = None,
     nu: float | None = None,
+    prior: str = "smooth",
+    nonnegative: bool = False,
+    strength: float | None = None,
     solver: str = "auto",
     threads: int | None = None,
     scheduler: Any = None,
@@ -69,7 +72,7 @@ def reconstruct_volume(
         The detector's pitch. The volume is attenuation per its unit, or else per detector pixel.
     size : int, optional
         The side n of a slice, in binned pixels. By default the whole field.
-    support, gamma, nu, solver
+    support, gamma, nu, prior, nonnegative, strength, solver
         As for `fastkr.reconstruct`.
     threads : int, optional
         For this process. With a scheduler also for each task, where the default is 1.
@@ -86,9 +89,12 @@ def reconstruct_volume(
     Returns
     -------
     dict
-        What the output records: ``center``, ``gamma``, ``nu``, ``pixel_size`` and more.
+        What the output records: ``center``, ``pixel_size``, ``prior``, its ``gamma`` and ``nu`` or
+        its ``penalty``, and more.
     """
-    settings = Settings(center, pixel_size, size, support, gamma, nu, solver)
+    settings = Settings(
+        center, pixel_size, size, support, gamma, nu, solver, prior, nonnegative, strength
+    )
     checks.instance_of(output, "output", (str, os.PathLike), "a path")
     if progress is not None and not callable(progress):
         raise TypeError(f"progress must be a function of a stage and a fraction, not {progress!r}")

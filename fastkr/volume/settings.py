@@ -10,13 +10,17 @@ import numpy as np
 from fastkr import _checks as checks
 from fastkr._version import __version__
 from fastkr.centering import find_center
+from fastkr.edges.choice import EdgeChoice, check_prior
+from fastkr.edges.choice import tune as tune_edges
+from fastkr.edges.data_step import solver_name
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.kernels.gaussian import Gaussian, GaussianSum
 from fastkr.plan import check_solver, estimate
-from fastkr.tuning import tune
+from fastkr.tuning import Choice, tune
 from fastkr.volume.method import Method
 from fastkr.volume.source import Source
 
+Model = dict[str, float]  # what a record says of the prior
 _SLABS_IN_FLIGHT = 4  # one being read, one written, and one on each side of the reconstruction
 _log = logging.getLogger("fastkr")
 
@@ -32,6 +36,9 @@ class Settings:
     gamma: float | None = None
     nu: float | None = None
     solver: str = "auto"
+    prior: str = "smooth"
+    nonnegative: bool = False
+    strength: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.center, str):
@@ -48,6 +55,7 @@ class Settings:
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, check(getattr(self, name), name))
         check_solver(self.solver)
+        check_prior(self.prior, self.nonnegative, self.strength, self.gamma, self.nu)
 
     def geometry(self, source: Source, angles: np.ndarray, sample: np.ndarray) -> ParallelBeam:
         """Of the binned scan."""
@@ -65,18 +73,29 @@ class Settings:
         how = "found" if isinstance(self.center, str) else "given"
         return f"{_unbinned_center(source, geometry):g} ({how})"
 
-    def choose(
-        self, source: Source, geometry: ParallelBeam, sample: np.ndarray
-    ) -> tuple[Method, dict[str, Any]]:
-        """The method, and the record of the run that goes into the output."""
+    def _smooth(self, geometry: ParallelBeam, sample: np.ndarray) -> tuple[Choice, str, Model]:
         choice = tune(sample, geometry, gamma=self.gamma, nu=self.nu)
         gamma = cast(Gaussian | GaussianSum, choice.kernel).gamma
-        size = self.size or geometry.field_size
         solver = estimate(choice.geometry, choice.kernel, choice.nu, self.solver).solver
         _log.info(
             "kernel: gamma %.6g (width %.2f pixels), nu %.6g; noise %.3g",
             *(gamma, choice.width, choice.nu, choice.noise),
         )
+        return choice, solver, {"gamma": float(gamma), "nu": float(choice.nu)}
+
+    def _edges(self, geometry: ParallelBeam, sample: np.ndarray) -> tuple[EdgeChoice, str, Model]:
+        choice = tune_edges(sample, geometry, strength=self.strength or 1.0)
+        solver = solver_name(choice.geometry._layout(()), choice.damping, self.solver)
+        _log.info("edges: penalty %.6g; noise %.3g", choice.penalty, choice.noise)
+        return choice, solver, {"penalty": choice.penalty}
+
+    def choose(
+        self, source: Source, geometry: ParallelBeam, sample: np.ndarray
+    ) -> tuple[Method, dict[str, Any]]:
+        """The method, and the record of the run that goes into the output."""
+        size = self.size or geometry.field_size
+        choose = self._edges if self.prior == "edges" else self._smooth
+        choice, solver, model = choose(geometry, sample)
         _log.info("solver: %s", solver)
         scan = source.scan
         stated = (scan.pixel_size, scan.pixel_unit) if scan.pixel_size else (1.0, "pixel")
@@ -87,8 +106,9 @@ class Settings:
             "pixel_unit": unit,
             "attenuation_per": "unit of pixel_size" if self.pixel_size else "detector pixel",
             "center": _unbinned_center(source, geometry),
-            "gamma": float(gamma),
-            "nu": float(choice.nu),
+            "prior": self.prior,
+            "nonnegative": bool(self.nonnegative),
+            **model,
             "support": self.support,
             "values": source.values,
             "first_row": source.rows.start,
@@ -100,8 +120,10 @@ class Settings:
         # Five digits, because another thread count rounds the tuning differently.
         words = [f"{v:.5g}" if isinstance(v, float) else str(v) for v in record.values()]
         run = hashlib.sha256(" ".join([*words, source.digest()]).encode()).hexdigest()[:16]
-        record.update(kernel=repr(choice.kernel), solver=solver, source=scan._path.name, run=run)
-        return Method(choice.geometry, choice.kernel, choice.nu, solver, size), record
+        if isinstance(choice, Choice):
+            record["kernel"] = repr(choice.kernel)
+        record.update(solver=solver, source=scan._path.name, run=run)
+        return Method(choice, self.nonnegative, solver, size), record
 
 
 def _unbinned_center(source: Source, geometry: ParallelBeam) -> float:
