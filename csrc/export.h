@@ -20,13 +20,24 @@
 #if defined(__GNUC__)
 #define SIMD _Pragma("omp simd")
 #define UNROLL _Pragma("GCC unroll 16")
-#define PREFETCH(address) __builtin_prefetch(address)
 #define INLINE static inline __attribute__((always_inline))
 #else
 #define SIMD
 #define UNROLL
-#define PREFETCH(address) ((void)(address))
 #define INLINE static inline
+#endif
+
+/* For loops with arrays of their own, which "omp simd" would spill to memory. */
+#if defined(__GNUC__) && !defined(__clang__)
+#define INDEPENDENT _Pragma("GCC ivdep") _Pragma("GCC unroll 1")
+#else
+#define INDEPENDENT
+#endif
+
+#if defined(__has_builtin)
+#if __has_builtin(__builtin_shufflevector)
+#define HAS_SHUFFLE
+#endif
 #endif
 
 #endif

@@ -1,19 +1,15 @@
-"""A non-uniform FFT from scattered frequencies to a real image, and its adjoint.
-
-The grid is never whole in memory: it is spread and transformed a strip of rows at a time, while
-the strip is in cache.
-"""
+"""A non-uniform FFT from scattered frequencies to a real image, and its adjoint."""
 
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
-import scipy.fft
 
+from fastkr.backends.lanes import LINE_BYTES, roots, scratch, smooth_length
 from fastkr.backends.native import call
-from fastkr.backends.threads import active_threads, parallel_map, parallel_slices, split
+from fastkr.backends.threads import active_threads, parallel_map, parallel_slices
 
-_STRIP_BYTES = 400_000
 _LEAST_SAMPLES_PER_THREAD = 20_000
 
 
@@ -68,119 +64,105 @@ class Gridder:
 
     def __init__(self, xi_x: np.ndarray, xi_y: np.ndarray, inside: np.ndarray, grade: Grade):
         self.grade, self.count, self.size = grade, len(xi_x), len(inside)
-        half = max(int(np.ceil(grade.oversampling * self.size / 2)), grade.width + 1)
-        self.cells = 2 * scipy.fft.next_fast_len(half, real=True)
-        self._suffix = np.dtype(grade.dtype).name
-        record = np.dtype([("real", grade.dtype, 4), ("index", np.int32, 2)])
-        self._samples = np.empty(self.count, record)
-        # Grid row r is frequency r - width / 2. Samples start in the first cells / 2 + 1 rows.
-        self._rows = self.cells // 2 + grade.width
-        starts = np.zeros(self.cells // 2 + 3, np.int64)
+        self.cells = 2 * smooth_length(
+            max(int(np.ceil(grade.oversampling * self.size / 2)), grade.width + 1)
+        )
+        self._dtype = np.dtype(grade.dtype)
+        self._lanes = LINE_BYTES // self._dtype.itemsize
+        self._samples = np.empty(self.count, [("real", self._dtype, 4), ("index", np.int32, 2)])
+        self._row_starts, filled = np.zeros((2, self.cells // 2 + grade.width + 1), np.int64)
         middle = self.size // 2
         offset = middle - (self.size - 1) / 2
-        call(
-            f"place_{self._suffix}",
+        self._call(
+            "place",
             xi_x,
             xi_y,
             self.count,
             offset,
             self.cells,
             self._samples,
-            starts,
+            self._row_starts,
+            filled,
         )
-        self._row_starts = np.pad(starts, (0, grade.width), mode="edge")
-        self._crop = slice(self.cells // 2 - middle, self.cells // 2 - middle + self.size)
         taper = _window_transform(grade, 2 * np.pi / self.cells * (np.arange(self.size) - middle))
-        self._correction = (inside / np.outer(2 * taper, taper)).astype(grade.dtype)
-        row_bytes = self.cells * grade.complex_dtype.itemsize
-        self._strip_rows = max(2 * grade.width, _STRIP_BYTES // row_bytes)
-
-    def _bands(self) -> list[slice]:
-        """Runs of rows of about equal work, one for each thread."""
-        bands = max(1, min(active_threads(), self.count // _LEAST_SAMPLES_PER_THREAD))
-        work = self._row_starts[: self._rows + 1] + np.arange(self._rows + 1) * self.cells / 4
-        edges = np.unique(np.searchsorted(work, np.linspace(0, work[-1], bands + 1)))
-        return [slice(int(a), int(b)) for a, b in zip(edges[:-1], edges[1:], strict=True)]
-
-    def _strips(self, band: slice) -> list[slice]:
-        pieces = split(band.stop - band.start, self._strip_rows)
-        return [slice(band.start + piece.start, band.start + piece.stop) for piece in pieces]
-
-    def _run(self, loop: str, rows: slice, values: np.ndarray, strip: np.ndarray) -> None:
-        starts, count = self._row_starts[rows.start :], rows.stop - rows.start
-        window = _window_polynomials(self.grade)
-        call(
-            f"{loop}_{self._suffix}",
-            self._samples,
-            starts,
-            count,
-            window,
-            values,
-            strip,
-            self.cells,
+        correction = np.pad(
+            inside * np.outer((0.5 / taper).astype(self._dtype), (1 / taper).astype(self._dtype)),
+            ((0, 0), (0, -self.size % (2 * self._lanes))),
+        )
+        self._correction = (
+            correction.reshape(self.size, -1, 2 * self._lanes).transpose(1, 0, 2).copy()
         )
 
-    def _new_strip(self) -> np.ndarray:
-        shape = (self._strip_rows + self.grade.width, self.cells + self.grade.width)
-        return np.zeros(shape, self.grade.complex_dtype)
+    def _call(self, name: str, *arguments: np.ndarray | int | float) -> None:
+        call(f"{name}_{self._dtype.name}", *arguments)
 
-    def _spread_band(self, band: slice, values: np.ndarray, lines: np.ndarray) -> None:
-        strip, overhang = self._new_strip(), self.grade.width - 1
-        lead_in = slice(max(0, band.start - overhang), band.start)
-        for rows in [lead_in, *self._strips(band)]:
-            self._run("spread", rows, values, strip)
-            done = rows.stop - rows.start
-            if rows is not lead_in:
-                block = scipy.fft.ifft(
-                    strip[:done, : self.cells], norm="forward", overwrite_x=True, workers=1
-                )
-                lines[rows] = block[:, self._crop]
-            strip[:overhang] = strip[done : done + overhang]
-            strip[overhang : done + overhang] = 0
+    def _new_lines(self) -> np.ndarray:
+        lines = np.empty(
+            (len(self._correction), len(self._row_starts) - 1, 4 * self._lanes), self._dtype
+        )
+        lines[-1] = 0  # the lanes beyond the image's last column are transformed too
+        return lines
+
+    def _over_rows(self, name: str, values: np.ndarray, lines: np.ndarray) -> None:
+        """Give each thread a band of rows, of about equal work."""
+        bands = max(1, min(active_threads(), self.count // _LEAST_SAMPLES_PER_THREAD))
+        work = self._row_starts + np.arange(len(self._row_starts)) * self.cells / 6
+        edges = np.unique(np.searchsorted(work, np.linspace(0, work[-1], bands + 1)))
+
+        def run(band: tuple[int, int]) -> None:
+            strip = np.empty(
+                (self._lanes + self.grade.width, self.cells + self.grade.width),
+                self.grade.complex_dtype,
+            )
+            window, table = _window_polynomials(self.grade), roots(self.cells, self._dtype)
+            self._call(
+                name,
+                self._samples,
+                self._row_starts,
+                *band,
+                window,
+                values,
+                lines,
+                self.cells,
+                self.size,
+                table,
+                strip,
+                scratch(self.cells),
+            )
+
+        parallel_map(run, pairwise(edges))
+
+    def _over_columns(self, name: str, lines: np.ndarray, image: np.ndarray) -> None:
+        def run(blocks: slice) -> None:
+            table = roots(self.cells, self._dtype)
+            self._call(
+                name,
+                lines,
+                blocks.start,
+                blocks.stop,
+                self.cells,
+                self.size,
+                table,
+                self._correction,
+                image,
+                scratch(self.cells),
+            )
+
+        parallel_slices(run, len(lines), least=1 + 4000 // self.cells)
 
     def image(self, values: np.ndarray, out: np.ndarray) -> None:
         """Write the image of `values`, one for each frequency, into `out`."""
-        lines = np.empty((self._rows, self.size), self.grade.complex_dtype)
-        parallel_map(lambda band: self._spread_band(band, values, lines), self._bands())
-        margin = self.grade.width // 2
-        half = lines[margin : margin + self.cells // 2 + 1]
-        half[1 : margin + 1] += lines[:margin][::-1].conj()
-        half[-margin:-1] += lines[1 - margin :][::-1].conj()
-        half[[0, -1]] *= 2
-
-        def finish(columns: slice) -> None:
-            block = scipy.fft.irfft(half[:, columns], self.cells, axis=0, norm="forward", workers=1)
-            np.multiply(block[self._crop], self._correction[:, columns], out=out[:, columns])
-
-        parallel_slices(finish, self.size, most=64, least=96)
+        lines = self._new_lines()
+        self._over_rows("rows", values, lines)
+        direct = out.dtype == self._dtype and out.flags.c_contiguous and out.flags.aligned
+        image = out if direct else np.empty(out.shape, self._dtype)
+        self._over_columns("columns", lines, image)
+        if not direct:
+            out[:] = image
 
     def adjoint(self, image: np.ndarray) -> np.ndarray:
         """Σ image(x, y) · exp(−i (x ξx + y ξy)) at each frequency."""
-        margin = self.grade.width // 2
-        lines = np.empty((self._rows, self.size), self.grade.complex_dtype)
-        half = lines[margin : margin + self.cells // 2 + 1]
-
-        def begin(columns: slice) -> None:
-            block = np.zeros((self.cells, columns.stop - columns.start), self.grade.dtype)
-            block[self._crop] = 2 * image[:, columns] * self._correction[:, columns]
-            half[:, columns] = scipy.fft.rfft(block, axis=0, workers=1)
-
-        parallel_slices(begin, self.size, most=64, least=96)
-        lines[:margin] = half[1 : margin + 1][::-1].conj()
-        lines[1 - margin :] = half[-margin:-1][::-1].conj()
-        values = np.empty(self.count, self.grade.complex_dtype)
-
-        def gather(band: slice) -> None:
-            strip = self._new_strip()
-            for rows in self._strips(band):
-                source = lines[rows.start : rows.stop + self.grade.width - 1]
-                block = np.zeros((len(source), self.cells), strip.dtype)
-                block[:, self._crop] = source
-                strip[: len(source), : self.cells] = scipy.fft.fft(
-                    block, overwrite_x=True, workers=1
-                )
-                strip[:, self.cells :] = strip[:, : self.grade.width]
-                self._run("gather", rows, values, strip)
-
-        parallel_map(gather, self._bands())
+        lines, values = self._new_lines(), np.empty(self.count, self.grade.complex_dtype)
+        self._over_columns("columns_adjoint", lines, np.ascontiguousarray(image, self._dtype))
+        self._over_rows("rows_adjoint", values, lines)
         return values

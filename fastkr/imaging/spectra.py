@@ -3,9 +3,12 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.fft
 
+from fastkr.backends.lanes import roots, scratch, smooth_length
+from fastkr.backends.native import call
 from fastkr.backends.threads import parallel_slices
+
+_BLOCK = 16  # views whose samples lie together, as in csrc/view_spectra.h
 
 
 class ViewSpectra:
@@ -26,70 +29,51 @@ class ViewSpectra:
     ) -> None:
         self._angles, self._width = angles, width
         furthest = max(center, width - 1 - center)
-        self._length = scipy.fft.next_fast_len(max(width, int(reach + furthest) + 2), real=True)
+        self._length = smooth_length(max(width, int(reach + furthest) + 2))
         step = 2 * np.pi / self._length
         self._omega = step * np.arange(int(band / step) + 1)
-        self._factors = response(self._omega) * np.exp(1j * self._omega * center) * step / np.pi
+        self._factors = response(self._omega) * np.exp(1j * self._omega * center) / self._length
         self._factors[0] /= 2
         self.count = len(angles) * len(self._omega)
-        # Past the Nyquist frequency a view's spectrum repeats, mirrored and then straight.
-        self._pieces: list[tuple[slice, slice, bool]] = []
-        bins = self._length // 2 + 1
-        for base in range(0, len(self._omega), self._length):
-            stop = min(base + bins, len(self._omega))
-            self._pieces.append((slice(base, stop), slice(0, stop - base), False))
-            end = min(base + self._length, len(self._omega))
-            if end > stop:
-                self._pieces.append(
-                    (
-                        slice(stop, end),
-                        slice(self._length - bins, base + self._length - end, -1),
-                        True,
-                    )
-                )
 
     def frequencies(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.outer(np.cos(self._angles), self._omega).ravel(), np.outer(
-            np.sin(self._angles), self._omega
-        ).ravel()
-
-    def _over_views(self, work: Callable[[slice], None]) -> None:
-        parallel_slices(
-            work, len(self._angles), 1 + 40_000 // self._length, 1 + 30_000 // self._length
+        blocks = np.split(self._angles, range(_BLOCK, len(self._angles), _BLOCK))
+        x, y = (
+            np.concatenate([np.outer(self._omega, wave(block)) for block in blocks], axis=None)
+            for wave in (np.cos, np.sin)
         )
+        return x, y
+
+    def _run(self, name: str, rays: np.ndarray, values: np.ndarray) -> None:
+        factors, table, count = (
+            self._factors.astype(values.dtype),
+            roots(self._length, rays.dtype),
+            len(self._omega),
+        )
+
+        def work(pairs: slice) -> None:
+            views = rays[2 * _BLOCK * pairs.start : 2 * _BLOCK * pairs.stop]
+            own = values[2 * _BLOCK * pairs.start * count :]
+            call(
+                f"{name}_{rays.dtype.name}",
+                views,
+                *views.shape,
+                self._length,
+                table,
+                factors,
+                count,
+                own,
+                scratch(self._length),
+            )
+
+        parallel_slices(work, -(-len(rays) // (2 * _BLOCK)), least=1 + 4000 // self._length)
 
     def fill(self, coefficients: np.ndarray, values: np.ndarray) -> None:
         """Write the samples of (views, width) coefficients into `values`."""
-        table, factors = values.reshape(len(self._angles), -1), self._factors.astype(values.dtype)
-
-        def work(views: slice) -> None:
-            rows = coefficients[views].astype(values.real.dtype, copy=False)
-            spectrum = scipy.fft.rfft(rows, self._length, workers=1)
-            for samples, bins, mirrored in self._pieces:
-                source = spectrum[:, bins].conj() if mirrored else spectrum[:, bins]
-                np.multiply(source, factors[samples], out=table[views, samples])
-
-        self._over_views(work)
+        self._run("view_samples", np.ascontiguousarray(coefficients, values.real.dtype), values)
 
     def adjoint(self, values: np.ndarray) -> np.ndarray:
         """The adjoint of `fill`: (views, width)."""
-        table, factors = (
-            values.reshape(len(self._angles), -1),
-            self._factors.conj().astype(values.dtype),
-        )
-        result = np.empty((len(table), self._width), values.real.dtype)
-
-        def work(views: slice) -> None:
-            weighted = table[views] * factors
-            spectrum = np.zeros((len(weighted), self._length // 2 + 1), values.dtype)
-            for samples, bins, mirrored in self._pieces:
-                spectrum[:, bins] += (
-                    weighted[:, samples].conj() if mirrored else weighted[:, samples]
-                )
-            spectrum[:, 1 : (self._length + 1) // 2] /= 2
-            result[views] = scipy.fft.irfft(spectrum, self._length, norm="forward", workers=1)[
-                :, : self._width
-            ]
-
-        self._over_views(work)
-        return result
+        rays = np.empty((len(self._angles), self._width), values.real.dtype)
+        self._run("view_samples_adjoint", rays, values)
+        return rays

@@ -207,22 +207,16 @@ def entry_groups(
     return groups
 
 
-def modes_of(group: Group) -> slice:
-    return slice(group["first"], group["first"] + 2 * len(group["gates"]), 2)
-
-
-def apply_group(group: Group, spectra: np.ndarray) -> None:
-    """Multiply the group's modes of (size, slices, modes) complex spectra by their inverses."""
+def apply_group(group: Group, modes: np.ndarray) -> None:
+    """Multiply the group's own modes, laid out as by `RingTransform`, by their inverses."""
     anchor, updates, gates = group["anchor"], group["updates"], group["gates"]
-    own = spectra[:, :, modes_of(group)]
-    packed = np.ascontiguousarray(own, np.result_type(anchor.dtype, np.complex64))
-    columns = packed.view(anchor.dtype).reshape(len(own), -1)
-    result = anchor @ columns if len(anchor) else np.zeros_like(columns)
-    if len(updates):
-        amounts = updates @ columns
-        amounts.reshape(len(updates), own.shape[1], -1)[:] *= np.repeat(gates.T, 2, axis=1)[:, None]
-        result += updates.T @ amounts
-    own[:] = result.view(packed.dtype).reshape(own.shape)
+    place, parity = divmod(group["first"], 2)
+    own = modes[parity, place : place + len(gates)].reshape(-1, modes.shape[-1])
+    rows = own.astype(anchor.dtype, copy=False)
+    amounts = (rows @ updates.T).reshape(len(gates), len(rows) // len(gates), -1)
+    amounts *= gates[:, None]
+    change = amounts.reshape(len(rows), -1) @ updates
+    np.add(change, rows @ anchor if len(anchor) else 0, out=own)
 
 
 def inverse_block(groups: list[Group], period: int, offset: int) -> np.ndarray:
@@ -234,7 +228,7 @@ def inverse_block(groups: list[Group], period: int, offset: int) -> np.ndarray:
     size = groups[0]["anchor"].shape[1]
     total = np.zeros((size, size))
     for group in groups:
-        own, updates = weights[modes_of(group)], group["updates"]
+        own, updates = weights[group["first"] :: 2][: len(group["gates"])], group["updates"]
         total += own.sum() * group["anchor"]
         total += (updates.T * (own @ group["gates"]).astype(updates.dtype)) @ updates
     return total

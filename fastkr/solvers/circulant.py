@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastkr.backends.fft import real_transform
-from fastkr.backends.threads import active_threads, parallel_map, parallel_slices
+from fastkr.backends.fft import RingTransform
+from fastkr.backends.threads import active_threads, parallel_map
 from fastkr.geometry.parity import half_scales
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.ring import Ring, find_ring
@@ -21,7 +21,6 @@ from fastkr.solvers.reweighting import solve_reweighted
 
 # Directions seen more or less often than the rest get a stored correction, up to this many rays.
 _MOST_CORRECTED_RAYS = 4200
-_COLUMNS_AT_ONCE = 32
 
 
 def ring_of(problem: Problem) -> Ring | None:
@@ -90,7 +89,7 @@ class CirculantSolver(Solver):
         # Images must come from the very angles that were solved for, or the coefficients do not cancel.
         super().__init__(replace(problem, layout=problem.planar.with_angles(ring.angles)), state)
         self._ring, self._counts = ring, ring.counts
-        self._halves, self._scales = _halves(ring, problem.layout.rays.shape[1])
+        self._has_centre = ring.mirrored and problem.layout.rays.shape[1] % 2 == 1
         self._in_order = np.array_equal(ring.places, np.arange(ring.directions))
 
     @classmethod
@@ -149,48 +148,14 @@ class CirculantSolver(Solver):
 
     def _solve_even(self, data: np.ndarray) -> np.ndarray:
         """One view for each direction, in order."""
-        slices, directions, _ = data.shape
-        size, period = len(self._scales), self._ring.period
-        spectra = np.empty(
-            (size, slices, period // 2 + 1), np.result_type(data.dtype, np.complex64)
-        )
-        result = np.empty_like(data)
-        centre = self._scales[0] < 1
-        turns = [slice(i * directions, (i + 1) * directions) for i in range(len(self._halves))]
-
-        def forward(columns: slice) -> None:
-            plan, rows = (
-                real_transform(_COLUMNS_AT_ONCE, period, data.dtype),
-                columns.stop - columns.start,
-            )
-            for index in range(slices):
-                for turn, half in zip(turns, self._halves, strict=True):
-                    plan.signal[:rows, turn] = data[index, :, half][:, columns].T
-                plan.signal[rows:] = 0
-                plan.forward()
-                np.multiply(plan.spectrum[:rows], 1 / period, out=spectra[columns, index])
-
-        def backward(columns: slice) -> None:
-            plan, rows = (
-                real_transform(_COLUMNS_AT_ONCE, period, data.dtype),
-                columns.stop - columns.start,
-            )
-            for index in range(slices):
-                plan.spectrum[:rows] = spectra[columns, index]
-                plan.spectrum[rows:] = 0
-                plan.backward()
-                for turn, half in zip(turns, self._halves, strict=True):
-                    result[index, :, half][:, columns] = plan.signal[:rows, turn].T
-
-        least = 30_000 // (period * slices) + 1
-        parallel_slices(forward, size, _COLUMNS_AT_ONCE, least)
-        if centre:
-            spectra[0] *= np.sqrt(0.5)
-        parallel_map(lambda group: blocks.apply_group(group, spectra), self.state["groups"])
-        if centre:
-            spectra[0] *= np.sqrt(2)
-        parallel_slices(backward, size, _COLUMNS_AT_ONCE, least)
-        return result
+        transform = RingTransform(data.shape, data.dtype, self._ring.mirrored)
+        modes = transform.forward(np.ascontiguousarray(data))
+        if self._has_centre:
+            modes[..., 0] *= 0.5**0.5
+        parallel_map(lambda group: blocks.apply_group(group, modes), self.state["groups"])
+        if self._has_centre:
+            modes[..., 0] *= 2**0.5
+        return transform.backward(modes)
 
     def _solve_merged(self, means: np.ndarray) -> np.ndarray:
         """One view for each direction, which stands for that direction's count of views."""
