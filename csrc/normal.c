@@ -104,7 +104,8 @@ static double exact_cdf(const NormalRule *rule, double a, double b) {
 /* Tsay and Ke (2021): the conditional CDF of the first variable becomes exp of a quadratic. */
 static double tsay_ke_cdf(double p, double q, double rho, double s) {
     const double c1 = -1.0950081470333, c2 = -0.75651138383854;
-    if (rho == 0) return normal_cdf(p) * normal_cdf(q);
+    /* The approximation jumps at 0, and views at a right angle miss 0 by their rounding. */
+    if (fabs(rho) < 1e-13) return normal_cdf(p) * normal_cdf(q);
     double a = -rho / s, b = p / s, D = 1 - a * a * c2, root = sqrt(D);
     double even = (a * a * c1 * c1 + 2 * b * b * c2) / (4 * D), odd = b * c1 / (SQRT2 * D);
     double u = (q * D - a * b * c2) / (SQRT2 * root), du = a * c1 / (2 * root);

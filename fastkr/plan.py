@@ -53,7 +53,12 @@ def estimate(
 
 def check_model(geometry: Any, kernel: Any) -> None:
     checks.instance_of(geometry, "geometry", Geometry, "a ParallelBeam or Views")
-    checks.instance_of(kernel, "kernel", Kernel, "a kernel such as fastkr.Gaussian(gamma)")
+    checks.instance_of(
+        kernel,
+        "kernel",
+        Kernel,
+        "such as fastkr.Gaussian(gamma) or fastkr.kernels.Custom(function)",
+    )
 
 
 def check_solver(solver: Any) -> None:

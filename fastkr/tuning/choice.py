@@ -19,7 +19,7 @@ from fastkr.tuning.bands import measure
 from fastkr.tuning.power import separate
 from fastkr.tuning.risk import Risk
 from fastkr.tuning.sample import Sample, sample_of, sampled_slices
-from fastkr.tuning.truncation import cut_ends, with_less_room
+from fastkr.tuning.truncation import cut_ends, with_wide_kernel
 
 
 @dataclass(frozen=True)
@@ -63,11 +63,11 @@ def _choose_planar(
     cut, ball = cut_ends(sample.data, seen)
     # Sums of Gaussians slow the iterative solver far more than they improve its images.
     even = geometry._ring(mirrored=not geometry._two_sided) is not None
-    wide_tail = ball is not None and even and gamma is None and nu is None
+    tail = 0.0
+    if ball and even and gamma is None and nu is None:
+        ball, tail = with_wide_kernel(ball, geometry)
     if geometry.support is None:
-        geometry = geometry._truncated(
-            with_less_room(ball, geometry) if ball and wide_tail else ball
-        )
+        geometry = geometry._truncated(ball)
     if gamma is not None and nu is not None and not wants_noise:
         return Choice(Gaussian(gamma), nu, math.nan, geometry)
     layout = geometry._layout(())
@@ -95,7 +95,7 @@ def _choose_planar(
         kernel = _kernel(search.best_width(risk, nu / per_pixel, radius).terms, pitch)
     else:
         best = search.best_model(risk, radius, allow_pair=even)
-        terms = search.with_wide_tail(best.terms, radius) if wide_tail else best.terms
+        terms = search.with_wide_tail(best.terms, tail / pitch) if tail else best.terms
         kernel, nu = _kernel(terms, pitch), best.nu * per_pixel
     return Choice(
         kernel, float(nu), power.deviation * math.sqrt(sample.weight) * sample.scale, geometry

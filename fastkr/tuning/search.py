@@ -84,9 +84,9 @@ def best_model(risk: Risk, radius: float, allow_pair: bool) -> Candidate:
     return chosen
 
 
-def with_wide_tail(terms: Terms, radius: float) -> Terms:
+def with_wide_tail(terms: Terms, widest: float) -> Terms:
     """Add ever wider Gaussians, which carry the object's level into what no ray sees."""
     weight, gamma = terms[-1]
     width = np.sqrt(0.5 / gamma)
-    steps = 3.0 ** np.arange(1, np.log(radius / width) / np.log(3))
+    steps = 3.0 ** np.arange(1, np.log(widest / width) / np.log(3))
     return terms + tuple(gaussian(width * step, weight * step) for step in steps)

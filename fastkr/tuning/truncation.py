@@ -60,6 +60,11 @@ def cut_ends(data: np.ndarray, geometry: ParallelBeam) -> tuple[tuple[bool, bool
     return (cut[0], cut[1]), float(geometry._field_radius * ratio)
 
 
-def with_less_room(ball: float, geometry: ParallelBeam) -> float:
-    """The ball for a kernel with wide Gaussians, which fills the unseen ring without the margin."""
-    return round(max(ball / _MARGIN, _MARGIN * geometry._field_radius), 6)
+def with_wide_kernel(ball: float, geometry: ParallelBeam) -> tuple[float, float]:
+    """The ball for a kernel with wide Gaussians, which need less room, and the widest's width.
+
+    The more of the object is unseen, the further its level has to be carried.
+    """
+    field = geometry._field_radius
+    radius = round(max(0.85 * ball, _MARGIN * field), 6)
+    return radius, radius * max(0.1, (ball / field / _LARGEST) ** 6)
