@@ -35,7 +35,7 @@ __all__ = [
     "tune",
 ]
 
-# Names load on first use: importing NumPy or SciPy starts BLAS threads, and importing fastkr must not.
+# Names load on first use, since importing NumPy or SciPy would start BLAS threads.
 _HOMES = {
     "Fit": "fit",
     "Gaussian": "kernels.gaussian",

@@ -77,6 +77,8 @@ def float_dtype(value: Any) -> np.dtype:
 def real_array(value: Any, name: str) -> np.ndarray:
     """An array of real numbers, not copied if it is one already. Masked items become NaN."""
     try:
+        if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+            value = np.ma.stack(value)
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers") from error
@@ -131,5 +133,6 @@ def require_memory(need: float, job: str, way_out: str) -> None:
     """Refuse a job of `need` bytes that cannot fit."""
     if need > 1e8 and need > (free := free_memory()):
         raise MemoryError(
-            f"{job} needs {need / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is free: {way_out}"
+            f"{job} needs {need / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is free: "
+            + way_out
         )

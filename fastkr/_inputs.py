@@ -58,6 +58,8 @@ def as_weights(weights: Any, stack_shape: tuple[int, ...], single: bool) -> np.n
     array = real_array(weights, "weights")
     slices, views, width = stack_shape
     given = (views, width) if single else (views, slices, width)
+    if array.ndim == 1:
+        raise ValueError("weights with one axis are ambiguous: give (views, 1) or (1, detector)")
     try:
         if array.ndim == 3 and not single:
             spread = np.broadcast_to(array, given).transpose(1, 0, 2)
@@ -75,7 +77,7 @@ def as_weights(weights: Any, stack_shape: tuple[int, ...], single: bool) -> np.n
 
 
 def require_images_fit(shape: tuple[int, ...], dtype: np.dtype) -> None:
-    way_out = "reconstruct fewer rows at a time, ask for a smaller size, or give a plan a memory-mapped out"
+    way_out = "take fewer rows at a time or a smaller size, or give a plan a memory-mapped out"
     require_memory(math.prod(shape) * dtype.itemsize, f"a result of shape {shape}", way_out)
 
 

@@ -11,10 +11,11 @@ from fastkr.edges import EdgePlan, NonnegativePlan
 from fastkr.edges.choice import check_prior, choose_penalty
 from fastkr.geometry.base import Geometry
 from fastkr.kernels.base import Kernel
+from fastkr.kernels.gaussian import Gaussian
 from fastkr.plan import Plan, check_model, check_solver, estimate
 from fastkr.problem import kernel_widths
 from fastkr.scan import beam_for
-from fastkr.tuning import Choice, choose_parameters
+from fastkr.tuning import Choice, checked_parameters, choose_parameters
 
 
 def gram(
@@ -111,11 +112,19 @@ def reconstruct(
     check_solver(solver)
     strength = check_prior(prior, nonnegative, strength, gamma, nu)
     side = array.shape[-1] if size is None else checks.positive_integer(size, "size")
+    checked_parameters(gamma, nu)
     require_images_fit((*array.shape[1:-1], side, side), dtype)
     with thread_scope(threads):
-        geometry = beam_for(array, angles, center, pixel_size, support)
+        geometry = beam_for(array, angles, center, pixel_size, support, weights)
         stack, single = as_stack(array, geometry.shape)
         spread = as_weights(weights, stack.shape, single)
+        # Refuse before tuning what not even a wide kernel could do.
+        estimate(
+            geometry,
+            Gaussian(gamma or (array.shape[-1] / 8) ** 2),
+            1.0 if nu is None else nu,
+            solver,
+        )
         if prior == "edges":
             chosen = choose_penalty(stack, spread, geometry, strength)
             sharp = EdgePlan(chosen, nonnegative=nonnegative, solver=solver, dtype=dtype)
@@ -129,8 +138,8 @@ def reconstruct(
 def _relative_weights(
     weights: np.ndarray | None, choice: Choice, solver: str
 ) -> tuple[np.ndarray | None, float]:
-    """The same penalties from other weights and ν: direct solvers need weights of at most 1, and
-    the iterative one is preconditioned for weights near 1."""
+    """The same penalties from other weights and ν: without planning again, direct solvers take
+    weights of at most 1, and the iterative one is preconditioned for weights near 1."""
     if weights is None:
         return None, choice.nu
     distinct = weights[:1] if weights.strides[0] == 0 else weights

@@ -132,7 +132,7 @@ def mse_split(plan: Plan, clean: ArrayLike, noise: float, norm: float | None = N
     Returns
     -------
     named tuple
-        `bias` (squared, from the penalty), `variance` (from the noise), `unseen`, and their `total`.
+        `bias` (squared, from the penalty), `variance` (from the noise), `unseen` and `total`.
     """
     checks.instance_of(plan, "plan", Plan, "a Plan")
     stack, _, single = plan._checked(checks.finite_array(clean, "clean"), None)

@@ -1,7 +1,7 @@
 """A solver and its imagers: checked data in, coefficients and images out."""
 
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class Engine:
     def __init__(self, geometry: Geometry, solver: Solver) -> None:
         self.geometry, self.solver, self.problem = geometry, solver, solver.problem
         self._imagers: dict[int, Imager] = {}
-        self._partial: tuple[np.ndarray, Solver] | None = None
+        self._other: tuple[tuple[bytes, float], Solver] | None = None
         self._lock = threading.Lock()
 
     def image_shape(self, size: int | None) -> tuple[int, ...]:
@@ -60,25 +60,40 @@ class Engine:
         )
         return ModelData(*layout.to_model(data, weights), scales, missing)
 
-    def _solver_for(self, seen: np.ndarray) -> Solver:
+    def _solver_for(self, seen: np.ndarray, scale: float) -> Solver:
+        """The solver for the views seen, with penalty ν/scale."""
+        if seen.all() and scale == 1:
+            return self.solver
         with self._lock:
-            if self._partial is None or not np.array_equal(self._partial[0], seen):
-                problem = self.problem.of_views(seen)
-                self._partial = seen, build_solver(choose_solver(problem), problem)
-            return self._partial[1]
+            if self._other is None or self._other[0] != (seen.tobytes(), scale):
+                problem = replace(self.problem.of_views(seen), nu=self.problem.nu / scale)
+                same_kind = type(self.solver).objection(problem) is None
+                kind = choose_solver(problem, self.solver.name if same_kind else "auto")
+                self._other = (seen.tobytes(), scale), build_solver(kind, problem)
+            return self._other[1]
+
+    def _weight_scale(self, weights: np.ndarray) -> float:
+        """A power of 4 that brings the weights to what the solver takes."""
+        if self.solver.name != "iterative":
+            return float(4.0 ** max(0, np.ceil(np.log2(weights.max()) / 2)))
+        usual = np.log2(np.median(weights[weights > 0])) / 2
+        return float(4.0 ** np.rint(usual)) if abs(usual) > 1 else 1.0
 
     def solve(self, data: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """The coefficients of (slices, views, mesh) data, with weights of that shape."""
         if weights is None:
             return self.solver.solve(data)
-        seen = (weights[..., self.problem.layout.measured] > 0).any(axis=2)
-        partial = np.mean(~seen, axis=1) > (_MOST_CORRECTED_VIEWS if self.problem.nu else 0)
+        seen = np.any(weights[..., self.problem.layout.measured] > 0, axis=2).reshape(
+            data.shape[:2]
+        )
+        seen[np.mean(~seen, axis=1) <= (_MOST_CORRECTED_VIEWS if self.problem.nu else 0)] = True
         result = np.zeros(data.shape, self.problem.working_dtype)
-        if not partial.all():
-            result[~partial] = _solve_any(self.solver, data[~partial], weights[~partial])
-        for pattern in np.unique(seen[partial & seen.any(axis=1)], axis=0):
+        for pattern in np.unique(seen[seen.any(axis=1)], axis=0):
             own = np.ix_(np.flatnonzero((seen == pattern).all(axis=1)), np.flatnonzero(pattern))
-            result[own] = _solve_any(self._solver_for(pattern), data[own], weights[own])
+            scale = self._weight_scale(weights[own])
+            result[own] = _solve_any(
+                self._solver_for(pattern, scale), data[own], weights[own] / scale
+            )
         return result
 
     def render(self, coefficients: np.ndarray, scales: np.ndarray, out: np.ndarray) -> None:

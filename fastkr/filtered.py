@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike, DTypeLike
 from fastkr import _checks as checks
 from fastkr._inputs import as_sinogram, as_stack, clean, require_images_fit, warn_of_missing
 from fastkr.backends.threads import parallel_map, thread_scope
-from fastkr.scan import beam_for
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.planar import fill_missing
 from fastkr.imaging.fourier import FourierImager
 from fastkr.imaging.spectra import ViewSpectra
+from fastkr.scan import beam_for
 
 # Each window, of the frequency in radians per pixel.
 _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -42,14 +42,15 @@ def _view_shares(angles: np.ndarray, turn: float) -> np.ndarray:
 
 
 def _ray_shares(geometry: ParallelBeam) -> np.ndarray:
-    """Each ray's part in its line. In half-acquisition the overlap fades from view to opposite."""
-    if geometry.field_size == geometry.n_detectors:
+    """Each ray's part in its line. Off centre, the short side fades into its opposite."""
+    if not geometry._two_sided:
         return _view_shares(geometry.angles, np.pi)[:, None]
     left, right = geometry._sides
+    short = min(left, right) + 0.5
+    band = max(min(short, abs(right - left)), 0.5)
     towards_long_side = (np.arange(geometry.n_detectors) - left) * np.sign(right - left)
-    fade = (
-        1 + np.sin(np.pi / 2 * np.clip(towards_long_side / max(min(left, right), 0.5), -1, 1))
-    ) / 2
+    beyond = np.clip((np.abs(towards_long_side) - short) / band + 1, 0, 1)
+    fade = (1 + np.sign(towards_long_side) * np.sin(np.pi / 2 * beyond) ** 2) / 2
     return np.outer(_view_shares(geometry.angles, 2 * np.pi), fade)
 
 

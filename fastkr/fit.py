@@ -151,8 +151,12 @@ class Fit:
                 ):
                     deviation = unit_deviation(engine, own, kind, out.shape[-1])
                     freedom = residual_freedom(engine, own) if sigma is None else 0.0
-                squares = np.sum(alpha[:, layout.measured] ** 2)
-                out[index] = deviation * (
-                    np.sqrt(nu * squares / freedom) if freedom else sigma or 0
-                )
+                if sigma is not None:
+                    out[index] = deviation * sigma
+                elif freedom:
+                    out[index] = deviation * np.sqrt(
+                        nu * np.sum(alpha[:, layout.measured] ** 2) / freedom
+                    )
+                else:  # no rays, so nothing is known
+                    out[index] = np.where(deviation > 0, np.inf, 0)
         return self._shaped(out)

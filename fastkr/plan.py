@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,19 +11,15 @@ from numpy.typing import ArrayLike, DTypeLike
 from fastkr import _checks as checks
 from fastkr import storage
 from fastkr._inputs import as_stack, as_weights, check_out, warn_of_missing
-from fastkr._version import __version__
 from fastkr.backends.select import resolve_backend
 from fastkr.backends.threads import thread_scope
 from fastkr.engine import Engine
 from fastkr.fit import Fit
 from fastkr.geometry.base import Geometry
-from fastkr.geometry.parallel import ParallelBeam
-from fastkr.geometry.planar import PlanarLayout
-from fastkr.geometry.rays import Rays
 from fastkr.imaging.choose import check_image_fits, imaging_memory
 from fastkr.kernels.base import Kernel
-from fastkr.kernels.record import kernel_from_record
 from fastkr.problem import Problem
+from fastkr.records import engine_from_tree, tree_of
 from fastkr.solvers.choose import SOLVERS, build_solver, choose_solver
 
 # Rounding in float64 reaches an image as about this fraction of the condition number.
@@ -149,8 +144,8 @@ class Plan:
             and problem.condition() * _ERROR_PER_CONDITION > problem.accuracy
         ):
             checks.warn(
-                f"nu={nu:g} is only {1 / problem.condition():.0e} of W's largest eigenvalue, so rounding "
-                f"may take the image's relative error above {problem.accuracy:g}",
+                f"nu={nu:g} is only {1 / problem.condition():.0e} of W's largest eigenvalue, so "
+                f"rounding may take the image's relative error above {problem.accuracy:g}",
                 RuntimeWarning,
             )
 
@@ -183,19 +178,14 @@ class Plan:
         return self._threads
 
     def __repr__(self) -> str:
-        return f"Plan({self.geometry!r}, {self.kernel!r}, nu={self.nu:g}, solver={self.solver!r}, dtype={self.dtype.name!r})"
+        settings = f"nu={self.nu:g}, solver={self.solver!r}, dtype={self.dtype.name!r}"
+        return f"Plan({self.geometry!r}, {self.kernel!r}, {settings})"
 
     def _checked(
         self, sinogram: ArrayLike, weights: ArrayLike | None
     ) -> tuple[np.ndarray, np.ndarray | None, bool]:
         stack, single = as_stack(sinogram, self.geometry.shape)
-        spread = as_weights(weights, stack.shape, single)
-        if spread is not None and (largest := spread.max()) > 1:
-            raise ValueError(
-                f"a plan's weights must be at most 1, but reach {largest:g}: "
-                "divide both the weights and nu by that"
-            )
-        return stack, spread, single
+        return stack, as_weights(weights, stack.shape, single), single
 
     def reconstruct(
         self,
@@ -214,8 +204,9 @@ class Plan:
         out : ndarray, optional
             Receives the result. It must have the result's shape and the plan's dtype.
         weights : array_like, optional
-            For each ray, from 0 (missing) to 1: its penalty is ν over its weight. The shape is the
-            sinogram's, or (views, detector) for all rows alike.
+            For each ray, 0 (missing) or more: its penalty is ν over its weight. The shape is the
+            sinogram's, or (views, detector) for all rows alike. Weights above 1 can cost a second
+            plan, which dividing both them and ν by the largest avoids.
         size : int, optional
             The image's side n in pixels. By default the detector's width.
 
@@ -276,20 +267,7 @@ class Plan:
         path : str or path
             Replaced if it exists.
         """
-        problem = self._engine.problem
-        layout = {f.name: getattr(problem.layout, f.name) for f in fields(problem.layout)}
-        tree = {
-            "written_by": __version__,
-            "geometry": self.geometry._record(),
-            "layout": {**layout, "rays": vars(problem.layout.rays)},
-            "kernel": self.kernel._record(),
-            "nu": self.nu,
-            "dtype": self.dtype.name,
-            "backend": "c" if problem.backend == "c" else "auto",
-            "solver": self.solver,
-            "state": self._engine.solver.state,
-        }
-        storage.write(_checked_path(path), tree)
+        storage.write(_checked_path(path), tree_of(self._engine))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, threads: int | None = None) -> "Plan":
@@ -307,24 +285,13 @@ class Plan:
         Plan
         """
         plan = cls.__new__(cls)
-        plan._threads = _checked_threads(threads)
-        tree = storage.read(_checked_path(path))
-        if tree["geometry"]["type"] == "ParallelBeam":
-            geometry: Geometry = ParallelBeam._from_record(tree["geometry"])
-            layout = PlanarLayout(**{**tree["layout"], "rays": Rays(**tree["layout"]["rays"])})
-        else:
-            from fastkr.geometry.views import Views
-
-            geometry = Views._from_record(tree["geometry"])
-            layout = geometry._layout(())
-        problem = Problem(
-            layout,
-            kernel_from_record(tree["kernel"]),
-            tree["nu"],
-            np.dtype(tree["dtype"]),
-            tree["backend"],
-        )
-        with thread_scope(plan._threads):
-            plan._engine = Engine(geometry, SOLVERS[tree["solver"]](problem, tree["state"]))
-            plan._engine.imager(geometry._default_size)
+        plan.__setstate__((_checked_threads(threads), storage.read(_checked_path(path))))
         return plan
+
+    def __getstate__(self) -> tuple[int | None, dict[str, Any]]:
+        return self._threads, tree_of(self._engine)
+
+    def __setstate__(self, state: tuple[int | None, dict[str, Any]]) -> None:
+        self._threads, tree = state
+        with thread_scope(self._threads):
+            self._engine = engine_from_tree(tree)

@@ -3,8 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastkr._inputs import check_views
-from fastkr.geometry.parallel import ParallelBeam, checked_angles
+from fastkr._inputs import as_stack, as_weights, check_views
+from fastkr.geometry.angles import checked_angles
+from fastkr.geometry.parallel import ParallelBeam
+from fastkr.tuning.sample import sampled_slices
 
 
 def beam_for(
@@ -13,6 +15,7 @@ def beam_for(
     center: float | str | None,
     pixel_size: float,
     support: float | None,
+    weights: ArrayLike | None = None,
 ) -> ParallelBeam:
     radians = checked_angles(angles)
     check_views(sinogram, len(radians))
@@ -23,6 +26,11 @@ def beam_for(
     from fastkr.centering import find_center
 
     ParallelBeam([0.0], sinogram.shape[-1], None, pixel_size, support)  # check before the search
+    if weights is not None:
+        stack, single = as_stack(sinogram, (len(radians), sinogram.shape[-1]))
+        sinogram = sampled_slices(stack, as_weights(weights, stack.shape, single))[0].transpose(
+            1, 0, 2
+        )
     return ParallelBeam(
         radians, sinogram.shape[-1], find_center(sinogram, radians), pixel_size, support
     )

@@ -40,7 +40,8 @@ class Stream:
         views, width = self._plan.geometry.shape
         if not 0 <= checks.integer(view_index, "view_index") < views:
             raise ValueError(
-                f"view_index must be from 0 to {views - 1}, not {view_index}; a new turn starts again at 0"
+                f"view_index must be from 0 to {views - 1}, not {view_index}; "
+                "a new turn starts again at 0"
             )
         view = checks.real_array(projection, "projection")
         view = view.astype(np.result_type(view.dtype, np.float32))

@@ -33,7 +33,7 @@ def centroid(image):
     ],
 )
 def test_a_blob_comes_back_in_its_place_with_its_mass(method, width, center, size, turns):
-    angles, x, y = turns * phantoms.even_angles(60), 4.3, -2.6
+    angles, x, y = turns * phantoms.even_angles(2 * width), 4.3, -2.6
     axis = (width - 1) / 2 if center is None else center
     distance = np.arange(width) - axis - x * np.cos(angles)[:, None] - y * np.sin(angles)[:, None]
     sinogram = 0.25 * np.sqrt(2 * np.pi) * 2 * np.exp(-(distance**2) / 8)
@@ -116,7 +116,11 @@ def test_swapped_axes_and_wrong_counts_are_named(method):
         (np.arange(180.0), "degrees"),
         (np.linspace(0, 360, 3001), "degrees"),
         (np.arange(-60.0, 61, 3), "degrees"),
-        (np.arange(-20.0, 21, 1), "degrees"),
+        (np.arange(-10.0, 11, 1), "degrees"),
+        (np.linspace(-30, 30, 241), "degrees"),
+        (np.linspace(0, 180, 181, endpoint=False), "degrees"),
+        (np.deg2rad(phantoms.even_angles(6)), "twice"),
+        (np.deg2rad(4 * phantoms.even_angles(90)), "twice"),
         (np.rad2deg(phantoms.golden_angles(50)), "degrees"),
         (np.deg2rad(phantoms.even_angles(180)), "twice"),
         (np.deg2rad(2 * phantoms.even_angles(20)), "twice"),
@@ -131,6 +135,10 @@ def test_wrong_unit_of_angle_is_named(angles, named):
     "angles",
     [
         1000 + ANGLES,
+        np.linspace(0, 10 * np.pi, 50),
+        np.linspace(0, 26 * np.pi, 400),
+        np.arange(640) * (2 * np.pi / 40 * (1 + 1 / 640)),
+        np.arange(200) * np.deg2rad(23.63),
         np.arange(6000) * np.pi / 100,
         np.arange(300) * np.pi * (5**0.5 - 1) / 2,
         np.arange(300) * np.deg2rad(137.5),
@@ -164,11 +172,12 @@ def test_bad_rays_count_as_missing(method, center):
     broken = COUNTS.copy()
     broken[3, 10], broken[7, 20], broken[9] = np.inf, -np.inf, np.nan
     images = []
-    for given in (broken, np.ma.array(np.nan_to_num(broken, nan=9e9), mask=~np.isfinite(broken))):
+    masked = np.ma.array(np.nan_to_num(broken, nan=9e9), mask=~np.isfinite(broken))
+    for given in (broken, masked, list(masked)):
         with pytest.warns(UserWarning, match="34 of 768 rays") as caught:
             images.append(method(given, ANGLES, center=center))
         assert [warning.filename for warning in caught] == [__file__]
-    assert np.array_equal(*images)
+    assert all(np.array_equal(image, images[0]) for image in images)
     assert relative_error(images[0], method(COUNTS, ANGLES, center=center)) < 0.12
     if method is fastkr.reconstruct:
         assert (
@@ -245,6 +254,7 @@ def test_threads_and_stacking_do_not_change_a_slice(solver):
         ("weights", np.nan * COUNTS, ValueError),
         ("weights", 0 * COUNTS, ValueError),
         ("weights", COUNTS.T, ValueError),
+        ("weights", np.ones(32), ValueError),
         ("filter", "hann", TypeError),
     ],
 )
@@ -282,8 +292,6 @@ def test_out_is_written_in_place_or_refused():
             plan.reconstruct(shared[:24], out=bad)
     with pytest.raises(ValueError, match="31 detector columns"):
         plan.reconstruct(COUNTS[:, 1:])
-    with pytest.raises(ValueError, match="at most 1"):
-        plan.reconstruct(COUNTS, weights=2)
 
 
 def test_geometry_keeps_its_own_angles():

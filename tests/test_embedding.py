@@ -42,7 +42,8 @@ def run(script, *arguments):
 
 @pytest.mark.parametrize("absent", ["numba", "pyfftw", "finufft"])
 def test_same_images_without_a_library(absent, tmp_path):
-    script = f"import sys; sys.modules[{absent!r}] = None\n{IMAGES}\nnp.save(sys.argv[1], images); print(plan.backend)"
+    script = f"import sys; sys.modules[{absent!r}] = None\n{IMAGES}\n"
+    script += "np.save(sys.argv[1], images); print(plan.backend)"
     assert run(script, tmp_path / "images.npy") == ("c" if absent == "numba" else "numba")
     here = {}
     exec(IMAGES, here)
@@ -63,7 +64,8 @@ exec(code)
 first, inherited = images, plan
 if os.fork() == 0:
     exec(code)
-    same = np.allclose(images, first, atol=1e-5) and np.allclose(inherited.reconstruct(sinogram).ravel(), first[-576:], atol=1e-5)
+    again = np.append(images, inherited.reconstruct(sinogram))
+    same = np.allclose(again, np.append(first, first[-576:]), atol=1e-5)
     os._exit(0 if same else 1)
 print(os.wait()[1])
 """

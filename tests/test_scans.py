@@ -222,3 +222,48 @@ def test_angle_grids_and_noise_have_their_stated_statistics():
     measured, weights = phantoms.poisson_noise(np.full(50_000, 2.0), 1e4, seed=0)
     assert measured.mean() == pytest.approx(2, abs=2e-3)
     assert measured.var() * 1e4 * weights.mean() == pytest.approx(1, rel=0.03)
+
+
+@pytest.mark.parametrize("angles", [EVEN, 1.5 * phantoms.even_angles(90)], ids=["180°", "270°"])
+def test_cut_short_side_does_not_cost_the_long_one(angles):
+    sinogram, truth = noisy_scan(angles, 96, phantom=ELLIPSES)[:, 22:], ELLIPSES.image(96)
+    image = fastkr.reconstruct(sinogram, angles, center=25.5, size=96)
+    baseline = fastkr.fbp(np.pad(sinogram, ((0, 0), (22, 0)), "edge"), angles)
+    assert rmse(image, truth) < rmse(baseline, truth)
+
+
+def test_mild_half_acquisition_shows_its_whole_field():
+    angles, truth = 2 * phantoms.even_angles(120), HEAD.image(96)
+    sinogram = noisy_scan(angles, 96)[:, 12:]
+    assert fastkr.ParallelBeam(angles, 84, 35.5).field_size == 96
+    whole = rmse(fastkr.fbp(noisy_scan(angles, 96), angles), truth)
+    for method in (fastkr.fbp, fastkr.reconstruct):
+        assert rmse(method(sinogram, angles, center=35.5, size=96), truth) < 1.15 * whole
+
+
+@pytest.mark.parametrize("lost", ["one end", "most rays"])
+def test_tuning_is_not_misled_by_many_missing_rays(lost):
+    angles, truth = 2 * phantoms.even_angles(80), HEAD.image(64)
+    sinogram, weights = noisy_scan(angles, 64), np.random.default_rng(0).random((80, 64)) > 0.6
+    if lost == "one end":
+        weights = np.broadcast_to(np.arange(64) >= 14, weights.shape)
+    fixed = min(
+        rmse(
+            fastkr.reconstruct(sinogram, angles, weights=weights, support=1.0, gamma=900, nu=nu),
+            truth,
+        )
+        for nu in (0.003, 0.01, 0.03)
+    )
+    assert rmse(fastkr.reconstruct(sinogram, angles, weights=weights), truth) < 1.3 * fixed
+
+
+def test_rays_of_weight_zero_sway_neither_the_centre_nor_the_choice():
+    stack = np.random.default_rng(0).normal(0, 0.2, (60, 12, 64))
+    stack[:, 3] += HEAD.sinogram(EVEN, 64, 30.3)
+    weights = np.arange(64)[None] != 40
+    images = [
+        fastkr.reconstruct(np.where(weights, stack, value), EVEN, center="auto", weights=weights)[3]
+        for value in (0, 65535)
+    ]
+    assert np.array_equal(*images)
+    assert rmse(images[0], HEAD.image(64)) < 0.07

@@ -322,3 +322,19 @@ def test_encoder_jitter_far_under_a_pixel_still_gets_the_fast_solver():
     assert (
         fastkr.Plan(fastkr.ParallelBeam(angles, 26), fastkr.Gaussian(60), 0.1).solver == "circulant"
     )
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1.5, 700])
+@pytest.mark.parametrize("solver", ["circulant", "dense", "iterative"])
+def test_plan_takes_weights_of_any_size_with_views_absent_or_not(solver, scale):
+    sinogram, geometry = scan(EVEN_SCANS["half turn"], 16)
+    plan, patterns = (
+        fastkr.Plan(geometry, fastkr.Gaussian(30), 0.05 * scale, solver),
+        weight_patterns(sinogram.shape),
+    )
+    for weights in (
+        scale * patterns["graded"],
+        scale * patterns["graded"] * patterns["many views absent"],
+    ):
+        expected = exact_image(sinogram, geometry, plan.kernel, plan.nu, weights)
+        assert relative_error(plan.reconstruct(sinogram, weights=weights), expected) < 1e-3

@@ -1,5 +1,6 @@
 """Saved plans."""
 
+import copy
 import mmap
 import os
 from pathlib import Path
@@ -100,3 +101,10 @@ def test_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match=r"No space.*plan'"):
         fastkr.Plan.load(KEPT / "dense-1.plan").save(tmp_path / "plan")
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_plan_can_be_copied_for_another_process():
+    plan, sinogram = fastkr.Plan.load(KEPT / "dense-1.plan", threads=1), HEAD.sinogram(GOLDEN, 6)
+    twin = copy.deepcopy(plan)
+    assert twin.threads == 1
+    assert np.array_equal(twin.reconstruct(sinogram), plan.reconstruct(sinogram))

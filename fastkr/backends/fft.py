@@ -1,4 +1,4 @@
-"""Real transforms round the ring of views, for the circulant solver: pyFFTW, or SciPy without it."""
+"""Real transforms round the circulant solver's ring of views: pyFFTW, or SciPy without it."""
 
 import threading
 from collections.abc import Callable

@@ -41,7 +41,7 @@ def _call(name: str, *arguments: str | int | float | np.ndarray) -> int:
         elif isinstance(argument, str):
             passed.append(argument.encode())
         else:
-            kind = ctypes.c_int if isinstance(argument, int) else ctypes.c_double
+            kind: Any = ctypes.c_int if isinstance(argument, int) else ctypes.c_double
             passed.append(ctypes.byref(kind(argument)))
     _routine(name)(*passed, *([ctypes.byref(status)] if name.startswith("dpo") else []))
     return status.value

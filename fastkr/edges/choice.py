@@ -75,7 +75,7 @@ def _level(power: Power, variances: np.ndarray) -> float:
     return math.exp(np.interp(_BAND, power.omega, np.log(variances + 1e-300)).mean() / 2)
 
 
-def _penalty_per_view(power: Power, edges: float, views: int) -> float:
+def _penalty_per_view(power: Power, edges: float, views: float) -> float:
     """Enough to flatten the noise in the image, and the folded detail of sharp data."""
     grain = math.hypot(_level(power, power.noise), _MODEL_ERROR * edges) / math.sqrt(views)
     # Flat objects want a penalty in proportion to the grain, and textures to its square.
@@ -88,16 +88,15 @@ def choose_penalty(
     stack: np.ndarray, weights: np.ndarray | None, geometry: ParallelBeam, strength: float
 ) -> EdgeChoice:
     """`tune` for a checked (slices, views, detector) stack."""
-    sample = sample_of(stack, weights)
-    seen, pitch = geometry._of_views(sample.views), geometry._pitch
-    views = len(sample.views)
+    sample = sample_of(stack, weights, geometry)
+    seen, pitch = sample.geometry, geometry._pitch
+    views = len(seen.angles) * sample.known
     cut, beyond = cut_ends(sample.data, seen)
     if geometry.support is None:
         geometry = geometry._truncated(beyond)
-    if geometry.n_detectors < 4 or not np.ptp(sample.data, axis=2).any():
-        return EdgeChoice(
-            geometry, 0.0, _blur(0.0), float(views), 0.0
-        )  # there is nothing to learn from
+    if seen.n_detectors < 4 or not np.ptp(sample.data, axis=2).any():
+        # There is no noise to measure, and no edge.
+        return EdgeChoice(geometry, 0.0, _blur(0.0), views, 0.0)
     radius = max(geometry._layout(()).rays.radius, beyond or 0) / pitch
     power = separate(measure(sample.data, seen, max(radius, *geometry._sides), cut))
     # Edges make projections fall as the cube of the frequency.

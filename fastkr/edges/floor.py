@@ -12,7 +12,7 @@ from fastkr.kernels import series
 from fastkr.problem import Problem, kernel_widths
 
 BLOB_PIXELS = 0.35  # any narrow blob gives the same δ, and this one suits the data step
-_STEPS = 6
+_STEPS = 3
 
 
 def _stiffness(problem: Problem, omega: np.ndarray) -> np.ndarray:
@@ -22,9 +22,9 @@ def _stiffness(problem: Problem, omega: np.ndarray) -> np.ndarray:
 
 
 def damping_for(problem: Problem) -> float:
-    """A share of the least cost of a wave, which is where the prior takes over from the data."""
+    """The least cost of a wave, which is where the prior takes over from the data."""
     omega = np.geomspace(problem.planar.pitch, np.pi, 100)
-    return float(np.min(_stiffness(problem, omega) + 2 * len(problem.planar.angles) / omega)) / 4
+    return float(np.min(_stiffness(problem, omega) + 2 * len(problem.planar.angles) / omega))
 
 
 class Lifter:

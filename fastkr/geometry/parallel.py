@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastkr._checks import finite_array, positive_integer, positive_number, real_number, warn
+from fastkr._checks import positive_integer, positive_number, real_number
+from fastkr.geometry.angles import checked_angles, warn_of_wrong_unit
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.rays import Rays
@@ -21,39 +22,6 @@ _WIDEST_GAPPED_PIXELS = 2.1
 _LEAST_GAPPED_DETECTOR = 300
 # With support=None, views are moved onto an even grid if no ray moves further, in pixels.
 _SNAP_PIXELS = 0.05
-
-
-def checked_angles(angles: ArrayLike) -> np.ndarray:
-    array = np.atleast_1d(finite_array(angles, "angles"))
-    if array.ndim != 1 or array.size == 0:
-        raise ValueError(
-            f"angles must be a list of one or more numbers, not of shape {array.shape}"
-        )
-    return array
-
-
-def _warn_of_wrong_unit(angles: np.ndarray) -> None:
-    span, steps = float(np.ptp(angles)), np.diff(np.unique(angles))
-    if len(steps) < 2:
-        return
-    step = float(np.median(steps))
-    # Unwrapped golden-angle scans also take long steps over many turns.
-    golden = np.pi * (np.sqrt(5) - 1) / 2
-    is_golden = any(
-        abs(step - s) < 1e-3 for s in (golden, np.pi - golden, 2 * golden, 2 * (np.pi - golden))
-    )
-    turns = span / (2 * np.pi)
-    whole_steps = abs(2 * np.pi / step - round(2 * np.pi / step)) < 1e-3
-    if (turns > 12 or (turns > 4 and step > 0.45)) and not (is_golden or whole_steps):
-        warn(
-            f"angles span {span:.4g} in steps of {step:.3g}, which looks like degrees; "
-            "fastkr takes radians (numpy.deg2rad)"
-        )
-    elif len(steps) >= 7 and np.deg2rad(1.0) < span < np.deg2rad(2.1 * np.pi):
-        warn(
-            f"angles span only {np.rad2deg(span):.3g} degrees, which looks like radians "
-            "converted to radians twice"
-        )
 
 
 class ParallelBeam(Geometry):
@@ -104,10 +72,11 @@ class ParallelBeam(Geometry):
             raise ValueError(
                 f"center must be on the detector, in columns 0 to {self._width - 1}, not {center}"
             )
+        self._pitch = 2 / self._width
         self._pixel_size = positive_number(pixel_size, "pixel_size")
         self._support = None if support is None else positive_number(support, "support")
         self._object_radius: float | None = None  # set for an object wider than the field
-        _warn_of_wrong_unit(self._angles)
+        warn_of_wrong_unit(self._angles)
 
     @property
     def angles(self) -> np.ndarray:
@@ -135,10 +104,8 @@ class ParallelBeam(Geometry):
 
     @property
     def field_size(self) -> int:
-        far = max(self._sides)
-        return (
-            math.ceil(2 * far + 1) if self._two_sided and far > 0.6 * self._width else self._width
-        )
+        whole = math.ceil(2 * max(self._sides) + 1)
+        return whole if self._two_sided and self._far_off_centre else self._width
 
     def __repr__(self) -> str:
         return (
@@ -149,10 +116,6 @@ class ParallelBeam(Geometry):
     @property
     def _default_size(self) -> int:
         return self._width
-
-    @property
-    def _pitch(self) -> float:
-        return 2 / self._width
 
     @property
     def _sides(self) -> tuple[float, float]:
@@ -172,6 +135,10 @@ class ParallelBeam(Geometry):
             self._angles, mirrored, max(ROUNDING, _SNAP_PIXELS / (max(self._sides) + 1))
         )
 
+    @property
+    def _far_off_centre(self) -> bool:
+        return max(self._sides) > 0.55 * self._width
+
     @cached_property
     def _two_sided(self) -> bool:
         """Whether the axis is off centre and opposite views cover each other's short side."""
@@ -180,17 +147,20 @@ class ParallelBeam(Geometry):
         if self._ring(mirrored=False) is not None:
             return True
         widest_gap = circular_gaps(self._angles, 2 * np.pi).max()
-        far_off = max(self._sides) > 0.6 * self._width
-        return bool(widest_gap < np.pi / 2 and (far_off or self._ring(mirrored=True) is None))
+        if self._far_off_centre:
+            return bool(widest_gap < 0.8 * np.pi)
+        return bool(widest_gap < np.pi / 2 and self._ring(mirrored=True) is None)
 
-    def _of_views(self, views: np.ndarray) -> "ParallelBeam":
-        """Some of the views, of a scan that is two-sided if this one is."""
-        geometry = copy.copy(self)
-        geometry._angles, geometry._two_sided = self._angles[views], self._two_sided
-        return geometry
+    def _part(self, views: np.ndarray, columns: slice) -> "ParallelBeam":
+        """Some views and columns, in the whole scan's units. Lost views leave it as two-sided."""
+        part = copy.copy(self)
+        part._center, part._width = self._center - columns.start, columns.stop - columns.start
+        vars(part).pop("_two_sided", None)
+        part._two_sided, part._angles = part._two_sided, self._angles[views]
+        return part
 
     def _truncated(self, object_radius: float | None) -> "ParallelBeam":
-        """The same scan of an object that reaches beyond the detector, or with None of one in view."""
+        """The same scan of an object that reaches beyond the detector, or (None) is in view."""
         if object_radius == self._object_radius:
             return self
         geometry = copy.copy(self)
@@ -213,10 +183,10 @@ class ParallelBeam(Geometry):
             lead = padding if self._sides[0] > self._sides[1] else 0
             width = self._width + padding
         else:
-            # A half turn sees the long side's extra columns from half the directions only. Their
-            # mirror images are 0 for an object in view, and unknown for one that is not.
+            # A half turn sees the long side's extra columns from half the directions only, so the
+            # short side is padded to match.
             center = min(max(round(2 * self._center) / 2, 0), self._width - 1)
-            reach = (max if whole else min)(center, self._width - 1 - center)
+            reach = max(center, self._width - 1 - center)
             lead, width = round(reach - center) + padding, round(2 * reach) + 1 + 2 * padding
         field = (reach + 0.5) * self._pitch
         radius = max(field + gap * self._pitch, self._object_radius or 0)
@@ -234,8 +204,9 @@ class ParallelBeam(Geometry):
     ) -> PlanarLayout:
         rays = Rays.planar(angles, (np.arange(width) - lead - center) * self._pitch, radius)
         unit = self._pixel_size / self._pitch
+        shift, continued = center - self._center, self._object_radius is not None
         return PlanarLayout(
-            rays, unit, field, angles, self._pitch, lead, center - self._center, self._width
+            rays, unit, field, angles, self._pitch, lead, shift, self._width, continued
         )
 
     def _rays_at(self, orientations: Any, radius: float) -> Rays:

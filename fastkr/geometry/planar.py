@@ -13,7 +13,8 @@ from fastkr.geometry.rays import Rays
 class PlanarLayout(Layout):
     """Lines in the plane on a uniform mesh, whose point j is detector column j − lead − shift.
 
-    Mesh points beyond the detector are rays that measured 0.
+    Mesh points beyond the detector are rays that measured 0 or, for an object that the detector
+    cuts off, rays on which its shadow is `continued` as an even disc's would be.
     """
 
     angles: np.ndarray
@@ -21,6 +22,7 @@ class PlanarLayout(Layout):
     lead: int
     shift: float
     columns: int  # of the detector
+    continued: bool
 
     @property
     def mesh(self) -> np.ndarray:
@@ -44,7 +46,18 @@ class PlanarLayout(Layout):
             data = fill_missing(data, weights > 0)
             seen = weights.any(axis=-1, keepdims=True)  # an absent view has no padding either
             weights = self._on_mesh(weights, 1) * seen
-        return self._on_mesh(_shifted(data, self.shift) if self.shift else data, 0), weights
+        data = self._on_mesh(_shifted(data, self.shift) if self.shift else data, 0)
+        if self.continued:
+            chords, own = self.rays.half_lengths, self.measured
+            for beyond, end in (
+                (slice(own.start), slice(own.start, own.start + 3)),
+                (slice(own.stop, None), slice(own.stop - 3, own.stop)),
+            ):
+                if chords[beyond].size:
+                    data[..., beyond] = data[..., end].mean(axis=-1, keepdims=True) * (
+                        chords[beyond] / chords[end].mean()
+                    )
+        return data, weights
 
     def _on_mesh(self, columns: np.ndarray, beyond: float) -> np.ndarray:
         width = len(self.mesh)

@@ -42,7 +42,7 @@ def circular_gaps(angles: np.ndarray, turn: float) -> np.ndarray:
 
 
 def find_ring(angles: np.ndarray, mirrored: bool, slack: float = ROUNDING) -> Ring | None:
-    """The even grid that every angle is within `slack` of, if there is one and it is nearly full."""
+    """The even grid that every angle is within `slack` of, if it is there and nearly full."""
     turn = np.pi if mirrored else 2 * np.pi
     gaps = circular_gaps(angles, turn)
     steps = gaps[gaps > 2 * min(slack, max(ROUNDING, _MOST_OF_A_STEP * gaps.max()))]

@@ -15,6 +15,7 @@ where v_m combines the u of degree m and above. docs/method.md has the derivatio
 import math
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -54,7 +55,7 @@ def radial_rule(terms: Terms, band: float, radius: float) -> tuple[np.ndarray, n
     while edges[-1] < end:
         edges.append(min(end, edges[-1] + min(128.0, max(first_panel, 2 * edges[-1]))))
     nodes, weights = [], []
-    for low, high in zip(edges[:-1], edges[1:], strict=True):
+    for low, high in pairwise(edges):
         half = (high - low) / 2
         x, w = _legendre(math.ceil(half + 3.5 * half ** (1 / 3) + 14))
         nodes.append(low + half * (x + 1))

@@ -51,6 +51,11 @@ class Solver(ABC):
         """The coefficients with penalty ν/weight for each ray. Weights have the data's shape."""
 
 
+def part_of(progress: Progress, index: int, count: int) -> Progress:
+    """The progress of one of `count` equal parts."""
+    return lambda done: progress((index + done) / count)
+
+
 def not_positive_definite(problem: Problem) -> ValueError:
     if problem.kernel._approximate:
         return ValueError(

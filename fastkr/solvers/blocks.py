@@ -1,6 +1,7 @@
 """The inverses of a block-circulant system's blocks, one block for each angular mode."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import TypedDict
 
 import numpy as np
@@ -84,7 +85,7 @@ def _chain(
         # Eliminating step by step nests the updates, so each mode uses a leading part of them.
         lower = np.zeros_like(capacitance)
         edges = np.unique(np.searchsorted(steps, np.arange(len(changes) + 1)))
-        for start, stop in zip(edges[:-1], edges[1:], strict=True):
+        for start, stop in pairwise(edges):
             own, signed = slice(start, stop), lower[start:stop, :start] * signs[:start]
             column = capacitance[start:, own] - lower[start:, :start] @ signed.T
             pivots, rotation = np.linalg.eigh(column[: stop - start])

@@ -64,7 +64,7 @@ def conjugate_gradients(
         worst = np.sqrt(dots(residual, residual) / dots(rhs[active], rhs[active])).max()
         warn(
             f"the iteration did not converge in {count} steps: the relative residual is "
-            f"{worst:.1e}, so the image may miss the promised accuracy. A larger nu converges faster",
+            f"{worst:.1e}, so the image may miss the promised accuracy. A larger nu helps",
             ConvergenceWarning,
         )
     return solution

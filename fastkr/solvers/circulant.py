@@ -86,7 +86,7 @@ class CirculantSolver(Solver):
 
     def __init__(self, problem: Problem, state: State) -> None:
         ring = Ring(**state["ring"])
-        # Images must come from the very angles that were solved for, or the coefficients do not cancel.
+        # The coefficients cancel only in an image of the very angles that were solved for.
         super().__init__(replace(problem, layout=problem.planar.with_angles(ring.angles)), state)
         self._ring, self._counts = ring, ring.counts
         self._has_centre = ring.mirrored and problem.layout.rays.shape[1] % 2 == 1

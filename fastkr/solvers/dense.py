@@ -10,7 +10,7 @@ from fastkr.backends.select import resolve_backend
 from fastkr.backends.threads import parallel_map, parallel_slices, split
 from fastkr.geometry.parity import fold, half_scales, unfold
 from fastkr.problem import Problem, Progress
-from fastkr.solvers.base import Solver, State, pseudo_inverse
+from fastkr.solvers.base import Solver, State, part_of, pseudo_inverse
 from fastkr.solvers.reweighting import solve_reweighted
 
 _WIDEST_SERIES_MESH, _MOST_SERIES_DEGREES, _WORST_SERIES_CONDITION = 300, 1200, 1e7
@@ -108,16 +108,14 @@ class DenseSolver(Solver):
         if _series_is_quicker(problem):
             parts = _series_triangles(problem)
         else:
-            parts = upper_triangles(problem, lambda done: progress(done / 2))
+            parts = upper_triangles(problem, part_of(progress, 0, 2))
         if not problem.nu:
             spectra = parallel_map(lambda part: np.linalg.eigh(part, "U"), parts)
             largest = max(values[-1] for values, _ in spectra)
             return {"factors": [pseudo_inverse(*spectrum, largest) for spectrum in spectra]}
         for index, part in enumerate(parts):
             part.flat[:: len(part) + 1] += problem.nu
-            lapack.factor(
-                part, lambda done, index=index: progress((1 + (index + done) / len(parts)) / 2)
-            )
+            lapack.factor(part, part_of(progress, len(parts) + index, 2 * len(parts)))
         return {"factors": parts}
 
     @property

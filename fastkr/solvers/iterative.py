@@ -26,7 +26,10 @@ class IterativeSolver(Solver):
         if not problem.nu:
             return "it needs nu above 0"
         if operator_for(problem) is None:
-            return "it needs X-rays in 2-D or 3-D, and Gaussians with the exact cdf that are not far narrower than a pixel"
+            return (
+                "it needs X-rays in 2-D or 3-D, and Gaussians with the exact cdf "
+                "that are not far narrower than a pixel"
+            )
         return None
 
     @classmethod

@@ -12,7 +12,7 @@ from fastkr.geometry.parity import fold, half_scales, unfold
 from fastkr.geometry.ring import find_ring
 from fastkr.kernels.series import Series, degree_count
 from fastkr.problem import Problem, Progress
-from fastkr.solvers.base import State
+from fastkr.solvers.base import State, part_of
 from fastkr.solvers.circulant import CirculantSolver, corrects_directly
 from fastkr.solvers.profiles import apply_profiles, make_profiles
 
@@ -107,7 +107,7 @@ class PlanarOperator:
                 angles,
                 problem.nu,
                 most_blocks,
-                lambda done, index=index: progress((index + done) / len(sectors)),
+                part_of(progress, index, len(sectors)),
             )
             for index, sector in enumerate(sectors)
         ]
@@ -136,12 +136,8 @@ class PlanarOperator:
             return sums
 
         partial = parallel_slices(run, len(self._tasks))
-        return self._join(
-            [
-                sum(p[i] for p in partial if i in p).reshape(parts[i].shape)
-                for i in range(len(parts))
-            ]
-        )
+        totals = (np.sum([p[i] for p in partial if i in p], axis=0) for i in range(len(parts)))
+        return self._join([total.reshape(parts[0].shape) for total in totals])
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
         if self._even is not None:

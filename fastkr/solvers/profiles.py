@@ -76,7 +76,7 @@ class _PairSampler:
 
 
 def _runs(size: int, most_blocks: int) -> list[tuple[int, int, int]]:
-    """(first profile, blocks, run length). Low degrees differ most, so they are the last to share."""
+    """(first profile, blocks, run length). Low degrees differ most, so they share last."""
     alone = size if size <= most_blocks else most_blocks // 4
     shared = -(-(size - alone) // max(1, most_blocks - alone))
     return [

@@ -25,7 +25,11 @@ def solve_reweighted(
     correction = np.zeros_like(data)
 
     def apply(vectors: np.ndarray, active: np.ndarray) -> np.ndarray:
-        return trust[active] * vectors + doubt[active] * solve(doubt[active] * vectors)
+        own = pending[active]
+        return trust[own] * vectors + doubt[own] * solve(doubt[own] * vectors)
+
+    def scale(_: np.ndarray, active: np.ndarray) -> np.ndarray:
+        return norms[pending[active]]
 
     def squared_norms() -> np.ndarray:
         return np.abs(dots(plain, data - doubt * correction - nu * plain))
@@ -35,10 +39,10 @@ def solve_reweighted(
     pending = np.arange(len(data))
     for _ in range(4):
         correction[pending] += conjugate_gradients(
-            lambda vectors, active, pending=pending: apply(vectors, pending[active]),
+            apply,
             lambda residual, _: residual,
             (doubt * plain - trust * correction)[pending],
-            lambda _, active, norms=norms[pending]: norms[active],
+            scale,
             accuracy / 4,
         )
         plain = solve(data - doubt * correction)

@@ -59,12 +59,12 @@ def _kernel(terms: Terms, pitch: float) -> Gaussian | GaussianSum:
 def _choose_planar(
     sample: Sample, geometry: ParallelBeam, gamma: float | None, nu: float | None, wants_noise: bool
 ) -> Choice:
-    pitch, seen = geometry._pitch, geometry._of_views(sample.views)
+    pitch, seen = geometry._pitch, sample.geometry
     cut, ball = cut_ends(sample.data, seen)
     # Sums of Gaussians slow the iterative solver far more than they improve its images.
     even = geometry._ring(mirrored=not geometry._two_sided) is not None
     tail = 0.0
-    if ball and even and gamma is None and nu is None:
+    if ball and ball > geometry._field_radius and even and gamma is None and nu is None:
         ball, tail = with_wide_kernel(ball, geometry)
     if geometry.support is None:
         geometry = geometry._truncated(ball)
@@ -72,7 +72,7 @@ def _choose_planar(
         return Choice(Gaussian(gamma), nu, math.nan, geometry)
     layout = geometry._layout(())
     radius = layout.rays.radius / pitch
-    if geometry.n_detectors < 4 or not np.ptp(sample.data, axis=2).any():
+    if seen.n_detectors < 4 or not np.ptp(sample.data, axis=2).any():
         # Nothing to learn from: any mild choice gives the same flat image.
         return Choice(
             Gaussian(gamma or 0.5 / pitch**2),
@@ -83,7 +83,8 @@ def _choose_planar(
     extent = max(radius, max(geometry._sides), (ball or 0) / pitch)
     power = separate(measure(sample.data, seen, extent, cut))
     risk = Risk(power, seen.angles, radius)
-    per_pixel = pitch**2 * sample.weight  # turns ν for even weights in pixels into the paper's
+    # This turns ν for whole, even data in pixels into the paper's.
+    per_pixel = pitch**2 * sample.weight * sample.known
     if gamma is not None:
         kernel: Gaussian | GaussianSum = Gaussian(gamma)
         nu = (
@@ -102,6 +103,13 @@ def _choose_planar(
     )
 
 
+def checked_parameters(gamma: float | None, nu: float | None) -> tuple[float | None, float | None]:
+    return (
+        None if gamma is None else checks.positive_number(gamma, "gamma"),
+        None if nu is None else checks.nonnegative_number(nu, "nu"),
+    )
+
+
 def choose_parameters(
     stack: np.ndarray,
     weights: np.ndarray | None,
@@ -111,17 +119,18 @@ def choose_parameters(
     wants_noise: bool = True,
 ) -> Choice:
     """`tune` for a checked (slices, views, detector) stack."""
-    gamma = None if gamma is None else checks.positive_number(gamma, "gamma")
-    nu = None if nu is None else checks.nonnegative_number(nu, "nu")
+    gamma, nu = checked_parameters(gamma, nu)
     if isinstance(geometry, ParallelBeam):
-        return _choose_planar(sample_of(stack, weights), geometry, gamma, nu, wants_noise)
+        return _choose_planar(sample_of(stack, weights, geometry), geometry, gamma, nu, wants_noise)
     from fastkr.tuning.general import tune_general
 
     if weights is not None:
         raise ValueError("weights can be tuned for only with a ParallelBeam geometry")
     layout = geometry._layout(())
-    data = stack[sampled_slices(stack)].astype(np.float64) / layout.unit
-    kernel, nu, noise = tune_general(np.where(np.isfinite(data), data, np.nan), layout, gamma, nu)
+    kernel, nu, noise = tune_general(
+        sampled_slices(stack, None)[0] / layout.unit, layout, gamma, nu
+    )
+    assert isinstance(kernel, Gaussian | GaussianSum)
     return Choice(kernel, nu, noise * layout.unit, geometry)
 
 

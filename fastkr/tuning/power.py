@@ -65,7 +65,7 @@ class _Model:
         self.fast_trust = (bands.fast_count > 2) / (
             2 / np.maximum(bands.fast_count, 1) + 0.03**2 + spoilt
         )
-        # The signal strays from its power law by a slow drift and, if the object has walls, a ripple.
+        # The signal strays from its power law by a slow drift, and by the ripple of thin walls.
         distance = np.abs(self.position[:, None] - self.position)
         self.stray = 0.5**2 * np.exp(-distance) + np.diag(0.1**2 + (1.5 * omega[0] / omega) ** 2)
         # An end of the detector that holds only noise shows how smooth the noise is.
@@ -131,7 +131,7 @@ def _sharpness(bands: Bands, signal: np.ndarray, noise: np.ndarray) -> float:
         np.interp(top, bands.omega, flattened).mean()
         - np.interp(middle, bands.omega, flattened).mean()
     )
-    # Folded detail also looks like noise of a tenth of the top's signal, but is absent from the air.
+    # Folded detail also looks like noise of a tenth of the top's signal, but air has none.
     folded = rise > 0.6 and 4 * bands.air < noise[0] and 0.05 < noise[0] / signal[-1] < 0.5
     return 1.0 if folded else float(np.clip((rise - 0.65) / 0.6, -0.4, 1))
 
@@ -153,7 +153,7 @@ def separate(bands: Bands) -> Power:
             np.maximum(bands.slow - np.exp(level), 0.03 * bands.slow + model.tiny) / model.gain
         )
         height = np.median((excess - _PRIOR[0, 0] * model.position)[: len(excess) // 3 + 1])
-        start = _Guess(height, level, *_PRIOR[:, 0])._replace(blur=np.float64(blur))
+        start = _Guess(height, level, *_PRIOR[:, 0])._replace(blur=np.array(blur))
         fits.append(
             minimize(
                 cost_and_gradient,

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.planar import fill_missing
 
 _MOST_SLICES = 4
@@ -14,17 +15,28 @@ _FAINTEST_WEIGHT = 0.01
 
 class Sample(NamedTuple):
     data: np.ndarray  # (slices, views, detector), finite, over `scale`
-    views: np.ndarray  # which of the scan's views these are
+    geometry: ParallelBeam  # of the views and columns that are there
     scale: float
     weight: float  # the even weight that gives the same mean variance
+    known: float  # the share of the rays that are not filled in
 
 
-def sampled_slices(stack: np.ndarray) -> np.ndarray:
-    """Slices spread over those with the most in them."""
-    if len(stack) == 1:
-        return np.arange(1)
-    probe = np.array(stack[:, :: max(1, stack.shape[1] // 6)], np.float64)
-    probe[~np.isfinite(probe)] = 0
+def _trusted(data: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """A float64 copy, with NaN for every ray that cannot be trusted."""
+    data = np.array(data, np.float64)
+    data[~np.isfinite(data)] = np.nan
+    if weights is not None:
+        data[
+            weights <= (_FAINTEST_WEIGHT * np.median(weights[weights > 0]) if weights.any() else 0)
+        ] = np.nan
+    return data
+
+
+def sampled_slices(stack: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, float]:
+    """Slices spread over those with the most in them, with NaN for rays that cannot be trusted,
+    and the even weight that gives the others their mean variance."""
+    some = np.s_[:, :: max(1, stack.shape[1] // 6)]
+    probe = np.nan_to_num(_trusted(stack[some], None if weights is None else weights[some]))
     # Sums over eighths of the detector keep the object and average the noise away.
     eighths = np.add.reduceat(
         probe, np.arange(0, stack.shape[2], max(1, stack.shape[2] // 8)), axis=2
@@ -32,21 +44,31 @@ def sampled_slices(stack: np.ndarray) -> np.ndarray:
     content = np.abs(eighths).sum(axis=(1, 2))
     full = np.flatnonzero(content >= 0.4 * content.max())
     count = min(_MOST_SLICES, len(full), max(1, _MOST_RAYS // stack[0].size))
-    return full[((np.arange(count) + 0.5) * len(full) / count).astype(int)]
+    chosen = full[((np.arange(count) + 0.5) * len(full) / count).astype(int)]
+    data = _trusted(stack[chosen], None if weights is None else weights[chosen])
+    if weights is None or np.isnan(data).all():
+        return data, 1.0
+    return data, 1 / float(np.mean(1 / weights[chosen][~np.isnan(data)].astype(np.float64)))
 
 
-def sample_of(stack: np.ndarray, weights: np.ndarray | None) -> Sample:
-    chosen = sampled_slices(stack)
-    data, weight = stack[chosen].astype(np.float64), 1.0
-    known = np.isfinite(data)
-    if weights is not None and (own := weights[chosen].astype(np.float64)).any():
-        trusted = own > _FAINTEST_WEIGHT * np.median(own[own > 0])
-        known &= trusted
-        weight = 1 / float(np.mean(1 / own[trusted]))
-    views = np.arange(data.shape[1])
+def sample_of(stack: np.ndarray, weights: np.ndarray | None, geometry: ParallelBeam) -> Sample:
+    data, weight = sampled_slices(stack, weights)
+    views, columns, known = np.arange(data.shape[1]), slice(0, data.shape[2]), ~np.isnan(data)
     if not known.all():
-        seen = known.mean(axis=2).min(axis=0) > 0.5
-        views = views[seen] if seen.any() else views
-        data = fill_missing(data[:, views], known[:, views])
+        # Lost views and lost ends of the detector are left out, since filling would mislead.
+        by_view, by_column = known.mean(axis=2).min(axis=0), known.mean(axis=(0, 1))
+        views = (
+            views[by_view >= 0.5 * np.quantile(by_view, 0.9, method="higher")]
+            if by_view.any()
+            else views
+        )
+        views = views[by_view[views] > 0] if by_view.any() else views
+        first, last = np.flatnonzero(by_column >= 0.3 * by_column.max())[[0, -1]]
+        if first <= geometry.center <= last:
+            columns = slice(int(first), int(last) + 1)
+        known = known[:, views, columns]
+        data = fill_missing(data[:, views, columns], known)
     scale = float(np.abs(data).max()) or 1.0
-    return Sample(data / scale, views, scale, weight)
+    return Sample(
+        data / scale, geometry._part(views, columns), scale, weight, float(known.mean()) or 1.0
+    )

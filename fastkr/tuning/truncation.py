@@ -10,7 +10,7 @@ _FAINTEST_CUT = 0.03
 # A disc that only touches the field's edge falls to under half over the columns compared.
 _LEAST_CUT_RATIO = 0.62
 # A ball that is too small costs far more than one that is too large.
-_MARGIN, _LARGEST = 1.25, 3.0
+_MARGIN, _LARGEST, _LARGEST_WITH_TAIL = 1.25, 4.0, 3.0
 
 
 def _profiles(data: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -38,6 +38,8 @@ def cut_ends(data: np.ndarray, geometry: ParallelBeam) -> tuple[tuple[bool, bool
     profiles, errors = _profiles(data, geometry.angles)
     profiles *= np.sign(profiles.sum())
     peak, span = profiles.max(), max(2, width // 128)
+    if peak <= 0:
+        return (False, False), None
     own_peaks = np.maximum(profiles.max(axis=1), 0.3 * peak)
     cut, shares = [], []
     for columns, error in ((profiles, errors), (profiles[:, ::-1], errors[::-1])):
@@ -54,10 +56,12 @@ def cut_ends(data: np.ndarray, geometry: ParallelBeam) -> tuple[tuple[bool, bool
         shares.append((in_view.mean() + np.quantile(in_view, 0.75)) / 2 if cut[-1] else 1.0)
     if geometry._two_sided:
         shares[int(np.argmin(geometry._sides))] = 1.0  # opposite views see past the short side
-    if min(shares) == 1:
-        return (cut[0], cut[1]), None
-    ratio = min(np.ceil(10 * _MARGIN / max(min(shares), 0.1)) / 10, _LARGEST)
-    return (cut[0], cut[1]), float(geometry._field_radius * ratio)
+    radii = [
+        (side + 0.5) * geometry._pitch * min(np.ceil(10 * _MARGIN / max(share, 0.1)) / 10, _LARGEST)
+        for side, share in zip(geometry._sides, shares, strict=True)
+        if share < 1
+    ]
+    return (cut[0], cut[1]), float(max(radii)) if radii else None
 
 
 def with_wide_kernel(ball: float, geometry: ParallelBeam) -> tuple[float, float]:
@@ -66,5 +70,6 @@ def with_wide_kernel(ball: float, geometry: ParallelBeam) -> tuple[float, float]
     The more of the object is unseen, the further its level has to be carried.
     """
     field = geometry._field_radius
-    radius = round(max(0.85 * ball, _MARGIN * field), 6)
-    return radius, radius * max(0.1, (ball / field / _LARGEST) ** 6)
+    ball = min(ball, _LARGEST_WITH_TAIL * field)
+    radius = round(max(0.85 * ball, min(ball, _MARGIN * field)), 6)
+    return radius, radius * max(0.1, (ball / field / _LARGEST_WITH_TAIL) ** 6)
