@@ -35,7 +35,8 @@ def memory_of(views, width, angles="None"):
     code = (
         f"from timing import *; sinogram, *model = standard_scan({views}, {width}, {angles})\n"
         "start = time.perf_counter(); plan = fastkr.Plan(*model); planned = time.perf_counter()\n"
-        "plan.reconstruct(sinogram); print(peak_memory(), planned - start, time.perf_counter() - planned)"
+        "plan.reconstruct(sinogram); done = time.perf_counter()\n"
+        "print(peak_memory(), planned - start, done - planned)"
     )
     return tuple(map(float, in_new_process(code).split()))
 
@@ -264,7 +265,8 @@ def irregular():
         best_time(lambda w=w: plan.reconstruct(sinogram, weights=w)) for w in (None, weights)
     )
     print(
-        f"360 × 512 with 3 dead columns and 4 dropped frames: {1e3 * damaged:.0f} ms, against {1e3 * whole:.0f} ms"
+        f"360 × 512 with 3 dead columns and 4 dropped frames: "
+        f"{1e3 * damaged:.0f} ms, against {1e3 * whole:.0f} ms"
     )
     print(f"Fit.std at 360 × 512: {best_time(plan.fit(sinogram).std, 0):.1f} s")
 
@@ -291,9 +293,11 @@ def embedding():
     print(f"Peak memory grew by {1e3 * (memory[1] - memory[0]):.1f} MB after call 500")
     with tempfile.TemporaryDirectory() as folder:
         plan.save(f"{folder}/plan")
-        code = f"import fastkr, numpy; fastkr.Plan.load({folder + '/plan'!r}).reconstruct(numpy.ones((180, 256)))"
+        code = f"import fastkr, numpy; plan = fastkr.Plan.load({folder + '/plan'!r})\n"
+        code += "plan.reconstruct(numpy.ones((180, 256)))"
         print(
-            f"A new process imports, loads that plan and reconstructs in {best_time(lambda: in_new_process(code), 3):.2f} s"
+            f"A new process imports, loads that plan and reconstructs in "
+            f"{best_time(lambda: in_new_process(code), 3):.2f} s"
         )
 
 

@@ -47,7 +47,8 @@ def describe_machine():
         platform.processor(),
     )
     print(
-        f"{name}, {os.cpu_count()} CPUs, {fastkr.get_num_threads()} threads, fastkr {fastkr.__version__}"
+        f"{name}, {os.cpu_count()} CPUs, "
+        f"{fastkr.get_num_threads()} threads, fastkr {fastkr.__version__}"
     )
 
 

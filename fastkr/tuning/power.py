@@ -36,7 +36,7 @@ class _Guess(NamedTuple):
 
 
 # Mean and deviation of all but the first two. Edges make projections fall as the cube of ω.
-_PRIOR = np.array([(-2.9, 0.3), (0.2, 0.25), (0.3, 0.7), (-4.0, 3.0)])
+_PRIOR = np.array([(-2.8, 0.35), (0.2, 0.25), (0.3, 0.7), (-4.0, 3.0)])
 _OMEGA = (np.arange(32) + 0.5) * np.pi / 32
 _STEP = 2 - 2 * np.cos(_OMEGA)  # the power response of a difference of neighbours
 
@@ -148,12 +148,18 @@ def separate(bands: Bands) -> Power:
 
     quiet = model.slow.min() - 0.2
     fits = []
-    for level, blur in ((min(model.level, quiet), 0.05), (model.level, 0.8)):
+    for level, blur, white in (
+        (min(model.level, quiet), 0.05, -4),
+        (model.level, 0.7, -3),
+        (model.level, 1.0, -7),
+    ):
         excess = np.log(
             np.maximum(bands.slow - np.exp(level), 0.03 * bands.slow + model.tiny) / model.gain
         )
         height = np.median((excess - _PRIOR[0, 0] * model.position)[: len(excess) // 3 + 1])
-        start = _Guess(height, level, *_PRIOR[:, 0])._replace(blur=np.array(blur))
+        start = _Guess(height, level, *_PRIOR[:, 0])._replace(
+            blur=np.array(blur), white=np.array(white)
+        )
         fits.append(
             minimize(
                 cost_and_gradient,
