@@ -91,6 +91,8 @@ def choose_penalty(
     sample = sample_of(stack, weights, geometry)
     seen, pitch = sample.geometry, geometry._pitch
     views = len(seen.angles) * sample.known
+    if seen._two_sided:  # it takes two opposite views to cover the field
+        views *= seen.n_detectors / (2 * max(seen._sides) + 1)
     cut, beyond = cut_ends(sample.data, seen)
     if geometry.support is None:
         geometry = geometry._truncated(beyond)

@@ -127,10 +127,11 @@ class _IteratingPlan(ABC):
         with self._lock:
             if self._partial is None or not np.array_equal(self._partial[0], seen):
                 layout = whole.layout.with_angles(whole.layout.angles[seen])
+                solver = "auto" if self.solver == "circulant" else self.solver
                 backend = whole.solver.problem.backend
                 self._partial = (
                     seen,
-                    DataStep(layout, whole.blob, whole.damping, "auto", backend, self.dtype),
+                    DataStep(layout, whole.blob, whole.damping, solver, backend, self.dtype),
                 )
             return self._partial[1], seen
 
@@ -271,10 +272,6 @@ class NonnegativePlan(_IteratingPlan):
         self, sinogram: np.ndarray, weights: np.ndarray | None, size: int
     ) -> tuple[np.ndarray, int]:
         step, side = self._step, grid_side(self._step.layout, size)
-        if weights is not None and self.solver != "iterative" and weights.max() > 1:
-            raise ValueError(
-                "the plan's solver needs weights of at most 1: scale them and nu alike"
-            )
         linear = np.empty((side, side), self.dtype)
         missing = self._engine.reconstruct(sinogram, weights, linear[None])
         if linear.min() >= 0:
