@@ -19,8 +19,8 @@ from fastkr.tuning.truncation import cut_ends
 _BAND = np.geomspace(0.3, 1.5, 8)
 _NOISE_GAIN = 1.6
 # These three are shares of the height of the object's edges.
-_MODEL_ERROR = 0.1  # how far a ray is from that of the best image of pixels
-_FOLDED_SHARE = 0.025
+_RINGING_SHARE = 0.13
+_FOLDED_SHARE = 0.022
 _QUICKEST_THRESHOLD = 0.07  # of the proximal step
 
 
@@ -68,20 +68,23 @@ def check_prior(
 
 def _blur(sharpness: float) -> float:
     """A square pixel has a deviation of 0.29. Point samples are sharper, blurred data softer."""
-    return max(0.34 - 0.22 * sharpness, 0.2)
+    return float(np.interp(sharpness, (-0.4, -0.15, 0.6), (0.43, 0.33, 0.2)))
 
 
 def _level(power: Power, variances: np.ndarray) -> float:
     return math.exp(np.interp(_BAND, power.omega, np.log(variances + 1e-300)).mean() / 2)
 
 
-def _penalty_per_view(power: Power, edges: float, views: float) -> float:
-    """Enough to flatten the noise in the image, and the folded detail of sharp data."""
-    grain = math.hypot(_level(power, power.noise), _MODEL_ERROR * edges) / math.sqrt(views)
+def _penalty(power: Power, edges: float, views: float) -> float:
+    """Enough to flatten the noise, the folded detail of sharp data, and the ringing of edges."""
+    grain = _level(power, power.noise) / math.sqrt(views)
     # Flat objects want a penalty in proportion to the grain, and textures to its square.
-    for_noise = _NOISE_GAIN * grain * min(grain / edges, 1) ** (1 / 3)
+    noise = _NOISE_GAIN * views * grain * min(grain / edges, 1) ** (1 / 3)
     # Folded detail is alike from view to view, so more views do not average it away.
-    return math.hypot(for_noise, _FOLDED_SHARE * edges * max(power.sharpness, 0))
+    folded = _FOLDED_SHARE * views * edges * max(power.sharpness, 0)
+    # Pixels cannot quite fit an edge that is sharper than they are, and ring in the attempt.
+    unblurred = float(np.interp(power.sharpness, (-0.4, -0.2), (0.4, 1)))
+    return max(math.hypot(noise, folded), _RINGING_SHARE * math.sqrt(views) * edges * unblurred)
 
 
 def choose_penalty(
@@ -103,7 +106,7 @@ def choose_penalty(
     power = separate(measure(sample.data, seen, max(radius, *geometry._sides), cut))
     # Edges make projections fall as the cube of the frequency.
     edges = _level(power, power.signal * power.omega**3)
-    penalty = strength * views * _penalty_per_view(power, edges, views)
+    penalty = strength * _penalty(power, edges, views)
     damping = min(penalty / (_QUICKEST_THRESHOLD * edges), 100.0 * views)
     heaviest = 1.0 if weights is None else float(weights.max())
     return EdgeChoice(
