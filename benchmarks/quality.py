@@ -31,7 +31,7 @@ def best_single_gaussian(sinogram, geometry, truth, start):
     first = np.log([start.kernel.gamma, start.nu])
     simplex = first + np.array([(0, 0), (-0.6, 0), (0, -1.2)])
     return minimize(
-        error, first, method="Nelder-Mead", options={"initial_simplex": simplex, "maxfev": 24}
+        error, first, method="Nelder-Mead", options={"initial_simplex": simplex, "maxfev": 18}
     ).fun
 
 

@@ -124,7 +124,7 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 
-def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="fastkr", description="Fast CT reconstruction by reproducing kernels.")
     parser.add_argument("--version", action="version", version=f"fastkr {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -140,7 +140,11 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     command("demo", "simulate a sparse, noisy scan, and compare with FBP").add_argument(
         "-o", "--output", default="fastkr-demo", metavar="DIR", help="default: %(default)s"
     )
-    options = parser.parse_args(argv)
+    return parser
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    options = build_parser().parse_args(argv)
     if getattr(options, "endpoint", False) and options.angle_range is None:
         raise UsageError("--endpoint applies to --angle-range, which is not given")
     if (ends := getattr(options, "angle_range", None)) and ends[0] == ends[1]:
