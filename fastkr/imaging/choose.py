@@ -19,6 +19,8 @@ from fastkr.problem import Problem
 _WORST_FOURIER_CONDITION = 1e13
 # One Fourier sample costs about as much as this many terms of the direct sum.
 _TERMS_PER_SAMPLE = 10
+# The direct sum may have to load or compile Numba, which a small image is not worth.
+_TERMS_PER_START = 300_000
 
 
 class Imager(Protocol):
@@ -67,9 +69,8 @@ def _is_fourier(problem: Problem, size: int) -> bool:
         min(width, 2 + 10 / (math.sqrt(2 * g) * problem.planar.pitch))
         for _, g in problem.spectral_terms
     )
-    return size**2 * views * rays_in_reach > _TERMS_PER_SAMPLE * (
-        _sample_count(problem, size) + size**2 + 10_000
-    )
+    direct = size**2 * views * rays_in_reach + _TERMS_PER_START
+    return direct > _TERMS_PER_SAMPLE * (_sample_count(problem, size) + size**2)
 
 
 def imaging_memory(problem: Problem, size: int) -> float:
