@@ -63,16 +63,12 @@ class _IteratingPlan(ABC):
         weights: ArrayLike | None = None,
         size: int | None = None,
     ) -> np.ndarray:
-        """Reconstruct a sinogram, or each slice of a stack on its own.
+        """Reconstruct (views, detector) line integrals, or each row of (views, rows, detector).
 
         Parameters
         ----------
-        sinogram : array_like, shape (views, detector) or (views, rows, detector)
-        out, size
-            As for `fastkr.Plan.reconstruct`.
-        weights : array_like, optional
-            For each ray, 0 (missing) or more: it multiplies the ray's squared misfit. The shape
-            is the sinogram's, or (views, detector) for all rows alike.
+        sinogram, out, weights, size
+            As for `fastkr.Plan.reconstruct`. A ray's weight multiplies its squared misfit.
 
         Returns
         -------
