@@ -149,7 +149,7 @@ def stage_rows(views, width, peak_flops, peak_bytes):
         imager.gridder,
     )
     values, size = np.empty(spectra.count, np.complex64), groups[0]["anchor"].shape[0]
-    modes = np.zeros((size, 1, views + 1), np.complex64)
+    modes = np.zeros((2, views // 2 + 1, 2, 1, size), np.float32)
     products = best_time(
         lambda: parallel_map(lambda group: apply_group(group, modes), groups), 20, 2
     )

@@ -54,7 +54,7 @@ def test_projector_is_the_transpose_of_the_fast_backprojection(width, band):
 def test_bessel_table_matches_scipy():
     rho, orders = np.array([1e-3, 0.5, 2.404825557695773, 30.0, 400.0]), np.arange(500)[:, None]
     expected = (-1.0) ** (orders // 2) * jv(orders + 1, rho)
-    assert np.abs(signed_bessel(500, rho) - expected).max() < 1e-13
+    assert np.abs(signed_bessel(500, rho, np.full(5, 2.0)) - 2 * expected).max() < 1e-13
 
 
 def test_dirichlet_product_matches_its_sum_of_harmonics():

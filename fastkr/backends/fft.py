@@ -9,10 +9,11 @@ import numpy as np
 import scipy.fft
 
 from fastkr.backends.native import call
-from fastkr.backends.threads import parallel_slices
+from fastkr.backends.threads import active_threads, parallel_map, split
 
 _MOST_KEPT = 8
-_COLUMNS_AT_ONCE = 32
+# Enough to make the calls few, and few enough to stay in cache.
+_VALUES_AT_ONCE = 100_000
 _local = threading.local()
 
 
@@ -128,14 +129,16 @@ class RingTransform:
         )
 
     def _run(self, step: Callable[[int, slice, RealTransform], None]) -> None:
+        threads = min(active_threads(), 1 + self._size * self._period * self._slices // 40_000)
+        pieces = threads * -(-self._size * self._period // (_VALUES_AT_ONCE * threads))
+        rows = -(-self._size // pieces)
+
         def work(columns: slice) -> None:
-            plan = real_transform(_COLUMNS_AT_ONCE, self._period, self._dtype)
+            plan = real_transform(rows, self._period, self._dtype)
             for index in range(self._slices):
                 step(index, columns, plan)
 
-        parallel_slices(
-            work, self._size, _COLUMNS_AT_ONCE, 1 + 30_000 // (self._period * self._slices)
-        )
+        parallel_map(work, split(self._size, rows))
 
     def forward(self, views: np.ndarray) -> np.ndarray:
         modes = np.empty(self.modes_shape, self._dtype)

@@ -98,6 +98,11 @@ def half_solve(factored: np.ndarray, rows: np.ndarray, second_half: bool = False
         _call("dtrsm", "L", "L", transposed, "N", len(factored), len(rows), 1.0, factored, rows)
 
 
+def half_solve_columns(factored: np.ndarray, columns: np.ndarray) -> None:
+    """Overwrite each column b with U⁻ᵀb."""
+    _call("dtrsm", "R", "L", "T", "N", columns.shape[1], len(factored), 1.0, factored, columns)
+
+
 def solve(factored: np.ndarray, rows: np.ndarray) -> None:
     """Overwrite each row b with A⁻¹b."""
     half_solve(factored, rows)

@@ -30,9 +30,9 @@ class PolarSpectra:
             np.ascontiguousarray(turns[parity::2].T, complex_dtype).view(dtype) for parity in (0, 1)
         ]
         rho, weights = series.radial_rule(terms, band, radius)
-        bessel = series.signed_bessel(degrees, rho)
-        bessel[np.abs(bessel) < 1e-17] = 0  # subnormal numbers would slow every product
-        bessel *= series.spectrum(terms, rho / radius) * weights / (np.pi * radius)
+        scales = series.spectrum(terms, rho / radius) * weights / (np.pi * radius)
+        bessel = series.signed_bessel(degrees, rho, scales)
+        bessel[np.abs(bessel) < 1e-30] = 0  # subnormal numbers would slow every product
         slack = 6 if dtype == np.float32 else 10
         # Inner rings hold few harmonics, so each group of rings has its own count of directions.
         self._rings = []

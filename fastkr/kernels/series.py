@@ -20,7 +20,8 @@ from itertools import pairwise
 import numpy as np
 
 from fastkr.backends.dirichlet import waves
-from fastkr.backends.threads import parallel_map, split
+from fastkr.backends.native import call
+from fastkr.backends.threads import parallel_map, parallel_slices, split
 from fastkr.kernels.base import Terms
 
 _DEGREES_AT_ONCE = 96
@@ -63,29 +64,27 @@ def radial_rule(terms: Terms, band: float, radius: float) -> tuple[np.ndarray, n
     return np.concatenate(nodes), np.concatenate(weights)
 
 
-def signed_bessel(degrees: int, rho: np.ndarray) -> np.ndarray:
-    """(−1)^⌊m/2⌋ J_{m+1}(ρ) for m < degrees and ascending ρ, by Miller's downward recurrence."""
-    starts = np.ceil(rho + 12 * np.cbrt(rho) + 8).astype(int)
-    table = np.zeros((max(degrees, int(starts[-1])) + 2, len(rho)))
-    table[starts, np.arange(len(rho))] = 1e-100
-    firsts = np.searchsorted(starts, np.arange(len(table)))
-    two_over_rho = 2 / rho
-    for order in range(int(starts[-1]), 0, -1):
-        live = slice(firsts[order], None)
-        table[order - 1, live] = (
-            order * two_over_rho[live] * table[order, live] - table[order + 1, live]
-        )
-    table /= table[0] + 2 * table[2::2].sum(axis=0)
-    signed = table[1 : degrees + 1]
-    signed[2::4] *= -1
-    signed[3::4] *= -1
-    return signed
+def signed_bessel(degrees: int, rho: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """scale · (−1)^⌊m/2⌋ J_{m+1}(ρ) for m below `degrees`: (degrees, nodes)."""
+    table = np.zeros((degrees, len(rho)))
+
+    def fill(some: slice) -> None:
+        call("signed_bessel", rho, scales, len(rho), some.start, some.stop, degrees, table)
+
+    parallel_slices(fill, len(rho), most=256, least=128)
+    return table
 
 
 def chord_modes(degrees: int, mesh: np.ndarray, radius: float) -> np.ndarray:
     """u_m at each mesh point: (degrees, mesh). Rays that miss the ball give 0."""
     theta = np.where(np.abs(mesh) < radius, np.arccos(np.clip(mesh / radius, -1, 1)), 0)
-    return waves(theta, degrees + 1)[1:].imag.copy()
+    modes = np.empty((degrees, len(mesh)))
+
+    def fill(some: slice) -> None:
+        modes[:, some] = waves(theta[some], degrees + 1)[1:].imag
+
+    parallel_slices(fill, len(mesh), most=96, least=64)
+    return modes
 
 
 @dataclass(frozen=True)
@@ -112,8 +111,8 @@ def expand(
 ) -> Series:
     """Pair `modes`, the u of a mesh, with their v. Couplings under `negligible` are left out."""
     rho, weights = radial_rule(terms, band, radius)
-    bessel = signed_bessel(len(modes), rho)
-    bessel *= np.sqrt(8 / np.pi * spectrum(terms, rho / radius) * weights / rho)
+    scales = np.sqrt(8 / np.pi * spectrum(terms, rho / radius) * weights / rho)
+    bessel = signed_bessel(len(modes), rho, scales)
     partners = np.empty_like(modes)
     blocks = split(len(modes) // 2, _DEGREES_AT_ONCE)
 

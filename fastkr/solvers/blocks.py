@@ -1,13 +1,14 @@
 """The inverses of a block-circulant system's blocks, one block for each angular mode."""
 
+from bisect import bisect_left
 from collections.abc import Iterator
-from itertools import pairwise
 from typing import TypedDict
 
 import numpy as np
 
 from fastkr.backends import lapack
 from fastkr.backends.fft import real_transform
+from fastkr.backends.native import call
 from fastkr.backends.select import resolve_backend
 from fastkr.backends.threads import active_threads, parallel_map, parallel_slices, split
 from fastkr.geometry.rays import Rays
@@ -79,19 +80,17 @@ def _chain(
     vectors = vectors.reshape(-1, len(block))
     signs, steps = np.outer(np.sign(amounts), [1, -1]).ravel(), np.repeat(steps, 2)
     if len(vectors):
+        # Eliminating in order nests the updates, so each mode uses a leading part of them. Adding
+        # before taking away keeps every matrix on the way positive definite, so no pivot is small.
+        order = np.lexsort((-signs, steps))
+        vectors, signs = vectors[order], signs[order]
         lapack.half_solve(block, vectors)
         capacitance = vectors @ vectors.T + np.diag(signs)
         lapack.half_solve(block, vectors, second_half=True)
-        # Eliminating step by step nests the updates, so each mode uses a leading part of them.
-        lower = np.zeros_like(capacitance)
-        edges = np.unique(np.searchsorted(steps, np.arange(len(changes) + 1)))
-        for start, stop in pairwise(edges):
-            own, signed = slice(start, stop), lower[start:stop, :start] * signs[:start]
-            column = capacitance[start:, own] - lower[start:, :start] @ signed.T
-            pivots, rotation = np.linalg.eigh(column[: stop - start])
-            signs[own] = np.sign(pivots)
-            lower[start:, own] = column @ (rotation * (signs[own] / np.sqrt(np.abs(pivots))))
-        vectors = np.linalg.inv(lower) @ vectors
+        call("signed_cholesky", capacitance, signs, len(signs))
+        if not np.isfinite(capacitance[-1, -1]):
+            raise np.linalg.LinAlgError("a block is not positive definite")
+        lapack.half_solve_columns(capacitance, vectors)
     gates = -signs * (steps < np.arange(len(changes) + 1)[:, None])
     return lapack.invert(block), vectors, gates
 
@@ -100,8 +99,8 @@ def _runs(problem: Problem, period: int, top: int, length: int) -> Iterator[np.n
     """Descending runs of every other mode. Going down, the blocks mostly grow, which is stable."""
     radius = problem.layout.rays.radius
     modes = np.arange(top, -1, -2)
-    safe = sum(
-        problem.eigenvalue(k / radius) < _WORST_UPDATED_CONDITION * problem.nu for k in modes
+    safe = bisect_left(
+        modes, _WORST_UPDATED_CONDITION * problem.nu, key=lambda k: problem.eigenvalue(k / radius)
     )
     if safe:
         yield from (modes[piece] for piece in split(safe, length))

@@ -144,7 +144,7 @@ class CirculantSolver(Solver):
     def batch(self) -> int:
         # A block that serves few modes needs many slices to make its product worth its reading.
         modes = max(len(group["gates"]) for group in self.state["groups"])
-        return min(16, max(1, 48 // modes))
+        return min(16, max(1, 96 // modes))
 
     def _solve_even(self, data: np.ndarray) -> np.ndarray:
         """One view for each direction, in order."""

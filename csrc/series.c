@@ -1,0 +1,52 @@
+/* The two loops of planning by the Chebyshev series that are not matrix products. */
+#include <math.h>
+
+#include "export.h"
+
+#define TILE 16
+
+/* table[m][p] = scales[p] (−1)^⌊m/2⌋ J_{m+1}(rho[p]) for p from start to stop, by Miller's downward
+ * recurrence. `table` arrives as (degrees, count) zeros. */
+EXPORT CLONED void signed_bessel(const double *rho, const double *scales, int64_t count,
+                                 int64_t start, int64_t stop, int64_t degrees,
+                                 double *restrict table) {
+    for (int64_t first = start; first < stop; first += TILE) {
+        const int64_t width = stop - first < TILE ? stop - first : TILE;
+        double above[TILE] = {0}, here[TILE] = {0}, sum[TILE] = {0}, gain[TILE] = {0};
+        double seeded[TILE] = {0}, top = 0;
+        for (int64_t p = 0; p < width; p++) {
+            gain[p] = 2 / rho[first + p];
+            seeded[p] = ceil(rho[first + p] + 12 * cbrt(rho[first + p]) + 8);
+            top = fmax(top, seeded[p]);
+        }
+        for (int64_t order = (int64_t)top; order > 0; order--) {
+            SIMD for (int p = 0; p < TILE; p++) {
+                const double value = seeded[p] == (double)order ? 1e-100 : here[p];
+                sum[p] += order % 2 ? 0 : 2 * value;
+                here[p] = (double)order * gain[p] * value - above[p];
+                above[p] = value;
+            }
+            for (int64_t p = 0; p < width && order <= degrees; p++)
+                table[(order - 1) * count + first + p] = above[p];
+        }
+        for (int64_t p = 0; p < width; p++) gain[p] = scales[first + p] / (sum[p] + here[p]);
+        for (int64_t m = 0; m < degrees && m < (int64_t)top; m++) {
+            const double sign = m & 2 ? -1 : 1;
+            for (int64_t p = 0; p < width; p++) table[m * count + first + p] *= sign * gain[p];
+        }
+    }
+}
+
+/* Overwrite the upper triangle with U, where matrix = Uᵀ diag(signs) U and each sign is ±1.
+ * A pivot of the wrong sign leaves NaN. */
+EXPORT CLONED void signed_cholesky(double *matrix, const double *signs, int64_t size) {
+    for (int64_t i = 0; i < size; i++) {
+        double *restrict row = matrix + i * size;
+        for (int64_t k = 0; k < i; k++) {
+            const double *earlier = matrix + k * size, amount = signs[k] * earlier[i];
+            SIMD for (int64_t j = i; j < size; j++) row[j] -= amount * earlier[j];
+        }
+        const double scale = signs[i] / sqrt(signs[i] * row[i]);
+        SIMD for (int64_t j = i; j < size; j++) row[j] *= scale;
+    }
+}
