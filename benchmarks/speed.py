@@ -13,6 +13,7 @@ from timing import (
     algotom_fbp,
     astra_cpu,
     best_time,
+    best_times,
     describe_machine,
     in_new_process,
     peak_memory,
@@ -51,12 +52,16 @@ def times_at(views, width):
     plan, alone = fastkr.Plan(*model), fastkr.Plan(*model, threads=1)
     choice = fastkr.tune(sinogram, geometry)
     tuned = fastkr.Plan(choice.geometry, choice.kernel, choice.nu)
-    times = {
+    paired = {
+        "stack": lambda: plan.reconstruct(stack, out),
+        "stack alone": lambda: alone.reconstruct(stack, out),
+        "plan": lambda: fastkr.Plan(*model),
+        "plan alone": lambda: fastkr.Plan(*model, threads=1),
+    }
+    times = best_times(paired, budget=width / 45)
+    times |= {name: times[name] / STACK for name in ("stack", "stack alone")}
+    times |= {
         "slice": best_time(lambda: plan.reconstruct(sinogram, out[0]), 20, 3),
-        "stack": best_time(lambda: plan.reconstruct(stack, out)) / STACK,
-        "stack alone": best_time(lambda: alone.reconstruct(stack, out)) / STACK,
-        "plan": best_time(lambda: fastkr.Plan(*model)),
-        "plan alone": best_time(lambda: fastkr.Plan(*model, threads=1)),
         "tune": best_time(lambda: fastkr.tune(sinogram, geometry), 2),
         "tuned plan": best_time(
             lambda: fastkr.Plan(choice.geometry, choice.kernel, choice.nu), 2, 5

@@ -24,6 +24,17 @@ def best_time(function, repeats=5, budget=10.0):
     return min(times)
 
 
+def best_times(functions, budget):
+    """The least time of each, run in turns so that a noisy spell slows all alike."""
+    times, start = {name: [] for name in functions}, time.perf_counter()
+    for _ in range(12):
+        for name, function in functions.items():
+            times[name].append(best_time(function, 0))
+        if time.perf_counter() - start > budget:
+            break
+    return {name: min(runs) for name, runs in times.items()}
+
+
 def peak_memory():
     """This process's peak so far, in GB."""
     status = Path("/proc/self/status")
