@@ -1,11 +1,12 @@
 """Time fastkr beside scikit-image, ASTRA and Algotom. Run it with nothing else running.
 
-python benchmarks/speed.py [peers] [stages] [paper] [irregular] [embedding]
+python benchmarks/speed.py [peers] [threads] [stages] [paper] [irregular] [embedding]
 """
 
 import argparse
 import tempfile
 import time
+from functools import partial
 
 import numpy as np
 from cases import rmse
@@ -49,18 +50,12 @@ def times_at(views, width):
         np.repeat(sinogram[:, None], STACK, axis=1),
         np.zeros((STACK, width, width), np.float32),
     )
-    plan, alone = fastkr.Plan(*model), fastkr.Plan(*model, threads=1)
+    plan = fastkr.Plan(*model)
     choice = fastkr.tune(sinogram, geometry)
     tuned = fastkr.Plan(choice.geometry, choice.kernel, choice.nu)
-    paired = {
-        "stack": lambda: plan.reconstruct(stack, out),
-        "stack alone": lambda: alone.reconstruct(stack, out),
-        "plan": lambda: fastkr.Plan(*model),
-        "plan alone": lambda: fastkr.Plan(*model, threads=1),
-    }
-    times = best_times(paired, budget=width / 45)
-    times |= {name: times[name] / STACK for name in ("stack", "stack alone")}
-    times |= {
+    times = {
+        "stack": best_time(lambda: plan.reconstruct(stack, out)) / STACK,
+        "plan": best_time(lambda: fastkr.Plan(*model)),
         "slice": best_time(lambda: plan.reconstruct(sinogram, out[0]), 20, 3),
         "tune": best_time(lambda: fastkr.tune(sinogram, geometry), 2),
         "tuned plan": best_time(
@@ -101,17 +96,13 @@ def peers():
     )
     table("Milliseconds", lambda t: {name: 1e3 * t[name] if name in t else "" for name in names})
     table(
-        "Against Algotom's FBP, and against one thread",
+        "Against Algotom's FBP",
         lambda t: {
             **{
                 f"{name}, times faster": t["Algotom"] / t[name]
                 for name in ("slice", "stack", "tuned slice")
             },
             **{f"{name}, in FBP slices": t[name] / t["Algotom"] for name in ("plan", "one call")},
-            **{
-                f"{name}, gain from threads": t[f"{name} alone"] / t[name]
-                for name in ("stack", "plan")
-            },
         },
     )
     print_table(
@@ -125,16 +116,41 @@ def peers():
         print(f"{name} grows as M^{slope:.1f}")
 
 
+def thread_gains(views, width):
+    sinogram, *model = standard_scan(views, width)
+    count = min(STACK, 16_384 // width)
+    stack, out = np.repeat(sinogram[:, None], count, 1), np.zeros((count, width, width), np.float32)
+    plans, square = {n: fastkr.Plan(*model, threads=n) for n in (1, 2)}, np.ones((900, 900))
+
+    def products(threads):
+        with thread_scope(threads):
+            parallel_map(lambda _: square @ square, range(8))
+
+    jobs = {
+        "Stack": lambda threads: plans[threads].reconstruct(stack, out),
+        "Plan": lambda threads: fastkr.Plan(*model, threads=threads),
+        "Bare matrix products": products,
+    }
+    runs = {(name, n): partial(job, n) for name, job in jobs.items() for n in plans}
+    times = best_times(runs, budget=12 + width / 80)
+    return {name: times[name, 1] / times[name, 2] for name in jobs}
+
+
+def threads():
+    rows = [{"Views × pixels": f"{v} × {w}", **thread_gains(v, w)} for v, w in SIZES[1:]]
+    print_table("Two threads over one", rows)
+
+
 def machine_limits():
     """GFLOP/s of a float32 product and GB/s of a copy, on all threads."""
-    threads = range(fastkr.get_num_threads())
+    workers = range(fastkr.get_num_threads())
     square, blocks = (
         np.ones((1500, 1500), np.float32),
-        np.ones((len(threads), 2, 1 << 25), np.float32),
+        np.ones((len(workers), 2, 1 << 25), np.float32),
     )
-    product = best_time(lambda: parallel_map(lambda _: square @ square, threads))
+    product = best_time(lambda: parallel_map(lambda _: square @ square, workers))
     copy = best_time(lambda: parallel_map(lambda pair: np.copyto(pair[0], pair[1]), blocks))
-    return len(threads) * 2 * 1500**3 / product / 1e9, blocks.nbytes / copy / 1e9
+    return len(workers) * 2 * 1500**3 / product / 1e9, blocks.nbytes / copy / 1e9
 
 
 def stage_rows(views, width, peak_flops, peak_bytes):
@@ -307,7 +323,7 @@ def embedding():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (embedding, peers, stages, paper, irregular)}
+    parts = {part.__name__: part for part in (embedding, peers, threads, stages, paper, irregular)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help="by default all of: " + ", ".join(parts))
     chosen = [parts[name] for name in parser.parse_args().parts or parts]

@@ -106,6 +106,7 @@ def astra_cpu(sinogram, angles, algorithm="FBP", iterations=1):
     """ASTRA's CPU code, which has one thread, with its linear projector."""
     import astra
 
+    astra.log.disableScreen()  # its own helper passes options that FBP warns of
     width = sinogram.shape[1]
     volume = astra.create_vol_geom(width, width)
     projector = astra.create_projector(
