@@ -22,6 +22,8 @@ _WORST_FLOAT32_CONDITION = 1e5
 _WORST_UPDATED_CONDITION = 1e8
 # A group's updates add up to about this fraction of a block's size.
 _UPDATE_SHARE = 0.3
+# The blocks that one thread inverts between reports of progress.
+_WAVE_BYTES = 1 << 25
 
 
 class Group(TypedDict):
@@ -136,9 +138,8 @@ def series_groups(
 
     groups: list[Group] = []
     running = np.empty(0)
-    for wave in (
-        tasks[i : i + 2 * active_threads()] for i in range(0, len(tasks), 2 * active_threads())
-    ):
+    at_once = active_threads() * max(2, _WAVE_BYTES // (8 * size**2))
+    for wave in (tasks[i : i + at_once] for i in range(0, len(tasks), at_once)):
         progress(0.2 + 0.8 * len(groups) / len(tasks))
         blocks = parallel_map(lambda task: series.weighted_sum(task[1]), wave)
         for block, (_, _, is_top) in zip(blocks, wave, strict=True):

@@ -113,7 +113,7 @@ class CirculantSolver(Solver):
         assert ring is not None
         size = (rays.shape[1] + 1) // 2 if ring.mirrored else rays.shape[1]
         stored = (ring.period // 2 + 1) * size**2 * problem.working_dtype.itemsize
-        scratch = 8.0 * size**2 * 8 * active_threads()
+        scratch = (8.0 * size**2 * 8 + 4e7) * active_threads()
         scratch += 32.0 * (len(_usual_count(ring, rays.shape[1])[1]) * rays.shape[1]) ** 2
         if not (problem.has_series and problem.nu):
             return stored + 8.0 * (ring.period // 2 + 1) * size**2 + scratch
