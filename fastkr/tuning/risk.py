@@ -18,7 +18,7 @@ _FREQUENCIES = 48
 _POSITIONS = (np.arange(3) + 0.5) / 3
 _LEVELS = 12
 # A narrow kernel echoes each frequency beyond Nyquist. Part of that is detail the object has too.
-_HARMFUL_ECHO = 0.3
+_USEFUL_ECHO, _HARMFUL_ECHO = 0.6, 0.3
 
 
 def _overlaps(angles: np.ndarray, harmonics: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,7 +70,7 @@ class Risk:
         self._omega = np.broadcast_to(omega[..., None], share.shape)[used]
         # A pixel should hold the object's mean, which point samples are sharper than.
         self._wanted = 1 - power.sharpness * (1 - np.sinc(self._omega / (2 * np.pi)))
-        self._folded = max(power.sharpness, 0) * (self._omega / (2 * np.pi - self._omega)) ** 3
+        self._folded = _USEFUL_ECHO * (self._omega / (2 * np.pi - self._omega)) ** 3
         self._gain = (2 * chord[:, None] * overlap)[used]
         self._signal = (weight * (signal * chord / chord.mean())[..., None])[used]
         self._noise = (weight * noise[..., None] / overlap)[used]
