@@ -4,12 +4,24 @@ import sys
 from glob import glob
 
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
 GCC_FLAGS = ["-O3", "-std=c11", "-fopenmp-simd", "-ffp-contract=fast", "-fno-math-errno"]
 WARNINGS = ["-Wall", "-Wextra"]
 WINDOWS = sys.platform == "win32"
 
+
+class BuildBesideSource(build_ext):
+    """Leave a copy in the source too: Python started in a clone imports that, not the install."""
+
+    def run(self) -> None:
+        self.force = True  # an earlier build may have had other CFLAGS
+        super().run()
+        self.copy_extensions_to_source()
+
+
 setup(
+    cmdclass={"build_ext": BuildBesideSource},
     ext_modules=[
         Extension(
             "fastkr.backends._native",
