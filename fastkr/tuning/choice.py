@@ -64,7 +64,7 @@ def _choose_planar(
     # Sums of Gaussians slow the iterative solver far more than they improve its images.
     even = geometry._ring(mirrored=not geometry._two_sided) is not None
     tail = 0.0
-    if ball and ball > geometry._field_radius and even and gamma is None and nu is None:
+    if ball and ball > geometry._field_radius and gamma is None and nu is None:
         ball, tail = with_wide_kernel(ball, geometry)
     if geometry.support is None:
         geometry = geometry._truncated(ball)
@@ -96,7 +96,13 @@ def _choose_planar(
         kernel = _kernel(search.best_width(risk, nu / per_pixel, radius).terms, pitch)
     else:
         best = search.best_model(risk, radius, allow_pair=even)
-        terms = search.with_wide_tail(best.terms, tail / pitch) if tail else best.terms
+        terms = best.terms
+        if tail:
+            terms = (
+                search.with_wide_tail(terms, tail / pitch)
+                if even
+                else search.with_level(terms, radius)
+            )
         kernel, nu = _kernel(terms, pitch), best.nu * per_pixel
     return Choice(
         kernel, float(nu), power.deviation * math.sqrt(sample.weight) * sample.scale, geometry

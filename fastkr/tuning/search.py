@@ -18,6 +18,8 @@ _PENALTIES = np.geomspace(1e-3, 1e5, 46)
 # A second Gaussian: its width and the height of its spectrum, over the first's.
 _SECOND_WIDTHS = (2.2, 4.0, 7.0)
 _SECOND_HEIGHTS = (0.5, 1.5, 5.0, 15.0, 50.0)
+# The weight of a Gaussian as wide as the ball, over the weight that it would have in a whole tail.
+_LEVEL_WEIGHT = 0.04
 
 
 class Candidate(NamedTuple):
@@ -82,6 +84,11 @@ def best_model(risk: Risk, radius: float, allow_pair: bool) -> Candidate:
     chosen = _widest_of_the_best(singles, min(singles + pairs).error) or _widest_of_the_best(pairs)
     assert chosen is not None
     return chosen
+
+
+def with_level(terms: Terms, radius: float) -> Terms:
+    """Add one Gaussian as wide as the ball: a tail of such low rank that iteration stays quick."""
+    return (*terms, gaussian(radius, _LEVEL_WEIGHT * radius * np.sqrt(2 * terms[0][1])))
 
 
 def with_wide_tail(terms: Terms, widest: float) -> Terms:
