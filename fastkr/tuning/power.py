@@ -37,6 +37,7 @@ class _Guess(NamedTuple):
 
 # Mean and deviation of all but the first two. Edges make projections fall as the cube of ω.
 _PRIOR = np.array([(-2.8, 0.35), (0.2, 0.25), (0.3, 0.7), (-4.0, 3.0)])
+_NUDGE = 1e-5  # of a parameter, for the gradient
 _OMEGA = (np.arange(32) + 0.5) * np.pi / 32
 _STEP = 2 - 2 * np.cos(_OMEGA)  # the power response of a difference of neighbours
 
@@ -89,36 +90,43 @@ class _Model:
         law = np.exp(guess.height + guess.slope * self.position - (guess.roll_off * omega) ** 2)
         return law, _noise(guess, omega) + self.tiny
 
-    def linearised(
-        self, signal: np.ndarray, noise: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The slow part's misfit, the signal's share in it, and the misfit's covariance."""
+    def misfit(self, signal: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The slow part's misfit, and the signal's share in that part."""
         total = noise + self.gain * signal
-        share = self.gain * signal / total
-        covariance = share[..., None] * self.stray * share[..., None, :] + np.diag(
-            self.slow_variance
-        )
-        return self.slow - np.log(total), share, covariance
+        return self.slow - np.log(total), self.gain * signal / total
 
-    def cost(self, guesses: np.ndarray) -> np.ndarray:
-        """Minus twice the log posterior of each row, with the straying integrated out."""
+    def covariance(self, share: np.ndarray) -> np.ndarray:
+        """Of the misfit, with the straying linearised."""
+        return np.asarray(share[:, None] * self.stray * share + np.diag(self.slow_variance))
+
+    def cost(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        """Minus twice the log posterior, with the straying integrated out, and its gradient."""
+        guesses = parameters + _NUDGE * np.eye(len(parameters) + 1)[:, 1:]
         guess = _Guess(*np.clip(guesses, -200, 200).T[..., None])
         law, noise = self.parts(guess)
         everywhere = _noise(guess, _OMEGA)
         roughness = np.log(everywhere @ _STEP**3 / (everywhere @ _STEP))
         ends = 6 * np.log1p(self.roughness_trust * (self.roughness - roughness) ** 2 / 5)
-        misfit, _, covariance = self.linearised(law, noise)
-        slow = np.vecdot(misfit, np.linalg.solve(covariance, misfit[..., None])[..., 0])
         fast = 6 * np.log1p(self.fast_trust * (self.fast - np.log(noise)) ** 2 / 5).sum(axis=1)
         prior = np.sum(((guesses[:, 2:] - _PRIOR[:, 0]) / _PRIOR[:, 1]) ** 2, axis=1)
-        return np.asarray(slow + np.linalg.slogdet(covariance)[1] + fast + ends + prior)
+        others = fast + ends + prior
+        # The slow part is expanded to first order in the nudges, so one inverse serves them all.
+        misfit, share = self.misfit(law, noise)
+        covariance = self.covariance(share[0])
+        inverse = np.linalg.inv(covariance)
+        pull = inverse @ misfit[0]
+        by_share = ((inverse - np.outer(pull, pull)) * self.stray) @ share[0]
+        changing = others + 2 * (misfit @ pull + share @ by_share)
+        cost = others[0] + misfit[0] @ pull + np.linalg.slogdet(covariance)[1]
+        return float(cost), (changing[1:] - changing[0]) / _NUDGE
 
     def signal(self, law: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """The law with its most probable straying, by Gauss–Newton steps."""
         stray = np.zeros_like(law)
         for _ in range(4):
-            misfit, share, covariance = self.linearised(law * np.exp(stray), noise)
-            target = self.stray @ (share * np.linalg.solve(covariance, misfit + share * stray))
+            misfit, share = self.misfit(law * np.exp(stray), noise)
+            pull = np.linalg.solve(self.covariance(share), misfit + share * stray)
+            target = self.stray @ (share * pull)
             stray += np.clip(target - stray, -3, 3)
         return law * np.exp(stray)
 
@@ -140,12 +148,6 @@ def separate(bands: Bands) -> Power:
     from scipy.optimize import minimize
 
     model = _Model(bands)
-    steps = 1e-5 * np.eye(len(_Guess._fields) + 1)[:, 1:]
-
-    def cost_and_gradient(guess: np.ndarray) -> tuple[float, np.ndarray]:
-        costs = model.cost(guess + steps)
-        return costs[0], (costs[1:] - costs[0]) / 1e-5
-
     quiet = model.slow.min() - 0.2
     fits = []
     for level, blur, white in (
@@ -162,11 +164,7 @@ def separate(bands: Bands) -> Power:
         )
         fits.append(
             minimize(
-                cost_and_gradient,
-                start,
-                jac=True,
-                method="BFGS",
-                options={"gtol": 0.05, "maxiter": 60},
+                model.cost, start, jac=True, method="BFGS", options={"gtol": 0.05, "maxiter": 60}
             )
         )
     best = _Guess(*min(fits, key=lambda fit: fit.fun).x[:, None])

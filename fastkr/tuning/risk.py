@@ -21,6 +21,14 @@ _LEVELS = 12
 _USEFUL_ECHO, _HARMFUL_ECHO = 0.6, 0.3
 
 
+def _eigenvalues(angles: np.ndarray, count: int, even: bool) -> np.ndarray:
+    """Those above 0 of D_m/(m + 1), which holds `count` = m + 1 harmonics, for a half turn."""
+    if even:  # harmonics that differ by twice the count of views share an eigenvector
+        return np.bincount(np.arange(count) % len(angles)) * len(angles) / count
+    eigenvalues = np.linalg.eigvalsh(dirichlet(count - 1, angles[:, None] - angles) / count)
+    return eigenvalues[eigenvalues > 1e-5]
+
+
 def _overlaps(angles: np.ndarray, harmonics: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Eigenvalues of D_m/(m + 1) in a few groups for each m, and the share of the views in each."""
     gaps = circular_gaps(angles, np.pi)
@@ -28,26 +36,19 @@ def _overlaps(angles: np.ndarray, harmonics: np.ndarray) -> tuple[np.ndarray, np
         # A run of views, stretched to a half turn, has the same local structure as all of them.
         gaps = np.roll(gaps, -gaps.argmax() - 1)[:_MOST_VIEWS] + 1e-12
     stretch = np.pi / gaps.sum()
-    stretched = np.cumsum(gaps) * stretch
+    stretched, even = np.cumsum(gaps) * stretch, np.ptp(gaps) < 0.02 * gaps.mean()
     wanted = np.clip(harmonics / stretch, 1, 40 * len(gaps))
     distinct, owner = np.unique(
         np.rint(1.12 ** np.rint(np.log(wanted) / np.log(1.12))).astype(int), return_inverse=True
     )
     values, shares = np.ones((2, len(distinct), _LEVELS))
     for index, count in enumerate(distinct):
-        eigenvalues = np.linalg.eigvalsh(
-            dirichlet(count - 1, stretched[:, None] - stretched) / count
-        )
-        eigenvalues = eigenvalues[eigenvalues > 1e-5]
-        level = (
-            np.clip(_LEVELS - 1 + np.log2(eigenvalues / eigenvalues.max()) / 1.3, 0, None)
-            .round()
-            .astype(int)
-        )
+        eigenvalues = _eigenvalues(stretched, count, even)
+        octaves = np.log2(eigenvalues / eigenvalues.max())
+        level = np.rint(np.maximum(_LEVELS - 1 + octaves / 1.3, 0)).astype(int)
         members = np.bincount(level, minlength=_LEVELS)
-        values[index] = (np.bincount(level, eigenvalues, _LEVELS) + (members == 0)) / np.maximum(
-            members, 1
-        )
+        totals = np.bincount(level, eigenvalues, _LEVELS)
+        np.divide(totals, members, out=values[index], where=members > 0)
         shares[index] = members / len(gaps)
     owner = owner.reshape(harmonics.shape)
     # While views are to spare, the count of eigenvalues follows m exactly; undo its rounding.
@@ -75,12 +76,10 @@ class Risk:
         self._signal = (weight * (signal * chord / chord.mean())[..., None])[used]
         self._noise = (weight * noise[..., None] / overlap)[used]
         # The whole object's energy, on the same scale: what no view sees is error too.
-        energy = np.sum(np.diff(edges)[:, None] * signal * omega * chord / chord.mean()) / len(
-            angles
-        )
-        self._unseen = max(energy - self._signal.sum(), 0) + 0.5 * np.pi**2 * signal[-1, 0] * len(
-            chord
-        ) / len(angles)
+        energy = np.sum(np.diff(edges)[:, None] * signal * omega * chord / chord.mean())
+        beyond_nyquist = 0.5 * np.pi**2 * signal[-1, 0] * len(chord)
+        views = len(angles)
+        self._unseen = max(energy / views - self._signal.sum(), 0) + beyond_nyquist / views
 
     def __call__(self, terms: Terms, nu: np.ndarray) -> np.ndarray:
         """For each ν, a number in proportion to the mean squared error."""
