@@ -83,7 +83,7 @@ class Problem:
     def working_dtype(self) -> np.dtype:
         """The precision of data and coefficients."""
         # Rounding errors are independent from ray to ray, so larger scans average more of them out.
-        mild = self.condition() < 2e4 * math.sqrt(self.layout.rays.count)
+        mild = self.condition() < 2e3 * math.sqrt(self.layout.rays.count)
         return self.dtype if mild else np.dtype(np.float64)
 
     def band(self, tolerance: float, terms: Terms | None = None) -> float:

@@ -14,7 +14,7 @@ from reference import (
 import fastkr
 from fastkr import phantoms
 from fastkr.kernels import GaussianSum
-from fastkr.solvers import blocks, cg, choose, dense, planar_operator
+from fastkr.solvers import cg, choose, dense, planar_operator
 from fastkr.solvers.circulant import CirculantSolver
 
 HALF, FULL = phantoms.even_angles(14), 2 * phantoms.even_angles(18)
@@ -101,8 +101,7 @@ def test_dense_and_iterative_solvers_are_exact(name, width):
 @pytest.mark.parametrize(
     "kernel", [fastkr.Gaussian(200), GaussianSum([800, 90, 10], [1, 3, 9])], ids=["one", "sum"]
 )
-def test_chained_updates_keep_the_promise_at_any_penalty(kernel, condition, monkeypatch):
-    monkeypatch.setattr(blocks, "_UPDATE_SHARE", 3.0)
+def test_chained_updates_keep_the_promise_at_any_penalty(kernel, condition):
     angles = phantoms.even_angles(44)
     geometry = fastkr.ParallelBeam(angles, 60, support=1.3)
     sinogram = noisy_scan(angles, 60)
@@ -115,6 +114,18 @@ def test_chained_updates_keep_the_promise_at_any_penalty(kernel, condition, monk
             assert any(len(group["updates"]) for group in plan._engine.solver.state["groups"])
         image = plan.reconstruct(sinogram)[layout.inside(60)]
         assert relative_error(image, reference.evaluate(layout.pixel_points(60))) < promise
+
+
+@pytest.mark.parametrize("condition", [1e3, 2e4, 8e4, 1.5e6])
+@pytest.mark.parametrize("share", [0, 1.0], ids=["clean", "mostly noise"])
+def test_float32_keeps_its_promise_where_it_is_nearly_given_up(condition, share):
+    angles, kernel = phantoms.even_angles(121), kernel_of_width(2.2, 97)
+    geometry, sinogram = fastkr.ParallelBeam(angles, 97), noisy_scan(angles, 97, share=share)
+    nu = fastkr.Plan(geometry, kernel, 1.0)._engine.problem.condition() / condition
+    single, double = (
+        fastkr.Plan(geometry, kernel, nu, dtype=dtype).reconstruct(sinogram) for dtype in PROMISE
+    )
+    assert relative_error(single, double) < PROMISE["float32"]
 
 
 def weight_patterns(shape):

@@ -18,10 +18,14 @@ from fastkr.solvers.base import pseudo_inverse
 
 # A float32 inverse errs in the image by about 1e-9 of its block's condition number.
 _WORST_FLOAT32_CONDITION = 1e5
+# Updates cancel most of the anchor along their own directions, where the image feels it most.
+_WORST_FLOAT32_UPDATED_CONDITION = 2e3
 # Beyond this a chain of updates loses digits that a fresh factorisation keeps.
 _WORST_UPDATED_CONDITION = 1e8
 # A group's updates add up to about this fraction of a block's size.
 _UPDATE_SHARE = 0.3
+# Small blocks cost their calls more than their arithmetic, so they take updates up to this rank.
+_CHEAP_RANK = 128
 # The blocks that one thread inverts between reports of progress.
 _WAVE_BYTES = 1 << 25
 
@@ -41,7 +45,8 @@ class Group(TypedDict):
 def _group(
     first: int, parts: tuple[np.ndarray, np.ndarray, np.ndarray], problem: Problem, condition: float
 ) -> Group:
-    single = problem.dtype == np.float32 and condition < _WORST_FLOAT32_CONDITION
+    worst = _WORST_FLOAT32_UPDATED_CONDITION if len(parts[1]) else _WORST_FLOAT32_CONDITION
+    single = problem.dtype == np.float32 and condition < worst
     anchor, updates, gates = (
         np.ascontiguousarray(p, np.float32 if single else np.float64) for p in parts
     )
@@ -53,7 +58,8 @@ def _group(
 
 def modes_per_group(period: int, degrees: int, size: int) -> int:
     rank_per_mode = 4 * degrees / period + 1
-    return max(1, min(64, int(_UPDATE_SHARE * size / rank_per_mode)))
+    rank = max(_UPDATE_SHARE * size, min(_CHEAP_RANK, 3 * size))
+    return max(1, min(64, int(rank / rank_per_mode)))
 
 
 def _multiplicities(modes: np.ndarray, period: int, degrees: int) -> np.ndarray:
