@@ -1,5 +1,6 @@
 """Compile csrc/ into one extension. Everything else is in pyproject.toml."""
 
+import os
 import sys
 from glob import glob
 
@@ -7,6 +8,8 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 GCC_FLAGS = ["-O3", "-std=c11", "-fopenmp-simd", "-ffp-contract=fast", "-fno-math-errno"]
+# Python's own flags ask for debug information, which would make the build half as long again.
+GCC_FLAGS += [] if "CFLAGS" in os.environ else ["-g0"]
 WARNINGS = ["-Wall", "-Wextra"]
 WINDOWS = sys.platform == "win32"
 
