@@ -89,7 +89,8 @@ CLONED EXPORT void gaussian_sum(int64_t start, int64_t stop, const double *tiles
                         0.5 + 0.5 * simd_erf(erfc_series, half - side * along[i]);
                 }
                 int64_t index = view * rays + ray;
-                if (!slices) SIMD for (int i = 0; i < TILE; i++) result[index * TILE + i] = value[i];
+                if (!slices)
+                    SIMD for (int i = 0; i < TILE; i++) result[index * TILE + i] = value[i];
                 for (int64_t slice = 0; slice < slices; slice++) {
                     double coefficient = coefficients[index * slices + slice];
                     SIMD for (int i = 0; i < TILE; i++) result[slice * TILE + i] +=

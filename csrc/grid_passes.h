@@ -14,8 +14,10 @@ INLINE void NAMED(exchange)(NAMED(lanes) *cells_of_rows, NAMED(lanes) *lines, in
         REAL *line = (REAL *)(lines + block * (cells + 2 * WIDTH) + half);
         REAL *cell = (REAL *)(cells_of_rows + cells / 2 - size / 2 + column);
         for (int part = 0; part < 2 * LANES; part += LANES) {
-            if (to_lines) NAMED(transpose)(cell + part, 2 * LANES, line + part, 4 * LANES, count, rows);
-            else NAMED(transpose)(line + part, 4 * LANES, cell + part, 2 * LANES, rows, count);
+            if (to_lines)
+                NAMED(transpose)(cell + part, 2 * LANES, line + part, 4 * LANES, count, rows);
+            else
+                NAMED(transpose)(line + part, 4 * LANES, cell + part, 2 * LANES, rows, count);
         }
     }
 }
@@ -34,7 +36,8 @@ EXPORT CLONED void NAMED(rows)(const NAMED(sample) *samples, const int64_t *row_
         NAMED(spread)(samples, row_starts + row, rows, window, values, strip, cells);
         if (row >= start) {
             NAMED(transpose)(strip, stride, (REAL *)work, LANES, LANES, 2 * cells);
-            NAMED(exchange)(NAMED(transform)(work, cells, roots), lines + 2 * row, rows, cells, size, 1);
+            NAMED(exchange)(NAMED(transform)(work, cells, roots), lines + 2 * row, rows, cells,
+                            size, 1);
         }
         memmove(strip, strip + rows * stride, (size_t)overhang * sizeof *strip);
         memset(strip + overhang, 0, (size_t)(rows * stride) * sizeof *strip);
@@ -42,9 +45,10 @@ EXPORT CLONED void NAMED(rows)(const NAMED(sample) *samples, const int64_t *row_
 }
 
 EXPORT CLONED void NAMED(rows_adjoint)(const NAMED(sample) *samples, const int64_t *row_starts,
-                                       int64_t start, int64_t stop, const REAL *window, REAL *values,
-                                       NAMED(lanes) *lines, int64_t cells, int64_t size,
-                                       const REAL *roots, REAL *strip, void *scratch) {
+                                       int64_t start, int64_t stop, const REAL *window,
+                                       REAL *values, NAMED(lanes) *lines, int64_t cells,
+                                       int64_t size, const REAL *roots, REAL *strip,
+                                       void *scratch) {
     NAMED(lanes) *work = NAMED(aligned)(scratch);
     const int64_t stride = 2 * (cells + WIDTH), overhang = (WIDTH - 1) * stride;
     stop = stop < cells / 2 + 1 ? stop : cells / 2 + 1; /* no sample starts further down */
@@ -61,7 +65,8 @@ EXPORT CLONED void NAMED(rows_adjoint)(const NAMED(sample) *samples, const int64
         const REAL *spectra = (const REAL *)NAMED(transform)(work, cells, roots);
         NAMED(transpose)(spectra, LANES, strip + overhang, stride, 2 * cells, rows);
         NAMED(transpose)(spectra, LANES, strip + overhang + 2 * cells, stride, 2 * WIDTH, rows);
-        if (row >= start) NAMED(gather)(samples, row_starts + row, rows, window, values, strip, cells);
+        if (row >= start)
+            NAMED(gather)(samples, row_starts + row, rows, window, values, strip, cells);
         memmove(strip, strip + rows * stride, (size_t)overhang * sizeof *strip);
     }
 }
@@ -73,14 +78,18 @@ EXPORT CLONED void NAMED(columns)(NAMED(lanes) *lines, int64_t start, int64_t st
     NAMED(lanes) *work = NAMED(aligned)(scratch);
     const int64_t rows = cells / 2 + WIDTH;
     for (int64_t block = start; block < stop; block++) {
-        const int64_t first = block * 2 * LANES, count = size - first < 2 * LANES ? size - first : 2 * LANES;
+        const int64_t first = block * 2 * LANES;
+        const int64_t count = size - first < 2 * LANES ? size - first : 2 * LANES;
         memset(work, 0, (size_t)cells * sizeof *work);
         for (int64_t row = 0; row < rows; row++)
-            NAMED(deposit)(work, cells, row - WIDTH / 2 + (row < WIDTH / 2 ? cells : 0), lines + 2 * (block * rows + row));
-        const REAL *pixels = (const REAL *)(NAMED(transform)(work, cells, roots) + cells / 2 - size / 2);
+            NAMED(deposit)(work, cells, row - WIDTH / 2 + (row < WIDTH / 2 ? cells : 0),
+                           lines + 2 * (block * rows + row));
+        const REAL *pixels =
+            (const REAL *)(NAMED(transform)(work, cells, roots) + cells / 2 - size / 2);
         const REAL *scale = correction + first * size;
         for (int64_t y = 0; y < size; y++, pixels += 2 * LANES, scale += 2 * LANES) {
-            SIMD for (int64_t x = 0; x < count; x++) image[y * size + first + x] = pixels[x] * scale[x];
+            SIMD for (int64_t x = 0; x < count; x++)
+                image[y * size + first + x] = pixels[x] * scale[x];
         }
     }
 }
@@ -92,15 +101,18 @@ EXPORT CLONED void NAMED(columns_adjoint)(NAMED(lanes) *lines, int64_t start, in
     NAMED(lanes) *work = NAMED(aligned)(scratch);
     const int64_t rows = cells / 2 + WIDTH;
     for (int64_t block = start; block < stop; block++) {
-        const int64_t first = block * 2 * LANES, count = size - first < 2 * LANES ? size - first : 2 * LANES;
+        const int64_t first = block * 2 * LANES;
+        const int64_t count = size - first < 2 * LANES ? size - first : 2 * LANES;
         memset(work, 0, (size_t)cells * sizeof *work);
         REAL *pixels = (REAL *)(work + cells / 2 - size / 2);
         const REAL *scale = correction + first * size;
         for (int64_t y = 0; y < size; y++, pixels += 2 * LANES, scale += 2 * LANES) {
-            SIMD for (int64_t x = 0; x < count; x++) pixels[x] = image[y * size + first + x] * scale[x];
+            SIMD for (int64_t x = 0; x < count; x++)
+                pixels[x] = image[y * size + first + x] * scale[x];
         }
         const NAMED(lanes) *spectrum = NAMED(transform)(work, cells, roots);
         for (int64_t row = 0; row < rows; row++)
-            NAMED(extract)(spectrum, cells, row - WIDTH / 2 + (row < WIDTH / 2 ? cells : 0), lines + 2 * (block * rows + row));
+            NAMED(extract)(spectrum, cells, row - WIDTH / 2 + (row < WIDTH / 2 ? cells : 0),
+                           lines + 2 * (block * rows + row));
     }
 }

@@ -68,7 +68,8 @@ INLINE void NAMED(pass)(const int radix, int64_t length, int64_t stride, const R
 }
 
 /* Transform the first `length` of `work`, using as many again. Gives where the result is. */
-CLONED static NAMED(lanes) *NAMED(transform)(NAMED(lanes) *work, int64_t length, const REAL *roots) {
+CLONED static NAMED(lanes) *NAMED(transform)(NAMED(lanes) *work, int64_t length,
+                                             const REAL *roots) {
     NAMED(lanes) *from = work, *to = work + length;
     for (int64_t stride = 1; stride < length;) {
         const int64_t left = length / stride;

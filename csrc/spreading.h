@@ -90,7 +90,8 @@ INLINE void NAMED(gather)(const NAMED(sample) *samples, const int64_t *row_start
             }
             for (int64_t p = 0; p < count; p++) {
                 REAL *value = values + (own[p].source & ~1u), re = 0, im = 0;
-                UNROLL for (int i = 0; i < WIDTH; i++) re += across[p][2 * i], im += across[p][2 * i + 1];
+                UNROLL for (int i = 0; i < WIDTH; i++)
+                    re += across[p][2 * i], im += across[p][2 * i + 1];
                 const REAL *factor = own[p].factor;
                 value[0] = re * factor[0] + im * factor[1];
                 value[1] = (im * factor[0] - re * factor[1]) * conjugate[own[p].source & 1];
@@ -108,7 +109,8 @@ INLINE int64_t NAMED(locate)(double turns, int64_t cells, REAL *place) {
 
 /* Sort the frequencies (x, y), in radians per pixel, by grid row and fill in their samples.
  * Those of the lower half plane are reflected, since the image is real. `row_starts` and `filled`
- * arrive as cells / 2 + WIDTH + 1 zeros. `offset` is the distance of the middle pixel from the image's centre. */
+ * arrive as cells / 2 + WIDTH + 1 zeros. `offset` is the distance of the middle pixel from
+ * the image's centre. */
 EXPORT CLONED void NAMED(place)(const double *x, const double *y, int64_t count, double offset,
                                 int64_t cells, NAMED(sample) *samples, int64_t *row_starts,
                                 int64_t *filled) {
