@@ -5,7 +5,7 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +44,17 @@ def positive_integer(value: Any, name: str) -> int:
     if integer(value, name) < 1:
         raise ValueError(f"{name} must be at least 1, not {value}")
     return int(value)
+
+
+def thread_count(value: Any) -> int | None:
+    return None if value is None else positive_integer(value, "threads")
+
+
+def progress_callback(value: Any) -> Callable[..., Any]:
+    """The user's callback, or one that does nothing."""
+    if value is not None and not callable(value):
+        raise TypeError(f"progress must be a function, not {value!r}")
+    return (lambda *_: None) if value is None else value
 
 
 def flag(value: Any, name: str) -> bool:

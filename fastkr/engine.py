@@ -14,7 +14,7 @@ from fastkr.solvers.base import Solver
 from fastkr.solvers.choose import build_solver, choose_solver
 
 # With more of the views missing than this, a solver for the rest is quicker than corrections.
-_MOST_CORRECTED_VIEWS = 0.15
+MOST_CORRECTED_VIEWS = 0.15
 _MOST_KEPT_IMAGERS = 3
 _RAYS_PER_BATCH = 1_500_000
 
@@ -86,7 +86,7 @@ class Engine:
         seen = np.any(weights[..., self.problem.layout.measured] > 0, axis=2).reshape(
             data.shape[:2]
         )
-        seen[np.mean(~seen, axis=1) <= (_MOST_CORRECTED_VIEWS if self.problem.nu else 0)] = True
+        seen[np.mean(~seen, axis=1) <= (MOST_CORRECTED_VIEWS if self.problem.nu else 0)] = True
         result = np.zeros(data.shape, self.problem.working_dtype)
         for pattern in np.unique(seen[seen.any(axis=1)], axis=0):
             own = np.ix_(np.flatnonzero((seen == pattern).all(axis=1)), np.flatnonzero(pattern))

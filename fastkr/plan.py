@@ -16,6 +16,7 @@ from fastkr.backends.threads import thread_scope
 from fastkr.engine import Engine
 from fastkr.fit import Fit
 from fastkr.geometry.base import Geometry
+from fastkr.geometry.parallel import ParallelBeam
 from fastkr.imaging.choose import check_image_fits, imaging_memory
 from fastkr.kernels.base import Kernel
 from fastkr.problem import Problem
@@ -60,12 +61,15 @@ def check_solver(solver: Any) -> None:
     checks.one_of(solver, "solver", ("auto", *SOLVERS))
 
 
-def _checked_backend(backend: Any) -> str:
+def checked_backend(backend: Any) -> str:
     return backend if isinstance(backend, str) and backend == "auto" else resolve_backend(backend)
 
 
-def _checked_threads(threads: Any) -> int | None:
-    return None if threads is None else checks.positive_integer(threads, "threads")
+def _with_tuned_ball(geometry: Geometry, kernel: Kernel) -> Geometry:
+    """A kernel tuned for an object wider than the detector is of use only in its larger ball."""
+    if kernel._object_radius and isinstance(geometry, ParallelBeam) and geometry.support is None:
+        return geometry._truncated(geometry._object_radius or kernel._object_radius)
+    return geometry
 
 
 def _checked_path(path: Any) -> Path:
@@ -117,18 +121,13 @@ class Plan:
     ) -> None:
         check_model(geometry, kernel)
         check_solver(solver)
-        if progress is not None and not callable(progress):
-            raise TypeError(f"progress must be a function of the fraction done, not {progress!r}")
-        self._threads = _checked_threads(threads)
+        report = checks.progress_callback(progress)
+        self._threads = checks.thread_count(threads)
         nu = checks.nonnegative_number(nu, "nu")
+        geometry = _with_tuned_ball(geometry, kernel)
         problem = Problem.of(
-            geometry, kernel, nu, checks.float_dtype(dtype), _checked_backend(backend)
+            geometry, kernel, nu, checks.float_dtype(dtype), checked_backend(backend)
         )
-
-        def report(done: float) -> None:
-            if progress is not None:
-                progress(done)
-
         with thread_scope(self._threads):
             kind = choose_solver(problem, solver)
             check_image_fits(problem, geometry._default_size)
@@ -285,7 +284,7 @@ class Plan:
         Plan
         """
         plan = cls.__new__(cls)
-        plan.__setstate__((_checked_threads(threads), storage.read(_checked_path(path))))
+        plan.__setstate__((checks.thread_count(threads), storage.read(_checked_path(path))))
         return plan
 
     def __getstate__(self) -> tuple[int | None, dict[str, Any]]:

@@ -159,6 +159,15 @@ def test_truncated_object_beats_edge_padded_fbp(phantom, whole, center, angles):
     )
 
 
+def test_tuned_kernel_brings_its_larger_ball_to_a_plan():
+    sinogram, geometry = noisy_scan(EVEN, 96)[:, 24:72], fastkr.ParallelBeam(EVEN, 48)
+    choice = fastkr.tune(sinogram, geometry)
+    image = fastkr.Plan(geometry, choice.kernel, choice.nu).reconstruct(sinogram)
+    assert np.array_equal(image, fastkr.reconstruct(sinogram, EVEN))
+    given = fastkr.ParallelBeam(EVEN, 48, support=1.0)
+    assert fastkr.Plan(given, choice.kernel, choice.nu).geometry is given
+
+
 @pytest.mark.parametrize("share", [0, 0.08])
 @pytest.mark.parametrize("width", [32, 128, 512])
 def test_object_that_just_fills_the_field_is_not_taken_for_truncated(width, share):

@@ -23,9 +23,9 @@ from fastkr.edges.choice import EdgeChoice
 from fastkr.edges.data_step import DataStep, grid_side
 from fastkr.edges.floor import BLOB_PIXELS, Lifter, damping_for
 from fastkr.edges.iteration import minimise
-from fastkr.engine import _MOST_CORRECTED_VIEWS
+from fastkr.engine import MOST_CORRECTED_VIEWS
 from fastkr.geometry.parallel import ParallelBeam
-from fastkr.plan import Plan, _checked_backend, _checked_threads, check_solver
+from fastkr.plan import Plan, checked_backend, check_solver
 
 _FLATTENING_STEPS = 8
 
@@ -118,7 +118,7 @@ class _IteratingPlan(ABC):
         if weights is None:
             return whole, slice(None)
         seen = weights[0].any(axis=1)
-        if not seen.any() or np.mean(~seen) <= _MOST_CORRECTED_VIEWS:
+        if not seen.any() or np.mean(~seen) <= MOST_CORRECTED_VIEWS:
             return whole, slice(None)
         with self._lock:
             if self._partial is None or not np.array_equal(self._partial[0], seen):
@@ -191,23 +191,17 @@ class EdgePlan(_IteratingPlan):
     ) -> None:
         checks.instance_of(choice, "choice", EdgeChoice, "the result of fastkr.edges.tune")
         check_solver(solver)
-        if progress is not None and not callable(progress):
-            raise TypeError(f"progress must be callable, not {progress!r}")
+        report = checks.progress_callback(progress)
         self._penalty = checks.nonnegative_number(choice.penalty, "the choice's penalty")
         self._lowest = 0.0 if checks.flag(nonnegative, "nonnegative") else -math.inf
-        threads = _checked_threads(threads)
-
-        def report(done: float) -> None:
-            if progress is not None:
-                progress(done)
-
+        threads = checks.thread_count(threads)
         with thread_scope(threads):
             step = DataStep(
                 choice.geometry._layout(()),
                 checks.positive_number(choice.blur, "the choice's blur"),
                 checks.positive_number(choice.damping, "the choice's damping"),
                 solver,
-                _checked_backend(backend),
+                checked_backend(backend),
                 checks.float_dtype(dtype),
                 lambda done: report(0.95 * done),
             )

@@ -28,6 +28,8 @@ class Kernel(ABC):
     # In the private methods arrays are float64, rays are in view-major order, and `backend` is
     # "numba" or "c". They integrate numerically unless a subclass has a closed form.
 
+    _object_radius: float | None = None  # set by `tune` for an object wider than the detector
+
     def __call__(self, z1: ArrayLike, z2: ArrayLike) -> np.ndarray:
         """Evaluate K(z1, z2).
 

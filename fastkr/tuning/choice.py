@@ -24,12 +24,12 @@ from fastkr.tuning.truncation import cut_ends, with_wide_kernel
 
 @dataclass(frozen=True)
 class Choice:
-    """What `tune` chose. ``Plan(choice.geometry, choice.kernel, choice.nu)`` uses it.
+    """What `tune` chose. ``Plan(geometry, choice.kernel, choice.nu)`` uses it.
 
     Attributes
     ----------
     kernel : Gaussian or GaussianSum
-        Its `gamma` is that of its narrowest Gaussian.
+        Its `gamma` is that of its narrowest Gaussian. It brings any larger ball to a `Plan`.
     nu : float
         The penalty, in the paper's units.
     noise : float
@@ -104,6 +104,7 @@ def _choose_planar(
                 else search.with_level(terms, radius)
             )
         kernel, nu = _kernel(terms, pitch), best.nu * per_pixel
+    kernel._object_radius = geometry._object_radius
     return Choice(
         kernel, float(nu), power.deviation * math.sqrt(sample.weight) * sample.scale, geometry
     )

@@ -96,8 +96,7 @@ def reconstruct_volume(
         center, pixel_size, size, support, gamma, nu, solver, prior, nonnegative, strength
     )
     checks.instance_of(output, "output", (str, os.PathLike), "a path")
-    if progress is not None and not callable(progress):
-        raise TypeError(f"progress must be a function of a stage and a fraction, not {progress!r}")
+    report = checks.progress_callback(progress)
     with ExitStack() as stack:
         stack.enter_context(thread_scope(threads))
         stack.enter_context(warnings.catch_warnings(action="ignore", category=MissingRaysWarning))
@@ -131,7 +130,7 @@ def reconstruct_volume(
             return record
         shape = (source.slices, method.size, method.size)[3 - scan._frames.stored_axes :]
         with target.writing(shape, record):
-            _move_slabs(source, method, workers, target, progress or (lambda stage, done: None))
+            _move_slabs(source, method, workers, target, report)
         _log.info("wrote: %s, %s, float32", output, " × ".join(map(str, shape)))
     return record
 
