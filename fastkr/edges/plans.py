@@ -25,7 +25,7 @@ from fastkr.edges.floor import BLOB_PIXELS, Lifter, damping_for
 from fastkr.edges.iteration import minimise
 from fastkr.engine import MOST_CORRECTED_VIEWS
 from fastkr.geometry.parallel import ParallelBeam
-from fastkr.plan import Plan, checked_backend, check_solver
+from fastkr.plan import Plan, check_solver, checked_backend
 
 _FLATTENING_STEPS = 8
 

@@ -25,7 +25,9 @@ def _eigenvalues(angles: np.ndarray, count: int, even: bool) -> np.ndarray:
     """Those above 0 of D_m/(m + 1), which holds `count` = m + 1 harmonics, for a half turn."""
     if even:  # harmonics that differ by twice the count of views share an eigenvector
         return np.bincount(np.arange(count) % len(angles)) * len(angles) / count
-    eigenvalues = np.linalg.eigvalsh(dirichlet(count - 1, angles[:, None] - angles) / count)
+    eigenvalues = np.linalg.eigvalsh(
+        dirichlet(np.array(count - 1), angles[:, None] - angles) / count
+    )
     return eigenvalues[eigenvalues > 1e-5]
 
 
