@@ -3,6 +3,7 @@ import logging
 import shutil
 import threading
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import mrcfile
 import numpy as np
@@ -221,7 +222,17 @@ def test_reading_and_writing_overlap_the_reconstruction(path, tmp_path, monkeypa
     assert sorted(met) == [0, 1, 2]
 
 
-def test_memory_does_not_grow_with_the_rows(tmp_path):
+def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
+    class InTurn(ThreadPoolExecutor):
+        """Which reads and writes happen to overlap would otherwise decide the peak."""
+
+        def submit(self, *arguments):
+            future = super().submit(*arguments)
+            future.result()
+            return future
+
+    monkeypatch.setattr("fastkr.volume.run.ThreadPoolExecutor", InTurn)
+
     def trace_after_planning(stage, done):
         if stage == "reconstructing":
             tracemalloc.start()
