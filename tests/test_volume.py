@@ -238,11 +238,11 @@ def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
             tracemalloc.start()
 
     peaks = []
-    for rows in (40, 400):
+    for rows in (8, 40, 400):  # the first run pays for imports
         np.save(tmp_path / "a.npy", SmallScan(rows=rows).attenuation)
         with Scan(tmp_path / "a.npy", angles=SCAN.angles) as scan:
             output = tmp_path / f"{rows}.npy"
             reconstruct_volume(scan, output, threads=1, progress=trace_after_planning, **MODEL)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < 1.2 * peaks[0]
+    assert peaks[2] < 1.2 * peaks[1]
