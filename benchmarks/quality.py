@@ -140,6 +140,12 @@ def scan_ratios(name):
     ratios["half-acquisition / full turn"] = offset / rmse(
         fastkr.reconstruct(sinogram, full), truth
     )
+    few, inner = phantoms.even_angles(40), (SIZE - 65) // 2
+    truth, clean = scan(name, few, 65)
+    truth, sinogram = np.pad(truth, inner), noisy(np.pad(clean, ((0, 0), (inner, inner))), 0.01)
+    ratios["half the field, 40 views / best-blurred FBP"] = rmse(
+        fastkr.reconstruct(sinogram, few), truth
+    ) / best_blurred_rmse(fastkr.fbp(sinogram, few), truth)
     for size in (181, 257):
         truth, sinogram = measured(half, size)
         own = slice((size - SIZE) // 2, (size + SIZE) // 2)

@@ -16,6 +16,7 @@ from fastkr.plan import Plan, check_model, check_solver, estimate
 from fastkr.problem import kernel_widths
 from fastkr.scan import beam_for
 from fastkr.tuning import Choice, checked_parameters, choose_parameters
+from fastkr.tuning.extent import fitted_to_object
 
 
 def gram(
@@ -81,7 +82,8 @@ def reconstruct(
         The image's side n in pixels. By default the detector's width.
     support : float, optional
         The radius of the ball that holds the object, in half detector widths. By default it is
-        chosen for the scan, and is larger for an object that is wider than the detector.
+        chosen for the scan. It is larger for an object that is wider than the detector and, if
+        views are few and γ and ν are left out, smaller for one that leaves much of it empty.
     gamma, nu : float, optional
         The Gaussian kernel's γ and the penalty ν, in the paper's units. Whichever is left out is
         chosen from the data, once for a whole stack. For ``prior="smooth"`` only.
@@ -129,6 +131,8 @@ def reconstruct(
             chosen = choose_penalty(stack, spread, geometry, strength)
             sharp = EdgePlan(chosen, nonnegative=nonnegative, solver=solver, dtype=dtype)
             return sharp._images(stack, spread, single, side)
+        if gamma is None and nu is None:
+            geometry = fitted_to_object(stack, spread, geometry)
         choice = choose_parameters(stack, spread, geometry, gamma, nu, wants_noise=False)
         spread, penalty = _relative_weights(spread, choice, solver)
         plan = Plan(choice.geometry, choice.kernel, penalty, solver, dtype=dtype)

@@ -76,6 +76,7 @@ class ParallelBeam(Geometry):
         self._pixel_size = positive_number(pixel_size, "pixel_size")
         self._support = None if support is None else positive_number(support, "support")
         self._object_radius: float | None = None  # set for an object wider than the field
+        self._shadow = slice(0, self._width)  # the other columns see only air
         warn_of_wrong_unit(self._angles)
 
     @property
@@ -151,10 +152,11 @@ class ParallelBeam(Geometry):
             return bool(widest_gap < 0.8 * np.pi)
         return bool(widest_gap < np.pi / 2 and self._ring(mirrored=True) is None)
 
-    def _part(self, views: np.ndarray, columns: slice) -> "ParallelBeam":
+    def _part(self, views: np.ndarray | slice, columns: slice) -> "ParallelBeam":
         """Some views and columns, in the whole scan's units. Lost views leave it as two-sided."""
         part = copy.copy(self)
         part._center, part._width = self._center - columns.start, columns.stop - columns.start
+        part._shadow = slice(0, part._width)
         vars(part).pop("_two_sided", None)
         part._two_sided, part._angles = part._two_sided, self._angles[views]
         return part
@@ -167,6 +169,17 @@ class ParallelBeam(Geometry):
         geometry._object_radius = object_radius
         return geometry
 
+    def _within(self, pixels: float) -> "ParallelBeam":
+        """The same scan of an object that lies this near to the axis."""
+        geometry = copy.copy(self)
+        first, last = math.floor(self._center - pixels), math.ceil(self._center + pixels)
+        geometry._shadow = slice(max(first, 0), min(last + 1, self._width))
+        return geometry
+
+    @property
+    def _has_air(self) -> bool:
+        return self._shadow != slice(0, self._width)
+
     def _layout(self, widths: tuple[float, ...]) -> PlanarLayout:
         if self._support is not None:
             field = min(self._support, self._field_radius)
@@ -178,15 +191,19 @@ class ParallelBeam(Geometry):
         whole = self._object_radius is None
         gap = self._gap(widths)
         padding = int(gap) if whole else 0
+        first, last = self._shadow.start, self._shadow.stop - 1
         if self._two_sided:
-            center, reach = self._center, max(self._sides)
-            lead = padding if self._sides[0] > self._sides[1] else 0
-            width = self._width + padding
+            center = self._center
+            reach = max(center - first, last - center)
+            # The short side is padded only where the object ends before it.
+            long_left = self._sides[0] > self._sides[1]
+            lead = (padding if long_left or first else 0) - first
+            width = lead + last + 1 + (padding if not long_left or last < self._width - 1 else 0)
         else:
             # A half turn sees the long side's extra columns from half the directions only, so the
             # short side is padded to match.
             center = min(max(round(2 * self._center) / 2, 0), self._width - 1)
-            reach = max(center, self._width - 1 - center)
+            reach = max(center - first, last - center)
             lead, width = round(reach - center) + padding, round(2 * reach) + 1 + 2 * padding
         field = (reach + 0.5) * self._pitch
         radius = max(field + gap * self._pitch, self._object_radius or 0)
@@ -195,9 +212,8 @@ class ParallelBeam(Geometry):
     def _gap(self, widths: tuple[float, ...]) -> float:
         widest = max(_WIDEST_GAPPED_PIXELS, self._width / 250)
         narrow = [w / self._pitch for w in widths if w / self._pitch <= widest]
-        return (
-            _GAP_WIDTHS * max(narrow) if narrow and self._width >= _LEAST_GAPPED_DETECTOR else 0.0
-        )
+        large = self._shadow.stop - self._shadow.start >= _LEAST_GAPPED_DETECTOR
+        return _GAP_WIDTHS * max(narrow) if narrow and large else 0.0
 
     def _placed(
         self, angles: np.ndarray, center: float, lead: int, width: int, radius: float, field: float

@@ -61,6 +61,7 @@ def _choose_planar(
 ) -> Choice:
     pitch, seen = geometry._pitch, sample.geometry
     cut, ball = cut_ends(sample.data, seen)
+    ball = None if geometry._has_air else ball
     # Sums of Gaussians slow the iterative solver far more than they improve its images.
     even = geometry._ring(mirrored=not geometry._two_sided) is not None
     tail = 0.0
@@ -80,7 +81,7 @@ def _choose_planar(
             0.0,
             geometry,
         )
-    extent = max(radius, max(geometry._sides), (ball or 0) / pitch)
+    extent = radius if geometry._has_air else max(radius, *geometry._sides, (ball or 0) / pitch)
     power = separate(measure(sample.data, seen, extent, cut))
     risk = Risk(power, seen.angles, radius)
     # This turns ν for whole, even data in pixels into the paper's.

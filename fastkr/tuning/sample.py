@@ -53,6 +53,7 @@ def sampled_slices(stack: np.ndarray, weights: np.ndarray | None) -> tuple[np.nd
 
 def sample_of(stack: np.ndarray, weights: np.ndarray | None, geometry: ParallelBeam) -> Sample:
     data, weight = sampled_slices(stack, weights)
+    data, geometry = data[..., geometry._shadow], geometry._part(slice(None), geometry._shadow)
     views, columns, known = np.arange(data.shape[1]), slice(0, data.shape[2]), ~np.isnan(data)
     if not known.all():
         # Lost views and lost ends of the detector are left out, since filling would mislead.

@@ -17,6 +17,7 @@ from fastkr.geometry.parallel import ParallelBeam
 from fastkr.kernels.gaussian import Gaussian, GaussianSum
 from fastkr.plan import check_solver, estimate
 from fastkr.tuning import Choice, tune
+from fastkr.tuning.extent import fitted_to_object
 from fastkr.volume.method import Method
 from fastkr.volume.source import Source
 
@@ -94,6 +95,11 @@ class Settings:
     ) -> tuple[Method, dict[str, Any]]:
         """The method, and the record of the run that goes into the output."""
         size = self.size or geometry.field_size
+        if self.prior == "smooth" and self.gamma is self.nu is None and source.sampled_whole:
+            geometry = fitted_to_object(sample.transpose(1, 0, 2), None, geometry)
+        if geometry._has_air:
+            radius = geometry._layout(()).field_radius / geometry._pitch
+            _log.info("ball: %.0f pixels in radius, since there is only air beyond", radius)
         choose = self._edges if self.prior == "edges" else self._smooth
         choice, solver, model = choose(geometry, sample)
         _log.info("solver: %s", solver)

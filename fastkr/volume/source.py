@@ -82,6 +82,10 @@ class Source:
         rows = np.add.outer(starts, np.arange(height)).ravel()
         return data.reshape(self.views, len(rows), -1), rows
 
+    @property
+    def sampled_whole(self) -> bool:
+        return self.scan.shape[1] // min(self.binning, self.scan.shape[1]) <= _SAMPLE_ROWS
+
     def settle_values(self) -> str:
         """Decide what the values are, and say so in words."""
         ignored = self._drop_unusable_references()
