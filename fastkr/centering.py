@@ -19,6 +19,8 @@ _LEAST_OVERLAP = 8  # columns that a view shares with its mirror image
 _WIDEST_PAIRING = np.radians(25)  # between the two views that stand in for an opposite one
 _WIDEST_SEAM = np.radians(25)  # missing from a half turn, if the object is truncated
 _SEAM_VIEWS = 48
+# Assumed of a truncated object, in fields. What lies further out turns too fast, and biases it.
+_TRUNCATED_RADIUS = 3.0
 _MOST_FREQUENCIES, _DRIFT_FREQUENCIES = 192, 8  # in half cycles across the detector
 _POOR_MATCH = 0.6
 _AT_EDGE = "it is at the edge of the search range"
@@ -263,6 +265,8 @@ def _join_halves(
 ) -> tuple[float | None, str]:
     """The likeliest centre for a random object of bounded size, within `near` = (column, range).
 
+    Only a truncated object has `near`.
+
     At detector frequency ω and with the phase taken about the axis, the real part of a view's
     transform repeats after a half turn, and the imaginary part changes sign. So the negative log
     likelihood is a sum over ω of Re(z exp(2iωc)), with z a quadratic form of the data.
@@ -277,7 +281,7 @@ def _join_halves(
     stripes = max(_noise(stack.mean(axis=0)[None]) ** 2 - 1.5 * noise / len(stack), 0.0)
     terms = np.zeros(len(frequencies), complex)
     for index in range(1, len(terms)):
-        band = frequencies[index] * width / 2
+        band = frequencies[index] * width / 2 * (1 if near is None else _TRUNCATED_RADIUS)
         terms[index] = _seam_term(
             spectra[..., index], turned[order], band, width * noise, width * stripes
         )

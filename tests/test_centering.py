@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scan_support import project, random_discs
 
+from fastkr.phantoms import Phantom
 from fastkr.prep import find_center
 
 WIDTH = 192
@@ -35,6 +36,17 @@ def noisy(angles, radius, center, seed=0):
 def test_within_a_quarter_pixel(name, seed):
     angles, _, center = SCANS[name]
     assert find_center(noisy(*SCANS[name], seed), angles) == pytest.approx(center, abs=0.25)
+
+
+@pytest.mark.parametrize("fields", [2.2, 3.5])
+def test_grains_far_outside_the_field_do_not_pull_a_half_turn(fields):
+    x, y, size = (
+        np.random.default_rng(0).uniform([-0.65, -0.65, 0.01], [0.65, 0.65, 0.04], (150, 3)).T
+    )
+    grains = np.column_stack([np.ones(150), size, size, x, y, np.zeros(150)])
+    phantom = Phantom([[0.3, 1, 1, 0, 0, 0], *grains])
+    sinogram = phantom.sinogram(HALF, int(fields * WIDTH), 101.3)[:, :WIDTH]
+    assert find_center(sinogram, HALF) == pytest.approx(101.3, abs=0.25)
 
 
 @pytest.mark.parametrize("angles", [HALF, FULL])
