@@ -176,6 +176,12 @@ def test_object_that_just_fills_the_field_is_not_taken_for_truncated(width, shar
     assert fastkr.tune(sinogram, geometry).geometry is geometry
 
 
+def test_drifting_beam_is_not_taken_for_truncation():
+    sinogram, geometry = noisy_scan(EVEN, 96), fastkr.ParallelBeam(EVEN, 96)
+    sinogram += np.linspace(-0.08, 0.08, 60)[:, None] * sinogram.max()
+    assert fastkr.tune(sinogram, geometry).geometry is geometry
+
+
 def test_centre_can_be_found():
     sinogram = noisy_scan(EVEN, 96, 45.3)
     assert (

@@ -45,7 +45,9 @@ def cut_ends(data: np.ndarray, geometry: ParallelBeam) -> tuple[tuple[bool, bool
     for columns, error in ((profiles, errors), (profiles[:, ::-1], errors[::-1])):
         outer, inner = columns[:, :span].mean(axis=1), columns[:, 2 * span : 4 * span].mean(axis=1)
         doubt = 4 * error[:span].mean() / span**0.25
-        clear = outer - np.maximum(_LEAST_CUT_RATIO * inner, _FAINTEST_CUT * peak) > doubt
+        # No shadow is negative, so views under 0 tell how far a drifting beam lifts others.
+        drift = 1.5 * max(-outer.min() - doubt, 0)
+        clear = outer - np.maximum(_LEAST_CUT_RATIO * inner, _FAINTEST_CUT * peak) > doubt + drift
         # Noise can hide a cut in every run of views that shows in the mean of them all.
         overall = outer.mean() - max(_LEAST_CUT_RATIO * inner.mean(), _FAINTEST_CUT * peak)
         cut.append(bool(clear.any() or overall > doubt / np.sqrt(len(profiles) / len(data))))
