@@ -20,6 +20,7 @@ from fastkr.solvers.circulant import ring_of
 # Nodes times rays that one map may cost, for a direct solver and for iteration.
 _DIRECT_BUDGET, _ITERATIVE_BUDGET = 1e8, 4e6
 _FEWEST_NODES = 72
+_EVERY_PIXEL_BUDGET = 1.5e7
 _PROBED_RAYS = 100_000
 
 Variances = Callable[[np.ndarray], np.ndarray]
@@ -99,12 +100,12 @@ def unit_deviation(engine: Engine, weights: np.ndarray | None, kind: str, size: 
         _FEWEST_NODES, int((_ITERATIVE_BUDGET if iterates else _DIRECT_BUDGET) / layout.rays.count)
     )
     variances = partial(_at_points, engine, weights, kind)
-    if len(points) <= nodes:
+    if len(points) <= min(nodes, max(_FEWEST_NODES, _EVERY_PIXEL_BUDGET / layout.rays.count)):
         values = variances(points)
     elif isinstance(layout, PlanarLayout):
         values = _from_polar_grid(engine, variances, points, min(nodes, 8 * size), weights is None)
     else:
-        values = _from_square_grid(variances, points, nodes)
+        values = _from_square_grid(variances, points, min(nodes, len(points) // 2))
     result = np.zeros(inside.shape)
     result[inside] = np.sqrt(np.maximum(values, 0))
     return result
