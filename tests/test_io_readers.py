@@ -1,5 +1,6 @@
 import struct
 import sys
+import warnings
 
 import h5py
 import mrcfile
@@ -194,3 +195,22 @@ def test_real_scans(name, shape, ends):
         assert scan.shape == shape
         assert_allclose(np.degrees(scan.angles[[0, -1]]), ends, atol=0.01)
         assert scan.dark.mean() < scan.read(slice(0, 1)).mean() < 1.1 * scan.flat.mean()
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["tilt_-10.0", "tilt_-1.5", "tilt_-1.25", "tilt_0.0", "tilt_+2.0", "tilt_10.0"],
+        ["img-001", "img-002", "img-010"],
+        ["2026-01-05_9", "2026-01-05_10", "2026-01-06_1"],
+        ["scan7.1", "scan7.2", "scan7.10", "scan7.11"],
+        ["p_1_-2", "p_2_4", "p_3_-6"],
+    ],
+)
+def test_a_folder_is_in_the_order_of_its_numbers(names, tmp_path):
+    for index, name in enumerate(names):
+        tifffile.imwrite(tmp_path / f"{name}.tif", np.full((2, 8), index + 1, "u2"))
+    tifffile.imwrite(tmp_path / "flatdark.tif", np.zeros((2, 8), "u2"))
+    with warnings.catch_warnings(action="ignore"), Scan(tmp_path) as scan:
+        assert scan.read()[:, 0, 0].tolist() == list(range(1, len(names) + 1))
+        assert scan.flat is None

@@ -35,6 +35,28 @@ def test_bad_pixels_are_missing_rays():
     assert_array_equal(~np.isfinite(result), expected)
 
 
+def test_a_closed_shutter_and_slits_are_missing_rays():
+    counts, flats = SCAN.counts.copy(), SCAN.flats.copy()
+    dark = np.ceil(SCAN.darks.mean(axis=0))
+    counts[57] = dark + 2
+    counts[..., :6] = flats[..., :6] = dark[:, :6] + 3
+    missing = np.isnan(to_attenuation(counts, flat=flats, dark=SCAN.darks))
+    assert_array_equal(missing[:, 1], (np.arange(90) == 57)[:, None] | (np.arange(128) < 6))
+
+
+def test_a_zinger_in_a_flat_is_left_out_but_a_brighter_flat_is_not():
+    counts, flats = 1000 * np.exp(-EXACT), np.full((4, 3, 128), 1000)
+    flats[2, 1, 40] = 65535
+    assert_allclose(to_attenuation(counts, flat=flats), EXACT, atol=1e-6)
+    flats[2] = 5000
+    assert_allclose(to_attenuation(2 * counts, flat=flats), EXACT, atol=1e-6)
+
+
+def test_counts_less_an_offset_are_warned_of():
+    with pytest.warns(UserWarning, match="inverted"):
+        assert infer_values((3000 * np.exp(-EXACT) - 32768).astype("i2")) == "attenuation"
+
+
 @pytest.mark.parametrize("columns", [slice(None), slice(50, None), slice(None, 80)])
 def test_counts_without_a_flat_are_normalised_by_their_air(columns):
     beam = np.array([3e4, 4e4, 5e4])[:, None]

@@ -15,6 +15,7 @@ from fastkr.io.angles import in_radians, read_angle_list, without_parked_ends
 from fastkr.io.archive import Archive
 from fastkr.io.formats import open_file
 from fastkr.io.frames import ALL, AngleList, BadFileError, Contents, Frames, Reordered, reading
+from fastkr.prep.references import mean_frame
 
 PathLike = str | os.PathLike[str]
 _AXES = ("theta", "y", "x")
@@ -204,13 +205,10 @@ class Scan:
                 f"the {role}s in {frames.name} have shape {frames.shape[1:]}, "
                 f"but the projections have {image}"
             )
-        require_memory(16.0 * image[0] * image[1], f"the mean {role}", "crop the scan")
-        total, step = np.zeros(image), fitting.grain[0]
-        with np.errstate(invalid="ignore"):
-            for start in range(0, len(fitting), step):
-                total += fitting.read(slice(start, start + step)).sum(axis=0, dtype=np.float64)
+        require_memory(48.0 * image[0] * image[1], f"the mean {role}", "crop the scan")
         self.notes.append(f"{role}s: {len(fitting)}")
-        return (total / len(fitting)).astype(np.float32)
+        step = fitting.grain[0]
+        return mean_frame(fitting.read(slice(i, i + step)) for i in range(0, len(fitting), step))
 
     def _open_reference(self, role: str, given: PathLike) -> Frames:
         instance_of(given, f"{role}s", (str, os.PathLike), "a path")

@@ -23,7 +23,7 @@ from fastkr.io.frames import (
     as_slice,
     reading,
 )
-from fastkr.io.names import listing, natural_order, role_of
+from fastkr.io.names import NUMBER, listing, numeric_order, role_of
 from fastkr.io.optional import require
 
 SUFFIXES = (".tif", ".tiff")
@@ -178,10 +178,10 @@ def _series(folder: Path) -> dict[Path, list[Path]]:
         relative = file.relative_to(folder)
         hidden = any(part.startswith(".") for part in relative.parts)
         if file.suffix.lower() in SUFFIXES and not hidden and file.is_file():
-            stem = re.sub(r"[-+]?\d+(\.\d+)?", "*", file.stem)
+            stem = re.sub(NUMBER, "*", file.stem)
             series[relative.with_name(stem + file.suffix.lower())].append(file)
     return {
-        pattern: sorted(files, key=lambda file: natural_order(file.name))
+        pattern: [files[index] for index in numeric_order([file.stem for file in files])]
         for pattern, files in sorted(series.items())
     }
 

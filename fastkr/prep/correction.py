@@ -5,8 +5,12 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from fastkr._checks import one_of, real_array
+from fastkr.prep.references import mean_frame
 from fastkr.prep.stacks import float_stack, mean_of_known, median_of_known
 from fastkr.prep.values import VALUES
+
+# A view or a flat's pixel with under this share of the usual light is behind a shutter or a slit.
+_LEAST_LIGHT = 0.005
 
 
 def to_attenuation(
@@ -18,8 +22,9 @@ def to_attenuation(
 ) -> np.ndarray:
     """Turn counts or transmission into line integrals, −log((data − dark) / (flat − dark)).
 
-    A ray is missing if its count is not above the dark, or its flat is not. So is every ray of a
-    pixel that is stuck, or that often reads nothing while its neighbours see light.
+    A ray is missing if its count is not above the dark, or its flat is next to dark. So is every
+    ray of a view with next to no light, and of a pixel that is stuck, or that often reads nothing
+    while its neighbours see light.
 
     Parameters
     ----------
@@ -46,10 +51,12 @@ def to_attenuation(
     if dark is not None:
         stack -= offset
     dead = ~(stack > 0)
+    stack[dead] = 0
+    stack[_unlit(stack.sum(axis=2), 0, 0.5)] = np.nan
     stack[dead] = np.nan
     stack[:, stuck | _flickering_pixels(dead)] = np.nan
     if beam is not None:
-        stack /= np.where(beam > 0, beam, np.nan)
+        stack /= np.where(_unlit(np.nan_to_num(beam), -1, 0.9), np.nan, beam)
     elif values == "counts":
         stack /= _air(stack)[..., None]
     np.log(stack, out=stack)
@@ -60,9 +67,14 @@ def _frame(frames: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
     array = real_array(frames, name)
     if array.shape not in (shape, (*array.shape[:1], *shape)) or array.size == 0:
         raise ValueError(f"{name} must have shape {shape}, or be several such, not {array.shape}")
-    with np.errstate(invalid="ignore"):
-        mean = array.reshape(-1, *shape).mean(axis=0, dtype=np.float64).astype(np.float32)
+    mean = mean_frame([array.reshape(-1, *shape)])
     return np.where(np.isfinite(mean), mean, np.nan)
+
+
+def _unlit(light: np.ndarray, axis: int, usual: float) -> np.ndarray:
+    """Where there is next to no light, beside the quantile `usual` along an axis."""
+    level = np.quantile(light, usual, axis=axis, keepdims=True)
+    return np.asarray(light <= _LEAST_LIGHT * np.maximum(level, 0))
 
 
 def _stuck_pixels(stack: np.ndarray) -> np.ndarray:

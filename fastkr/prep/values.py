@@ -41,7 +41,13 @@ def infer_values(data: ArrayLike) -> str:
     if whole and low > 0 and brightness <= 0.35 and _has_bright_shoulders(smooth, high):
         return "counts"
     if low < -0.05 * abs(high) and np.mean(known < 0) > 0.1:
-        return "attenuation"  # no logarithm can be taken
+        if brightness >= 0.6:
+            warn(
+                "the edges are bright, as in counts, but many values are negative, so no logarithm "
+                "is taken. If they are counts less an offset, the contrast comes out inverted: "
+                "add the offset back"
+            )
+        return "attenuation"
     intensity = "counts" if whole or middle > _MOST_TRANSMISSION or high > 3 else "transmission"
     if 0.35 < brightness < 0.6:
         guess = intensity if whole or low > 20 or high < _MOST_TRANSMISSION else "attenuation"
