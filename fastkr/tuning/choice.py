@@ -11,6 +11,7 @@ from fastkr._inputs import as_stack, as_weights
 from fastkr.backends.threads import thread_scope
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.parallel import ParallelBeam
+from fastkr.geometry.ring import circular_gaps
 from fastkr.kernels.base import Terms
 from fastkr.kernels.gaussian import Gaussian, GaussianSum
 from fastkr.problem import kernel_widths
@@ -20,6 +21,8 @@ from fastkr.tuning.power import separate
 from fastkr.tuning.risk import Risk
 from fastkr.tuning.sample import Sample, sample_of, sampled_slices
 from fastkr.tuning.truncation import cut_ends, with_wide_kernel
+
+_WIDEST_GAP = np.radians(30)
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,9 @@ def _choose_planar(
     # Sums of Gaussians slow the iterative solver far more than they improve its images.
     even = geometry._ring(mirrored=not geometry._two_sided) is not None
     tail = 0.0
-    if ball and ball > geometry._field_radius and gamma is None and nu is None:
+    # With a missing wedge, even one wide Gaussian costs ten times the steps.
+    widens = even or circular_gaps(geometry.angles, np.pi).max() < _WIDEST_GAP
+    if ball and ball > geometry._field_radius and widens and gamma is None and nu is None:
         ball, tail = with_wide_kernel(ball, geometry)
     if geometry.support is None:
         geometry = geometry._truncated(ball)
