@@ -38,7 +38,7 @@ def public_objects():
 
 
 def signature(value):
-    if not callable(value):
+    if not callable(value) or value is fastkr.Fit:  # only plans make fits
         return ""
     bare = [p.replace(annotation=p.empty) for p in inspect.signature(value).parameters.values()]
     return str(inspect.Signature(bare))
