@@ -117,6 +117,7 @@ def test_a_workers_error_reaches_the_caller():
 
 
 def test_default_thread_count_can_be_set_and_reset():
+    fastkr.set_num_threads(None)
     usual = fastkr.get_num_threads()
     fastkr.set_num_threads(5)
     try:
