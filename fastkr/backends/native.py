@@ -28,4 +28,5 @@ def _to_c(argument: np.ndarray | int | float) -> Any:
 
 def call(name: str, *arguments: np.ndarray | int | float) -> None:
     """Run a C function without the GIL: arrays go as pointers, ints as int64, floats as double."""
+    # A list, because tuples grown from an iterator pile up in the interpreter's free lists.
     getattr(library(), name)(*[_to_c(argument) for argument in arguments])

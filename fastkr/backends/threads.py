@@ -14,7 +14,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-from fastkr._checks import positive_integer
+from fastkr._checks import positive_integer, thread_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -121,7 +121,7 @@ def thread_scope(threads: int | None = None) -> Iterator[None]:
 
     BLAS limits are process-wide, so the first scope to open sets them and the last restores them.
     """
-    count = active_threads() if threads is None else positive_integer(threads, "threads")
+    count = thread_count(threads) or active_threads()
     shared = _shared
     with shared.lock:
         if shared.open_scopes == 0:

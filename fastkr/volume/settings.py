@@ -95,7 +95,8 @@ class Settings:
     ) -> tuple[Method, dict[str, Any]]:
         """The method, and the record of the run that goes into the output."""
         size = self.size or geometry.field_size
-        if self.prior == "smooth" and self.gamma is self.nu is None and source.sampled_whole:
+        untuned = self.gamma is None and self.nu is None
+        if self.prior == "smooth" and untuned and source.sampled_whole:
             geometry = fitted_to_object(sample.transpose(1, 0, 2), None, geometry)
         if geometry._has_air:
             radius = geometry._layout(()).field_radius / geometry._pitch
