@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from fastkr._version import __version__
 
 if _TYPE_CHECKING:
-    from fastkr.api import gram, reconstruct
+    from fastkr.api.arrays import gram, reconstruct
+    from fastkr.api.filtered import fbp
     from fastkr.backends.threads import get_num_threads, set_num_threads
-    from fastkr.filtered import fbp
-    from fastkr.fit import Fit
+    from fastkr.core.fit import Fit
+    from fastkr.core.plan import Plan
+    from fastkr.core.stream import Stream
     from fastkr.geometry.parallel import ParallelBeam
     from fastkr.geometry.views import Views
     from fastkr.kernels.gaussian import Gaussian
     from fastkr.kernels.normal import bivariate_normal_cdf
-    from fastkr.plan import Plan
-    from fastkr.stream import Stream
     from fastkr.tuning import tune
 
 __all__ = [
@@ -37,17 +37,17 @@ __all__ = [
 
 # Names load on first use, since importing NumPy or SciPy would start BLAS threads.
 _HOMES = {
-    "Fit": "fit",
+    "Fit": "core.fit",
     "Gaussian": "kernels.gaussian",
     "ParallelBeam": "geometry.parallel",
-    "Plan": "plan",
-    "Stream": "stream",
+    "Plan": "core.plan",
+    "Stream": "core.stream",
     "Views": "geometry.views",
     "bivariate_normal_cdf": "kernels.normal",
-    "fbp": "filtered",
+    "fbp": "api.filtered",
     "get_num_threads": "backends.threads",
-    "gram": "api",
-    "reconstruct": "api",
+    "gram": "api.arrays",
+    "reconstruct": "api.arrays",
     "set_num_threads": "backends.threads",
     "tune": "tuning",
 }

@@ -66,5 +66,5 @@ def exact_image(sinogram, geometry, kernel, nu, weights=None):
     field = min(geometry.support, np.abs(mesh).max() + 1 / width)
     alpha = exact_coefficients(sinogram, geometry, kernel, nu, weights)
     return direct_image(
-        alpha, geometry.angles, mesh, geometry.support, kernel._terms, width, 2 / width, field
+        alpha, geometry.angles, mesh, geometry.support, kernel.terms, width, 2 / width, field
     )

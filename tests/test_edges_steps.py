@@ -9,9 +9,9 @@ import fastkr
 from fastkr import edges, phantoms
 from fastkr.backends.threads import thread_scope
 from fastkr.backends.variation import Flattener
-from fastkr.edges import iteration
-from fastkr.edges.data_step import DataStep
 from fastkr.imaging.pixels import PixelProjector
+from fastkr.priors.edges import iteration
+from fastkr.priors.edges.data_step import DataStep
 
 
 def details(image):
@@ -80,7 +80,7 @@ def test_bands_of_rows_give_the_same_proximal_step():
 @pytest.mark.parametrize(("side", "center", "dtype"), [(13, 6.0, "float32"), (14, 5.3, "float64")])
 def test_the_projector_is_the_sum_of_its_blobs(side, center, dtype):
     angles, inside = phantoms.random_angles(5, seed=1), disc(side)
-    layout = fastkr.ParallelBeam(angles, 13, center, support=1.0)._layout(())
+    layout = fastkr.ParallelBeam(angles, 13, center, support=1.0).layout(())
     projector = PixelProjector(layout, inside, 0.4, np.dtype(dtype))
     forward = as_matrix(projector.project, inside)
     backward = as_matrix(lambda rays: projector.backproject(rays)[inside], np.ones((5, 13), bool))
@@ -112,7 +112,7 @@ def test_the_iteration_ends_at_the_minimum(solver, weighted, nonnegative, monkey
     sinogram, rng = noisy_scan(angles, 16, share=0.05), np.random.default_rng(2)
     weights = rng.choice([0, 1e-6, 0.3, 1, 3], sinogram.shape) if weighted else np.ones((10, 16))
     choice = edges.EdgeChoice(geometry, penalty=0.4, blur=0.3, damping=2.0, noise=1.0)
-    projector = PixelProjector(geometry._layout(()), inside, 0.3, np.dtype(float))
+    projector = PixelProjector(geometry.layout(()), inside, 0.3, np.dtype(float))
     roots = np.sqrt(weights).ravel()
     matrix = roots[:, None] * as_matrix(projector.project, inside)
     exact = slow_minimum(
@@ -152,7 +152,7 @@ def test_the_nonnegative_estimate_is_the_constrained_minimum(weighted):
     ("views", "blur", "support"), [(2, 0.2, None), (90, 0.2, None), (90, 0.3, 0.7), (8, 0.43, None)]
 )
 def test_the_gram_matrix_bounds_the_projector_as_stability_needs(views, blur, support):
-    layout = fastkr.ParallelBeam(phantoms.even_angles(views), 33, support=support)._layout(())
+    layout = fastkr.ParallelBeam(phantoms.even_angles(views), 33, support=support).layout(())
     step = DataStep(layout, blur, 0.0, "auto", "c", np.dtype(np.float32))
     projector = step.projector(33)
     image = np.random.default_rng(4).normal(size=projector.inside.shape)

@@ -14,7 +14,7 @@ from chord_quadrature import (
 )
 from scipy.special import erf, erfc
 
-from fastkr.backends.series import ERFC_SERIES, EXP_SERIES
+from fastkr.backends.polynomials import ERFC_SERIES, EXP_SERIES
 from fastkr.backends.threads import thread_scope
 from fastkr.geometry.rays import Rays
 from fastkr.kernels import Gaussian, GaussianSum
@@ -27,10 +27,10 @@ def assert_gram_matches_quadrature(gamma, rays):
     order = 20 + int(7 * math.sqrt(gamma) * rays.radius)
     expected = slow_gram(gaussian(gamma), rays, rays, order)
     for backend in BACKENDS:
-        matrix = Gaussian(gamma)._gram(rays, backend)
+        matrix = Gaussian(gamma).gram(rays, backend)
         assert np.array_equal(matrix, matrix.T)
         assert error(matrix, expected) < 1e-12
-        block = Gaussian(gamma)._cross_gram(rays.of_views(slice(1, None)), rays, backend)
+        block = Gaussian(gamma).cross_gram(rays.of_views(slice(1, None)), rays, backend)
         assert error(block, expected[len(rays.points) :]) < 1e-12
 
 
@@ -68,10 +68,10 @@ def test_narrow_kernel_on_and_beyond_the_rim():
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_check_values(backend):
     rays = Rays.planar(np.array([0.0, 0.1]), np.array([0.7, 0.5, 0.3]), 1.0)
-    exact = Gaussian(20)._gram(rays, backend)
+    exact = Gaussian(20).gram(rays, backend)
     assert exact[0, 0] == pytest.approx(0.5160763646948695, abs=1e-14)
     assert exact[1, 5] == pytest.approx(0.30798765270670725, abs=1e-14)
-    approximate = Gaussian(20, cdf="tsay-ke")._gram(rays, backend)
+    approximate = Gaussian(20, cdf="tsay-ke").gram(rays, backend)
     assert approximate[1, 5] == pytest.approx(0.3079567702892215, abs=1e-13)
 
 
@@ -79,9 +79,9 @@ def test_check_values(backend):
 def test_tsay_ke_is_close_and_keeps_the_symmetries(gamma):
     rays = Rays.planar(np.array([0.1, 0.11, 0.9, 1.6, 2.8]), (np.arange(32) - 15.5) / 16, 1.0)
     kernel = Gaussian(gamma, cdf="tsay-ke")
-    matrix = kernel._gram(rays, "c")
-    assert 1e-7 < error(matrix, Gaussian(gamma)._gram(rays, "c")) < 2e-3
-    assert error(kernel._cross_gram(rays, rays.of_views(slice(None)), "numba"), matrix) < 1e-12
+    matrix = kernel.gram(rays, "c")
+    assert 1e-7 < error(matrix, Gaussian(gamma).gram(rays, "c")) < 2e-3
+    assert error(kernel.cross_gram(rays, rays.of_views(slice(None)), "numba"), matrix) < 1e-12
     blocks = matrix.reshape(5, 32, 5, 32)
     assert error(blocks[:, ::-1, :, ::-1], blocks) < 1e-12
 
@@ -93,7 +93,7 @@ def test_generators_match_quadrature(backend, n, gamma):
     rng = np.random.default_rng(n)
     rays, points = random_rays(rng, n, 3, 7), ball_points(rng, 70, n, radius=1.2)
     expected = slow_generators(gaussian(gamma), rays, points)
-    assert error(Gaussian(gamma)._generators(rays, points, backend), expected) < 1e-12
+    assert error(Gaussian(gamma).generators(rays, points, backend), expected) < 1e-12
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -109,7 +109,7 @@ def test_direct_sum_skips_no_ray(backend, threads, count):
     generators = np.exp(-gamma * (x - mesh) ** 2) * (erf(root * (w - t)) + erf(root * (w + t)))
     expected = np.einsum("svm,pvm->sp", coefficients, generators) * math.sqrt(np.pi) / (2 * root)
     with thread_scope(threads):
-        found = Gaussian(gamma)._backproject(rays, coefficients, points, backend)
+        found = Gaussian(gamma).backproject(rays, coefficients, points, backend)
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-13)
 
 
@@ -129,15 +129,15 @@ def test_sum_of_gaussians(backend):
         return 0.25 * gaussian(40)(x, y) + 2 * gaussian(3)(x, y)
 
     assert kernel.gamma == 40
-    assert np.array_equal(kernel._diagonal(points), function(points, points))
-    assert error(kernel._gram(rays, backend), slow_gram(function, rays, rays, 70)) < 1e-12
+    assert np.array_equal(kernel.diagonal(points), function(points, points))
+    assert error(kernel.gram(rays, backend), slow_gram(function, rays, rays, 70)) < 1e-12
     expected = slow_generators(function, rays, points)
-    assert error(kernel._generators(rays, points, backend), expected) < 1e-12
+    assert error(kernel.generators(rays, points, backend), expected) < 1e-12
 
 
 def test_kernels_are_values():
     kernels = [Gaussian(2), Gaussian(3), Gaussian(2, "tsay-ke"), GaussianSum([2, 5], [1, 0.5])]
-    copies = [kernel_from_record(json.loads(json.dumps(k._record()))) for k in kernels]
+    copies = [kernel_from_record(json.loads(json.dumps(k.record()))) for k in kernels]
     assert copies == kernels
     assert len({*kernels, *copies}) == 4
     assert repr(kernels[0]) == "Gaussian(gamma=2.0, cdf='exact')"

@@ -6,14 +6,14 @@ from reference import PROMISE, direct_image, kernel_of_width, noisy_scan, relati
 
 import fastkr
 from fastkr import phantoms
-from fastkr.imaging import choose
+from fastkr.imaging import routes
 from fastkr.imaging.fourier import FourierImager
 from fastkr.kernels import GaussianSum
 
 
 @pytest.fixture
 def always_fourier(monkeypatch):
-    monkeypatch.setattr(choose, "_TERMS_PER_SAMPLE", 0)
+    monkeypatch.setattr(routes, "_TERMS_PER_SAMPLE", 0)
 
 
 @pytest.mark.parametrize("dtype", PROMISE)
@@ -40,7 +40,7 @@ def test_fourier_imaging_is_the_sum_of_generators(
             noisy_scan(angles, width, center)
         )
         expected = direct_image(
-            fit.coefficients, angles, mesh, support, kernel._terms, size, 2 / width, field
+            fit.coefficients, angles, mesh, support, kernel.terms, size, 2 / width, field
         )
         assert relative_error(fit.image(size), expected) < PROMISE[dtype]
         assert isinstance(fit._engine.imager(size), FourierImager)
@@ -81,7 +81,7 @@ def test_image_that_cancels_more_than_planned_is_made_again(always_fourier):
     assert (
         relative_error(
             image[0],
-            direct_image(coefficients[0], angles, mesh, 1.3, plan.kernel._terms, 40, 0.01, 1),
+            direct_image(coefficients[0], angles, mesh, 1.3, plan.kernel.terms, 40, 0.01, 1),
         )
         < 1e-3
     )
@@ -116,7 +116,7 @@ def test_projections_are_integrals_of_the_estimate(fit):
         (fit.evaluate(np.stack([places.real, places.imag], axis=-1)) * half) @ weights * 12 * 0.3
     )
     assert relative_error(fit.project(angles), expected) < (
-        2e-2 if fit._engine.problem.kernel._approximate else 1e-7
+        2e-2 if fit._engine.problem.kernel.approximate else 1e-7
     )
 
 

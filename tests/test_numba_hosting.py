@@ -19,8 +19,8 @@ points = np.random.default_rng(0).uniform(-1, 1, (500, 2))
 
 def work(backend):
     with thread_scope(2):
-        matrix = Gaussian(90)._gram(rays, backend)
-        image = Gaussian(90)._backproject(rays, np.ones((1, 9, 30)), points, backend)
+        matrix = Gaussian(90).gram(rays, backend)
+        image = Gaussian(90).backproject(rays, np.ones((1, 9, 30)), points, backend)
     return np.concatenate([matrix.ravel(), image.ravel()])
 
 expected = work("c")
@@ -84,7 +84,7 @@ def refuse(self):
 caching._CacheLocator.ensure_cache_path = refuse
 from fastkr.backends import gaussian_numba as loops
 with thread_scope(1):
-    matrix = Gaussian(90)._gram(rays, "numba").ravel()
+    matrix = Gaussian(90).gram(rays, "numba").ravel()
 print(loops.gram_serial.stats.cache_path, np.allclose(matrix, expected[: matrix.size]))
 """
     assert run(script) == "None True"

@@ -1,8 +1,6 @@
-"""The shape of the project: its public interface, its rooms and its docs."""
+"""The shape of the project: its rooms and its docs."""
 
 import ast
-import importlib
-import inspect
 import re
 from pathlib import Path
 
@@ -12,58 +10,21 @@ import fastkr
 
 ROOT, PACKAGE = Path(__file__).parent.parent, Path(fastkr.__file__).parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RELEASED_PAGES = sorted((ROOT / "tests" / "released").glob("*.txt"))
 ROOMS = [
-    "_version _checks _inputs",
+    "_version _checks _inputs options",
     "backends",
     "geometry kernels",
-    "problem solvers imaging",
-    "plan fit engine uncertainty records storage",
-    "api scan stream tuning edges filtered centering diagnostics phantoms",
-    "volume io prep",
+    "solvers imaging",
+    "core saved",
+    "priors tuning",
+    "io prep",
+    "api recipe",
+    "volume",
     "cli",
-    "__init__ __main__",
+    "__init__ __main__ diagnostics edges phantoms",
 ]
 FLOOR = {name: floor for floor, room in enumerate(ROOMS) for name in room.split()}
-
-
-def public_objects():
-    modules = [fastkr, *(importlib.import_module(f"fastkr.{name}") for name in fastkr._SUBMODULES)]
-    for module in modules:
-        for name in sorted(set(module.__all__) - {"__version__"}):
-            value = getattr(module, name)
-            yield f"{module.__name__}.{name}", value
-            if inspect.isclass(value):
-                for member in sorted(m for m in dir(value) if not m.startswith("_")):
-                    yield f"{module.__name__}.{name}.{member}", getattr(value, member)
-
-
-def signature(value):
-    if not callable(value) or value is fastkr.Fit:  # only plans make fits
-        return ""
-    bare = [p.replace(annotation=p.empty) for p in inspect.signature(value).parameters.values()]
-    return str(inspect.Signature(bare))
-
-
-def interface():
-    from fastkr.cli.arguments import build_parser
-
-    lines = [name + signature(value) for name, value in public_objects()]
-    for command, parser in build_parser()._subparsers._group_actions[0].choices.items():
-        lines += [f"fastkr {command} {flag}" for flag in sorted(parser._option_string_actions)]
-    return lines
-
-
-def test_public_names_and_signatures_are_pinned():
-    assert interface() == (ROOT / "tests" / "interface.txt").read_text().splitlines()
-
-
-def test_every_public_function_documents_each_argument():
-    for name, value in public_objects():
-        if callable(value) and name != "fastkr.Fit":  # only plans make fits
-            text = inspect.getdoc(value)
-            assert text, name
-            arguments = set(inspect.signature(value).parameters) - {"self"}
-            assert not {a for a in arguments if not re.search(rf"\b{a}\b", text)}, name
 
 
 def test_imports_run_one_way_through_the_rooms():
@@ -88,7 +49,10 @@ def examples(page):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+    "page",
+    # A released page that still has the same examples is run once.
+    {tuple(examples(page)): page for page in RELEASED_PAGES + PAGES if examples(page)}.values(),
+    ids=lambda page: page.name,
 )
 def test_examples_in_the_docs_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

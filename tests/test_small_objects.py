@@ -16,7 +16,7 @@ SMALL = phantoms.Phantom(HEAD.ellipses * [1, 0.5, 0.5, 0.5, 0.5, 1])
 def radius_for(stack, angles=ANGLES, center=None):
     """In half detector widths."""
     geometry = fastkr.ParallelBeam(angles, WIDTH, center)
-    return fitted_to_object(np.array(stack), None, geometry)._layout(()).field_radius
+    return fitted_to_object(np.array(stack), None, geometry).layout(()).field_radius
 
 
 @pytest.mark.parametrize(

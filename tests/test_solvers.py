@@ -14,7 +14,7 @@ from reference import (
 import fastkr
 from fastkr import phantoms
 from fastkr.kernels import GaussianSum
-from fastkr.solvers import cg, choose, dense, planar_operator
+from fastkr.solvers import cg, dense, planar_operator, table
 from fastkr.solvers.circulant import CirculantSolver
 
 HALF, FULL = phantoms.even_angles(14), 2 * phantoms.even_angles(18)
@@ -302,7 +302,7 @@ def test_auto_chooses_by_cost(angles, width, expected, support):
 
 def test_even_scan_that_would_not_fit_falls_back_to_iteration(monkeypatch):
     monkeypatch.setattr(CirculantSolver, "memory", classmethod(lambda cls, problem: 1e15))
-    monkeypatch.setattr(choose, "_LARGEST_QUICK_DENSE", 0)
+    monkeypatch.setattr(table, "_LARGEST_QUICK_DENSE", 0)
     sinogram, geometry = scan(EVEN_SCANS["half turn"], 24)
     plan = fastkr.Plan(geometry, fastkr.Gaussian(70), 1e-2)
     assert plan.solver == "iterative"

@@ -5,7 +5,8 @@ import pytest
 from reference import HEAD, disc, kernel_of_width, noisy_scan, relative_error
 
 import fastkr
-from fastkr import diagnostics, phantoms, uncertainty
+from fastkr import diagnostics, phantoms
+from fastkr.core import uncertainty
 
 WIDTH, GAMMA, NU = 20, 40.0, 0.02
 ANGLES = phantoms.random_angles(9, seed=2)
@@ -24,7 +25,7 @@ def plan():
 def generators(plan, points=None):
     layout = plan._engine.problem.layout
     points = layout.pixel_points(plan.geometry.n_detectors) if points is None else points
-    return plan.kernel._generators(layout.rays, points, "c")
+    return plan.kernel.generators(layout.rays, points, "c")
 
 
 @pytest.mark.parametrize("solver", ["dense", "iterative"])

@@ -7,12 +7,12 @@ from chord_quadrature import ball_points, error, turn
 import fastkr
 from fastkr import Gaussian, Plan, Views
 from fastkr.backends.ball_series import XRayTransform
+from fastkr.core.plan import estimate
+from fastkr.imaging.ball import BallImager
 from fastkr.imaging.direct import DirectImager
-from fastkr.imaging.volume import VolumeImager
 from fastkr.kernels import GaussianSum
-from fastkr.plan import estimate
-from fastkr.problem import Problem
-from fastkr.solvers.volume_operator import VolumeOperator
+from fastkr.solvers.ball_operator import BallOperator
+from fastkr.solvers.problem import Problem
 
 
 def square_views(count, size):
@@ -54,7 +54,7 @@ def test_transform_and_its_adjoint():
 @pytest.mark.parametrize("kernel", [Gaussian(0.3), GaussianSum([3, 25], [1, 0.2])], ids=type)
 def test_operator_and_preconditioner(views, kernel):
     problem = Problem.of(views, kernel, 1e-3, np.dtype("float64"), "c")
-    operator = VolumeOperator(problem, VolumeOperator.prepare(problem, lambda done: None))
+    operator = BallOperator(problem, BallOperator.prepare(problem, lambda done: None))
     matrix = fastkr.gram(views, kernel)
     vectors = np.random.default_rng(0).normal(size=(2, *views.shape))
     assert error(operator.apply(vectors).reshape(2, -1), vectors.reshape(2, -1) @ matrix) < 1e-8
@@ -72,7 +72,7 @@ def test_volume_equals_the_direct_sum(dtype, accuracy, size):
     problem = Problem.of(views, Gaussian(20), 1e-5, np.dtype(dtype), "c")
     alpha = Plan(views, Gaussian(20), 1e-5).fit(noisy_blobs(views, 0.02)[0]).coefficients
     fast, slow = np.ones((2, 1, size, size, size), dtype)
-    VolumeImager(problem, size).render(alpha[None], fast)
+    BallImager(problem, size).render(alpha[None], fast)
     DirectImager(problem, size).render(alpha[None], slow)
     assert error(fast, slow) < accuracy / 4
 
@@ -94,7 +94,7 @@ def test_iterative_equals_dense(dtype, accuracy, threads, weighted, tmp_path):
 def test_a_large_volume_iterates_and_one_too_large_is_refused():
     views = square_views(60, 64)
     assert estimate(views, Gaussian(500), 1e-2).memory < 4e9
-    assert VolumeImager.pays(Problem.of(views, Gaussian(500), 1e-2, np.dtype("float32"), "c"), 64)
+    assert BallImager.pays(Problem.of(views, Gaussian(500), 1e-2, np.dtype("float32"), "c"), 64)
     with pytest.raises(MemoryError):
         Plan(square_views(400, 64), Gaussian(1e7), 1e-2)
 

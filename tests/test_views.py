@@ -137,7 +137,7 @@ def test_images_and_volumes_share_their_axes():
 
 def test_default_size_is_that_of_the_images():
     for size in range(1, 130):
-        assert Views.from_images(np.eye(3), np.ones((1, size, size)))[0]._default_size == size
+        assert Views.from_images(np.eye(3), np.ones((1, size, size)))[0].default_size == size
 
 
 @pytest.mark.parametrize("n", [2, 3, 5])

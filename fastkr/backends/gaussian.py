@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkr.backends.native import call
+from fastkr.backends.polynomials import ERFC_SERIES, EXP_SERIES
 from fastkr.backends.select import forked
-from fastkr.backends.series import ERFC_SERIES, EXP_SERIES
 from fastkr.backends.threads import active_threads, parallel_slices, split
 
 CDF_METHODS = ("exact", "tsay-ke")  # in the order of the C enumeration

@@ -15,7 +15,7 @@ from numba import prange, types
 from numba.extending import intrinsic
 
 from fastkr.backends.jit import compiled
-from fastkr.backends.series import ERFC_SERIES, EXP_SERIES
+from fastkr.backends.polynomials import ERFC_SERIES, EXP_SERIES
 
 _REACH = 6.0  # exp(−6²) is 2e-16
 _NORMAL_REACH = 8.3

@@ -9,11 +9,11 @@ from typing import TypeVar
 import numpy as np
 
 from fastkr import phantoms
+from fastkr.api.filtered import fbp
 from fastkr.cli.console import Console
-from fastkr.filtered import fbp
+from fastkr.core.plan import Plan
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.io.optional import require
-from fastkr.plan import Plan
 from fastkr.tuning import tune
 
 Result = TypeVar("Result")

@@ -9,11 +9,11 @@ import numpy as np
 
 from fastkr.backends.threads import active_threads, thread_scope
 from fastkr.cli.console import Console
-from fastkr.cli.scans import open_scan
+from fastkr.cli.inputs import open_scan
+from fastkr.core.plan import estimate
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.io.angles import LIST_SUFFIXES, read_angles
 from fastkr.kernels.gaussian import Gaussian
-from fastkr.plan import estimate
 from fastkr.volume.run import describe
 from fastkr.volume.settings import Settings, slab_size
 from fastkr.volume.source import Source

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fastkr.cli.console import Console
-from fastkr.cli.scans import open_scan
+from fastkr.cli.inputs import open_scan
 from fastkr.io.optional import require
 from fastkr.io.output import middle_slice
 from fastkr.volume import reconstruct_volume

@@ -71,22 +71,22 @@ class Geometry(ABC):
 
     @property
     @abstractmethod
-    def _default_size(self) -> int:
+    def default_size(self) -> int:
         """The side of an image, unless the caller gives one."""
 
     @abstractmethod
-    def _layout(self, widths: tuple[float, ...]) -> Layout:
+    def layout(self, widths: tuple[float, ...]) -> Layout:
         """The model for a kernel that sums Gaussians of these widths (none if it is another)."""
 
     @abstractmethod
-    def _rays_at(self, orientations: Any, radius: float) -> Rays:
+    def rays_at(self, orientations: Any, radius: float) -> Rays:
         """The detector's own mesh at a user's new orientations, checked."""
 
     @abstractmethod
-    def _record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, Any]:
         """The geometry for a saved plan: JSON data and arrays, with its class under "type"."""
 
     @classmethod
     @abstractmethod
-    def _from_record(cls, record: dict[str, Any]) -> "Geometry":
-        """The inverse of `_record`."""
+    def from_record(cls, record: dict[str, Any]) -> "Geometry":
+        """The inverse of `record`."""

@@ -72,7 +72,7 @@ class ParallelBeam(Geometry):
             raise ValueError(
                 f"center must be on the detector, in columns 0 to {self._width - 1}, not {center}"
             )
-        self._pitch = 2 / self._width
+        self.pitch = 2 / self._width
         self._pixel_size = positive_number(pixel_size, "pixel_size")
         self._support = None if support is None else positive_number(support, "support")
         self._object_radius: float | None = None  # set for an object wider than the field
@@ -105,8 +105,8 @@ class ParallelBeam(Geometry):
 
     @property
     def field_size(self) -> int:
-        whole = math.ceil(2 * max(self._sides) + 1)
-        return whole if self._two_sided and self._far_off_centre else self._width
+        whole = math.ceil(2 * max(self.sides) + 1)
+        return whole if self.two_sided and self._far_off_centre else self._width
 
     def __repr__(self) -> str:
         return (
@@ -115,50 +115,50 @@ class ParallelBeam(Geometry):
         )
 
     @property
-    def _default_size(self) -> int:
+    def default_size(self) -> int:
         return self._width
 
     @property
-    def _sides(self) -> tuple[float, float]:
+    def sides(self) -> tuple[float, float]:
         """Columns from the axis to the first and to the last."""
         return self._center, self._width - 1 - self._center
 
     @property
-    def _field_radius(self) -> float:
-        return (max(self._sides) + 0.5) * self._pitch
+    def field_radius(self) -> float:
+        return (max(self.sides) + 0.5) * self.pitch
 
     @property
-    def _mesh(self) -> np.ndarray:
-        return (np.arange(self._width) - self._center) * self._pitch
+    def mesh(self) -> np.ndarray:
+        return (np.arange(self._width) - self._center) * self.pitch
 
-    def _ring(self, mirrored: bool) -> Ring | None:
+    def ring(self, mirrored: bool) -> Ring | None:
         return find_ring(
-            self._angles, mirrored, max(ROUNDING, _SNAP_PIXELS / (max(self._sides) + 1))
+            self._angles, mirrored, max(ROUNDING, _SNAP_PIXELS / (max(self.sides) + 1))
         )
 
     @property
     def _far_off_centre(self) -> bool:
-        return max(self._sides) > 0.55 * self._width
+        return max(self.sides) > 0.55 * self._width
 
     @cached_property
-    def _two_sided(self) -> bool:
+    def two_sided(self) -> bool:
         """Whether the axis is off centre and opposite views cover each other's short side."""
-        if abs(self._sides[0] - self._sides[1]) <= 1 or len(self._angles) < 3:
+        if abs(self.sides[0] - self.sides[1]) <= 1 or len(self._angles) < 3:
             return False
-        if self._ring(mirrored=False) is not None:
+        if self.ring(mirrored=False) is not None:
             return True
         widest_gap = circular_gaps(self._angles, 2 * np.pi).max()
         if self._far_off_centre:
             return bool(widest_gap < 0.8 * np.pi)
-        return bool(widest_gap < np.pi / 2 and self._ring(mirrored=True) is None)
+        return bool(widest_gap < np.pi / 2 and self.ring(mirrored=True) is None)
 
-    def _part(self, views: np.ndarray | slice, columns: slice) -> "ParallelBeam":
+    def part(self, views: np.ndarray | slice, columns: slice) -> "ParallelBeam":
         """Some views and columns, in the whole scan's units. Lost views leave it as two-sided."""
         part = copy.copy(self)
         part._center, part._width = self._center - columns.start, columns.stop - columns.start
         part._shadow = slice(0, part._width)
-        vars(part).pop("_two_sided", None)
-        part._two_sided, part._angles = part._two_sided, self._angles[views]
+        vars(part).pop("two_sided", None)
+        part.two_sided, part._angles = part.two_sided, self._angles[views]
         return part
 
     def _truncated(self, object_radius: float | None) -> "ParallelBeam":
@@ -177,14 +177,14 @@ class ParallelBeam(Geometry):
         return geometry
 
     @property
-    def _has_air(self) -> bool:
+    def has_air(self) -> bool:
         return self._shadow != slice(0, self._width)
 
-    def _layout(self, widths: tuple[float, ...]) -> PlanarLayout:
+    def layout(self, widths: tuple[float, ...]) -> PlanarLayout:
         if self._support is not None:
-            field = min(self._support, self._field_radius)
+            field = min(self._support, self.field_radius)
             return self._placed(self._angles, self._center, 0, self._width, self._support, field)
-        ring = self._ring(mirrored=not self._two_sided)
+        ring = self.ring(mirrored=not self.two_sided)
         angles = self._angles
         if ring is not None and np.abs(np.sin(ring.angles - angles)).max() > 1e-13:
             angles = ring.angles
@@ -192,11 +192,11 @@ class ParallelBeam(Geometry):
         gap = self._gap(widths)
         padding = int(gap) if whole else 0
         first, last = self._shadow.start, self._shadow.stop - 1
-        if self._two_sided:
+        if self.two_sided:
             center = self._center
             reach = max(center - first, last - center)
             # The short side is padded only where the object ends before it.
-            long_left = self._sides[0] > self._sides[1]
+            long_left = self.sides[0] > self.sides[1]
             lead = (padding if long_left or first else 0) - first
             width = lead + last + 1 + (padding if not long_left or last < self._width - 1 else 0)
         else:
@@ -205,30 +205,30 @@ class ParallelBeam(Geometry):
             center = min(max(round(2 * self._center) / 2, 0), self._width - 1)
             reach = max(center - first, last - center)
             lead, width = round(reach - center) + padding, round(2 * reach) + 1 + 2 * padding
-        field = (reach + 0.5) * self._pitch
-        radius = max(field + gap * self._pitch, self._object_radius or 0)
+        field = (reach + 0.5) * self.pitch
+        radius = max(field + gap * self.pitch, self._object_radius or 0)
         return self._placed(angles, center, lead, width, radius, field)
 
     def _gap(self, widths: tuple[float, ...]) -> float:
         widest = max(_WIDEST_GAPPED_PIXELS, self._width / 250)
-        narrow = [w / self._pitch for w in widths if w / self._pitch <= widest]
+        narrow = [w / self.pitch for w in widths if w / self.pitch <= widest]
         large = self._shadow.stop - self._shadow.start >= _LEAST_GAPPED_DETECTOR
         return _GAP_WIDTHS * max(narrow) if narrow and large else 0.0
 
     def _placed(
         self, angles: np.ndarray, center: float, lead: int, width: int, radius: float, field: float
     ) -> PlanarLayout:
-        rays = Rays.planar(angles, (np.arange(width) - lead - center) * self._pitch, radius)
-        unit = self._pixel_size / self._pitch
+        rays = Rays.planar(angles, (np.arange(width) - lead - center) * self.pitch, radius)
+        unit = self._pixel_size / self.pitch
         shift, continued = center - self._center, self._object_radius is not None
         return PlanarLayout(
-            rays, unit, field, angles, self._pitch, lead, shift, self._width, continued
+            rays, unit, field, angles, self.pitch, lead, shift, self._width, continued
         )
 
-    def _rays_at(self, orientations: Any, radius: float) -> Rays:
-        return Rays.planar(checked_angles(orientations), self._mesh, radius)
+    def rays_at(self, orientations: Any, radius: float) -> Rays:
+        return Rays.planar(checked_angles(orientations), self.mesh, radius)
 
-    def _record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, Any]:
         return {
             "type": "ParallelBeam",
             "angles": self._angles,
@@ -240,7 +240,7 @@ class ParallelBeam(Geometry):
         }
 
     @classmethod
-    def _from_record(cls, record: dict[str, Any]) -> "ParallelBeam":
+    def from_record(cls, record: dict[str, Any]) -> "ParallelBeam":
         geometry = cls(
             *(record[k] for k in ("angles", "n_detectors", "center", "pixel_size", "support"))
         )

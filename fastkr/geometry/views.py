@@ -193,23 +193,23 @@ class Views(Geometry):
         return f"Views({views} rotations in {n}-D, points of shape {self._points.shape})"
 
     @property
-    def _default_size(self) -> int:
+    def default_size(self) -> int:
         return max(1, round(2 / mesh_pitch(self._points)))
 
-    def _layout(self, widths: tuple[float, ...]) -> Layout:
+    def layout(self, widths: tuple[float, ...]) -> Layout:
         return Layout(Rays(self._rotations, self._points, 1.0), 1.0, 1.0)
 
-    def _rays_at(self, orientations: Any, radius: float) -> Rays:
+    def rays_at(self, orientations: Any, radius: float) -> Rays:
         rotations, n = _checked_rotations(orientations), self._rotations.shape[1]
         if rotations.shape[1] != n:
             raise ValueError(f"rotations must be {n} × {n}, not {rotations.shape[1:]}")
         return Rays(rotations, self._points, radius)
 
-    def _record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, Any]:
         return {"type": "Views", "rotations": self._rotations, "points": self._points}
 
     @classmethod
-    def _from_record(cls, record: dict[str, Any]) -> "Views":
+    def from_record(cls, record: dict[str, Any]) -> "Views":
         return cls(record["rotations"], record["points"])
 
 

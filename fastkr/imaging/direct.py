@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastkr.backends.select import resolve_backend
-from fastkr.problem import Problem
+from fastkr.solvers.problem import Problem
 
 
 def evaluate(problem: Problem, coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -11,7 +11,7 @@ def evaluate(problem: Problem, coefficients: np.ndarray, points: np.ndarray) -> 
     if not len(points):
         return np.zeros((len(coefficients), 0))
     wide = np.ascontiguousarray(coefficients, np.float64)
-    return problem.kernel._backproject(
+    return problem.kernel.backproject(
         problem.layout.rays, wide, points, resolve_backend(problem.backend)
     )
 

@@ -6,7 +6,7 @@ from fastkr.backends.dirichlet import AnglePairs, DirichletProduct
 from fastkr.backends.select import resolve_backend
 from fastkr.backends.threads import parallel_slices, split
 from fastkr.geometry.rays import Rays
-from fastkr.problem import Problem
+from fastkr.solvers.problem import Problem
 
 
 def _by_entries(problem: Problem, coefficients: np.ndarray, targets: Rays) -> np.ndarray:
@@ -16,7 +16,7 @@ def _by_entries(problem: Problem, coefficients: np.ndarray, targets: Rays) -> np
     for sources in split(rays.shape[0], (1 << 24) // per_pair):
         some, flat = rays.of_views(sources), coefficients[:, sources].reshape(len(coefficients), -1)
         for views in split(targets.shape[0], (1 << 24) // (per_pair * some.shape[0])):
-            entries = problem.kernel._cross_gram(some, targets.of_views(views), backend)
+            entries = problem.kernel.cross_gram(some, targets.of_views(views), backend)
             result[:, views] += (flat @ entries).reshape(result[:, views].shape)
     return result
 

@@ -73,21 +73,21 @@ class Scan:
         instance_of(path, "path", (str, os.PathLike), "a path")
         for name, text in (("dataset", dataset), ("axes", axes)):
             instance_of(text, name, (str, type(None)), "a string")
-        self._path = Path(path)
-        self._inputs = [self._path]  # which no output may replace
+        self.path = Path(path)
+        self.inputs = [self.path]  # which no output may replace
         with ExitStack() as self._resources:
-            self._opened = open_file(self._path, self._resources)
-            found = _contents(self._opened, dataset, self._path)
-            self._frames = _oriented(found.data, axes or found.axes)
-            self.shape: tuple[int, ...] = self._frames.shape
-            self.dtype, self.format, self.notes = self._frames.dtype, found.format, found.notes
+            self._opened = open_file(self.path, self._resources)
+            found = _contents(self._opened, dataset, self.path)
+            self.frames = _oriented(found.data, axes or found.axes)
+            self.shape: tuple[int, ...] = self.frames.shape
+            self.dtype, self.format, self.notes = self.frames.dtype, found.format, found.notes
             self.pixel_size = found.pixel_size[0] if found.pixel_size else None
             self.pixel_unit = found.pixel_size[1] if found.pixel_size else ""
             self._refuse_absurd_size()
             self.angles = self._own_angles(found) if angles is None else self._given_angles(angles)
             self.flat = self._reference("flat", flats, found.flats, axes or found.axes)
             self.dark = self._reference("dark", darks, found.darks, axes or found.axes)
-            self._references_given = flats is not None or darks is not None
+            self.references_given = flats is not None or darks is not None
             self._resources = self._resources.pop_all()
 
     def read(self, rows: slice = ALL) -> np.ndarray:
@@ -110,8 +110,8 @@ class Scan:
                 f"rows must pick some of the {self.shape[1]} rows in order, not {rows}"
             )
         need = self.shape[0] * len(chosen) * self.shape[2] * self.dtype.itemsize
-        require_memory(need, f"reading {len(chosen)} rows of {self._path}", "read fewer at a time")
-        return self._frames.read(ALL, rows)
+        require_memory(need, f"reading {len(chosen)} rows of {self.path}", "read fewer at a time")
+        return self.frames.read(ALL, rows)
 
     def close(self) -> None:
         """Close the files."""
@@ -124,21 +124,21 @@ class Scan:
         self.close()
 
     def __repr__(self) -> str:
-        return f"<Scan {self._path}: {self.format}, {self.shape}, {self.dtype.name}>"
+        return f"<Scan {self.path}: {self.format}, {self.shape}, {self.dtype.name}>"
 
     def _refuse_absurd_size(self) -> None:
         if max(self.shape) > _LONGEST_SIDE:
-            raise BadFileError(f"{self._frames.name} claims shape {self.shape}, which no scan has")
+            raise BadFileError(f"{self.frames.name} claims shape {self.shape}, which no scan has")
         if self.shape[2] < 2:
             raise BadFileError(
-                f"{self._frames.name} has shape {self.shape}: a detector of one pixel"
+                f"{self.frames.name} has shape {self.shape}: a detector of one pixel"
             )
 
     def _inner(self, name: PathLike) -> Archive | None:
         """The scan's own file, if `name` is an array in it and not a file."""
         if not Path(name).exists() and isinstance(self._opened, Archive):
             return self._opened if self._opened.holds(os.fspath(name)) else None
-        self._inputs.append(Path(name))
+        self.inputs.append(Path(name))
         return None
 
     def _given_angles(self, angles: Any) -> np.ndarray:
@@ -156,13 +156,13 @@ class Scan:
         if found.angles is None:
             if not found.assumes_half_turn:
                 return None
-            warn(f"{self._path} has no theta: assuming even steps from 0 to 180°, 180° left out")
+            warn(f"{self.path} has no theta: assuming even steps from 0 to 180°, 180° left out")
             return np.arange(views) * np.pi / views
         stored = found.angles
         if not isinstance(stored, AngleList):
             stored = read_angle_list(stored)
         radians = in_radians(stored)
-        self.notes.append(f"angles: {stored.source.removeprefix(f'{self._path}:')}")
+        self.notes.append(f"angles: {stored.source.removeprefix(f'{self.path}:')}")
         moving = without_parked_ends(radians)
         if len(radians) > views == len(radians[moving]):
             self.notes[-1] += (
@@ -181,10 +181,10 @@ class Scan:
             hint = f": its ends repeat, so keep only entries {moving.start + 1} to {moving.stop}"
         elif len(radians) in (rows, columns):
             order = "y:theta:x" if len(radians) == rows else "x:y:theta"
-            order = "x:theta" if self._frames.stored_axes == 2 else order
+            order = "x:theta" if self.frames.stored_axes == 2 else order
             hint = f": the axes look swapped, try --axes {order}"
         raise BadFileError(
-            f"{source} has {len(radians)} angles, but {self._path} has {views} projections{hint}"
+            f"{source} has {len(radians)} angles, but {self.path} has {views} projections{hint}"
         )
 
     def _reference(
@@ -196,7 +196,7 @@ class Scan:
             return None
         image = self.shape[1:]
         layouts = [frames, Reordered(frames, (1, 0, 2))]  # as stored, or as sinograms are
-        if axes and frames.stored_axes == self._frames.stored_axes:
+        if axes and frames.stored_axes == self.frames.stored_axes:
             first = given is None and self.format == "Data Exchange"
             layouts.insert(0 if first else 1, _oriented(frames, axes))
         fitting = next((layout for layout in layouts if layout.shape[1:] == image), None)

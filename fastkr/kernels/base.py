@@ -59,17 +59,17 @@ class Kernel(ABC):
         """The constructor's arguments, with tuples for sequences."""
 
     @property
-    def _isotropic(self) -> bool:
+    def isotropic(self) -> bool:
         """Whether rotations and reflections about the origin leave the kernel as it is."""
         return True
 
     @property
-    def _terms(self) -> Terms | None:
+    def terms(self) -> Terms | None:
         """The Gaussians that the kernel sums, if its generators are theirs."""
         return None
 
     @property
-    def _approximate(self) -> bool:
+    def approximate(self) -> bool:
         """Whether Gram entries come from an approximation that the user asked for."""
         return False
 
@@ -78,7 +78,7 @@ class Kernel(ABC):
         return {}
 
     def _new_integrals(self, rays: Rays) -> Integrals:
-        if self._isotropic and rays.points.shape[1] == 1:
+        if self.isotropic and rays.points.shape[1] == 1:
             ball = self._values, rays.dimension, rays.radius
             tops = rising_degrees(_HIGHEST_DEGREE)
             return settled((Expansion.of_function(*ball, top) for top in tops), rays)
@@ -96,33 +96,33 @@ class Kernel(ABC):
             )
         return self._kept_integrals[key]
 
-    def _diagonal(self, points: np.ndarray) -> np.ndarray:
+    def diagonal(self, points: np.ndarray) -> np.ndarray:
         """K(z, z) at (count, n) points."""
         return self._values(points, points)
 
-    def _cross_gram(self, first: Rays, second: Rays, backend: str) -> np.ndarray:
+    def cross_gram(self, first: Rays, second: Rays, backend: str) -> np.ndarray:
         """The kernel integrated along each pair of rays: (first.count, second.count)."""
         return self._integrals(first).cross_gram(first, second)
 
-    def _gram(self, rays: Rays, backend: str) -> np.ndarray:
+    def gram(self, rays: Rays, backend: str) -> np.ndarray:
         """The symmetric Gram matrix."""
-        matrix = self._cross_gram(rays, rays, backend)
+        matrix = self.cross_gram(rays, rays, backend)
         for part in split(len(matrix), 256):  # in strips, to need no second matrix
             strip = (matrix[part, part.start :] + matrix[part.start :, part].T) / 2
             matrix[part, part.start :], matrix[part.start :, part] = strip, strip.T
         return matrix
 
-    def _generators(self, rays: Rays, points: np.ndarray, backend: str) -> np.ndarray:
+    def generators(self, rays: Rays, points: np.ndarray, backend: str) -> np.ndarray:
         """Each ray's backprojected generator at (count, n) points: (count, rays.count)."""
         return self._integrals(rays, points).generators(rays, points)
 
-    def _backproject(
+    def backproject(
         self, rays: Rays, coefficients: np.ndarray, points: np.ndarray, backend: str
     ) -> np.ndarray:
         """The direct sum for (slices, views, mesh) coefficients: (slices, count)."""
         return self._integrals(rays, points).backproject(rays, coefficients, points)
 
-    def _record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, Any]:
         """The kernel as JSON data for a saved plan. ValueError if it holds a function."""
         return {"kind": type(self).__name__, **self._arguments()}
 

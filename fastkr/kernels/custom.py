@@ -60,7 +60,7 @@ class Custom(Kernel):
         self._invariant = flag(invariant, "invariant")
 
     @property
-    def _isotropic(self) -> bool:
+    def isotropic(self) -> bool:
         return self._invariant
 
     def _values(self, z1: np.ndarray, z2: np.ndarray) -> np.ndarray:
@@ -88,5 +88,5 @@ class Custom(Kernel):
     def _arguments(self) -> dict[str, Any]:
         return {"function": self._function, "invariant": self._invariant}
 
-    def _record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, Any]:
         raise ValueError(NOT_SAVED)

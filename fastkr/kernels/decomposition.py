@@ -27,7 +27,7 @@ def _checked(kernel: Kernel, dimension: int, degree: int) -> tuple[int, int]:
         raise ValueError(f"dimension must be at least 2, not {n}")
     if not 0 <= top <= _MOST_ANGLES // 4:
         raise ValueError(f"degree must be from 0 to {_MOST_ANGLES // 4}, not {top}")
-    if not kernel._isotropic:
+    if not kernel.isotropic:
         raise ValueError("kernel must be invariant: only then has it a Schoenberg series")
     if isinstance(kernel, Custom):
         kernel._check(n, 1.0)

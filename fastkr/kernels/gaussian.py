@@ -30,7 +30,7 @@ class Mixture(Kernel):
         self._cdf = one_of(cdf, "cdf", CDF_METHODS)
 
     @property
-    def _approximate(self) -> bool:
+    def approximate(self) -> bool:
         return self._cdf != "exact"
 
     def _values(self, z1: np.ndarray, z2: np.ndarray) -> np.ndarray:
@@ -38,13 +38,13 @@ class Mixture(Kernel):
         return np.asarray(sum(weight * np.exp(-gamma * squared) for weight, gamma in self._pairs))
 
     def _new_integrals(self, rays: Rays) -> Integrals:
-        if self._approximate:
+        if self.approximate:
             raise ValueError("cdf='tsay-ke' is for lines: integrals over planes use no normal CDF")
         return super()._new_integrals(rays)
 
-    def _cross_gram(self, first: Rays, second: Rays, backend: str) -> np.ndarray:
+    def cross_gram(self, first: Rays, second: Rays, backend: str) -> np.ndarray:
         if first.section_dimension > 1:
-            return super()._cross_gram(first, second, backend)
+            return super().cross_gram(first, second, backend)
         out = np.zeros((first.count, second.count))
         for weight, gamma in self._pairs if out.size else ():
             chords = _scaled(first, gamma)
@@ -52,10 +52,10 @@ class Mixture(Kernel):
             add_gram(out, chords, others, weight / gamma, self._cdf, backend)
         return out
 
-    def _gram(self, rays: Rays, backend: str) -> np.ndarray:
+    def gram(self, rays: Rays, backend: str) -> np.ndarray:
         if rays.section_dimension > 1:
-            return super()._gram(rays, backend)
-        return self._cross_gram(rays, rays, backend)
+            return super().gram(rays, backend)
+        return self.cross_gram(rays, rays, backend)
 
     def _sum(
         self, rays: Rays, coefficients: np.ndarray | None, points: np.ndarray, backend: str
@@ -70,16 +70,16 @@ class Mixture(Kernel):
             total = term
         return total
 
-    def _generators(self, rays: Rays, points: np.ndarray, backend: str) -> np.ndarray:
+    def generators(self, rays: Rays, points: np.ndarray, backend: str) -> np.ndarray:
         if rays.section_dimension > 1:
-            return super()._generators(rays, points, backend)
+            return super().generators(rays, points, backend)
         return self._sum(rays, None, points, backend).T
 
-    def _backproject(
+    def backproject(
         self, rays: Rays, coefficients: np.ndarray, points: np.ndarray, backend: str
     ) -> np.ndarray:
         if rays.section_dimension > 1:
-            return super()._backproject(rays, coefficients, points, backend)
+            return super().backproject(rays, coefficients, points, backend)
         return self._sum(rays, coefficients, points, backend)
 
 
@@ -97,7 +97,7 @@ class _FewGaussians(Mixture):
         return self._cdf
 
     @property
-    def _terms(self) -> Terms:
+    def terms(self) -> Terms:
         return self._pairs
 
 

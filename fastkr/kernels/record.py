@@ -13,7 +13,7 @@ _KINDS: dict[str, Any] = {
 
 
 def kernel_from_record(record: dict[str, Any]) -> Kernel:
-    """The inverse of `Kernel._record`. Anything else raises ValueError."""
+    """The inverse of `Kernel.record`. Anything else raises ValueError."""
     try:
         arguments = dict(record)
         return _KINDS[arguments.pop("kind")](**arguments)

@@ -92,7 +92,7 @@ class Spectral(_Series):
     def _arguments(self) -> dict[str, Any]:
         return {"radial": self._radial}
 
-    def _record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, Any]:
         raise ValueError(NOT_SAVED)
 
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fastkr.problem import Problem, Progress
+from fastkr.solvers.problem import Problem, Progress
 
 # Plain data and arrays, nested in dicts and lists.
 State = dict[str, Any]
@@ -57,7 +57,7 @@ def part_of(progress: Progress, index: int, count: int) -> Progress:
 
 
 def not_positive_definite(problem: Problem) -> ValueError:
-    if problem.kernel._approximate:
+    if problem.kernel.approximate:
         return ValueError(
             f"W + nu·I is not positive definite at nu={problem.nu:g}, because the Tsay–Ke "
             "approximation (cdf='tsay-ke') errs by up to 1e-3: use cdf='exact' or a larger nu"

@@ -13,8 +13,8 @@ from fastkr.backends.select import resolve_backend
 from fastkr.backends.threads import active_threads, parallel_map, parallel_slices, split
 from fastkr.geometry.rays import Rays
 from fastkr.kernels.series import Series
-from fastkr.problem import Problem, Progress
 from fastkr.solvers.base import pseudo_inverse
+from fastkr.solvers.problem import Problem, Progress
 
 # A float32 inverse errs in the image by about 1e-9 of its block's condition number.
 _WORST_FLOAT32_CONDITION = 1e5
@@ -168,7 +168,7 @@ def _transformed_blocks(
     blocks = np.empty((count, size * size))
     for views in split(count, (1 << 22) // size**2):
         progress(0.6 * views.start / count)
-        entries = problem.kernel._cross_gram(rays.of_views(views), rays.of_views(slice(1)), backend)
+        entries = problem.kernel.cross_gram(rays.of_views(views), rays.of_views(slice(1)), backend)
         blocks[views] = entries.reshape(-1, size * size)
 
     def transform(entries: slice) -> None:

@@ -14,9 +14,9 @@ from fastkr.geometry.parity import half_scales
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.ring import Ring, find_ring
 from fastkr.kernels.series import degree_count
-from fastkr.problem import Problem, Progress
 from fastkr.solvers import blocks
 from fastkr.solvers.base import Solver, State
+from fastkr.solvers.problem import Problem, Progress
 from fastkr.solvers.reweighting import solve_reweighted
 
 # Directions seen more or less often than the rest get a stored correction, up to this many rays.
@@ -96,7 +96,7 @@ class CirculantSolver(Solver):
     def objection(cls, problem: Problem) -> str | None:
         if not isinstance(problem.layout, PlanarLayout):
             return "it needs a ParallelBeam geometry"
-        if not problem.kernel._isotropic:
+        if not problem.kernel.isotropic:
             return "it needs a kernel that rotations and reflections leave as it is"
         ring = ring_of(problem)
         if ring is None and find_ring(problem.planar.angles, mirrored=True) is not None:

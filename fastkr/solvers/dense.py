@@ -9,15 +9,15 @@ from fastkr.backends.dirichlet import dirichlet
 from fastkr.backends.select import resolve_backend
 from fastkr.backends.threads import parallel_map, parallel_slices, split
 from fastkr.geometry.parity import fold, half_scales, unfold
-from fastkr.problem import Problem, Progress
 from fastkr.solvers.base import Solver, State, part_of, pseudo_inverse
+from fastkr.solvers.problem import Problem, Progress
 from fastkr.solvers.reweighting import solve_reweighted
 
 _WIDEST_SERIES_MESH, _MOST_SERIES_DEGREES, _WORST_SERIES_CONDITION = 300, 1200, 1e7
 
 
 def _splits(problem: Problem) -> bool:
-    return problem.kernel._isotropic and problem.layout.mirrored
+    return problem.kernel.isotropic and problem.layout.mirrored
 
 
 def system_size(problem: Problem) -> int:
@@ -32,13 +32,13 @@ def upper_triangles(problem: Problem, progress: Progress) -> list[np.ndarray]:
     views, width = rays.shape
     backend = resolve_backend(problem.backend)
     if not _splits(problem):
-        return [problem.kernel._gram(rays, backend)]
+        return [problem.kernel.gram(rays, backend)]
     upper = replace(rays, points=np.ascontiguousarray(rays.points[width // 2 :]))
     half = size // views
     parts = [np.zeros((size, size)), np.zeros((size, size))]
     for own in split(views, min(1 + views // 16, 1 + (1 << 23) // (size * width))):
         progress(1 - (1 - own.start / views) ** 2)
-        entries = problem.kernel._cross_gram(
+        entries = problem.kernel.cross_gram(
             upper.of_views(own), rays.of_views(slice(own.start, None)), backend
         )
         entries = entries.reshape(own.stop - own.start, half, -1, width)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fastkr.problem import Problem, Progress
 from fastkr.solvers.base import Solver, State
 from fastkr.solvers.cg import conjugate_gradients, dots
 from fastkr.solvers.operators import Operator, operator_for
+from fastkr.solvers.problem import Problem, Progress
 
 
 def _kind(problem: Problem) -> type[Operator]:

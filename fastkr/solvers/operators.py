@@ -4,10 +4,10 @@ from typing import Protocol
 
 import numpy as np
 
-from fastkr.problem import Problem, Progress
+from fastkr.solvers.ball_operator import BallOperator
 from fastkr.solvers.base import State
 from fastkr.solvers.planar_operator import PlanarOperator
-from fastkr.solvers.volume_operator import VolumeOperator
+from fastkr.solvers.problem import Problem, Progress
 
 
 class Operator(Protocol):
@@ -33,7 +33,7 @@ class Operator(Protocol):
         """Multiply by a positive definite stand-in for (W + νI)⁻¹."""
 
 
-_OPERATORS: tuple[type[Operator], ...] = (PlanarOperator, VolumeOperator)
+_OPERATORS: tuple[type[Operator], ...] = (PlanarOperator, BallOperator)
 
 
 def operator_for(problem: Problem) -> type[Operator] | None:

@@ -11,9 +11,9 @@ from fastkr.backends.threads import active_threads, parallel_map, parallel_slice
 from fastkr.geometry.parity import fold, half_scales, unfold
 from fastkr.geometry.ring import find_ring
 from fastkr.kernels.series import Series, degree_count
-from fastkr.problem import Problem, Progress
 from fastkr.solvers.base import State, part_of
 from fastkr.solvers.circulant import CirculantSolver, corrects_directly
+from fastkr.solvers.problem import Problem, Progress
 from fastkr.solvers.profiles import apply_profiles, make_profiles
 
 _MOST_PRECONDITIONER_BYTES = 1.0e9

@@ -13,7 +13,7 @@ import scipy.fft
 from fastkr.backends import lapack
 from fastkr.backends.threads import active_threads, parallel_map
 from fastkr.kernels.series import Series
-from fastkr.problem import Progress
+from fastkr.solvers.problem import Progress
 
 _BLOCKS_AT_ONCE = 8
 _OVERSAMPLING = 12

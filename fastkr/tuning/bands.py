@@ -65,9 +65,9 @@ def measure(
     `cut` tells at which ends of the detector the object's shadow is cut off.
     """
     center, width, views = geometry.center, geometry.n_detectors, len(geometry.angles)
-    if any(cut) and not geometry._two_sided:
+    if any(cut) and not geometry.two_sided:
         # Opposite views must mirror each other, so the window has to be centred on the axis.
-        side = max(min(geometry._sides), 1)
+        side = max(min(geometry.sides), 1)
         window = (
             np.sin(
                 np.pi
@@ -103,7 +103,7 @@ def measure(
         return np.array([slow, slow_count, np.maximum(total - slow, 0), views - slow_count])
 
     # The even part of a view holds even harmonics and the odd part odd ones, if the view is whole.
-    mixed = any(cut) and geometry._two_sided
+    mixed = any(cut) and geometry.two_sided
     tasks = [
         (spectra.real, 0, 1 if mixed else 2),
         (spectra.imag, 0 if mixed else 1, 1 if mixed else 2),

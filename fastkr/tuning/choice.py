@@ -14,7 +14,7 @@ from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.ring import circular_gaps
 from fastkr.kernels.base import Terms
 from fastkr.kernels.gaussian import Gaussian, GaussianSum
-from fastkr.problem import kernel_widths
+from fastkr.solvers.problem import kernel_widths
 from fastkr.tuning import search
 from fastkr.tuning.bands import measure
 from fastkr.tuning.power import separate
@@ -50,7 +50,7 @@ class Choice:
 
     @property
     def width(self) -> float:
-        pitch = self.geometry._layout(()).pixel_pitch(self.geometry._default_size)
+        pitch = self.geometry.layout(()).pixel_pitch(self.geometry.default_size)
         return min(kernel_widths(self.kernel)) / pitch
 
 
@@ -62,21 +62,21 @@ def _kernel(terms: Terms, pitch: float) -> Gaussian | GaussianSum:
 def _choose_planar(
     sample: Sample, geometry: ParallelBeam, gamma: float | None, nu: float | None, wants_noise: bool
 ) -> Choice:
-    pitch, seen = geometry._pitch, sample.geometry
+    pitch, seen = geometry.pitch, sample.geometry
     cut, ball = cut_ends(sample.data, seen)
-    ball = None if geometry._has_air else ball
+    ball = None if geometry.has_air else ball
     # Sums of Gaussians slow the iterative solver far more than they improve its images.
-    even = geometry._ring(mirrored=not geometry._two_sided) is not None
+    even = geometry.ring(mirrored=not geometry.two_sided) is not None
     tail = 0.0
     # With a missing wedge, even one wide Gaussian costs ten times the steps.
     widens = even or circular_gaps(geometry.angles, np.pi).max() < _WIDEST_GAP
-    if ball and ball > geometry._field_radius and widens and gamma is None and nu is None:
+    if ball and ball > geometry.field_radius and widens and gamma is None and nu is None:
         ball, tail = with_wide_kernel(ball, geometry)
     if geometry.support is None:
         geometry = geometry._truncated(ball)
     if gamma is not None and nu is not None and not wants_noise:
         return Choice(Gaussian(gamma), nu, math.nan, geometry)
-    layout = geometry._layout(())
+    layout = geometry.layout(())
     radius = layout.rays.radius / pitch
     if seen.n_detectors < 4 or not np.ptp(sample.data, axis=2).any():
         # Nothing to learn from: any mild choice gives the same flat image.
@@ -86,7 +86,7 @@ def _choose_planar(
             0.0,
             geometry,
         )
-    extent = radius if geometry._has_air else max(radius, *geometry._sides, (ball or 0) / pitch)
+    extent = radius if geometry.has_air else max(radius, *geometry.sides, (ball or 0) / pitch)
     power = separate(measure(sample.data, seen, extent, cut))
     risk = Risk(power, seen.angles, radius)
     # This turns ν for whole, even data in pixels into the paper's.
@@ -139,7 +139,7 @@ def choose_parameters(
 
     if weights is not None:
         raise ValueError("weights can be tuned for only with a ParallelBeam geometry")
-    layout = geometry._layout(())
+    layout = geometry.layout(())
     kernel, nu, noise = tune_general(
         sampled_slices(stack, None)[0] / layout.unit, layout, gamma, nu
     )

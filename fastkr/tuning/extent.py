@@ -62,9 +62,9 @@ def fitted_to_object(
     stack: np.ndarray, weights: np.ndarray | None, geometry: ParallelBeam
 ) -> ParallelBeam:
     """The geometry with a smaller ball, if views are few and all of a stack lies well inside it."""
-    views, turn = len(geometry.angles), 2 * np.pi if geometry._two_sided else np.pi
-    reach = max(geometry._sides)
-    largest = min(_LARGEST_SHARE * reach, reach if geometry._two_sided else min(geometry._sides))
+    views, turn = len(geometry.angles), 2 * np.pi if geometry.two_sided else np.pi
+    reach = max(geometry.sides)
+    largest = min(_LARGEST_SHARE * reach, reach if geometry.two_sided else min(geometry.sides))
     distance = np.abs(np.arange(geometry.n_detectors) - geometry.center)
     air = distance > _LARGEST_SHARE * reach
     few = _LEAST_VIEWS <= views <= _MOST_VIEWS_PER_COLUMN * 2 * reach * turn / np.pi

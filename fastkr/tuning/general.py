@@ -137,7 +137,7 @@ def _fit_variances(sets: list[list[_Group]], gammas: np.ndarray, noises: np.ndar
     kernels, tasks = [Gaussian(gamma) for gamma in gammas], []
     for groups in sets:
         # The C loops are as quick as Numba's, and need no compiling.
-        parts = [kernel._gram(groups[0].rays, "c") for kernel in kernels]
+        parts = [kernel.gram(groups[0].rays, "c") for kernel in kernels]
         stack = np.stack([*parts, np.eye(len(parts[0]))])
         tasks += [(stack[:, g.seen][:, :, g.seen].copy(), g.data) for g in groups]
     count = sum(data.size for _, data in tasks)
@@ -188,7 +188,7 @@ def _best_gaussian(
     mean = views * mesh * (n - k) / (n * ball_volume(n)) * (2 * np.pi / frequencies) ** k
     seen_by = np.minimum(views, mean / one_view)
     gain = one_view * np.maximum(seen_by, 1)
-    signal = sum(weight * spectrum(gamma) for weight, gamma in prior._terms)
+    signal = sum(weight * spectrum(gamma) for weight, gamma in prior.terms)
     strength = gain * spectrum(gammas[:, None, None])
     # With ν = 0 the pseudo-inverse's cut-off stands in for a penalty.
     passed = strength / (

@@ -53,7 +53,7 @@ def sampled_slices(stack: np.ndarray, weights: np.ndarray | None) -> tuple[np.nd
 
 def sample_of(stack: np.ndarray, weights: np.ndarray | None, geometry: ParallelBeam) -> Sample:
     data, weight = sampled_slices(stack, weights)
-    data, geometry = data[..., geometry._shadow], geometry._part(slice(None), geometry._shadow)
+    data, geometry = data[..., geometry._shadow], geometry.part(slice(None), geometry._shadow)
     views, columns, known = np.arange(data.shape[1]), slice(0, data.shape[2]), ~np.isnan(data)
     if not known.all():
         # Lost views and lost ends of the detector are left out, since filling would mislead.
@@ -71,5 +71,5 @@ def sample_of(stack: np.ndarray, weights: np.ndarray | None, geometry: ParallelB
         data = fill_missing(data[:, views, columns], known)
     scale = float(np.abs(data).max()) or 1.0
     return Sample(
-        data / scale, geometry._part(views, columns), scale, weight, float(known.mean()) or 1.0
+        data / scale, geometry.part(views, columns), scale, weight, float(known.mean()) or 1.0
     )

@@ -56,11 +56,11 @@ def cut_ends(data: np.ndarray, geometry: ParallelBeam) -> tuple[tuple[bool, bool
         climb = 2 * np.maximum(outer - inner - doubt / 2, 0) / own_peaks * width / (5 * span)
         in_view = np.maximum(in_view, climb / (1 + climb))
         shares.append((in_view.mean() + np.quantile(in_view, 0.75)) / 2 if cut[-1] else 1.0)
-    if geometry._two_sided:
-        shares[int(np.argmin(geometry._sides))] = 1.0  # opposite views see past the short side
+    if geometry.two_sided:
+        shares[int(np.argmin(geometry.sides))] = 1.0  # opposite views see past the short side
     radii = [
-        (side + 0.5) * geometry._pitch * min(np.ceil(10 * _MARGIN / max(share, 0.1)) / 10, _LARGEST)
-        for side, share in zip(geometry._sides, shares, strict=True)
+        (side + 0.5) * geometry.pitch * min(np.ceil(10 * _MARGIN / max(share, 0.1)) / 10, _LARGEST)
+        for side, share in zip(geometry.sides, shares, strict=True)
         if share < 1
     ]
     return (cut[0], cut[1]), float(max(radii)) if radii else None
@@ -71,7 +71,7 @@ def with_wide_kernel(ball: float, geometry: ParallelBeam) -> tuple[float, float]
 
     The more of the object is unseen, the further its level has to be carried.
     """
-    field = geometry._field_radius
+    field = geometry.field_radius
     ball = min(ball, _LARGEST_WITH_TAIL * field)
     radius = round(max(0.85 * ball, min(ball, _MARGIN * field)), 6)
     return radius, radius * max(0.1, (ball / field / _LARGEST_WITH_TAIL) ** 6)

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from fastkr.edges import EdgeChoice, EdgePlan, NonnegativePlan
-from fastkr.plan import Plan
+from fastkr.core.plan import Plan
+from fastkr.priors.edges import EdgeChoice, EdgePlan, NonnegativePlan
 from fastkr.tuning import Choice
 from fastkr.volume.source import Slab
 

@@ -104,12 +104,12 @@ def reconstruct_volume(
             scan = stack.enter_context(Scan(scan))
         if scan.angles is None:
             raise ValueError(
-                f"{scan._path} holds no angles for its {scan.shape[0]} projections: "
+                f"{scan.path} holds no angles for its {scan.shape[0]} projections: "
                 "give --angles FILE or --angle-range FROM TO"
             )
         source = Source(scan, values, rows, binning, stripes)
         flags = checks.flag(resume, "resume"), checks.flag(overwrite, "overwrite")
-        target = Output(output, scan._inputs, *flags)
+        target = Output(output, scan.inputs, *flags)
         side = settings.size or source.width
         slab_size(source, side, 1)
         if not target.can_resume:
@@ -128,7 +128,7 @@ def reconstruct_volume(
         if target.is_finished(record):
             _log.info("%s is already complete", output)
             return record
-        shape = (source.slices, method.size, method.size)[3 - scan._frames.stored_axes :]
+        shape = (source.slices, method.size, method.size)[3 - scan.frames.stored_axes :]
         with target.writing(shape, record):
             _move_slabs(source, method, workers, target, report)
         _log.info("wrote: %s, %s, float32", output, " × ".join(map(str, shape)))

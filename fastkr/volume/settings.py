@@ -9,13 +9,13 @@ import numpy as np
 
 from fastkr import _checks as checks
 from fastkr._version import __version__
-from fastkr.centering import find_center
-from fastkr.edges.choice import EdgeChoice, check_prior
-from fastkr.edges.choice import tune as tune_edges
-from fastkr.edges.data_step import solver_name
+from fastkr.core.plan import check_solver, estimate
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.kernels.gaussian import Gaussian, GaussianSum
-from fastkr.plan import check_solver, estimate
+from fastkr.prep.center import find_center
+from fastkr.priors.edges.data_step import solver_name
+from fastkr.priors.edges.penalty import EdgeChoice, check_prior
+from fastkr.priors.edges.penalty import tune as tune_edges
 from fastkr.tuning import Choice, tune
 from fastkr.tuning.extent import fitted_to_object
 from fastkr.volume.method import Method
@@ -86,7 +86,7 @@ class Settings:
 
     def _edges(self, geometry: ParallelBeam, sample: np.ndarray) -> tuple[EdgeChoice, str, Model]:
         choice = tune_edges(sample, geometry, strength=self.strength or 1.0)
-        solver = solver_name(choice.geometry._layout(()), choice.damping, self.solver)
+        solver = solver_name(choice.geometry.layout(()), choice.damping, self.solver)
         _log.info("edges: penalty %.6g; noise %.3g", choice.penalty, choice.noise)
         return choice, solver, {"penalty": choice.penalty}
 
@@ -98,8 +98,8 @@ class Settings:
         untuned = self.gamma is None and self.nu is None
         if self.prior == "smooth" and untuned and source.sampled_whole:
             geometry = fitted_to_object(sample.transpose(1, 0, 2), None, geometry)
-        if geometry._has_air:
-            radius = geometry._layout(()).field_radius / geometry._pitch
+        if geometry.has_air:
+            radius = geometry.layout(()).field_radius / geometry.pitch
             _log.info("ball: %.0f pixels in radius, since there is only air beyond", radius)
         choose = self._edges if self.prior == "edges" else self._smooth
         choice, solver, model = choose(geometry, sample)
@@ -129,7 +129,7 @@ class Settings:
         run = hashlib.sha256(" ".join([*words, source.digest()]).encode()).hexdigest()[:16]
         if isinstance(choice, Choice):
             record["kernel"] = repr(choice.kernel)
-        record.update(solver=solver, source=scan._path.name, run=run)
+        record.update(solver=solver, source=scan.path.name, run=run)
         return Method(choice, self.nonnegative, solver, size), record
 
 

@@ -63,11 +63,11 @@ class Source:
         self.stripes, self.rows = stripes, _chosen_rows(rows, all_rows)
         self._height = min(binning, len(self.rows))
         self.slices = len(self.rows) // self._height
-        self._frames: Frames = scan._frames
+        self._frames: Frames = scan.frames
         self._first_stored = 0
         self.flat, self.dark = scan.flat, scan.dark
         self._asked = None if values is None else checks.one_of(values, "values", VALUES)
-        if scan._references_given and values not in (None, "counts"):
+        if scan.references_given and values not in (None, "counts"):
             raise ValueError(f"flats and darks apply to counts, not to {values}")
 
     @cached_property
@@ -106,7 +106,7 @@ class Source:
 
     def _drop_unusable_references(self) -> str:
         """Writers fill in zeros and ones for darks and flats that were never taken."""
-        if not self.scan._references_given:
+        if not self.scan.references_given:
             if self.dark is not None and not self.dark.any():
                 self.dark = None
             if self.flat is not None and self.flat.max() in (0, 1) and not np.ptp(self.flat):

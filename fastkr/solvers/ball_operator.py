@@ -15,9 +15,9 @@ from fastkr.backends.ball_series import disc_profiles
 from fastkr.backends.great_circles import circle_points
 from fastkr.backends.harmonics import harmonics
 from fastkr.backends.threads import parallel_map
-from fastkr.imaging import volume
-from fastkr.problem import Problem, Progress
+from fastkr.imaging import ball
 from fastkr.solvers.base import State
+from fastkr.solvers.problem import Problem, Progress
 
 _MOST_FUNCTIONS = 5500  # degree 30: beyond it a product costs more than the steps that it saves
 _MOST_CIRCLE_BYTES = 2e8
@@ -33,7 +33,7 @@ def _low_degree(problem: Problem) -> int:
     while (
         _function_count(top + 1) <= min(_MOST_FUNCTIONS, rays.count / 4)
         and rays.shape[0] * (top + 3) ** 4 <= _MOST_CIRCLE_BYTES
-        and volume.eigenvalue(problem, top / 2) > problem.nu
+        and ball.eigenvalue(problem, top / 2) > problem.nu
     ):
         top += 1
     return top
@@ -100,33 +100,31 @@ def _add_inverse_kernel(matrix: np.ndarray, couplings: np.ndarray, level: float)
         matrix[places[:, :, None], places[:, None]] += inverse
 
 
-class VolumeOperator:
+class BallOperator:
     def __init__(self, problem: Problem, state: State) -> None:
-        self._backproject = volume.backprojector(problem)
+        self._backproject = ball.backprojector(problem)
         self._state = state
 
     @staticmethod
     def serves(problem: Problem) -> bool:
-        return volume.has_ball_series(problem) and not problem.kernel._approximate
+        return ball.has_ball_series(problem) and not problem.kernel.approximate
 
     @staticmethod
     def memory(problem: Problem) -> float:
         top, (views, mesh) = _low_degree(problem), problem.layout.rays.shape
         circles = views * (top + 2) ** 3 * (2.0 * top + 16)
         low = 8.0 * _function_count(top) ** 2 + circles + 24.0 * mesh * (top + 1) ** 2
-        return volume.series_memory(problem) + low
+        return ball.series_memory(problem) + low
 
     @staticmethod
     def prepare(problem: Problem, progress: Progress) -> State:
         top, rays = _low_degree(problem), problem.layout.rays
-        left = max(
-            volume.eigenvalue(problem, top + 1), _LEAST_LEVEL * volume.eigenvalue(problem, 0)
-        )
+        left = max(ball.eigenvalue(problem, top + 1), _LEAST_LEVEL * ball.eigenvalue(problem, 0))
         level = problem.nu + float(left)
         circles, discs = _circle_blocks(rays.rotations, top), _disc_functions(rays.points, top)
         matrix = _normal_matrix(circles, discs)
         progress(0.4)
-        _add_inverse_kernel(matrix, volume.couplings(problem.kernel._terms or (), top), level)
+        _add_inverse_kernel(matrix, ball.couplings(problem.kernel.terms or (), top), level)
         lapack.factor(matrix, lambda done: progress(0.4 + 0.6 * done))
         return {"circles": circles, "discs": discs, "factor": matrix, "level": level}
 

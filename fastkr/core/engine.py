@@ -9,9 +9,9 @@ from fastkr._checks import positive_integer
 from fastkr._inputs import clean, require_images_fit
 from fastkr.backends.threads import active_threads, parallel_slices
 from fastkr.geometry.base import Geometry
-from fastkr.imaging.choose import Imager, choose_imager
+from fastkr.imaging.routes import Imager, choose_imager
 from fastkr.solvers.base import Solver
-from fastkr.solvers.choose import build_solver, choose_solver
+from fastkr.solvers.table import build_solver, choose_solver
 
 # With more of the views missing than this, a solver for the rest is quicker than corrections.
 MOST_CORRECTED_VIEWS = 0.15
@@ -38,7 +38,7 @@ class Engine:
 
     def image_shape(self, size: int | None) -> tuple[int, ...]:
         """The shape of one image of a user's `size`, which is checked."""
-        side = self.geometry._default_size if size is None else positive_integer(size, "size")
+        side = self.geometry.default_size if size is None else positive_integer(size, "size")
         return (side,) * self.problem.layout.rays.dimension
 
     def new_images(self, shape: tuple[int, ...]) -> np.ndarray:

@@ -92,18 +92,18 @@ def choose_penalty(
 ) -> EdgeChoice:
     """`tune` for a checked (slices, views, detector) stack."""
     sample = sample_of(stack, weights, geometry)
-    seen, pitch = sample.geometry, geometry._pitch
+    seen, pitch = sample.geometry, geometry.pitch
     views = len(seen.angles) * sample.known
-    if seen._two_sided:  # it takes two opposite views to cover the field
-        views *= seen.n_detectors / (2 * max(seen._sides) + 1)
+    if seen.two_sided:  # it takes two opposite views to cover the field
+        views *= seen.n_detectors / (2 * max(seen.sides) + 1)
     cut, beyond = cut_ends(sample.data, seen)
     if geometry.support is None:
         geometry = geometry._truncated(beyond)
     if seen.n_detectors < 4 or not np.ptp(sample.data, axis=2).any():
         # There is no noise to measure, and no edge.
         return EdgeChoice(geometry, 0.0, _blur(0.0), views, 0.0)
-    radius = max(geometry._layout(()).rays.radius, beyond or 0) / pitch
-    power = separate(measure(sample.data, seen, max(radius, *geometry._sides), cut))
+    radius = max(geometry.layout(()).rays.radius, beyond or 0) / pitch
+    power = separate(measure(sample.data, seen, max(radius, *geometry.sides), cut))
     # Edges make projections fall as the cube of the frequency.
     edges = _level(power, power.signal * power.omega**3)
     penalty = strength * _penalty(power, edges, views)

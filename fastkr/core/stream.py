@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkr import _checks as checks
-from fastkr.plan import Plan
+from fastkr.core.plan import Plan
 
 
 class Stream:

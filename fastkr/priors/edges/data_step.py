@@ -14,9 +14,9 @@ from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.rays import Rays
 from fastkr.imaging.pixels import PixelProjector
 from fastkr.kernels.gaussian import Gaussian
-from fastkr.problem import Problem, Progress
 from fastkr.solvers.cg import conjugate_gradients, dots
-from fastkr.solvers.choose import build_solver, choose_solver
+from fastkr.solvers.problem import Problem, Progress
+from fastkr.solvers.table import build_solver, choose_solver
 
 # The iteration is stable while W + damping is at least ¾ AAᵀ. That takes a narrow kernel, a ball
 # that holds the blobs at the rim, and enough damping to cover their ringing.

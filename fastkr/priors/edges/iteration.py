@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastkr._checks import warn
-from fastkr.edges.data_step import Coefficients, DataStep
+from fastkr.priors.edges.data_step import Coefficients, DataStep
 from fastkr.solvers.cg import ConvergenceWarning
 
 # Iteration ends when a step changes the image by less than this share of it.

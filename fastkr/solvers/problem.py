@@ -19,7 +19,7 @@ _NARROWEST_SERIES_PIXELS = 0.1
 
 def kernel_widths(kernel: Kernel) -> tuple[float, ...]:
     """The standard deviations of the Gaussians that a kernel sums."""
-    return tuple(1 / math.sqrt(2 * gamma) for _, gamma in kernel._terms or ())
+    return tuple(1 / math.sqrt(2 * gamma) for _, gamma in kernel.terms or ())
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Problem:
     def of(
         cls, geometry: Geometry, kernel: Kernel, nu: float, dtype: np.dtype, backend: str
     ) -> "Problem":
-        return cls(geometry._layout(kernel_widths(kernel)), kernel, nu, dtype, backend)
+        return cls(geometry.layout(kernel_widths(kernel)), kernel, nu, dtype, backend)
 
     def of_views(self, views: np.ndarray) -> "Problem":
         layout = self.layout
@@ -55,14 +55,14 @@ class Problem:
     @property
     def spectral_terms(self) -> Terms:
         """The kernel's Gaussians, if they can be handled through their spectrum in the plane."""
-        if not isinstance(self.layout, PlanarLayout) or self.kernel._terms is None:
+        if not isinstance(self.layout, PlanarLayout) or self.kernel.terms is None:
             return ()
         narrowest = min(kernel_widths(self.kernel)) / self.layout.pitch
-        return self.kernel._terms if narrowest >= _NARROWEST_SERIES_PIXELS else ()
+        return self.kernel.terms if narrowest >= _NARROWEST_SERIES_PIXELS else ()
 
     @property
     def has_series(self) -> bool:
-        return bool(self.spectral_terms) and not self.kernel._approximate
+        return bool(self.spectral_terms) and not self.kernel.approximate
 
     def eigenvalue(self, frequency: float = 0.0, terms: Terms | None = None) -> float:
         """About the largest eigenvalue of W among waves of at least this frequency."""

@@ -19,13 +19,13 @@ from fastkr._inputs import (
 )
 from fastkr.backends.threads import parallel_map, thread_scope
 from fastkr.backends.variation import Flattener
-from fastkr.edges.choice import EdgeChoice
-from fastkr.edges.data_step import DataStep, grid_side
-from fastkr.edges.floor import BLOB_PIXELS, Lifter, damping_for
-from fastkr.edges.iteration import minimise
-from fastkr.engine import MOST_CORRECTED_VIEWS
+from fastkr.core.engine import MOST_CORRECTED_VIEWS
+from fastkr.core.plan import Plan, check_solver, checked_backend
 from fastkr.geometry.parallel import ParallelBeam
-from fastkr.plan import Plan, check_solver, checked_backend
+from fastkr.priors.edges.data_step import DataStep, grid_side
+from fastkr.priors.edges.floor import BLOB_PIXELS, Lifter, damping_for
+from fastkr.priors.edges.iteration import minimise
+from fastkr.priors.edges.penalty import EdgeChoice
 
 _FLATTENING_STEPS = 8
 
@@ -197,7 +197,7 @@ class EdgePlan(_IteratingPlan):
         threads = checks.thread_count(threads)
         with thread_scope(threads):
             step = DataStep(
-                choice.geometry._layout(()),
+                choice.geometry.layout(()),
                 checks.positive_number(choice.blur, "the choice's blur"),
                 checks.positive_number(choice.damping, "the choice's damping"),
                 solver,

@@ -5,16 +5,16 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from fastkr import _checks as checks
 from fastkr._inputs import as_sinogram, as_stack, as_weights, require_images_fit
+from fastkr.api.beam import beam_for
 from fastkr.backends.select import resolve_backend
 from fastkr.backends.threads import thread_scope
-from fastkr.edges import EdgePlan, NonnegativePlan
-from fastkr.edges.choice import check_prior, choose_penalty
+from fastkr.core.plan import Plan, check_model, check_solver, estimate
 from fastkr.geometry.base import Geometry
 from fastkr.kernels.base import Kernel
 from fastkr.kernels.gaussian import Gaussian
-from fastkr.plan import Plan, check_model, check_solver, estimate
-from fastkr.problem import kernel_widths
-from fastkr.scan import beam_for
+from fastkr.priors.edges import EdgePlan, NonnegativePlan
+from fastkr.priors.edges.penalty import check_prior, choose_penalty
+from fastkr.solvers.problem import kernel_widths
 from fastkr.tuning import Choice, checked_parameters, choose_parameters
 from fastkr.tuning.extent import fitted_to_object
 
@@ -38,14 +38,14 @@ def gram(
         ``support=None`` pads or shifts it.
     """
     check_model(geometry, kernel)
-    rays = geometry._layout(kernel_widths(kernel)).rays
+    rays = geometry.layout(kernel_widths(kernel)).rays
     checks.require_memory(
         8.0 * rays.count**2,
         f"a Gram matrix of {rays.count} rays",
         "use fewer rays, or a Plan, which does not need it",
     )
     with thread_scope(threads):
-        return kernel._gram(rays, resolve_backend(backend))
+        return kernel.gram(rays, resolve_backend(backend))
 
 
 def reconstruct(

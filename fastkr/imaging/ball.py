@@ -9,7 +9,7 @@ from fastkr.backends.ball_series import Rings, XRayTransform, sample_planes, sam
 from fastkr.backends.harmonics import zonal_rule
 from fastkr.backends.threads import parallel_map, split
 from fastkr.kernels.base import Terms
-from fastkr.problem import Problem
+from fastkr.solvers.problem import Problem
 
 _HIGHEST_DEGREE = 1000  # sines to higher powers underflow where they still matter
 _WORST_CONDITION = 1e11  # beyond it the coefficients' cancellation outruns the series' digits
@@ -46,7 +46,7 @@ def eigenvalue(problem: Problem, degree: np.ndarray | float) -> np.ndarray:
     """About W's largest eigenvalue among Zernike functions of at least this degree."""
     views, mesh = problem.layout.rays.shape
     # A wide kernel's spectrum is a spike, which the ball's own size blurs.
-    blurred = tuple((w, g + 1) for w, g in problem.kernel._terms or ())
+    blurred = tuple((w, g + 1) for w, g in problem.kernel.terms or ())
     return spectrum(blurred, degree) * mesh * (2 / np.pi + views / np.maximum(degree, 2))
 
 
@@ -54,7 +54,7 @@ def has_ball_series(problem: Problem) -> bool:
     rays, kernel = problem.layout.rays, problem.kernel
     if (rays.dimension, rays.section_dimension, rays.radius) != (3, 1, 1.0) or not problem.nu:
         return False
-    return bool(kernel._terms) and 2 * len(level_tolerances(problem)) <= _HIGHEST_DEGREE
+    return bool(kernel.terms) and 2 * len(level_tolerances(problem)) <= _HIGHEST_DEGREE
 
 
 def level_tolerances(problem: Problem) -> np.ndarray:
@@ -73,7 +73,7 @@ class Backprojector:
     def __init__(self, problem: Problem) -> None:
         rays = problem.layout.rays
         self.transform = XRayTransform(rays.rotations, rays.points, level_tolerances(problem))
-        self._couplings = couplings(problem.kernel._terms or (), self.transform.top).astype(complex)
+        self._couplings = couplings(problem.kernel.terms or (), self.transform.top).astype(complex)
 
     def __call__(self, coefficients: np.ndarray) -> np.ndarray:
         series = self.transform.adjoint(coefficients)
@@ -97,7 +97,7 @@ def series_memory(problem: Problem) -> float:
     return XRayTransform.memory(*problem.layout.rays.shape, level_tolerances(problem))
 
 
-class VolumeImager:
+class BallImager:
     def __init__(self, problem: Problem, size: int) -> None:
         self._backproject = backprojector(problem)
         x, y, z = problem.layout.pixel_axes(size)
@@ -112,7 +112,7 @@ class VolumeImager:
         if not has_ball_series(problem) or eigenvalue(problem, 0) > _WORST_CONDITION * problem.nu:
             return False
         views, mesh = problem.layout.rays.shape
-        reaches = [6 / math.sqrt(gamma) + 6 / size for _, gamma in problem.kernel._terms or ()]
+        reaches = [6 / math.sqrt(gamma) + 6 / size for _, gamma in problem.kernel.terms or ()]
         direct = size**3 / 2 * views * mesh * sum(min(1, reach**2) for reach in reaches)
         top = 2 * len(level_tolerances(problem))
         per_degree_squared = _COST_PER_DEGREE_CUBED * top + _COST_PER_VOXEL_DEGREE_SQUARED * size**3

@@ -6,14 +6,14 @@ from typing import Protocol
 import numpy as np
 
 from fastkr._checks import require_memory
+from fastkr.imaging.ball import BallImager
 from fastkr.imaging.direct import DirectImager
 from fastkr.imaging.fourier import FourierImager, Spectra
 from fastkr.imaging.polar import PolarSpectra
 from fastkr.imaging.spectra import ViewSpectra
-from fastkr.imaging.volume import VolumeImager
 from fastkr.kernels import series
 from fastkr.kernels.base import Terms
-from fastkr.problem import Problem
+from fastkr.solvers.problem import Problem
 
 # Beyond this only the direct sum survives the cancellation of the coefficients.
 _WORST_FOURIER_CONDITION = 1e13
@@ -76,8 +76,8 @@ def _is_fourier(problem: Problem, size: int) -> bool:
 def imaging_memory(problem: Problem, size: int) -> float:
     """Peak bytes to set up and to make one image."""
     dimension = problem.layout.rays.dimension
-    if VolumeImager.pays(problem, size):
-        return VolumeImager.memory(problem, size)
+    if BallImager.pays(problem, size):
+        return BallImager.memory(problem, size)
     if not _is_fourier(problem, size):
         return 8.0 * (2 * dimension + 3) * float(size) ** dimension
     return problem.dtype.itemsize * (18.0 * _sample_count(problem, size) + 8.0 * size**2)
@@ -105,8 +105,8 @@ def _view_spectra(problem: Problem, terms: Terms, size: int) -> ViewSpectra:
 
 def choose_imager(problem: Problem, size: int) -> Imager:
     check_image_fits(problem, size)
-    if VolumeImager.pays(problem, size):
-        return VolumeImager(problem, size)
+    if BallImager.pays(problem, size):
+        return BallImager(problem, size)
     if not _is_fourier(problem, size):
         return DirectImager(problem, size)
     inner, outer = _sorted_terms(problem, size)

@@ -23,7 +23,7 @@ def beam_for(
         return ParallelBeam(radians, sinogram.shape[-1], center, pixel_size, support)
     if center != "auto":
         raise ValueError(f"center must be a column number or 'auto', not {center!r}")
-    from fastkr.centering import find_center
+    from fastkr.prep.center import find_center
 
     ParallelBeam([0.0], sinogram.shape[-1], None, pixel_size, support)  # check before the search
     if weights is not None:

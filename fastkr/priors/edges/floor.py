@@ -9,7 +9,7 @@ import scipy.fft
 
 from fastkr.backends.threads import active_threads
 from fastkr.kernels import series
-from fastkr.problem import Problem, kernel_widths
+from fastkr.solvers.problem import Problem, kernel_widths
 
 BLOB_PIXELS = 0.35  # any narrow blob gives the same δ, and this one suits the data step
 _STEPS = 3

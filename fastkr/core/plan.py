@@ -9,19 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from fastkr import _checks as checks
-from fastkr import storage
 from fastkr._inputs import as_stack, as_weights, check_out, warn_of_missing
 from fastkr.backends.select import resolve_backend
 from fastkr.backends.threads import thread_scope
-from fastkr.engine import Engine
-from fastkr.fit import Fit
+from fastkr.core.engine import Engine
+from fastkr.core.fit import Fit
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.parallel import ParallelBeam
-from fastkr.imaging.choose import check_image_fits, imaging_memory
+from fastkr.imaging.routes import check_image_fits, imaging_memory
 from fastkr.kernels.base import Kernel
-from fastkr.problem import Problem
-from fastkr.records import engine_from_tree, tree_of
-from fastkr.solvers.choose import SOLVERS, build_solver, choose_solver
+from fastkr.saved import container
+from fastkr.saved.records import engine_from_tree, tree_of
+from fastkr.solvers.problem import Problem
+from fastkr.solvers.table import SOLVERS, build_solver, choose_solver
 
 # Rounding in float64 reaches an image as about this fraction of the condition number.
 _ERROR_PER_CONDITION = 1e-17
@@ -43,7 +43,7 @@ def estimate(
     problem = Problem.of(geometry, kernel, nu, np.dtype(dtype), "auto")
     kind = choose_solver(problem, solver)
     return Estimate(
-        kind.name, kind.memory(problem) + imaging_memory(problem, geometry._default_size)
+        kind.name, kind.memory(problem) + imaging_memory(problem, geometry.default_size)
     )
 
 
@@ -130,12 +130,12 @@ class Plan:
         )
         with thread_scope(self._threads):
             kind = choose_solver(problem, solver)
-            check_image_fits(problem, geometry._default_size)
+            check_image_fits(problem, geometry.default_size)
             report(0.0)
             self._engine = Engine(
                 geometry, build_solver(kind, problem, lambda done: report(0.95 * done))
             )
-            self._engine.imager(geometry._default_size)
+            self._engine.imager(geometry.default_size)
             report(1.0)
         if (
             nu
@@ -266,7 +266,7 @@ class Plan:
         path : str or path
             Replaced if it exists.
         """
-        storage.write(_checked_path(path), tree_of(self._engine))
+        container.write(_checked_path(path), tree_of(self._engine))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, threads: int | None = None) -> "Plan":
@@ -284,7 +284,7 @@ class Plan:
         Plan
         """
         plan = cls.__new__(cls)
-        plan.__setstate__((checks.thread_count(threads), storage.read(_checked_path(path))))
+        plan.__setstate__((checks.thread_count(threads), container.read(_checked_path(path))))
         return plan
 
     def __getstate__(self) -> tuple[int | None, dict[str, Any]]:

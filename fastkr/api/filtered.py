@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from fastkr import _checks as checks
 from fastkr._inputs import as_sinogram, as_stack, clean, require_images_fit, warn_of_missing
+from fastkr.api.beam import beam_for
 from fastkr.backends.threads import parallel_map, thread_scope
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.planar import fill_missing
 from fastkr.imaging.fourier import FourierImager
 from fastkr.imaging.spectra import ViewSpectra
-from fastkr.scan import beam_for
 
 # Each window, of the frequency in radians per pixel.
 _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -43,9 +43,9 @@ def _view_shares(angles: np.ndarray, turn: float) -> np.ndarray:
 
 def _ray_shares(geometry: ParallelBeam) -> np.ndarray:
     """Each ray's part in its line. Off centre, the short side fades into its opposite."""
-    if not geometry._two_sided:
+    if not geometry.two_sided:
         return _view_shares(geometry.angles, np.pi)[:, None]
-    left, right = geometry._sides
+    left, right = geometry.sides
     short = min(left, right) + 0.5
     band = max(min(short, abs(right - left)), 0.5)
     towards_long_side = (np.arange(geometry.n_detectors) - left) * np.sign(right - left)
@@ -99,9 +99,9 @@ def fbp(
         geometry = beam_for(array, angles, center, pixel_size, None)
         stack, single = as_stack(array, geometry.shape)
         require_images_fit((len(stack) + 8, size, size), dtype)
-        width, field = geometry.n_detectors, max(geometry._sides) + 0.5
+        width, field = geometry.n_detectors, max(geometry.sides) + 0.5
         # Filtered views reach past the detector's short side, to the edge of the field.
-        lead, trail = (int(field - side) + 2 for side in geometry._sides)
+        lead, trail = (int(field - side) + 2 for side in geometry.sides)
         length = scipy.fft.next_fast_len(2 * (width + max(lead, trail)), real=True)
         response, shares = (
             _filter_response(filter, length).astype(dtype),

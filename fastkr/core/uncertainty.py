@@ -12,7 +12,7 @@ import numpy as np
 
 from fastkr.backends.select import resolve_backend
 from fastkr.backends.threads import parallel_slices, split
-from fastkr.engine import Engine
+from fastkr.core.engine import Engine
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.solvers.cg import dots
 from fastkr.solvers.circulant import ring_of
@@ -43,13 +43,11 @@ def _at_points(
     result = np.empty(len(points))
     for some in split(len(points), max(2, (1 << 22) // rays.count)):
         chosen = np.ascontiguousarray(points[some])
-        generators = problem.kernel._generators(rays, chosen, resolve_backend(problem.backend))
+        generators = problem.kernel.generators(rays, chosen, resolve_backend(problem.backend))
         generators = generators.reshape(-1, *rays.shape)
         solved = _solve(engine, generators, weights)
         if kind == "posterior":
-            result[some] = (
-                problem.kernel._diagonal(chosen) - dots(generators, solved)
-            ) / problem.nu
+            result[some] = (problem.kernel.diagonal(chosen) - dots(generators, solved)) / problem.nu
         else:
             noisy = (
                 solved if weights is None else solved / np.sqrt(np.where(weights > 0, weights, 1))
@@ -64,12 +62,12 @@ def _from_polar_grid(
 ) -> np.ndarray:
     from scipy.interpolate import RegularGridInterpolator
 
-    ring = ring_of(engine.problem) if plain and engine.problem.kernel._isotropic else None
+    ring = ring_of(engine.problem) if plain and engine.problem.kernel.isotropic else None
     radius, direction = np.hypot(*points.T), np.arctan2(points[:, 1], points[:, 0])
     if ring is not None and not np.ptp(ring.counts):
         start, period, spokes = ring.start, 2 * np.pi / ring.period, 4
     else:
-        symmetric = plain and engine.problem.layout.mirrored and engine.problem.kernel._isotropic
+        symmetric = plain and engine.problem.layout.mirrored and engine.problem.kernel.isotropic
         start, period, spokes = 0.0, np.pi if symmetric else 2 * np.pi, int(0.75 * np.sqrt(nodes))
     # The variance changes fastest at the rim and at the axis.
     radii = radius.max() * np.sin(np.linspace(0, np.pi / 2, nodes // spokes)) ** 1.5

@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from fastkr import _checks as checks
 from fastkr.backends.threads import thread_scope
-from fastkr.engine import Engine, ModelData
+from fastkr.core.engine import Engine, ModelData
+from fastkr.core.uncertainty import residual_freedom, unit_deviation
 from fastkr.imaging.direct import evaluate
 from fastkr.imaging.projection import project
-from fastkr.uncertainty import residual_freedom, unit_deviation
 
 
 class Fit:
@@ -105,7 +105,7 @@ class Fit:
             Line integrals in the data's unit, as float64.
         """
         problem = self._engine.problem
-        targets = self._engine.geometry._rays_at(angles, problem.layout.rays.radius)
+        targets = self._engine.geometry.rays_at(angles, problem.layout.rays.radius)
         with thread_scope(self._threads):
             return self._shaped(
                 project(problem, self._alpha, targets) * problem.layout.unit, rows_axis=1

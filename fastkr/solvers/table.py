@@ -3,11 +3,11 @@
 import numpy as np
 
 from fastkr._checks import free_memory, require_memory
-from fastkr.problem import Problem, Progress
 from fastkr.solvers.base import Solver, not_positive_definite
 from fastkr.solvers.circulant import CirculantSolver
 from fastkr.solvers.dense import DenseSolver, system_size
 from fastkr.solvers.iterative import IterativeSolver
+from fastkr.solvers.problem import Problem, Progress
 
 SOLVERS: dict[str, type[Solver]] = {
     kind.name: kind for kind in (CirculantSolver, DenseSolver, IterativeSolver)

@@ -1,0 +1,14 @@
+"""The keywords of `Scan`, from which the command makes its flags."""
+
+from fastkr.options import Option
+
+ANGLES = Option("angles", "a list of degrees, or an array in the input", metavar="FILE")
+INPUT_HELP = "an HDF5, NeXus, TIFF, MRC, .npy, .npz or .mat file, or a folder of TIFFs"
+
+SCAN_OPTIONS = (
+    ANGLES,
+    Option("flats", "a file, a folder, or an array in the input", metavar="PATH"),
+    Option("darks", "likewise", metavar="PATH"),
+    Option("dataset", "the array or NXtomo entry, if the input has several", metavar="NAME"),
+    Option("axes", "of the stored array, such as y:theta:x or x:theta", metavar="ORDER"),
+)

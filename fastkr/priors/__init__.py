@@ -1,0 +1,1 @@
+"""What is assumed of the object: one file or folder a prior."""

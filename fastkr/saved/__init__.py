@@ -1,0 +1,1 @@
+"""Plans in files: the container, and one loader for each format version."""
