@@ -13,6 +13,7 @@ from reference import (
 
 import fastkr
 from fastkr import phantoms
+from fastkr.core.plan import estimate
 from fastkr.kernels import GaussianSum
 from fastkr.solvers import cg, dense, planar_operator, table
 from fastkr.solvers.circulant import CirculantSolver
@@ -297,7 +298,7 @@ def test_iteration_that_stops_short_warns_with_its_residual(monkeypatch):
 @pytest.mark.parametrize("support", [None, 1.0])
 def test_auto_chooses_by_cost(angles, width, expected, support):
     geometry = fastkr.ParallelBeam(angles, width, support=support)
-    assert fastkr.plan.estimate(geometry, kernel_of_width(1.2, width), 1e-3).solver == expected
+    assert estimate(geometry, kernel_of_width(1.2, width), 1e-3).solver == expected
 
 
 def test_even_scan_that_would_not_fit_falls_back_to_iteration(monkeypatch):

@@ -8,10 +8,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from fastkr import phantoms
 from fastkr.api.filtered import fbp
 from fastkr.cli.console import Console
 from fastkr.core.plan import Plan
+from fastkr.geometry import phantoms
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.io.optional import require
 from fastkr.tuning import tune
