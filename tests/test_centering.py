@@ -87,3 +87,11 @@ def test_noise_alone_is_doubtful(angles):
 def test_swapped_axes():
     with pytest.raises(ValueError, match="swapped"):
         find_center(noisy(HALF, 80, 95).T, HALF)
+
+
+@pytest.mark.parametrize("shape", [(-1, 1), (1, -1)])
+def test_angles_may_be_a_column_or_a_row(shape):
+    sinogram = noisy(*SCANS["half turn"])
+    assert find_center(sinogram, HALF.reshape(shape)) == pytest.approx(99.3, abs=0.25)
+    with pytest.raises(ValueError, match=r"one row or column, not shape \(2, 75\)"):
+        find_center(sinogram, HALF.reshape(2, -1))

@@ -14,17 +14,56 @@ from fastkr._inputs import as_sinogram, check_views
 from fastkr.backends.threads import thread_scope
 from fastkr.geometry.planar import fill_missing
 
-_MOST_ROWS = 8
+# A constant with no derivation is empirical. tests/test_centering.py holds them together to a
+# quarter of a column, and no program calibrates them one by one.
+
+# Choosing and cleaning rows. The counts bound the cost.
+_MOST_ROWS, _RANKED_ROWS, _RANKING_VIEWS = 8, 64, 32
+_LEAST_ROW_CONTRAST = 0.2  # of the best row's: fainter rows add mostly noise
+_LEAST_MEASURED = 0.5  # the share of its rays that a row or view needs
+_SPIKE_CONTRAST, _SPIKE_SIGMAS = 0.15, 5  # a spike exceeds this share of the range, and the noise
+_LEAST_DESPIKED = 0.5  # of the deviation: if less is left, the spikes were an object of thin wires
+_MEDIAN_SECOND_DIFFERENCE = 1.652  # in size, of unit white noise: 0.6745 √6
+
+# Telling air at the detector's edges, with tolerances in shares of the contrast.
+_STRIPS_ACROSS = 100  # an edge strip is this many times narrower than the detector
+_CONTRAST_COLUMNS = 5  # averaged, so that noise does not count as contrast
+_AIR_LEVEL = 0.03  # edges under this are probably air, and get the looser tolerance
+_LOOSE_TOLERANCE, _TIGHT_TOLERANCE = 0.02, 0.003
+# In standard errors of a strip's mean. Noise alone gives about √2, 1 and √2.
+_TILT_SIGMAS, _FLICKER_SIGMAS, _SLOPE_SIGMAS = 2, 1.5, 6
+
+# Matching opposite views.
 _LEAST_OVERLAP = 8  # columns that a view shares with its mirror image
+_LEAST_PAIRED = 0.25  # the share of the views that need an opposite
 _WIDEST_PAIRING = np.radians(25)  # between the two views that stand in for an opposite one
+_SAME_ANGLE = 1e-3  # radians
+_PAIRING_QUANTILE, _PAIRING_TIE = 0.7, 1.01  # the best-interpolated pairs are kept, with their ties
+_NEGLIGIBLE_PAIRING_ERROR = 1e-3  # square radians: midway between views 3.6° apart
+_VARIANCE_FLOOR = 1e-4  # of the largest, so that an overlap of blank air is no match
+_POOR_MATCH = 0.6  # the mismatch is 0 for equal views and 1 for unrelated ones
+_BLUR_PER_NOISE = 0.25  # in detector widths, for noise as large as the data's range
+_WIDEST_BLUR = 1 / 8  # of half the overlap
+_BLUR_MARGIN = 1.5  # blur widths left out at each end of the overlap, where the padding shows
+_TAPER = 0.4  # the share of a window's half width over which it falls
+
+# Joining the ends of a half turn.
 _WIDEST_SEAM = np.radians(25)  # missing from a half turn, if the object is truncated
-_SEAM_VIEWS = 48
+_SEAM_VIEWS = 48  # the size of each frequency's linear system
+_BINS_PER_HARMONIC = 4  # to a radian: the fastest harmonic turns a quarter radian in a bin
+_LEAST_SIGNAL = 0.2  # of a frequency's power: with less it is left out
+_STRIPE_MARGIN = 1.5  # times the noise that the mean view keeps: only the excess is stripes
+_JITTER = 1e-7  # of the signal, which keeps the covariance of noiseless data invertible
+_MOST_FREQUENCIES, _DRIFT_FREQUENCIES = 192, 8  # in half cycles across the detector
+_LEAST_AGREEMENT = 0.5  # 1 if every frequency favours the same centre, and near 0 by chance
+_WIDEST_ERROR, _AMPLE_ERROR = 0.5, 0.07  # standard errors of the centre, in columns
+_REFIT_COLUMNS, _REFIT_DIVISOR = 2, 200  # the last search's range: columns, plus width over this
 # Assumed of a truncated object, in fields. What lies further out turns too fast, and biases it.
 _TRUNCATED_RADIUS = 3.0
-_MOST_FREQUENCIES, _DRIFT_FREQUENCIES = 192, 8  # in half cycles across the detector
-_POOR_MATCH = 0.6
+_RECENTERINGS, _CONVERGED_COLUMNS = 5, 0.03  # when to stop moving a truncated object's window
+_RECENTERING_RANGE = 0.25  # of the window's half width
+
 _AT_EDGE = "it is at the edge of the search range"
-_WIDEST_ERROR, _AMPLE_ERROR = 0.5, 0.07  # standard deviations of the centre, in columns
 
 
 def find_center(sinogram_or_stack: ArrayLike, angles: ArrayLike) -> float:
@@ -38,7 +77,7 @@ def find_center(sinogram_or_stack: ArrayLike, angles: ArrayLike) -> float:
     sinogram_or_stack : array_like, shape (views, detector) or (views, rows, detector)
         Line integrals, not counts. NaN marks a missing ray. Of a stack, the rows that show the
         most are used.
-    angles : array_like, shape (views,)
+    angles : array_like, shape (views,), (views, 1) or (1, views)
         Radians.
 
     Returns
@@ -47,20 +86,22 @@ def find_center(sinogram_or_stack: ArrayLike, angles: ArrayLike) -> float:
         The column, counted from 0.
     """
     data, angles = as_sinogram(sinogram_or_stack), finite_array(angles, "angles")
+    if angles.ndim == 2 and 1 in angles.shape:
+        angles = angles.ravel()
     if angles.ndim != 1:
-        raise ValueError(f"angles must have one axis, not shape {angles.shape}")
+        raise ValueError(f"angles must be one row or column, not shape {angles.shape}")
     check_views(data, len(angles))
     with thread_scope():
-        center, doubt = _locate(data.reshape(len(data), -1, data.shape[-1]), angles)
+        center, warning = _locate(data.reshape(len(data), -1, data.shape[-1]), angles)
     if center is None:
-        center, doubt = (data.shape[-1] - 1) / 2, f"{doubt}, so this is the detector's middle"
-    if doubt:
-        warn(f"the centre {center:.2f} is doubtful: {doubt}. Give the centre if you know it")
+        center, warning = (data.shape[-1] - 1) / 2, f"{warning}, so this is the detector's middle"
+    if warning:
+        warn(f"the centre {center:.2f} is doubtful: {warning}. Give the centre if you know it")
     return float(center)
 
 
 def _locate(stack: np.ndarray, angles: np.ndarray) -> tuple[float | None, str]:
-    """The centre, if there is one to find, and any reason to doubt it."""
+    """The centre, if there is one to find, and any warning about it."""
     stack, kept = _clean(stack)
     if len(stack) < 3 or stack.shape[2] < 2 * _LEAST_OVERLAP:
         return None, "the data are blank or too few"
@@ -68,7 +109,7 @@ def _locate(stack: np.ndarray, angles: np.ndarray) -> tuple[float | None, str]:
     if contained := _is_contained(stack):
         stack = _without_background(stack)
     views, opposites = _opposite_pairs(stack, angles)
-    if len(views) >= len(stack) / 4 and (len(stack) > _SEAM_VIEWS or not contained):
+    if len(views) >= _LEAST_PAIRED * len(stack) and (len(stack) > _SEAM_VIEWS or not contained):
         return _match_mirrors(views, opposites, _LEAST_OVERLAP)
     first, last, span = _arc(angles)
     if contained:
@@ -80,17 +121,17 @@ def _locate(stack: np.ndarray, angles: np.ndarray) -> tuple[float | None, str]:
 
 def _clean(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows that show the most, scaled and with gaps filled, and which views are left."""
-    step = -(-stack.shape[1] // (8 * _MOST_ROWS))
+    step = -(-stack.shape[1] // _RANKED_ROWS)
     shown = {}
     for row in range(step // 2, stack.shape[1], step):
-        if np.isfinite(stack[:, row]).mean() > 0.5:
-            sinogram = _filled(stack[:: -(-len(stack) // 32), [row]])[:, 0]
+        if np.isfinite(stack[:, row]).mean() > _LEAST_MEASURED:
+            sinogram = _filled(stack[:: -(-len(stack) // _RANKING_VIEWS), [row]])[:, 0]
             shown[row] = ndimage.median_filter(sinogram, (1, 3)).std(axis=1).mean()
     best = sorted(shown, key=lambda row: -shown[row])[:_MOST_ROWS]
-    stack = stack[:, [row for row in best if shown[row] > 0.2 * shown[best[0]]]]
+    stack = stack[:, [row for row in best if shown[row] > _LEAST_ROW_CONTRAST * shown[best[0]]]]
     if stack.size == 0:
         return stack[:0], np.array([], dtype=int)
-    kept = np.flatnonzero(np.isfinite(stack).mean(axis=(1, 2)) > 0.5)
+    kept = np.flatnonzero(np.isfinite(stack).mean(axis=(1, 2)) > _LEAST_MEASURED)
     stack = _filled(stack[kept])
     return _without_spikes(stack / (np.abs(stack).max() or 1)), kept
 
@@ -103,19 +144,21 @@ def _filled(stack: np.ndarray) -> np.ndarray:
 def _without_spikes(stack: np.ndarray) -> np.ndarray:
     """Zingers and hot columns stay put while the object turns, and would pull the centre."""
     smooth = ndimage.median_filter(stack, (1, 1, 3), mode="mirror")
-    limit = max(0.15 * np.ptp(smooth), 5 * _noise(stack))
+    limit = max(_SPIKE_CONTRAST * np.ptp(smooth), _SPIKE_SIGMAS * _noise(stack))
     cleaned = np.where(np.abs(stack - smooth) > limit, smooth, stack)
-    return cleaned if cleaned.std() > 0.5 * stack.std() else stack  # an object of thin wires
+    return cleaned if cleaned.std() > _LEAST_DESPIKED * stack.std() else stack
 
 
 def _noise(stack: np.ndarray) -> float:
     """The deviation of white noise, from second differences along the detector."""
-    return float(np.median(np.abs(np.diff(stack, 2))) / 1.652) if stack.shape[2] > 2 else 0.0
+    if stack.shape[2] < 3:
+        return 0.0
+    return float(np.median(np.abs(np.diff(stack, 2))) / _MEDIAN_SECOND_DIFFERENCE)
 
 
 def _edge_strips(stack: np.ndarray) -> tuple[np.ndarray, int]:
     """The means of the two outermost strips at the left, the two at the right, and their width."""
-    width = max(2, stack.shape[2] // 100)
+    width = max(2, stack.shape[2] // _STRIPS_ACROSS)
     ends = np.concatenate([stack[..., : 2 * width], stack[..., -2 * width :]], axis=2)
     return ends.reshape(*stack.shape[:2], 4, width).mean(axis=3), width
 
@@ -123,16 +166,16 @@ def _edge_strips(stack: np.ndarray) -> tuple[np.ndarray, int]:
 def _is_contained(stack: np.ndarray) -> bool:
     """Whether both edges are level and still, as air is."""
     strips, width = _edge_strips(stack)
-    scatter = _noise(stack) / np.sqrt(width)
-    contrast = np.ptp(ndimage.uniform_filter1d(stack, 5, axis=2))
+    standard_error = _noise(stack) / np.sqrt(width)
+    contrast = np.ptp(ndimage.uniform_filter1d(stack, _CONTRAST_COLUMNS, axis=2))
     level = np.abs(strips.mean(axis=0)).max()
     tilt = strips[..., 0] - strips[..., 3]
     slopes = np.abs((strips[..., 1::2] - strips[..., ::2]).mean(axis=0)).max()
-    slack = contrast * (0.02 if level < 0.03 * contrast else 0.003)
+    tolerance = contrast * (_LOOSE_TOLERANCE if level < _AIR_LEVEL * contrast else _TIGHT_TOLERANCE)
     return bool(
-        np.sqrt(np.mean(tilt**2)) < 2 * scatter + slack
-        and strips[..., ::3].std(axis=0).max() < 1.5 * scatter + 2 * slack
-        and slopes < 6 * scatter / np.sqrt(len(stack)) + slack
+        np.sqrt(np.mean(tilt**2)) < _TILT_SIGMAS * standard_error + tolerance
+        and strips[..., ::3].std(axis=0).max() < _FLICKER_SIGMAS * standard_error + 2 * tolerance
+        and slopes < _SLOPE_SIGMAS * standard_error / np.sqrt(len(stack)) + tolerance
     )
 
 
@@ -160,8 +203,9 @@ def _opposite_pairs(stack: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, 
     behind, ahead = wanted - circle[after - 1], circle[after] - wanted
     # Linear interpolation errs as the product of the two distances.
     error = behind * ahead
-    limit = np.clip(1.01 * np.quantile(error, 0.7), 1e-3, _WIDEST_PAIRING**2 / 4)
-    near = np.minimum(behind, ahead) < 1e-3
+    typical = _PAIRING_TIE * np.quantile(error, _PAIRING_QUANTILE)
+    limit = np.clip(typical, _NEGLIGIBLE_PAIRING_ERROR, _WIDEST_PAIRING**2 / 4)
+    near = np.minimum(behind, ahead) < _SAME_ANGLE
     paired = np.flatnonzero(near | ((behind + ahead <= _WIDEST_PAIRING) & (error <= limit)))
     share = (behind / np.maximum(behind + ahead, 1e-12))[paired, None, None]
     after = after[paired]
@@ -181,7 +225,9 @@ def _mismatch(views: np.ndarray, opposites: np.ndarray) -> np.ndarray:
     means = overlap_mean(views), overlap_mean(opposites)
     variance = overlap_mean(views**2 + opposites**2) - means[0] ** 2 - means[1] ** 2
     covariance = fft.irfft(products, length)[: 2 * width - 1] / shared - means[0] * means[1]
-    return 1 - 2 * covariance / (np.maximum(variance, 0) + 1e-4 * variance.max() + 1e-300)
+    return 1 - 2 * covariance / (
+        np.maximum(variance, 0) + _VARIANCE_FLOOR * variance.max() + 1e-300
+    )
 
 
 def _blurred(stack: np.ndarray, columns: float) -> np.ndarray:
@@ -196,8 +242,8 @@ def _match_mirrors(views: np.ndarray, opposites: np.ndarray, overlap: int) -> tu
     best = low + int(np.argmin(mismatch[low : high + 1]))
     if best in (low, high):
         return best / 2, _AT_EDGE
-    doubt = "opposite views match poorly" if mismatch[best] > _POOR_MATCH else ""
-    return _refine_match(views, opposites, best) / 2, doubt
+    warning = "opposite views match poorly" if mismatch[best] > _POOR_MATCH else ""
+    return _refine_match(views, opposites, best) / 2, warning
 
 
 def _refine_match(views: np.ndarray, opposites: np.ndarray, rough: int) -> float:
@@ -205,13 +251,13 @@ def _refine_match(views: np.ndarray, opposites: np.ndarray, rough: int) -> float
     width = views.shape[2]
     half_overlap = min(rough, 2 * width - 2 - rough) / 2
     noisiness = _noise(views) / (np.ptp(views) or 1)
-    blur = max(1.0, min(0.25 * noisiness * width, half_overlap / 8))
+    blur = max(1.0, min(_BLUR_PER_NOISE * noisiness * width, _WIDEST_BLUR * half_overlap))
     views, opposites = _blurred(views, blur), _blurred(opposites, blur)
     step = round(blur)
 
     def squared_error(doubled: int) -> float:
         columns = np.arange(max(0, doubled - width + 1), min(width, doubled + 1))
-        weights = _window(columns - doubled / 2, half_overlap - 1.5 * blur)
+        weights = _window(columns - doubled / 2, half_overlap - _BLUR_MARGIN * blur)
         difference = views[..., columns] - opposites[..., doubled - columns]
         # A beam that has drifted leaves a level and a slope, the same in every view.
         trends = np.vander(columns - doubled / 2, 2) * np.sqrt(weights)[:, None]
@@ -225,7 +271,7 @@ def _refine_match(views: np.ndarray, opposites: np.ndarray, rough: int) -> float
 
 def _window(offsets: np.ndarray, reach: float) -> np.ndarray:
     """1 near offset 0, falling smoothly to 0 at ±reach."""
-    return np.sin(np.pi / 2 * np.clip((reach - np.abs(offsets)) / (0.4 * reach), 0, 1)) ** 2
+    return np.sin(np.pi / 2 * np.clip((reach - np.abs(offsets)) / (_TAPER * reach), 0, 1)) ** 2
 
 
 def _vertex(costs: np.ndarray) -> float:
@@ -243,21 +289,22 @@ def _join_truncated(
     width = stack.shape[2]
     if span > np.pi:
         last = int(np.argmin(np.cos(angles - angles[first])))
-    center, doubt = _match_mirrors(stack[[first]], stack[[last]], max(_LEAST_OVERLAP, width // 4))
-    if doubt == _AT_EDGE:
-        return center, doubt
+    center, warning = _match_mirrors(stack[[first]], stack[[last]], max(_LEAST_OVERLAP, width // 4))
+    if warning == _AT_EDGE:
+        return center, warning
     columns = np.arange(width)
-    for _ in range(5):
+    for _ in range(_RECENTERINGS):
         reach = min(center, width - 1 - center)
         window = _window(columns - center, reach)
         rim = window * (1 - window)
         level = stack.mean(axis=0) @ rim / rim.sum()
         cut = (stack - level[:, None]) * window
-        found, doubt = _join_halves(cut, angles, angles[first], (center, 0.25 * reach))
-        if found is None or abs(found - center) < 0.03:
-            return found, doubt
+        near = center, _RECENTERING_RANGE * reach
+        found, warning = _join_halves(cut, angles, angles[first], near)
+        if found is None or abs(found - center) < _CONVERGED_COLUMNS:
+            return found, warning
         center = found
-    return center, doubt
+    return center, warning
 
 
 def _join_halves(
@@ -278,7 +325,7 @@ def _join_halves(
     order = np.argsort(turned)
     spectra = fft.rfft(stack, length)[order, :, : len(frequencies)]
     noise = _noise(stack) ** 2
-    stripes = max(_noise(stack.mean(axis=0)[None]) ** 2 - 1.5 * noise / len(stack), 0.0)
+    stripes = max(_noise(stack.mean(axis=0)[None]) ** 2 - _STRIPE_MARGIN * noise / len(stack), 0.0)
     terms = np.zeros(len(frequencies), complex)
     for index in range(1, len(terms)):
         band = frequencies[index] * width / 2 * (1 if near is None else _TRUNCATED_RADIUS)
@@ -291,7 +338,7 @@ def _join_halves(
     if at_edge:
         return center, _AT_EDGE
     agreeing = -np.real(terms * np.exp(2j * frequencies * center))
-    if agreeing.sum() < 0.5 * np.abs(terms).sum():
+    if agreeing.sum() < _LEAST_AGREEMENT * np.abs(terms).sum():
         return center, "the two ends of the scan join poorly"
     # The inverse variance of the centre, from each frequency upwards.
     precision = np.cumsum((agreeing * frequencies**2)[::-1])[::-1]
@@ -299,7 +346,7 @@ def _join_halves(
         return center, "these views leave it open by a column or more"
     # A drifting beam spoils the lowest frequencies, so do without those that can be spared.
     terms[: np.flatnonzero(precision[:_DRIFT_FREQUENCIES] > _AMPLE_ERROR**-2).max(initial=0)] = 0
-    return _least_cost(terms, length, center, 2 + width / 200)[0], ""
+    return _least_cost(terms, length, center, _REFIT_COLUMNS + width / _REFIT_DIVISOR)[0], ""
 
 
 def _least_cost(terms: np.ndarray, length: int, near: float, extent: float) -> tuple[float, bool]:
@@ -318,20 +365,20 @@ def _seam_term(
     `noise` and `stripes` are the variances of the errors that change with the view, and do not.
     """
     # Average the views that cannot differ, and keep those that matter: the ones near the seam.
-    bins = np.floor(angles * max(4 * band, _SEAM_VIEWS / np.pi)).astype(np.int64)
+    bins = np.floor(angles * max(_BINS_PER_HARMONIC * band, _SEAM_VIEWS / np.pi)).astype(np.int64)
     starts = np.flatnonzero(np.diff(bins, prepend=-1))
     sizes = np.diff(starts, append=len(angles))
     angles = np.add.reduceat(angles, starts) / sizes
     values = np.add.reduceat(values, starts) / sizes[:, None]
     power = np.mean(np.abs(values) ** 2)
     signal = power - noise * np.mean(1 / sizes) - stripes
-    if signal <= 0.2 * power:
+    if signal <= _LEAST_SIGNAL * power:
         return 0j
     kept = np.argsort(np.abs(np.sin(angles)))[:_SEAM_VIEWS]
     angles, values, sizes = angles[kept], values[kept], sizes[kept]
     halves = (angles[:, None] - angles) / 2
     same, mirrored = (_disc_correlation(2 * band * f(halves)) for f in (np.sin, np.cos))
-    errors = np.diag(noise / sizes + 1e-7 * signal) + stripes
+    errors = np.diag(noise / sizes + _JITTER * signal) + stripes
     even = np.linalg.solve(signal * (same + mirrored) + errors, values)
     odd = np.linalg.solve(signal * (same - mirrored) + errors, values)
     return complex(np.sum(values * (even - odd)))
