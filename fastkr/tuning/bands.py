@@ -14,9 +14,17 @@ from fastkr.backends.dirichlet import waves
 from fastkr.backends.threads import parallel_map
 from fastkr.geometry.parallel import ParallelBeam
 
-_BANDS = 28
-_END_COLUMNS = 5
-_MOST_HARMONICS = 600
+# A constant with no derivation is empirical: benchmarks/quality.py judges them together.
+# Bands are even in log ω, where the signal is a power law, and split again evenly in ω for the top.
+_LOG_BANDS, _LINEAR_BANDS = 28, 12
+_END_COLUMNS = 5  # taken for air at each end of the detector; a third difference needs 4
+_MOST_HARMONICS = 600  # bounds the cost of the QR factorisation
+_TAPERS_ACROSS = 8  # the taper at a cut end is this many times narrower than the detector
+_TAPER_BANDWIDTH = np.pi * _TAPERS_ACROSS  # over the width: how far the taper spreads a frequency
+# Past n = x, J_n(x)² falls by the factor exp(−E) at n − x = (3E/4√2)^⅔ ∛x = 0.655 E^⅔ ∛x, by its
+# Airy form. The margin, in units of ∛x, is empirical.
+_BESSEL_TAIL, _BESSEL_MARGIN = 0.65, 0.5
+_NORMAL_MAD = 0.6745  # the median absolute deviation of a standard normal
 
 
 @dataclass(frozen=True)
@@ -35,11 +43,18 @@ class Bands:
 
 
 def _window(width: int, tapered: tuple[bool, bool]) -> np.ndarray:
-    window, length = np.ones(width), max(1, width // 8)
+    window, length = np.ones(width), max(1, width // _TAPERS_ACROSS)
     ramp = np.sin(np.pi / 2 * (np.arange(length) + 0.5) / length) ** 2
     window[:length] *= ramp if tapered[0] else 1
     window[::-1][:length] *= ramp if tapered[1] else 1
     return window
+
+
+def _centred_window(geometry: ParallelBeam) -> np.ndarray:
+    """A window that is symmetric about the axis, so that opposite views still mirror each other."""
+    side = max(min(geometry.sides), 1)
+    inward = 1 - np.abs(np.arange(geometry.n_detectors) - geometry.center) / (side + 0.5)
+    return np.sin(np.pi / 2 * np.clip(_TAPERS_ACROSS / 2 * inward, 0, 1)) ** 2
 
 
 def _harmonic_basis(angles: np.ndarray, first: int, step: int) -> tuple[np.ndarray, np.ndarray]:
@@ -54,7 +69,7 @@ def _harmonic_basis(angles: np.ndarray, first: int, step: int) -> tuple[np.ndarr
 def _robust_variance(ends: np.ndarray) -> np.ndarray:
     """Over the views of (ends, slices, views, columns), of which the object may cross a few."""
     spread = np.abs(ends - np.median(ends, axis=2, keepdims=True))
-    return np.asarray(np.median(spread.reshape(len(ends), -1), axis=1) / 0.6745) ** 2
+    return np.asarray(np.median(spread.reshape(len(ends), -1), axis=1) / _NORMAL_MAD) ** 2
 
 
 def measure(
@@ -65,28 +80,17 @@ def measure(
     `cut` tells at which ends of the detector the object's shadow is cut off.
     """
     center, width, views = geometry.center, geometry.n_detectors, len(geometry.angles)
-    if any(cut) and not geometry.two_sided:
-        # Opposite views must mirror each other, so the window has to be centred on the axis.
-        side = max(min(geometry.sides), 1)
-        window = (
-            np.sin(
-                np.pi
-                / 2
-                * np.clip(4 * (1 - np.abs(np.arange(width) - center) / (side + 0.5)), 0, 1)
-            )
-            ** 2
-        )
-    else:
-        window = _window(width, cut)
+    centred = any(cut) and not geometry.two_sided
+    window = _centred_window(geometry) if centred else _window(width, cut)
     length = scipy.fft.next_fast_len(width, real=True)
     omega = 2 * np.pi * np.fft.rfftfreq(length)[1:]
     spectra = scipy.fft.rfft(data * window, length, workers=1)[..., 1:]
     spectra *= np.exp(1j * omega * center) / np.linalg.norm(window)
-    reach = (omega + (8 * np.pi / width if any(cut) else 0)) * radius
+    reach = (omega + (_TAPER_BANDWIDTH / width if any(cut) else 0)) * radius
     # The signal's tail beyond ωR must be let die down further where the signal is stronger.
     level = np.mean(np.abs(spectra) ** 2, axis=(0, 1)) + 1e-300
     excess = np.log(np.maximum.accumulate(level[::-1])[::-1] / level.min())
-    fastest = reach + (0.65 * excess ** (2 / 3) + 0.5) * np.cbrt(reach) + 1
+    fastest = reach + (_BESSEL_TAIL * excess ** (2 / 3) + _BESSEL_MARGIN) * np.cbrt(reach) + 1
 
     def split_part(task: tuple[np.ndarray, int, int]) -> np.ndarray:
         part, first, step = task
@@ -95,9 +99,8 @@ def measure(
         known = np.flatnonzero(slow_count < len(harmonics))
         slow = np.sum(part**2, axis=(0, 1))
         total = slow.copy()
-        held = np.sum((basis.T @ np.ascontiguousarray(part[..., known])) ** 2, axis=0).cumsum(
-            axis=0
-        )
+        coefficients = basis.T @ np.ascontiguousarray(part[..., known])
+        held = np.sum(coefficients**2, axis=0).cumsum(axis=0)
         slow[known] = held[slow_count[known] - 1, np.arange(len(known))]
         slow_count[len(known) :] = views
         return np.array([slow, slow_count, np.maximum(total - slow, 0), views - slow_count])
@@ -109,8 +112,8 @@ def measure(
         (spectra.imag, 0 if mixed else 1, 1 if mixed else 2),
     ]
     sums = np.sum(parallel_map(split_part, tasks), axis=0)
-    edges = np.unique(np.geomspace(1, len(omega) + 1, _BANDS + 1).astype(int) - 1)
-    edges = np.union1d(edges, np.linspace(0, len(omega), 13).astype(int))
+    edges = np.unique(np.geomspace(1, len(omega) + 1, _LOG_BANDS + 1).astype(int) - 1)
+    edges = np.union1d(edges, np.linspace(0, len(omega), _LINEAR_BANDS + 1).astype(int))
     slow, slow_count, fast, fast_count = np.add.reduceat(sums, edges[:-1], axis=1)
     centres = np.exp(np.add.reduceat(np.log(omega), edges[:-1]) / np.diff(edges))
     rows = len(data)

@@ -19,13 +19,35 @@ from fastkr.geometry.views import mesh_pitch
 from fastkr.kernels import Gaussian, GaussianSum, Kernel
 from fastkr.solvers.base import PSEUDO_INVERSE_CUTOFF
 
-_GROUP_RAYS = 300
+# A constant with no derivation is empirical. These first ones bound the cost.
+_GROUP_RAYS = 300  # each step of the search factorises a matrix of this size for each group
 _MOST_PATCHES, _MOST_CLUSTERS, _MOST_GROUPS = 10, 4, 30
 _MOST_COLUMNS = 400
 _COMMON_LINES = 150
 _NARROWEST_PIXELS = 0.8  # narrower terms gain a few percent, at the cube of the cost in 3-D
 _NARROWEST_FOR_PLANES = 0.02  # the series for planes resolves no narrower kernel
+_NARROWEST_FOR_FLATS = 0.25  # of the radius, for planes and up whose mesh has several dimensions
 _LEAST_NOISE = 1e-3  # of the data's root mean square: a smaller ν only slows iteration
+
+# Noise from common lines, measured in the top octave, where the signal is weakest.
+_LINE_FREQUENCIES = np.linspace(0.5, 1, 6)  # over Nyquist
+_INDEPENDENT_FREQUENCIES = 3  # about every other one, on a small mesh
+_LEAST_MEASURED = 0.5  # the share of its rays that a view needs
+_SMOOTH_POWER = 6  # of the chord's length: the shadow of a ball with no sharp rim
+_LEAK_FACTOR = 10  # over that ball's disagreement, from which the measure is taken for noise
+
+# The likelihood's search, in variances of data of size 1.
+_NOISE_CEILINGS = (5, 10)  # on the noise's lower and upper bound, which they keep apart
+_START_NOISE = 0.02
+_START_DIVISOR = 3  # each term starts at its width over the widest's, over this
+_LOG_VARIANCE_BOUNDS = (-25.0, 7.0)  # from nothing to a thousand times the data's
+_SEARCH_OPTIONS = {"maxiter": 60, "ftol": 1e-6, "gtol": 1e-4}
+_LEAST_FREEDOM = 1e-3  # of the largest term's: one that explains less still costs its Gram entries
+
+# The grids on which one Gaussian is chosen.
+_FREQUENCIES, _TOP_FREQUENCY = 200, 1.5  # the top is over Nyquist
+_GAMMAS, _GAMMA_MARGIN = 60, 2  # the margin is a factor beyond each end of the sum's terms
+_PENALTIES = np.geomspace(1e-9, 1e3, 100)
 
 
 @dataclass(frozen=True)
@@ -95,17 +117,17 @@ def _filled(view: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def _disagreement(data: np.ndarray, rays: Rays) -> tuple[float, float]:
-    """The noise's variance and its relative error, from the lines that two views' spectra share.
+    """The noise's variance and relative standard error, from lines that views' spectra share.
 
     In one view, detail as fine as the mesh looks like noise. Along a common line it cancels.
     """
     rng, points = np.random.default_rng(0), rays.points
     shares = np.isfinite(data).mean(axis=2)
-    usable = shares >= max(0.5, np.median(shares))
+    usable = shares >= max(_LEAST_MEASURED, np.median(shares))
     slices = np.flatnonzero(usable.sum(axis=1) > 1)
     if 2 * points.shape[1] <= rays.dimension or not len(slices):
         return math.inf, 0.0
-    frequencies = np.linspace(0.5, 1, 6)[:, None] * np.pi / mesh_pitch(points)
+    frequencies = _LINE_FREQUENCIES[:, None] * np.pi / mesh_pitch(points)
     gaps = {}
     for index in rng.choice(slices, _COMMON_LINES):
         pair = rng.choice(np.flatnonzero(usable[index]), 2, replace=False)
@@ -116,18 +138,20 @@ def _disagreement(data: np.ndarray, rays: Rays) -> tuple[float, float]:
             for view, line in zip(pair, (left[:, 0], right[0]), strict=True)
         )
         gaps[index, *sorted(pair)] = np.abs(a - b) ** 2
-    # About every other frequency is independent on a small mesh.
-    return float(np.mean(list(gaps.values())) / (2 * len(points))), (3 * len(gaps)) ** -0.5
+    variance = float(np.mean(list(gaps.values())) / (2 * len(points)))
+    return variance, (_INDEPENDENT_FREQUENCIES * len(gaps)) ** -0.5
 
 
 def _noise_range(data: np.ndarray, rays: Rays) -> np.ndarray:
     """The least and the most that the noise's variance can be, for data of size 1."""
-    measured, doubt = _disagreement(data, rays)
+    measured, relative_error = _disagreement(data, rays)
     # With gaps or an uneven mesh even a smooth ball's views disagree: then this is only a bound.
-    smooth = rays.half_lengths**6 / np.sqrt(np.mean(rays.half_lengths**12))
+    smooth = rays.half_lengths**_SMOOTH_POWER
+    smooth = smooth / np.sqrt(np.mean(rays.half_lengths ** (2 * _SMOOTH_POWER)))
     leak, _ = _disagreement(np.where(np.isfinite(data), smooth, np.nan), rays)
-    least = (1 - doubt) * measured if 10 * leak < measured < math.inf else 0.0
-    return np.clip([least, (1 + doubt) * measured], _LEAST_NOISE**2 * np.array([1, 2]), [5, 10])
+    least = (1 - relative_error) * measured if _LEAK_FACTOR * leak < measured < math.inf else 0.0
+    most = (1 + relative_error) * measured
+    return np.clip([least, most], _LEAST_NOISE**2 * np.array([1, 2]), _NOISE_CEILINGS)
 
 
 def _fit_variances(sets: list[list[_Group]], gammas: np.ndarray, noises: np.ndarray) -> np.ndarray:
@@ -163,13 +187,13 @@ def _fit_variances(sets: list[list[_Group]], gammas: np.ndarray, noises: np.ndar
         value, gradient, _ = total(logs)
         return value[0], gradient
 
-    start = np.log([*np.sqrt(gammas.min() / gammas) / 3, np.clip(0.02, *noises)])
-    bounds = [(-25.0, 7.0)] * len(gammas) + [tuple(np.log(noises))]
-    options = {"maxiter": 60, "ftol": 1e-6, "gtol": 1e-4}
-    logs = minimize(loss, start, jac=True, bounds=bounds, method="L-BFGS-B", options=options).x
-    freedom = total(logs)[2][:-1]
-    # A term that explains next to nothing still costs its Gram entries.
-    return np.exp(logs) / sizes * np.append(freedom >= 1e-3 * freedom.max(), True)
+    start = np.log(
+        [*np.sqrt(gammas.min() / gammas) / _START_DIVISOR, np.clip(_START_NOISE, *noises)]
+    )
+    bounds = [_LOG_VARIANCE_BOUNDS] * len(gammas) + [tuple(np.log(noises))]
+    fit = minimize(loss, start, jac=True, bounds=bounds, method="L-BFGS-B", options=_SEARCH_OPTIONS)
+    freedom = total(fit.x)[2][:-1]
+    return np.exp(fit.x) / sizes * np.append(freedom >= _LEAST_FREEDOM * freedom.max(), True)
 
 
 def _best_gaussian(
@@ -177,7 +201,7 @@ def _best_gaussian(
 ) -> tuple[float, float]:
     """The γ and ν of least expected error under `prior`, taking the views as evenly spread."""
     (views, mesh), n, k = rays.shape, rays.dimension, rays.section_dimension
-    frequencies = np.geomspace(1, 1.5 * np.pi / mesh_pitch(rays.points), 200)
+    frequencies = np.geomspace(1, _TOP_FREQUENCY * np.pi / mesh_pitch(rays.points), _FREQUENCIES)
 
     def spectrum(gamma: np.ndarray | float) -> np.ndarray:
         return np.asarray((np.pi / gamma) ** (n / 2) * np.exp(-(frequencies**2) / (4 * gamma)))
@@ -191,9 +215,8 @@ def _best_gaussian(
     signal = sum(weight * spectrum(gamma) for weight, gamma in prior.terms)
     strength = gain * spectrum(gammas[:, None, None])
     # With ν = 0 the pseudo-inverse's cut-off stands in for a penalty.
-    passed = strength / (
-        strength + np.maximum(nus[:, None], PSEUDO_INVERSE_CUTOFF * strength[..., :1])
-    )
+    penalties = np.maximum(nus[:, None], PSEUDO_INVERSE_CUTOFF * strength[..., :1])
+    passed = strength / (strength + penalties)
     errors = (1 - passed) ** 2 * signal + passed**2 * variance / gain
     risks = errors @ (np.minimum(seen_by, 1) * frequencies**n)
     i, j = np.unravel_index(risks.argmin(), risks.shape)
@@ -210,7 +233,9 @@ def tune_general(
     rays = layout.rays
     narrowest = _NARROWEST_PIXELS * mesh_pitch(rays.points)
     if rays.section_dimension > 1:
-        narrowest = max(narrowest, _NARROWEST_FOR_PLANES if rays.points.shape[1] == 1 else 0.25)
+        least = _NARROWEST_FOR_PLANES if rays.points.shape[1] == 1 else _NARROWEST_FOR_FLATS
+        narrowest = max(narrowest, least)
+    # One Gaussian an octave, up to the ball's radius.
     widths = narrowest * 2.0 ** np.arange(max(1, math.ceil(-math.log2(narrowest))))
     gammas = 1 / (2 * widths**2)
     known = np.isfinite(data) & (rays.half_lengths > 0)
@@ -227,11 +252,8 @@ def tune_general(
     prior = GaussianSum(gammas[kept], np.array(weights)[kept] / total)
     if gamma is None and nu is None:
         return prior, float(variance / total), float(noise)
-    gamma, nu = _best_gaussian(
-        rays,
-        prior,
-        variance / total,
-        np.geomspace(gammas[-1] / 2, gammas[0] * 2, 60) if gamma is None else np.array([gamma]),
-        np.geomspace(1e-9, 1e3, 100) if nu is None else np.array([nu]),
-    )
+    tried = np.geomspace(gammas[-1] / _GAMMA_MARGIN, gammas[0] * _GAMMA_MARGIN, _GAMMAS)
+    gammas = tried if gamma is None else np.array([gamma])
+    nus = _PENALTIES if nu is None else np.array([nu])
+    gamma, nu = _best_gaussian(rays, prior, variance / total, gammas, nus)
     return Gaussian(gamma), nu, float(noise)

@@ -13,11 +13,17 @@ from fastkr.kernels.base import Terms
 from fastkr.kernels.series import spectrum
 from fastkr.tuning.power import Power
 
-_MOST_VIEWS = 96
+# How finely the error is summed. These set the cost, and are not properties of the data.
+_MOST_VIEWS = 96  # the size of each eigenvalue problem
 _FREQUENCIES = 48
-_POSITIONS = (np.arange(3) + 0.5) / 3
-_LEVELS = 12
+_POSITIONS = (np.arange(3) + 0.5) / 3  # the midpoint rule along the radius
+_LEVELS, _OCTAVES_PER_LEVEL = 12, 1.3  # groups of eigenvalues, which span a factor of 20,000
+_HARMONICS_RATIO = 1.12  # between the counts of harmonics whose eigenvalues are computed
+_MOST_HARMONICS_PER_VIEW = 40  # by then evenly spread views barely overlap: eigenvalues are near 1
+_LEAST_EIGENVALUE = 1e-5  # their mean is 1
+_EVEN_GAPS = 0.02  # gaps whose range is under this share of their mean count as even
 # A narrow kernel echoes each frequency beyond Nyquist. Part of that is detail the object has too.
+# Both weights are empirical: benchmarks/quality.py judges them.
 _USEFUL_ECHO, _HARMFUL_ECHO = 0.6, 0.3
 
 
@@ -25,10 +31,9 @@ def _eigenvalues(angles: np.ndarray, count: int, even: bool) -> np.ndarray:
     """Those above 0 of D_m/(m + 1), which holds `count` = m + 1 harmonics, for a half turn."""
     if even:  # harmonics that differ by twice the count of views share an eigenvector
         return np.bincount(np.arange(count) % len(angles)) * len(angles) / count
-    eigenvalues = np.linalg.eigvalsh(
-        dirichlet(np.array(count - 1), angles[:, None] - angles) / count
-    )
-    return eigenvalues[eigenvalues > 1e-5]
+    overlaps = dirichlet(np.array(count - 1), angles[:, None] - angles) / count
+    eigenvalues = np.linalg.eigvalsh(overlaps)
+    return eigenvalues[eigenvalues > _LEAST_EIGENVALUE]
 
 
 def _overlaps(angles: np.ndarray, harmonics: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -38,16 +43,15 @@ def _overlaps(angles: np.ndarray, harmonics: np.ndarray) -> tuple[np.ndarray, np
         # A run of views, stretched to a half turn, has the same local structure as all of them.
         gaps = np.roll(gaps, -gaps.argmax() - 1)[:_MOST_VIEWS] + 1e-12
     stretch = np.pi / gaps.sum()
-    stretched, even = np.cumsum(gaps) * stretch, np.ptp(gaps) < 0.02 * gaps.mean()
-    wanted = np.clip(harmonics / stretch, 1, 40 * len(gaps))
-    distinct, owner = np.unique(
-        np.rint(1.12 ** np.rint(np.log(wanted) / np.log(1.12))).astype(int), return_inverse=True
-    )
+    stretched, even = np.cumsum(gaps) * stretch, np.ptp(gaps) < _EVEN_GAPS * gaps.mean()
+    wanted = np.clip(harmonics / stretch, 1, _MOST_HARMONICS_PER_VIEW * len(gaps))
+    rungs = np.rint(np.log(wanted) / np.log(_HARMONICS_RATIO))
+    distinct, owner = np.unique(np.rint(_HARMONICS_RATIO**rungs).astype(int), return_inverse=True)
     values, shares = np.ones((2, len(distinct), _LEVELS))
     for index, count in enumerate(distinct):
         eigenvalues = _eigenvalues(stretched, count, even)
         octaves = np.log2(eigenvalues / eigenvalues.max())
-        level = np.rint(np.maximum(_LEVELS - 1 + octaves / 1.3, 0)).astype(int)
+        level = np.rint(np.maximum(_LEVELS - 1 + octaves / _OCTAVES_PER_LEVEL, 0)).astype(int)
         members = np.bincount(level, minlength=_LEVELS)
         totals = np.bincount(level, eigenvalues, _LEVELS)
         np.divide(totals, members, out=values[index], where=members > 0)
@@ -79,6 +83,7 @@ class Risk:
         self._noise = (weight * noise[..., None] / overlap)[used]
         # The whole object's energy, on the same scale: what no view sees is error too.
         energy = np.sum(np.diff(edges)[:, None] * signal * omega * chord / chord.mean())
+        # ∫ ω signal dω from π on, for a signal that falls as ω⁻⁴ there.
         beyond_nyquist = 0.5 * np.pi**2 * signal[-1, 0] * len(chord)
         views = len(angles)
         self._unseen = max(energy / views - self._signal.sum(), 0) + beyond_nyquist / views

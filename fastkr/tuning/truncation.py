@@ -5,26 +5,46 @@ import numpy as np
 from fastkr.backends.threads import split
 from fastkr.geometry.parallel import ParallelBeam
 
+# A constant with no derivation is empirical: benchmarks/quality.py judges them together.
+_LEAST_WIDTH = 16  # columns: the strips that are compared take at least 8 at each end
+_STRIPS_ACROSS = 128  # the outer strip is this many times narrower than the detector
+_RUNS, _LEAST_RUN = 8, 4  # runs of neighbouring views that are averaged, and the views in each
+_SIGMAS = 4  # standard errors by which a cut must show
+# A strip's standard error falls as this power of its width: between the ½ of white noise and the 0
+# of noise that its columns share.
+_AVERAGING_POWER = 0.25
+_DRIFT_FACTOR = 1.5  # how far a drifting beam may lift a view, over how far it sinks the lowest
+_LEAST_RUN_PEAK = 0.3  # of the highest peak, so that a faint run's end does not look high
+_STRIP_DISTANCE = 2.5  # in strips, from the middle of the outer strip to that of the inner one
+_SHARE_QUANTILE = 0.75  # of the runs' shares in view; it is averaged with their mean
 # An end of the detector under this fraction of the peak is air with a poor flat field.
 _FAINTEST_CUT = 0.03
 # A disc that only touches the field's edge falls to under half over the columns compared.
 _LEAST_CUT_RATIO = 0.62
 # A ball that is too small costs far more than one that is too large.
-_MARGIN, _LARGEST, _LARGEST_WITH_TAIL = 1.25, 4.0, 3.0
+_MARGIN, _LARGEST, _LARGEST_WITH_TAIL = 1.25, 4.0, 3.0  # over the object; over the field
+_SIZES_PER_FIELD = 10  # the ball is rounded up to a tenth of the field
+_LEAST_SHARE = 0.1  # only guards a division: _LARGEST binds first
+_BALL_WITH_TAIL = 0.85  # of the ball that one Gaussian needs
+# The widest Gaussian, in ball radii: this power of the ball over its largest size, or the least.
+_TAIL_POWER, _LEAST_TAIL = 6, 0.1
 
 
 def _profiles(data: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Means of runs of neighbouring views, and the error of each run's values at each column."""
+    """Means of runs of neighbouring views, and their standard error at each column."""
     ordered = data[:, np.argsort(angles % (2 * np.pi))]
-    runs = [ordered[:, run] for run in split(len(angles), max(4, len(angles) // 8))]
-    steps = (
-        np.mean(np.diff(ordered, axis=1) ** 2, axis=(0, 1))
-        if len(angles) > 1
-        else np.zeros(data.shape[2])
-    )
-    return np.concatenate([run.mean(axis=1) for run in runs]), np.sqrt(
-        steps / (2 * runs[0].shape[1])
-    )
+    runs = [ordered[:, run] for run in split(len(angles), max(_LEAST_RUN, len(angles) // _RUNS))]
+    means = np.concatenate([run.mean(axis=1) for run in runs])
+    if len(angles) == 1:
+        return means, np.zeros(data.shape[2])
+    steps = np.mean(np.diff(ordered, axis=1) ** 2, axis=(0, 1))
+    return means, np.sqrt(steps / (2 * runs[0].shape[1]))
+
+
+def _enlargement(share: float) -> float:
+    """The ball's radius over the field's, if that share of the object's radius is in view."""
+    steps = np.ceil(_SIZES_PER_FIELD * _MARGIN / max(share, _LEAST_SHARE))
+    return float(min(steps / _SIZES_PER_FIELD, _LARGEST))
 
 
 def cut_ends(data: np.ndarray, geometry: ParallelBeam) -> tuple[tuple[bool, bool], float | None]:
@@ -33,33 +53,36 @@ def cut_ends(data: np.ndarray, geometry: ParallelBeam) -> tuple[tuple[bool, bool
     The ball is a little larger than the even disc whose shadow is as high at the detector's end.
     """
     width = data.shape[2]
-    if width < 16:
+    if width < _LEAST_WIDTH:
         return (False, False), None
     profiles, errors = _profiles(data, geometry.angles)
     profiles *= np.sign(profiles.sum())
-    peak, span = profiles.max(), max(2, width // 128)
+    peak, span = profiles.max(), max(2, width // _STRIPS_ACROSS)
     if peak <= 0:
         return (False, False), None
-    own_peaks = np.maximum(profiles.max(axis=1), 0.3 * peak)
+    own_peaks = np.maximum(profiles.max(axis=1), _LEAST_RUN_PEAK * peak)
     cut, shares = [], []
     for columns, error in ((profiles, errors), (profiles[:, ::-1], errors[::-1])):
         outer, inner = columns[:, :span].mean(axis=1), columns[:, 2 * span : 4 * span].mean(axis=1)
-        doubt = 4 * error[:span].mean() / span**0.25
+        noise_bound = _SIGMAS * error[:span].mean() / span**_AVERAGING_POWER
         # No shadow is negative, so views under 0 tell how far a drifting beam lifts others.
-        drift = 1.5 * max(-outer.min() - doubt, 0)
-        clear = outer - np.maximum(_LEAST_CUT_RATIO * inner, _FAINTEST_CUT * peak) > doubt + drift
+        drift = _DRIFT_FACTOR * max(-outer.min() - noise_bound, 0)
+        excess = outer - np.maximum(_LEAST_CUT_RATIO * inner, _FAINTEST_CUT * peak)
+        clear = excess > noise_bound + drift
         # Noise can hide a cut in every run of views that shows in the mean of them all.
         overall = outer.mean() - max(_LEAST_CUT_RATIO * inner.mean(), _FAINTEST_CUT * peak)
-        cut.append(bool(clear.any() or overall > doubt / np.sqrt(len(profiles) / len(data))))
+        cut.append(bool(clear.any() or overall > noise_bound / np.sqrt(len(profiles) / len(data))))
         in_view = np.sqrt(1 - np.clip(outer / own_peaks, 0, 1) ** 2)
         # A shadow that climbs to the end is a dense wall, whose own climb goes as 1/√distance.
-        climb = 2 * np.maximum(outer - inner - doubt / 2, 0) / own_peaks * width / (5 * span)
+        rise = np.maximum(outer - inner - noise_bound / 2, 0) / own_peaks
+        climb = rise * width / (_STRIP_DISTANCE * span)
         in_view = np.maximum(in_view, climb / (1 + climb))
-        shares.append((in_view.mean() + np.quantile(in_view, 0.75)) / 2 if cut[-1] else 1.0)
+        share = (in_view.mean() + np.quantile(in_view, _SHARE_QUANTILE)) / 2
+        shares.append(share if cut[-1] else 1.0)
     if geometry.two_sided:
         shares[int(np.argmin(geometry.sides))] = 1.0  # opposite views see past the short side
     radii = [
-        (side + 0.5) * geometry.pitch * min(np.ceil(10 * _MARGIN / max(share, 0.1)) / 10, _LARGEST)
+        (side + 0.5) * geometry.pitch * _enlargement(share)
         for side, share in zip(geometry.sides, shares, strict=True)
         if share < 1
     ]
@@ -73,5 +96,5 @@ def with_wide_kernel(ball: float, geometry: ParallelBeam) -> tuple[float, float]
     """
     field = geometry.field_radius
     ball = min(ball, _LARGEST_WITH_TAIL * field)
-    radius = round(max(0.85 * ball, min(ball, _MARGIN * field)), 6)
-    return radius, radius * max(0.1, (ball / field / _LARGEST_WITH_TAIL) ** 6)
+    radius = round(max(_BALL_WITH_TAIL * ball, min(ball, _MARGIN * field)), 6)
+    return radius, radius * max(_LEAST_TAIL, (ball / field / _LARGEST_WITH_TAIL) ** _TAIL_POWER)
