@@ -8,7 +8,7 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -137,39 +137,78 @@ def thread_scope(threads: int | None = None) -> Iterator[None]:
                 shared.blas_limit.restore_original_limits()
 
 
+class _Abandoned(BaseException):
+    """Unwinds a worker whose map has failed elsewhere. The caller gets that failure."""
+
+
+def check_interrupt() -> None:
+    """Stop this worker if its `parallel_map`, or one around it, has failed or been interrupted.
+
+    Ctrl-C reaches only the main thread, so every long loop calls this once a round.
+    """
+    for failures in getattr(_local, "failures", ()):
+        if failures:
+            raise _Abandoned
+
+
+@contextmanager
+def _watching(failures: tuple[list[BaseException], ...]) -> Iterator[None]:
+    before = getattr(_local, "failures", ())
+    _local.failures = failures
+    try:
+        yield
+    finally:
+        _local.failures = before
+
+
 def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Apply `function` to each item on the active threads, of which the caller is one.
 
-    Nested calls share the threads out. An error or Ctrl-C stops the work after the items in hand.
+    Nested calls share the threads out. An error or Ctrl-C stops the other threads at their next
+    item or `check_interrupt`.
     """
     tasks = list(items)
     threads = active_threads()
     workers = min(threads, len(tasks))
-    if workers <= 1:
-        return [function(task) for task in tasks]
     results: list[Any] = [None] * len(tasks)
     queue = iter(range(len(tasks)))
-    failed = threading.Event()
+
+    def take_items() -> None:
+        for index in queue:
+            check_interrupt()
+            results[index] = function(tasks[index])
+
+    if workers <= 1:
+        take_items()
+        return results
+    failures: list[BaseException] = []
+    watched = (*getattr(_local, "failures", ()), failures)
 
     def work() -> None:
         try:
-            with _local_threads(threads // workers):
-                for index in queue:
-                    if failed.is_set():
-                        return
-                    results[index] = function(tasks[index])
-        except BaseException:
-            failed.set()
-            raise
+            with _local_threads(threads // workers), _watching(watched):
+                take_items()
+        except BaseException as error:
+            failures.append(error)
 
-    helpers = [_shared.pool.submit(work) for _ in range(workers - 1)]
+    helpers: list[Future[None]] = []
+
+    def join() -> None:
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+
     try:
+        helpers.extend(_shared.pool.submit(work) for _ in range(workers - 1))
         work()
-    finally:
-        errors = [helper.exception() for helper in helpers if not helper.cancel()]
-    for error in errors:
-        if error is not None:
-            raise error
+        join()
+    except BaseException as error:  # Ctrl-C while this thread waits for the others
+        failures.append(error)
+        join()
+    if failures:
+        raise next(
+            (error for error in failures if isinstance(error, KeyboardInterrupt)), failures[0]
+        )
     return results
 
 
