@@ -16,10 +16,17 @@ import numpy as np
 from fastkr.io.archive import Archive
 from fastkr.io.formats import open_file
 from fastkr.io.names import listing
-from fastkr.io.writers import DTYPE, SLICE_PATTERN, FileWriter, FolderWriter, Record, write_json
+from fastkr.io.writers import (
+    DTYPE,
+    SLICE_PATTERN,
+    FileWriter,
+    FolderWriter,
+    Record,
+    stored_record,
+    write_json,
+)
 
 _CHECKPOINT_SECONDS = 2.0
-_HEADER_BYTES = 1 << 16  # within which every format holds its record
 
 
 class Output:
@@ -88,14 +95,21 @@ class Output:
     def can_resume(self) -> bool:
         return self.resume and (self._exists or self._journal.exists())
 
+    def earlier_record(self) -> Record | None:
+        """The record of the unfinished or finished run that is to be resumed, if there is one."""
+        if self.resume and self._journal.exists():
+            return self._read_journal()[0]
+        if self.resume and self._exists:
+            with suppress(ValueError):
+                return read_record(self.path)
+        return None
+
     def is_finished(self, record: Record) -> bool:
         """Whether the run to resume has already ended."""
         if not (self.resume and self._exists) or self._journal.exists():
             return False
-        holder = self._sidecar or (min(self.path.iterdir()) if self.path.is_dir() else self.path)
-        with suppress(FileNotFoundError), holder.open("rb") as file:
-            if record["run"].encode() in file.read(_HEADER_BYTES):
-                return True
+        if (self.earlier_record() or {}).get("run") == record["run"]:
+            return True
         raise FileExistsError(
             f"{self.name} exists and is not the result of this run: give --overwrite to replace it"
         )
@@ -134,14 +148,17 @@ class Output:
         self.require_space(math.prod(shape) * DTYPE.itemsize)
         self._offset = self._writer.start(shape, self._record)
 
-    def _load(self) -> bool:
+    def _read_journal(self) -> tuple[Record, int, int]:
         try:
             journal = json.loads(self._journal.read_text())
-            before, done, self._offset = dict(journal["record"]), journal["done"], journal["offset"]
+            return dict(journal["record"]), journal["done"], journal["offset"]
         except (ValueError, KeyError, TypeError) as error:
             raise ValueError(
                 f"{self._journal} is damaged: give --overwrite to start again"
             ) from error
+
+    def _load(self) -> bool:
+        before, done, self._offset = self._read_journal()
         if before.get("run") != self._record["run"]:
             changed = [key for key, value in self._record.items() if before.get(key) != value]
             changed = [key for key in changed if key not in ("run", "source")]
@@ -196,6 +213,21 @@ def _locked(path: Path, name: Path) -> Iterator[None]:
             except OSError:
                 pass  # some network file systems have no locks
         yield
+
+
+def read_record(path: str | os.PathLike[str]) -> Record:
+    """The record of the run that made an output, from that output or from a .json file."""
+    if not Path(path).exists():
+        raise ValueError(f"{path} holds no record of a fastkr run: it does not exist")
+    try:
+        record = stored_record(Path(path))
+    except (ImportError, MemoryError, PermissionError):
+        raise
+    except Exception as error:  # parsers raise anything on a file that is not theirs
+        raise ValueError(f"{path} holds no record of a fastkr run ({error})") from error
+    if not isinstance(record, dict) or "fastkr_version" not in record:
+        raise ValueError(f"{path} holds no record of a fastkr run")
+    return record
 
 
 def middle_slice(path: Path) -> np.ndarray:

@@ -21,6 +21,7 @@ from fastkr.io.tiff import SUFFIXES as TIFF_SUFFIXES
 Record = dict[str, Any]
 DTYPE = np.dtype("<f4")
 SLICE_PATTERN = "slice_[0-9]*.tif"
+_TIFF_KEYS = {key: f"fastkr_{key}" for key in ("shape", "axes", "truncated")}  # tifffile's own
 _METRES = {
     "m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "μm": 1e-6, "micron": 1e-6,
     "microns": 1e-6, "nm": 1e-9, "å": 1e-10,
@@ -32,12 +33,26 @@ def _pixel_size_in(metres: float, record: Record) -> float | None:
     return unit and record["pixel_size"] * unit / metres
 
 
+def _is_nested(value: Any) -> bool:
+    return isinstance(value, dict | list | tuple)
+
+
 def _write_tiff(path: Path, record: Record, **arguments: Any) -> Any:
     if pitch := _pixel_size_in(1e-2, record):
         arguments.update(resolution=(1 / pitch, 1 / pitch), resolutionunit="CENTIMETER")
+    metadata = {_TIFF_KEYS.get(key, key): value for key, value in record.items()}
     return require("tifffile", "writing TIFF").imwrite(
-        path, photometric="minisblack", byteorder="<", metadata=record, **arguments
+        path, photometric="minisblack", byteorder="<", metadata=metadata, **arguments
     )
+
+
+def _tiff_record(path: Path) -> Record:
+    with require("tifffile", "reading TIFF").TiffFile(path) as file:
+        metadata = json.loads(file.pages.first.description)
+    if "record_in" in metadata:
+        raise ValueError(f"the whole record is in {metadata['record_in']}")
+    keys = {stored: key for key, stored in _TIFF_KEYS.items()}
+    return {keys.get(key, key): value for key, value in metadata.items() if key not in _TIFF_KEYS}
 
 
 def _start_tiff(path: Path, shape: tuple[int, ...], record: Record) -> int:
@@ -50,20 +65,59 @@ def _start_hdf5(path: Path, shape: tuple[int, ...], record: Record) -> int:
     settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     # The library can crash on a full disk, so it is given a Python file, whose errors it passes on.
     with path.open("w+b") as stream, h5py.File(stream, "w") as file:
-        file.attrs.update({key: value for key, value in record.items() if value is not None})
+        file.attrs.update({k: _attribute(v) for k, v in record.items() if v is not None})
+        file.attrs["fastkr_record"] = json.dumps(record)
         volume = file.create_dataset("volume", shape, DTYPE, dcpl=settings, fill_time="never")
         return int(volume.id.get_offset())
+
+
+def _attribute(value: Any) -> Any:
+    """HDF5's text is UTF-8, which a file's name need not be."""
+    if isinstance(value, str):
+        return value.encode(errors="backslashreplace").decode()
+    return json.dumps(value) if _is_nested(value) else value
+
+
+def _hdf5_record(path: Path) -> Record:
+    with require("h5py", "reading HDF5").File(path, "r") as file:
+        return json.loads(file.attrs["fastkr_record"])
+
+
+def _mrc_record(path: Path) -> Record:
+    with require("mrcfile", "reading MRC").open(path, header_only=True) as file:
+        return json.loads(file.extended_header.tobytes())
+
+
+def _json_record(path: Path) -> Record:
+    return json.loads(path.read_bytes())
+
+
+def stored_record(path: Path) -> Record:
+    """Raises whatever the format's library does if there is none."""
+    suffix = path.suffix.lower()
+    if path.is_dir():
+        return _tiff_record(min(path.glob(SLICE_PATTERN)))
+    if suffix == ".npy":
+        return _json_record(path.with_name(path.name + ".json"))
+    readers = {_start_tiff: _tiff_record, _start_hdf5: _hdf5_record, _start_mrc: _mrc_record}
+    return (readers[_FORMATS[suffix][1]] if suffix in _FORMATS else _json_record)(path)
 
 
 def _start_mrc(path: Path, shape: tuple[int, ...], record: Record) -> int:
     mrcfile = require("mrcfile", "writing MRC")
     labels = [f"fastkr {record['fastkr_version']} run {record['run']}"]
     numbers = ("pixel_size", "center", "gamma", "nu", "penalty")
-    labels += [f"{key}={record[key]:.9g}" for key in numbers if key in record]
-    with mrcfile.new_mmap(path, shape, mrc_mode=2, overwrite=True) as file:
+    labels += [
+        f"{key}={record[key]:.9g}" for key in numbers if isinstance(record.get(key), int | float)
+    ]
+    text = json.dumps(record).encode()
+    # An extended header of the kind MRCO is text in lines of 80 characters.
+    lines = np.frombuffer(text + b" " * (-len(text) % 80), "V1")
+    options = {"mrc_mode": 2, "overwrite": True, "extended_header": lines, "exttyp": b"MRCO"}
+    with mrcfile.new_mmap(path, shape, **options) as file:
         file.voxel_size = _pixel_size_in(1e-10, record) or record["pixel_size"]
         file.header.label[: len(labels)], file.header.nlabl = labels, len(labels)
-        return int(file.header.nbytes)
+        return int(file.header.nbytes + file.header.nsymbt)
 
 
 def _finish_mrc(path: Path, offset: int, shape: tuple[int, ...]) -> None:
@@ -136,8 +190,12 @@ class FolderWriter:
         return 0
 
     def write(self, offset: int, first: int, slices: np.ndarray, record: Record) -> None:
-        for row, image in enumerate(slices, record["first_row"] // record["binning"] + first):
-            _write_tiff(file := self.path / f"slice_{row:05d}.tif", record, data=image)
+        top = record["first_row"] // record["binning"]
+        brief = {key: value for key, value in record.items() if not _is_nested(value)}
+        brief = record if brief == record else {**brief, "record_in": f"slice_{top:05d}.tif"}
+        for row, image in enumerate(slices, top + first):
+            file = self.path / f"slice_{row:05d}.tif"
+            _write_tiff(file, record if row == top else brief, data=image)
             self._unsynced.append(file)
 
     def flush(self) -> None:
