@@ -25,6 +25,29 @@ def exchange_of_sinograms(folder, scan):
     return {"path": folder / "scan.hdf"}
 
 
+def exchange_with_flats_before_and_after(folder, scan):
+    with h5py.File(write_exchange(folder / "scan.h5", scan), "r+") as file:
+        del file["exchange/data_white"]
+        file["exchange/data_white_pre"], file["exchange/data_white_post"] = scan.flats[:, None]
+    return {"path": folder / "scan.h5"}
+
+
+def virtual_series(folder, scan, depth=12):
+    """A virtual dataset that grows by a file for each `depth` frames."""
+    block = (depth, *scan.counts.shape[1:])
+    for index, part in enumerate(scan.counts.reshape(-1, *block)):
+        with h5py.File(folder / f"part{index}.h5", "w") as file:
+            file["frames"] = part
+    space = h5py.h5s.create_simple((0, *block[1:]), (h5py.h5s.UNLIMITED, *block[1:]))
+    space.select_hyperslab((0, 0, 0), (h5py.h5s.UNLIMITED, 1, 1), (depth, 1, 1), block)
+    settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    settings.set_virtual(space, b"part%b.h5", b"frames", h5py.h5s.create_simple(block))
+    with h5py.File(write_exchange(folder / "scan.h5", scan), "r+") as file:
+        del file["exchange/data"]
+        h5py.h5d.create(file["exchange"].id, b"data", h5py.h5t.NATIVE_UINT16, space, settings)
+    return {"path": folder / "scan.h5"}
+
+
 def keyed_frames(scan):
     """Darks, a flat, projections with an invalid frame among them, and another flat."""
     junk = np.ones_like(scan.flats[:1])
@@ -150,6 +173,8 @@ FORMATS = {
     "exchange-lz4": partial(exchange, **hdf5plugin.LZ4()),
     "exchange-bitshuffle": partial(exchange, **hdf5plugin.Bitshuffle()),
     "exchange-sinograms": exchange_of_sinograms,
+    "exchange-pre-post": exchange_with_flats_before_and_after,
+    "exchange-virtual-series": virtual_series,
     "nxtomo": nxtomo,
     "nxtomo-degree-external": partial(nxtomo, unit="degree", link="external"),
     "nxtomo-rad-virtual": partial(nxtomo, unit="rad", link="virtual"),

@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from fastkr._checks import warn
-from fastkr.io.frames import AngleList, BadFileError, reading
+from fastkr.io.frames import BadFileError, reading
 from fastkr.io.names import role_of
+from fastkr.io.reader import AngleList
 
 LIST_SUFFIXES = (".txt", ".csv", ".dat", ".tlt", ".rawtlt")
 _LARGEST_LIST = 50_000_000  # bytes

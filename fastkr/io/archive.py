@@ -3,14 +3,15 @@
 import math
 import posixpath
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 
 from fastkr.io.angles import unit_in
-from fastkr.io.frames import AngleList, BadFileError, Contents, Frames, Gathered
+from fastkr.io.frames import BadFileError, Frames, Gathered
 from fastkr.io.names import listing, role_of
+from fastkr.io.reader import AngleList, Contents, now
 
 _IMAGE_KEYS = {"data": 0, "flat": 1, "dark": 2}
 
@@ -22,6 +23,7 @@ class Archive(ABC):
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.linked: list[Path] = []  # the other files that it draws on
 
     @abstractmethod
     def survey(self) -> dict[str, tuple[int, ...]]:
@@ -59,14 +61,13 @@ class Archive(ABC):
         found = Contents(self.format, self.frames(name))
         sizes = found.data.shape[3 - found.data.stored_axes :]
         keys = self._nearest("key", name, sizes[:1])
-        angles = self._nearest("angles", name, sizes) or self._nearest("angles", name, None)
-        found.angles = self.angles(angles) if angles else None
+        found.angles = partial(self._likeliest_angles, name, sizes)
         if keys:
             sort_by_key(found, self.frames(keys).read().ravel())
         else:
             flats, darks = (self._nearest(role, name, None) for role in ("flat", "dark"))
-            found.flats = self.frames(flats) if flats else None
-            found.darks = self.frames(darks) if darks else None
+            found.flats = partial(self.frames, flats) if flats else None
+            found.darks = partial(self.frames, darks) if darks else None
         found.notes.append(f"projections: {name}")
         return found
 
@@ -76,7 +77,11 @@ class Archive(ABC):
         if named:
             return self.frames(named[0])
         found = self.contents(None)
-        return (found.flats if role == "flat" else found.darks) or found.data
+        return now(found.flats if role == "flat" else found.darks) or found.data
+
+    def _likeliest_angles(self, data: str, lengths: tuple[int, ...]) -> AngleList | None:
+        name = self._nearest("angles", data, lengths) or self._nearest("angles", data, None)
+        return self.angles(name) if name else None
 
     def _images(self) -> list[str]:
         return [name for name, shape in self.shapes.items() if sum(n > 1 for n in shape) >= 2]
@@ -132,8 +137,16 @@ def sort_by_key(found: Contents, keys: np.ndarray) -> None:
         raise BadFileError(f"{frames.name} has no projections: no image_key is 0")
     found.data = projections
     found.flats, found.darks = _keyed(frames, keys, "flat"), _keyed(frames, keys, "dark")
-    if isinstance(found.angles, AngleList) and len(found.angles.values) == len(keys):
-        found.angles.values = found.angles.values[keys == _IMAGE_KEYS["data"]]
+    is_view, stored = keys == _IMAGE_KEYS["data"], found.angles
+    found.flat_places = np.cumsum(is_view)[keys == _IMAGE_KEYS["flat"]]
+
+    def angles_of_views() -> AngleList | None:
+        angles = now(stored)
+        if angles is not None and len(angles.values) == len(keys):
+            angles.values = angles.values[is_view]
+        return angles
+
+    found.angles = angles_of_views
 
 
 def _keyed(frames: Frames, keys: np.ndarray, role: str) -> Frames | None:

@@ -1,6 +1,5 @@
-"""NumPy's and MATLAB's files. Nothing is ever unpickled."""
+"""NumPy's files. Nothing is ever unpickled."""
 
-import math
 import shutil
 import struct
 import tempfile
@@ -10,13 +9,12 @@ from typing import IO
 
 import numpy as np
 
-from fastkr._checks import require_memory
 from fastkr.io.archive import Archive
-from fastkr.io.frames import BadFileError, Contents, Frames, Raw, Sliceable, column_major
-from fastkr.io.hdf5 import Hdf5
+from fastkr.io.frames import BadFileError, Frames, Raw, column_major
+from fastkr.io.reader import Contents, Reader
 
 _ZIP_HEADER = struct.Struct("<26xHH")  # ends with the lengths of the name and the extra field
-_MOST_DEFLATED = 1100  # the most that deflate can shrink anything by
+_ZIP_MAGIC = b"PK\x03\x04"
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -92,40 +90,11 @@ class Npz(Archive):
         return _npy_frames(unpacked, 0, label)
 
 
-class Matlab(Archive):
-    """A .mat file before version 7.3. SciPy reads such a variable only whole."""
-
-    format = "MATLAB"
-
-    def close(self) -> None:
-        """No file stays open."""
-
-    def survey(self) -> dict[str, tuple[int, ...]]:
-        from scipy.io import whosmat
-
-        numeric = ("double", "single", "int", "uint", "logical")
-        variables = whosmat(str(self.path), appendmat=False)
-        return {name: shape for name, shape, kind in variables if kind.startswith(numeric)}
-
-    def frames(self, name: str) -> Frames:
-        from scipy.io import loadmat
-
-        label, size = f"{self.path}:{name}", math.prod(self.shapes[name])
-        if size > _MOST_DEFLATED * self.path.stat().st_size:
-            raise BadFileError(f"{label} claims shape {self.shapes[name]}, more than it can hold")
-        require_memory(8 * size, f"reading {label}", "save it with -v7.3, which is read in slabs")
-        variables = loadmat(str(self.path), appendmat=False, variable_names=[name])
-        return Sliceable(label, variables[name])
+def _open(path: Path) -> Contents | Archive:
+    with path.open("rb") as file:
+        return Npz(path) if file.read(len(_ZIP_MAGIC)) == _ZIP_MAGIC else read_npy(path)
 
 
-class MatlabHdf5(Hdf5):
-    """A .mat file of version 7.3, which is HDF5 with every array's axes in reverse."""
-
-    format = "MATLAB 7.3"
-
-    def survey(self) -> dict[str, tuple[int, ...]]:
-        shapes = super().survey().items()
-        return {name[1:]: shape[::-1] for name, shape in shapes if not name.startswith("/#")}
-
-    def frames(self, name: str) -> Frames:
-        return column_major(super().frames(name))
+READER = Reader(
+    "NumPy", (".npy", ".npz"), lambda head: head.startswith((b"\x93NUMPY", _ZIP_MAGIC)), _open
+)

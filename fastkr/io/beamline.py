@@ -1,13 +1,15 @@
 """The HDF5 layouts of beamlines: Data Exchange and NXtomo."""
 
 import posixpath
+from functools import partial
 
 import numpy as np
 
 from fastkr.io.archive import sort_by_key
-from fastkr.io.frames import Contents, Frames
-from fastkr.io.hdf5 import Hdf5, text_of
+from fastkr.io.frames import Frames, Gathered
+from fastkr.io.hdf5 import Hdf5, has_signature, text_of
 from fastkr.io.names import listing
+from fastkr.io.reader import AngleList, Contents, Reader
 
 _ALIGNMENT = -1  # in image_key_control: a frame that image_key calls a projection
 
@@ -45,12 +47,33 @@ class Beamline(Hdf5):
             item = self.get(path := f"{group}/{name}")
             return self.frames(path) if self.holds(path) and (item is None or item.size) else None
 
+        def flats() -> list[tuple[Frames, int]]:
+            places = (
+                ("data_white_pre", 0),
+                ("data_white", -1),
+                ("data_white_post", len(found.data)),
+            )
+            return [(frames, place) for name, place in places if (frames := reference(name))]
+
+        def joined() -> Frames | None:
+            return (
+                Gathered.joined(f"{self.path}:{group}", [f for f, _ in flats()])
+                if flats()
+                else None
+            )
+
+        def places() -> np.ndarray | None:
+            known = np.concatenate([np.full(len(frames), place) for frames, place in flats()])
+            return known if known.min() >= 0 else None
+
+        def angles() -> AngleList | None:
+            return self.angles(f"{group}/theta") if reference("theta") else None
+
         found = Contents("Data Exchange", self.frames(f"{group}/data"), assumes_half_turn=True)
-        found.flats, found.darks = reference("data_white"), reference("data_dark")
+        found.flats, found.darks = joined, partial(reference, "data_dark")
+        found.flat_places, found.angles = places, angles
         axes = text_of(self.file[f"{group}/data"].attrs.get("axes", "")).lower()
         found.axes = axes if {"theta", "x"} <= set(axes.split(":")) <= {"theta", "y", "x"} else None
-        if reference("theta") is not None:
-            found.angles = self.angles(f"{group}/theta")
         found.pixel_size = self._length(
             "/measurement/instrument",
             "detection_system/objective/resolution",
@@ -62,7 +85,7 @@ class Beamline(Hdf5):
     def _nxtomo(self, entry: str, data: str) -> Contents:
         found = Contents("NXtomo", self.frames(data))
         if angles := self._first(entry, "sample/rotation_angle", "data/rotation_angle"):
-            found.angles = self.angles(angles)
+            found.angles = partial(self.angles, angles)
         if name := self._first(entry, "instrument/detector/image_key", "data/image_key"):
             keys = self.frames(name).read().ravel()
             if control := self._first(entry, "instrument/detector/image_key_control"):
@@ -83,3 +106,11 @@ class Beamline(Hdf5):
                 if 0 < value < np.inf:
                     return value, self.unit_of(path) or ""
         return None
+
+
+READER = Reader(
+    "HDF5",
+    (".h5", ".hdf5", ".hdf", ".nxs", ".nx"),
+    lambda head: has_signature(head) and not head.startswith(b"MATLAB"),
+    Beamline,
+)

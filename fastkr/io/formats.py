@@ -1,19 +1,40 @@
 """Which reader a file needs. Its first bytes decide, and its name only where they do not."""
 
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
-from fastkr.io import tiff
+from fastkr.io import arrays, beamline, matlab, mrc, tiff
+from fastkr.io.angles import read_angle_list
 from fastkr.io.archive import Archive
-from fastkr.io.arrays import Matlab, MatlabHdf5, Npz, read_npy
-from fastkr.io.beamline import Beamline
-from fastkr.io.frames import BadFileError, Contents, reading
-from fastkr.io.mrc import read_mrc
+from fastkr.io.folder import Folder
+from fastkr.io.frames import BadFileError, reading
+from fastkr.io.reader import HEAD_BYTES, Contents, Reader, now
 
-HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")
-MRC_SUFFIXES = (".mrc", ".mrcs", ".st", ".ali", ".preali", ".rec")
-_HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
-_TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+# The first that knows a file's head reads it.
+READERS: dict[str, Reader] = {
+    reader.name: reader
+    for reader in (
+        beamline.READER,
+        tiff.READER,
+        mrc.READER,
+        arrays.READER,
+        matlab.READER,
+    )
+}
+HDF5_SUFFIXES = beamline.READER.suffixes
+_TILT_LISTS = (".tlt", ".rawtlt")
+
+
+def known_formats() -> str:
+    """Such as "a file (HDF5 or TIFF), or a folder of TIFF files"."""
+
+    def either(names: list[str]) -> str:
+        return " or ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))
+
+    images = [reader.name for reader in READERS.values() if reader.in_folders]
+    files = [reader.name for reader in READERS.values()]
+    return f"a file ({either(files)}), or a folder of {either(images)} files"
 
 
 def open_file(path: Path, resources: ExitStack, wanted: str = "data") -> Contents | Archive:
@@ -22,43 +43,41 @@ def open_file(path: Path, resources: ExitStack, wanted: str = "data") -> Content
         raise FileNotFoundError(f"{path} does not exist")
     with reading(path):
         if path.is_dir():
-            return tiff.read_folder(path, wanted)
-        opened = _by_signature(path)
+            return Folder(path, READERS.values()).contents(wanted)
+        opened = _reader_of(path).open(path)
     if isinstance(opened, Archive):
         resources.callback(opened.close)
     else:
-        beside = [path.with_suffix(suffix) for suffix in (".tlt", ".rawtlt")]
-        beside += [path.with_name(path.name + suffix) for suffix in (".tlt", ".rawtlt")]
-        opened.angles = next((file for file in beside if file.is_file()), None)
+        _add_lists_beside(opened, path)
     return opened
 
 
-def _by_signature(path: Path) -> Contents | Archive:
+def _add_lists_beside(found: Contents, path: Path) -> None:
+    """A list of the same name is a later word on the angles than the file's header."""
+    names = [stem + suffix for stem in (path.stem, path.name) for suffix in _TILT_LISTS]
+    if lists := [file for file in map(path.with_name, names) if file.is_file()]:
+        found.angles = partial(read_angle_list, lists[0])
+        found.files = [*(now(found.files) or ()), *lists]
+
+
+def _reader_of(path: Path) -> Reader:
     with path.open("rb") as file:
-        head = file.read(4096 + len(_HDF5_MAGIC))
+        head = file.read(HEAD_BYTES)
     suffix = path.suffix.lower()
     if not head:
         raise BadFileError(f"{path} is empty")
-    if any(head.startswith(_HDF5_MAGIC, start) for start in (0, 512, 1024, 2048, 4096)):
-        return MatlabHdf5(path) if head.startswith(b"MATLAB") else Beamline(path)
-    if head.startswith(b"\x93NUMPY"):
-        return read_npy(path)
-    if head.startswith(b"PK\x03\x04"):
-        return Npz(path)
-    if head.startswith(_TIFF_MAGIC):
-        return tiff.read_tiff(path)
     if head.startswith(b"version https://git-lfs"):
         raise BadFileError(f"{path} is a Git LFS pointer, not the data: run git lfs pull")
-    if head.startswith(b"MATLAB") or suffix == ".mat":
-        return Matlab(path)
-    if head.startswith(b"MAP", 208) or suffix in MRC_SUFFIXES:
-        return read_mrc(path)
-    if suffix in (*HDF5_SUFFIXES, *tiff.SUFFIXES, ".npy", ".npz"):
+    named = [reader for reader in READERS.values() if suffix in reader.suffixes]
+    for reader in (*named, *READERS.values()):
+        if reader.sniff(head):
+            return reader
+    if trusting := [reader for reader in named if reader.trusts_suffix]:
+        return trusting[0]
+    if named:
         raise BadFileError(
             f"{path} is damaged or misnamed: it does not begin as a {suffix} file does"
         )
-    if suffix in (".tlt", ".rawtlt"):
+    if suffix in _TILT_LISTS:
         raise BadFileError(f"{path} is a list of angles: give it with --angles, beside a scan")
-    raise BadFileError(
-        f"{path} is not in a known format: HDF5, NeXus, TIFF, MRC, .npy, .npz or .mat"
-    )
+    raise BadFileError(f"{path} is not in a known format: give {known_formats()}")

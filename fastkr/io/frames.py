@@ -4,7 +4,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -180,27 +179,3 @@ def unpacked(source: Frames, rows: range, path: Path, report: Callable[[float], 
                     file.write(frame.astype(source.dtype).tobytes())
             report(min((first + depth) / len(source), 1.0))
     return Raw(path, 0, (len(source), len(rows), source.shape[2]), source.dtype)
-
-
-@dataclass
-class AngleList:
-    """Angles as stored, and their unit if the file names one."""
-
-    values: np.ndarray
-    unit: str | None
-    source: str
-
-
-@dataclass
-class Contents:
-    """What a reader finds in a file."""
-
-    format: str
-    data: Frames
-    flats: Frames | None = None
-    darks: Frames | None = None
-    angles: AngleList | Path | None = None  # a path is a list beside the data, not read yet
-    axes: str | None = None
-    pixel_size: tuple[float, str] | None = None  # with its unit
-    assumes_half_turn: bool = False
-    notes: list[str] = field(default_factory=list)

@@ -1,10 +1,8 @@
 """HDF5 files: links, virtual datasets and filters, checked before anything is read."""
 
 import math
-import os
 import posixpath
 from collections import deque
-from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,6 +12,7 @@ import numpy as np
 from fastkr._checks import warn
 from fastkr.io.archive import Archive
 from fastkr.io.frames import BadFileError, Frames, Sliceable
+from fastkr.io.hdf5_files import family, h5py, locate, open_hdf5
 from fastkr.io.optional import require
 
 
@@ -24,10 +23,9 @@ def text_of(value: Any) -> str:
     return ":".join(text.strip("\0 ") for text in texts)
 
 
-def _h5py() -> Any:
-    with suppress(ImportError):  # it registers Blosc, LZ4, Zstandard and bitshuffle
-        import hdf5plugin  # noqa: F401
-    return require("h5py", "reading HDF5")
+def has_signature(head: bytes) -> bool:
+    """It may follow a user block."""
+    return any(head.startswith(b"\x89HDF\r\n\x1a\n", at) for at in (0, 512, 1024, 2048, 4096))
 
 
 class Hdf5(Archive):
@@ -37,9 +35,9 @@ class Hdf5(Archive):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        self.h5py = _h5py()
-        # Without a chunk cache, a few rows of an uncompressed frame are read on their own.
-        self.file = self.h5py.File(path, "r", rdcc_nbytes=0)
+        self.h5py = h5py()
+        self.linked, self.mode = family(path)
+        self.file = open_hdf5(path, self.mode)
 
     def close(self) -> None:
         self.file.close()
@@ -112,24 +110,13 @@ class Hdf5(Archive):
             return self._dangling_link(parent, hops - 1) if group is None else None
         link = group.get(last, getlink=True)
         if isinstance(link, self.h5py.ExternalLink):
-            if _locate(link.filename, group.file.filename, "HDF5_EXT_PREFIX") is None:
+            if locate(link.filename, group.file.filename, "HDF5_EXT_PREFIX") is None:
                 return f"links to the file {link.filename}, which is missing"
             return f"links to {link.path} in {link.filename}, which cannot be opened"
         if isinstance(link, self.h5py.SoftLink):
             further = self._dangling_link(posixpath.join(parent, link.path), hops - 1)
             return further or f"links to {link.path}, which does not exist"
         return None if link is None else "is damaged"
-
-
-def _locate(name: str, referrer: str, variable: str) -> Path | None:
-    """Look for a linked file where the HDF5 library does."""
-    target, home = Path(name), Path(referrer).parent
-    prefixes = os.environ.get(variable, "").replace("${ORIGIN}", str(home)).split(os.pathsep)
-    folders = [*map(Path, filter(None, prefixes)), home, Path(), Path(referrer).resolve().parent]
-    places = [folder / (target.name if target.is_absolute() else target) for folder in folders]
-    if target.is_absolute():
-        places.insert(0, target)
-    return next((place for place in places if place.is_file()), None)
 
 
 def _check_storage(dataset: Any, label: str, depth: int = 8) -> tuple[int, ...] | None:
@@ -139,7 +126,7 @@ def _check_storage(dataset: Any, label: str, depth: int = 8) -> tuple[int, ...] 
     settings = dataset.id.get_create_plist()
     filters = [settings.get_filter(index) for index in range(settings.get_nfilters())]
     for code, _, _, name in filters:
-        if not _h5py().h5z.filter_avail(code):
+        if not h5py().h5z.filter_avail(code):
             require("hdf5plugin", f"{label} is compressed with filter {code}, which")
             raise BadFileError(f"{label} needs the unknown HDF5 filter {code} {text_of(name)}")
     if dataset.chunks:
@@ -168,12 +155,12 @@ def _check_sources(dataset: Any, label: str, depth: int) -> tuple[int, ...] | No
     for pattern in sorted(sources):
         # "%b" numbers a series of sources, of which the first must exist.
         file_name, name = (text.replace("%b", "0").replace("%%", "%") for text in pattern)
-        path = home if file_name == "." else _locate(file_name, home, "HDF5_VDS_PREFIX")
+        path = home if file_name == "." else locate(file_name, home, "HDF5_VDS_PREFIX")
         problem = f"{label} is a virtual dataset, and its source"
         if path is None:
             raise BadFileError(f"{problem} file {file_name} is missing")
         try:
-            with _h5py().File(path, "r") as file:
+            with h5py().File(path, "r") as file:
                 chunks = _check_storage(file[name], f"{path}:{name}", depth - 1) or chunks
         except (KeyError, OSError) as error:
             raise BadFileError(f"{problem} {name} in {path} cannot be opened: {error}") from error

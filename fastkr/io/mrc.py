@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fastkr.io.frames import BadFileError, Contents, Raw
+from fastkr.io.frames import BadFileError, Raw
 from fastkr.io.optional import require
+from fastkr.io.reader import Contents, Reader
 
 _HEADER_BYTES = 1024
 _MODES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
@@ -57,3 +58,12 @@ def _bytes_are_unsigned(raw: bytes, order: str, data: Raw) -> bool:
         return float(np.abs(np.diff(values.astype(np.float32))).sum())
 
     return roughness(signed.view(np.uint8)) <= roughness(signed)
+
+
+READER = Reader(
+    "MRC",
+    (".mrc", ".mrcs", ".st", ".ali", ".preali", ".rec"),
+    lambda head: head.startswith(b"MAP", 208),
+    read_mrc,
+    trusts_suffix=True,
+)

@@ -1,9 +1,10 @@
 """The keywords of `Scan`, from which the command makes its flags."""
 
+from fastkr.io.formats import known_formats
 from fastkr.options import Option
 
 ANGLES = Option("angles", "a list of degrees, or an array in the input", metavar="FILE")
-INPUT_HELP = "an HDF5, NeXus, TIFF, MRC, .npy, .npz or .mat file, or a folder of TIFFs"
+INPUT_HELP = known_formats()
 
 SCAN_OPTIONS = (
     ANGLES,

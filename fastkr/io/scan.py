@@ -2,8 +2,9 @@
 
 import os
 import re
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,7 +15,8 @@ from fastkr._checks import finite_array, instance_of, require_memory, warn
 from fastkr.io.angles import in_radians, read_angle_list, without_parked_ends
 from fastkr.io.archive import Archive
 from fastkr.io.formats import open_file
-from fastkr.io.frames import ALL, AngleList, BadFileError, Contents, Frames, Reordered, reading
+from fastkr.io.frames import ALL, BadFileError, Frames, Reordered, reading
+from fastkr.io.reader import Contents, Later, now
 from fastkr.prep.references import mean_frame
 
 PathLike = str | os.PathLike[str]
@@ -78,15 +80,21 @@ class Scan:
         with ExitStack() as self._resources:
             self._opened = open_file(self.path, self._resources)
             found = _contents(self._opened, dataset, self.path)
-            self.frames = _oriented(found.data, axes or found.axes)
+            self._dataset, self._axes = dataset, axes or found.axes
+            self._place = self.path.absolute()
+            self.frames = _oriented(found.data, self._axes)
             self.shape: tuple[int, ...] = self.frames.shape
             self.dtype, self.format, self.notes = self.frames.dtype, found.format, found.notes
             self.pixel_size = found.pixel_size[0] if found.pixel_size else None
             self.pixel_unit = found.pixel_size[1] if found.pixel_size else ""
             self._refuse_absurd_size()
             self.angles = self._own_angles(found) if angles is None else self._given_angles(angles)
-            self.flat = self._reference("flat", flats, found.flats, axes or found.axes)
-            self.dark = self._reference("dark", darks, found.darks, axes or found.axes)
+            self.flat_frames = self._reference("flat", flats, found.flats)
+            self.dark_frames = self._reference("dark", darks, found.darks)
+            self.flat, self.dark = _mean(self.flat_frames), _mean(self.dark_frames)
+            # For each flat frame, how many projections were taken before it, if the file tells.
+            self.flat_places = self._flat_places(found) if flats is None else None
+            self.inputs = list(dict.fromkeys(self.inputs + _files_of(self._opened)))
             self.references_given = flats is not None or darks is not None
             self._resources = self._resources.pop_all()
 
@@ -112,6 +120,14 @@ class Scan:
         need = self.shape[0] * len(chosen) * self.shape[2] * self.dtype.itemsize
         require_memory(need, f"reading {len(chosen)} rows of {self.path}", "read fewer at a time")
         return self.frames.read(ALL, rows)
+
+    def reopening(self) -> Callable[[], AbstractContextManager[Frames]]:
+        """Internal: a small picklable function, so that ``with function() as frames`` gives
+        `frames` again in any process that sees the files. No flat, dark or angle is read.
+
+        It raises OSError or ValueError if the files are not there, or have another shape.
+        """
+        return partial(_reopened, self._place, self._dataset, self._axes, self.shape, self.dtype)
 
     def close(self) -> None:
         """Close the files."""
@@ -153,14 +169,13 @@ class Scan:
 
     def _own_angles(self, found: Contents) -> np.ndarray | None:
         views = self.shape[0]
-        if found.angles is None:
+        with reading(self.path):
+            stored = now(found.angles)
+        if stored is None:
             if not found.assumes_half_turn:
                 return None
             warn(f"{self.path} has no theta: assuming even steps from 0 to 180°, 180° left out")
             return np.arange(views) * np.pi / views
-        stored = found.angles
-        if not isinstance(stored, AngleList):
-            stored = read_angle_list(stored)
         radians = in_radians(stored)
         self.notes.append(f"angles: {stored.source.removeprefix(f'{self.path}:')}")
         moving = without_parked_ends(radians)
@@ -187,14 +202,22 @@ class Scan:
             f"{source} has {len(radians)} angles, but {self.path} has {views} projections{hint}"
         )
 
-    def _reference(
-        self, role: str, given: PathLike | None, own: Frames | None, axes: str | None
-    ) -> np.ndarray | None:
-        """The mean flat or dark."""
-        frames = own if given is None else self._open_reference(role, given)
+    def _flat_places(self, found: Contents) -> np.ndarray | None:
+        if self.flat_frames is None or (places := now(found.flat_places)) is None:
+            return None
+        fits = len(places) == len(self.flat_frames) and len(found.data) == self.shape[0]
+        return places.astype(int) if fits else None
+
+    def _reference(self, role: str, given: PathLike | None, own: Later[Frames]) -> Frames | None:
+        """The flats or darks, as (frames, rows, columns)."""
+        if given is None:
+            with reading(self.path):
+                frames = now(own)
+        else:
+            frames = self._open_reference(role, given)
         if frames is None:
             return None
-        image = self.shape[1:]
+        image, axes = self.shape[1:], self._axes
         layouts = [frames, Reordered(frames, (1, 0, 2))]  # as stored, or as sinograms are
         if axes and frames.stored_axes == self.frames.stored_axes:
             first = given is None and self.format == "Data Exchange"
@@ -207,14 +230,14 @@ class Scan:
             )
         require_memory(48.0 * image[0] * image[1], f"the mean {role}", "crop the scan")
         self.notes.append(f"{role}s: {len(fitting)}")
-        step = fitting.grain[0]
-        return mean_frame(fitting.read(slice(i, i + step)) for i in range(0, len(fitting), step))
+        return fitting
 
     def _open_reference(self, role: str, given: PathLike) -> Frames:
         instance_of(given, f"{role}s", (str, os.PathLike), "a path")
         if archive := self._inner(given):
             return archive.frames(os.fspath(given))
         opened = open_file(Path(given), self._resources, role)
+        self.inputs += _files_of(opened)
         if isinstance(opened, Archive):
             with reading(given):
                 return opened.references(role)
@@ -225,9 +248,32 @@ def _contents(opened: Contents | Archive, dataset: str | None, path: Path) -> Co
     if isinstance(opened, Archive):
         with reading(path):
             return opened.contents(dataset)
-    if dataset is not None:
-        raise ValueError(f"dataset does not apply to {path}, which has no named arrays")
+    opened.choose(dataset, path)
     return opened
+
+
+def _files_of(opened: Contents | Archive) -> list[Path]:
+    return opened.linked if isinstance(opened, Archive) else now(opened.files) or []
+
+
+def _mean(frames: Frames | None) -> np.ndarray | None:
+    if frames is None:
+        return None
+    step = frames.grain[0]
+    return mean_frame(frames.read(slice(i, i + step)) for i in range(0, len(frames), step))
+
+
+@contextmanager
+def _reopened(
+    path: Path, dataset: str | None, axes: str | None, shape: tuple[int, ...], dtype: np.dtype
+) -> Iterator[Frames]:
+    with ExitStack() as resources:
+        frames = _oriented(_contents(open_file(path, resources), dataset, path).data, axes)
+        if (frames.shape, frames.dtype) != (shape, dtype):
+            raise BadFileError(
+                f"{path} now holds {frames.shape} of {frames.dtype}, not {shape} of {dtype}"
+            )
+        yield frames
 
 
 def _oriented(frames: Frames, axes: str | None) -> Frames:

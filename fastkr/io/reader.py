@@ -1,0 +1,78 @@
+"""What a format provides. Adding one takes a file with a `Reader`, and a line in formats.py."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
+
+import numpy as np
+
+from fastkr.io.frames import BadFileError, Frames
+from fastkr.io.names import listing
+
+if TYPE_CHECKING:
+    from fastkr.io.archive import Archive
+
+HEAD_BYTES = 4104  # to the end of HDF5's signature, after a user block of 4096
+
+Part = TypeVar("Part")
+# A part of a scan, or a function that opens it: what an option replaces is never opened.
+Later: TypeAlias = Part | Callable[[], Part | None] | None
+
+
+def now(part: Later[Part]) -> Part | None:
+    return part() if callable(part) else part
+
+
+@dataclass
+class AngleList:
+    """Angles as stored, and their unit if the file names one."""
+
+    values: np.ndarray
+    unit: str | None
+    source: str
+
+
+@dataclass
+class Contents:
+    """What a reader finds in a file."""
+
+    format: str
+    data: Frames
+    flats: Later[Frames] = None
+    darks: Later[Frames] = None
+    angles: Later[AngleList] = None
+    axes: str | None = None
+    pixel_size: tuple[float, str] | None = None  # with its unit, in any spelling
+    files: Later[list[Path]] = None  # every other file or folder that it draws on
+    flat_places: Later[np.ndarray] = None  # for each flat, the projections taken before it
+    # Where the file holds several stacks, such as channels, each by the name that chooses it.
+    choices: dict[str, Callable[[], Frames]] = field(default_factory=dict)
+    assumes_half_turn: bool = False
+    notes: list[str] = field(default_factory=list)
+
+    def choose(self, dataset: str | None, path: Path) -> None:
+        """Make `data` the stack of that name."""
+        if not self.choices:
+            if dataset is not None:
+                raise ValueError(f"dataset does not apply to {path}, which has no named arrays")
+            return
+        name = next((n for n in self.choices if n.lower() == (dataset or "").lower()), None)
+        if name is None:
+            raise BadFileError(
+                f"{path} holds several stacks ({listing(self.choices)})"
+                f"{'' if dataset is None else f', and none is {dataset!r}'}: "
+                "name one with --dataset"
+            )
+        self.data = self.choices[name]()
+        self.notes.append(f"stack: {name}, of {listing(self.choices)}")
+
+
+@dataclass(frozen=True)
+class Reader:
+    name: str  # as help and errors list it
+    suffixes: tuple[str, ...]  # in lower case, with the dot
+    sniff: Callable[[bytes], bool]  # whether a file's first HEAD_BYTES are of this format
+    open: Callable[[Path], "Contents | Archive"]
+    trusts_suffix: bool = False  # real files may lack the signature
+    in_folders: bool = False  # a scan may be a folder with a file for each frame
