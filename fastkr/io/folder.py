@@ -39,8 +39,8 @@ class Folder:
             for (parent, name), files in sorted(series.items())
         }
         if not self.series:
-            names = ", ".join(reader.name for reader in self.readers if reader.in_folders)
-            raise BadFileError(f"{path} holds no images ({names})")
+            names = [f"no {reader.name} files" for reader in self.readers if reader.in_folders]
+            raise BadFileError(f"{path} holds {', '.join(names)}")
 
     def contents(self, wanted: str) -> Contents:
         """Sort the series into projections, flats and darks.
