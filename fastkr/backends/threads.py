@@ -4,17 +4,16 @@ BLAS and the FFTs run single-threaded inside our workers, so no two pools compet
 and each call can have its own thread count.
 """
 
-import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar
 
 from fastkr._checks import positive_integer, thread_count
+from fastkr._checks.limits import available_cpus
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -46,25 +45,6 @@ def _start_afresh_in_child() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_start_afresh_in_child)
-
-
-@cache
-def _cpu_quota() -> float:
-    root = Path("/sys/fs/cgroup")
-    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
-        try:
-            quota, period = map(int, " ".join((root / n).read_text() for n in names).split())
-        except (OSError, ValueError):
-            continue
-        if quota > 0:
-            return math.ceil(quota / period)
-    return math.inf
-
-
-def available_cpus() -> int:
-    """The CPUs that this process may use, by affinity and cgroup quota."""
-    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return int(min(cpus or 1, _cpu_quota()))
 
 
 def set_num_threads(n: int | None) -> None:

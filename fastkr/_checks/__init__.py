@@ -6,10 +6,13 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from fastkr._checks.limits import free_memory
+
+_SMALL_JOB_BYTES = 1e8  # under which a job is too quick to be worth reading the limits for
 
 
 def real_number(value: Any, name: str) -> float:
@@ -111,39 +114,28 @@ def finite_array(value: Any, name: str) -> np.ndarray:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line outside fastkr."""
-    package = os.path.dirname(__file__) + os.sep
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
 
-def free_memory() -> float:
-    """Bytes that this process could still take, by the system and its cgroup."""
-    free = math.inf
-    try:
-        fields = Path("/proc/meminfo").read_text().split()
-        free = 1024.0 * int(fields[fields.index("MemAvailable:") + 1])
-    except (OSError, ValueError):
-        if hasattr(os, "sysconf"):
-            free = 0.75 * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    for folder, limit, held in (
-        (Path("/sys/fs/cgroup"), "memory.max", "anon"),
-        (Path("/sys/fs/cgroup/memory"), "memory.limit_in_bytes", "total_rss"),
-    ):
-        try:
-            fields = (folder / "memory.stat").read_text().split()
-            room = int((folder / limit).read_text()) - int(fields[fields.index(held) + 1])
-        except (OSError, ValueError):
-            continue
-        free = min(free, room)
-    return free
+def size_in_words(count: float, digits: int = 3) -> str:
+    """A number of bytes, in the largest unit up to GB of which it is at least one."""
+    unit = next((unit for unit in (1e9, 1e6, 1e3) if count >= unit), 1.0)
+    decimals = 0 if unit == 1 else max(0, digits - len(str(int(count / unit))))
+    return f"{count / unit:,.{decimals}f} " + {1e9: "GB", 1e6: "MB", 1e3: "kB", 1: "bytes"}[unit]
+
+
+def shortage(job: str, need: float, free: float, kind: str) -> str:
+    """Says what is needed and what is free, with enough digits to tell them apart."""
+    digits = next((n for n in range(3, 15) if size_in_words(need, n) != size_in_words(free, n)), 3)
+    needed, left = size_in_words(need, digits), size_in_words(free, digits)
+    return f"{job} needs {needed} of {kind} and {left} is free"
 
 
 def require_memory(need: float, job: str, way_out: str) -> None:
     """Refuse a job of `need` bytes that cannot fit."""
-    if need > 1e8 and need > (free := free_memory()):
-        raise MemoryError(
-            f"{job} needs {need / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is free: "
-            + way_out
-        )
+    if need > _SMALL_JOB_BYTES and need > (free := free_memory()):
+        raise MemoryError(f"{shortage(job, need, free, 'memory')}: {way_out}")
