@@ -18,12 +18,15 @@ ROOMS = [
     "solvers imaging",
     "core saved",
     "priors tuning",
-    "io prep",
-    "api recipe",
+    "io",
+    "prep",
+    "recipe",
+    "api",
     "volume",
     "cli",
     "__init__ __main__ diagnostics edges phantoms",
 ]
+STANDARD_LIBRARY_NAMES = {"_getframe", "_negative_number_matcher"}
 FLOOR = {name: floor for floor, room in enumerate(ROOMS) for name in room.split()}
 
 
@@ -38,6 +41,38 @@ def test_imports_run_one_way_through_the_rooms():
             for package, room, *_ in (f"{name}.__init__".split(".") for name in names):
                 if package == "fastkr":
                     assert FLOOR.get(room, len(ROOMS) - 1) <= own, (path, room)
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__") and name not in FLOOR
+
+
+def foreign_private_names(sources):
+    """Underscore names that a room's code uses, and that nothing in that room defines."""
+    defined, used = {"_replace", "_asdict", "_fields"}, set()  # those of named tuples
+    for node in (node for source in sources for node in ast.walk(ast.parse(source))):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            defined.add(node.id)
+        elif isinstance(node, ast.Attribute):
+            on_self = isinstance(node.value, ast.Name) and node.value.id == "self"
+            (defined if on_self and isinstance(node.ctx, ast.Store) else used).add(node.attr)
+        elif isinstance(node, ast.ImportFrom):
+            used.update(alias.name for alias in node.names)
+    return set(filter(is_private, used - defined))
+
+
+def test_foreign_private_names_are_noticed():
+    source = "from a import _b\nclass C:\n def f(self, g): self._own = g._h; g._i = g._own"
+    assert foreign_private_names([source]) == {"_b", "_h", "_i"}
+
+
+def test_no_room_uses_the_private_names_of_another():
+    for room in PACKAGE.iterdir():
+        paths = list(room.rglob("*.py")) if room.is_dir() else [room] * (room.suffix == ".py")
+        found = foreign_private_names(path.read_text(encoding="utf-8") for path in paths)
+        assert found <= STANDARD_LIBRARY_NAMES, room.name
 
 
 def test_package_is_marked_as_typed():

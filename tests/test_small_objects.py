@@ -7,7 +7,7 @@ from reference import HEAD, noisy_scan, relative_error, rmse
 import fastkr
 from fastkr import phantoms
 from fastkr.tuning.extent import fitted_to_object
-from fastkr.volume import reconstruct_volume
+from fastkr.tuning.survey import Survey
 
 ANGLES, WIDTH = phantoms.even_angles(30), 96
 SMALL = phantoms.Phantom(HEAD.ellipses * [1, 0.5, 0.5, 0.5, 0.5, 1])
@@ -16,7 +16,9 @@ SMALL = phantoms.Phantom(HEAD.ellipses * [1, 0.5, 0.5, 0.5, 0.5, 1])
 def radius_for(stack, angles=ANGLES, center=None):
     """In half detector widths."""
     geometry = fastkr.ParallelBeam(angles, WIDTH, center)
-    return fitted_to_object(np.array(stack), None, geometry).layout(()).field_radius
+    return (
+        fitted_to_object(Survey.of_stack(np.array(stack), None), geometry).layout(()).field_radius
+    )
 
 
 @pytest.mark.parametrize(
@@ -85,9 +87,15 @@ def test_missing_rays_count_inside_and_outside_the_ball():
     assert not image[:15].any()
 
 
-@pytest.mark.parametrize(("rows", "fitted"), [(12, True), (13, False)])
-def test_a_volume_is_fitted_only_if_every_row_was_looked_at(rows, fitted, tmp_path):
-    stack = np.repeat(noisy_scan(ANGLES, WIDTH, phantom=SMALL)[:, None], rows, axis=1)
-    np.savez(tmp_path / "scan.npz", data=stack, theta=np.rad2deg(ANGLES))
-    reconstruct_volume(tmp_path / "scan.npz", tmp_path / "v.npy", values="attenuation")
-    assert np.load(tmp_path / "v.npy")[:, :15].any() != fitted
+def test_a_speck_in_one_of_many_rows_and_views_stays_in_the_ball():
+    angles, width = phantoms.even_angles(100), 160
+    crowded = phantoms.Phantom([*SMALL.ellipses, [1.0, 0.02, 0.02, 0.5, -0.55, 0]])
+    stack = np.array([noisy_scan(angles, width, phantom=SMALL, seed=seed) for seed in range(40)])
+
+    def radius():
+        fitted = fitted_to_object(Survey.of_stack(stack, None), fastkr.ParallelBeam(angles, width))
+        return fitted.layout(()).field_radius
+
+    assert 0.46 < radius() < 0.6
+    stack[14] = noisy_scan(angles, width, phantom=crowded)
+    assert radius() >= np.hypot(0.5, 0.55) + 0.02

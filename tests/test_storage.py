@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from reference import HEAD, exact_image, noisy_scan, relative_error
+from reference import HEAD, PROMISE, exact_image, noisy_scan, relative_error
 
 import fastkr
 from fastkr import phantoms
@@ -41,6 +41,46 @@ def test_version_1_files_still_give_the_exact_image(name):
     )
 
 
+with np.load(KEPT / "images-1.npz") as archive:
+    IMAGES_1 = dict(archive)
+
+
+@pytest.mark.parametrize("name", sorted({key.split("/")[0] for key in IMAGES_1}))
+def test_version_1_files_still_give_the_images_that_they_gave(name, tmp_path):
+    """Large images were kept only at every few pixels."""
+    plan, expected = fastkr.Plan.load(KEPT / f"{name}-1.plan"), IMAGES_1[f"{name}/image"]
+    plan.save(tmp_path / "again")
+    for opened in (plan, fastkr.Plan.load(tmp_path / "again")):
+        image = opened.reconstruct(IMAGES_1[f"{name}/sinogram"], size=plan.geometry.field_size)
+        kept = (slice(None, None, 1 + len(image) // 50),) * image.ndim
+        assert relative_error(image[kept], expected) < PROMISE[plan.dtype.name]
+
+
+def test_equal_kernels_give_equal_images_of_a_truncated_object(tmp_path):
+    sinogram, old = IMAGES_1["truncated/sinogram"], fastkr.Plan.load(KEPT / "truncated-1.plan")
+    geometry = fastkr.ParallelBeam(old.geometry.angles, 24)
+    choice = fastkr.tune(sinogram, geometry)
+    plan = fastkr.Plan(geometry, choice.kernel, choice.nu)
+    plan.save(tmp_path / "a")
+    assert choice.kernel != GaussianSum(choice.kernel.gammas, choice.kernel.weights)
+    for source, kernel in (
+        (plan, fastkr.Plan.load(tmp_path / "a").kernel),
+        (plan, eval(repr(choice.kernel))),
+        (old, old.kernel),
+    ):
+        assert kernel == source.kernel
+        again = fastkr.Plan(geometry, kernel, source.nu).reconstruct(sinogram)
+        assert relative_error(again, source.reconstruct(sinogram)) < 1e-3
+
+
+def test_a_copied_plan_outlives_writing_into_its_file(tmp_path):
+    path, sinogram = tmp_path / "a", IMAGES_1["shifted/sinogram"]
+    path.write_bytes((KEPT / "shifted-1.plan").read_bytes())
+    plan = fastkr.Plan.load(path, copy=True)
+    path.write_bytes(b"gone")
+    assert relative_error(plan.reconstruct(sinogram), IMAGES_1["shifted/image"]) < 1e-3
+
+
 @pytest.mark.parametrize(
     ("geometry", "kernel", "nu", "options"),
     [
@@ -51,7 +91,7 @@ def test_version_1_files_still_give_the_exact_image(name):
             0.1,
             {"dtype": "float64"},
         ),
-        (fastkr.ParallelBeam(EVEN[:6], 20)._truncated(1.6), fastkr.Gaussian(50), 0, {}),
+        (fastkr.ParallelBeam(EVEN[:6], 20).with_object_radius(1.6), fastkr.Gaussian(50), 0, {}),
         (fastkr.ParallelBeam(GOLDEN, 21, support=0.9), fastkr.Gaussian(50), 0.1, {"backend": "c"}),
         (fastkr.ParallelBeam(GOLDEN, 21, 8.1), fastkr.Gaussian(50), 0.1, {"solver": "iterative"}),
     ],
@@ -88,7 +128,7 @@ def test_any_damage_is_refused(tmp_path):
         refusal(whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :])
     assert "damaged" in refusal(whole[:-9] + bytes([whole[-9] ^ 4]) + whole[-8:])
     assert "damaged" in refusal(whole + b"more")
-    assert "newer" in refusal(whole[:8] + b"\2" + whole[9:])
+    assert "newer" in refusal(whole[:8] + b"\3" + whole[9:])
     assert "not a fastkr plan" in refusal(b"") + refusal(b"\x80\x04a pickle" * 9)
 
 

@@ -17,9 +17,9 @@ from scipy import ndimage
 import fastkr
 from fastkr.io import Scan, writers
 from fastkr.prep import to_attenuation
+from fastkr.prep.stored import Stored
 from fastkr.volume import reconstruct_volume
-from fastkr.volume.method import Method
-from fastkr.volume.source import Source
+from fastkr.volume.task import Task
 
 SCAN = SmallScan(rows=37)
 MODEL = {"center": SCAN.center, "gamma": 200.0, "nu": 1e-3}
@@ -216,8 +216,8 @@ def test_reading_and_writing_overlap_the_reconstruction(path, tmp_path, monkeypa
 
     met = []
     meet_on_call(writers.FileWriter, "write", 1)
-    meet_on_call(Method, "apply", 2)
-    meet_on_call(Source, "read", 3)
+    meet_on_call(Task, "apply", 2)
+    meet_on_call(Stored, "read", 3)
     reconstruct_volume(path, tmp_path / "v.npy", threads=1, **MODEL)
     assert sorted(met) == [0, 1, 2]
 

@@ -30,15 +30,15 @@ def client(tmp_path):
 
 def test_a_cluster_gives_the_same_volume_though_a_worker_is_killed(client, tmp_path):
     def count_plans():
-        from fastkr.volume.method import Method
+        from fastkr.volume.task import Task
 
-        build, Method.builds = Method.build, []
-        Method.build = lambda self: Method.builds.append(1) or build(self)
+        build, Task.builds = Task.build, []
+        Task.build = lambda self: Task.builds.append(1) or build(self)
 
     def plans_made_and_held():
         from fastkr.volume import workers
 
-        return len(workers.Method.builds), len(workers._built)
+        return len(workers.Task.builds), len(workers._built)
 
     path = write_exchange(tmp_path / "scan.h5", SCAN)
     reconstruct_volume(path, tmp_path / "local.npy")

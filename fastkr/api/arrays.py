@@ -1,22 +1,22 @@
 """The one-call functions."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from fastkr import _checks as checks
-from fastkr._inputs import as_sinogram, as_stack, as_weights, require_images_fit
-from fastkr.api.beam import beam_for
+from fastkr._inputs import as_sinogram, as_weights, require_images_fit
+from fastkr.api.arguments import array_options, checked_scan
 from fastkr.backends.select import resolve_backend
 from fastkr.backends.threads import thread_scope
-from fastkr.core.plan import Plan, check_model, check_solver, estimate
+from fastkr.core.plan import check_model
 from fastkr.geometry.base import Geometry
 from fastkr.kernels.base import Kernel
-from fastkr.kernels.gaussian import Gaussian
-from fastkr.priors.edges import EdgePlan, NonnegativePlan
-from fastkr.priors.edges.penalty import check_prior, choose_penalty
+from fastkr.recipe.making import make_recipe
 from fastkr.solvers.problem import kernel_widths
-from fastkr.tuning import Choice, checked_parameters, choose_parameters
-from fastkr.tuning.extent import fitted_to_object
+from fastkr.tuning.survey import InMemory
 
 
 def gram(
@@ -50,7 +50,7 @@ def gram(
 
 def reconstruct(
     sinogram: ArrayLike,
-    angles: ArrayLike,
+    angles: ArrayLike | Geometry,
     *,
     center: float | str | None = None,
     pixel_size: float = 1.0,
@@ -65,6 +65,7 @@ def reconstruct(
     solver: str = "auto",
     dtype: DTypeLike = "float32",
     threads: int | None = None,
+    **options: Any,
 ) -> np.ndarray:
     """Reconstruct a parallel-beam scan: tune, plan and apply.
 
@@ -72,8 +73,9 @@ def reconstruct(
     ----------
     sinogram : array_like, shape (views, detector) or (views, rows, detector)
         Line integrals. Rays that are NaN, infinite or masked count as missing.
-    angles : array_like, shape (views,)
-        Radians, in any order, range or direction.
+    angles : array_like, shape (views,), or a geometry
+        Radians, in any order, range or direction. A geometry brings its own `center`, `pixel_size`
+        and `support`.
     center : float or "auto", optional
         The detector column of the rotation axis. By default the middle.
     pixel_size : float
@@ -104,49 +106,24 @@ def reconstruct(
         end when a step changes the image by less than 1e-3 of it, in either type.
     threads : int, optional
         By default `fastkr.get_num_threads()`.
+    **options
+        Those of any other geometry or prior. An unknown one is a TypeError.
 
     Returns
     -------
     ndarray, shape (n, n) or (rows, n, n)
         Attenuation per unit of `pixel_size`.
     """
+    named = {"center": center, "pixel_size": pixel_size, "size": size, "support": support}
+    named |= {"gamma": gamma, "nu": nu, "prior": prior, "nonnegative": nonnegative}
+    values = array_options({**named, "strength": strength, "solver": solver, **options})
     array, dtype = as_sinogram(sinogram), checks.float_dtype(dtype)
-    check_solver(solver)
-    strength = check_prior(prior, nonnegative, strength, gamma, nu)
-    side = array.shape[-1] if size is None else checks.positive_integer(size, "size")
-    checked_parameters(gamma, nu)
+    side = values["size"] or array.shape[-1]
     require_images_fit((*array.shape[1:-1], side, side), dtype)
+    views, stack, single = checked_scan(array, angles)
+    spread = as_weights(weights, stack.shape, single)
     with thread_scope(threads):
-        geometry = beam_for(array, angles, center, pixel_size, support, weights)
-        stack, single = as_stack(array, geometry.shape)
-        spread = as_weights(weights, stack.shape, single)
-        # Refuse before tuning what not even a wide kernel could do.
-        estimate(
-            geometry,
-            Gaussian(gamma or (array.shape[-1] / 8) ** 2),
-            1.0 if nu is None else nu,
-            solver,
-        )
-        if prior == "edges":
-            chosen = choose_penalty(stack, spread, geometry, strength)
-            sharp = EdgePlan(chosen, nonnegative=nonnegative, solver=solver, dtype=dtype)
-            return sharp._images(stack, spread, single, side)
-        if gamma is None and nu is None:
-            geometry = fitted_to_object(stack, spread, geometry)
-        choice = choose_parameters(stack, spread, geometry, gamma, nu, wants_noise=False)
-        spread, penalty = _relative_weights(spread, choice, solver)
-        plan = Plan(choice.geometry, choice.kernel, penalty, solver, dtype=dtype)
-        return (NonnegativePlan(plan) if nonnegative else plan)._images(stack, spread, single, side)
-
-
-def _relative_weights(
-    weights: np.ndarray | None, choice: Choice, solver: str
-) -> tuple[np.ndarray | None, float]:
-    """The same penalties from other weights and ν: without planning again, direct solvers take
-    weights of at most 1, and the iterative one is preconditioned for weights near 1."""
-    if weights is None:
-        return None, choice.nu
-    distinct = weights[:1] if weights.strides[0] == 0 else weights
-    iterates = estimate(choice.geometry, choice.kernel, choice.nu, solver).solver == "iterative"
-    unit = float(np.median(distinct[distinct > 0]) if iterates else distinct.max())
-    return np.broadcast_to(distinct / unit, weights.shape), choice.nu / unit
+        recipe = make_recipe(InMemory(stack, spread), views, values)
+        job = replace(recipe.job(len(stack)), dtype=dtype.name, weights=spread)
+        given = None if weights is None else checks.real_array(weights, "weights")
+        return recipe.prior.build(job).reconstruct(array, weights=given, size=values["size"])

@@ -7,13 +7,16 @@ import scipy.fft
 from numpy.typing import ArrayLike, DTypeLike
 
 from fastkr import _checks as checks
-from fastkr._inputs import as_sinogram, as_stack, clean, require_images_fit, warn_of_missing
-from fastkr.api.beam import beam_for
+from fastkr._inputs import as_sinogram, clean, require_images_fit, warn_of_missing
+from fastkr.api.arguments import array_options, checked_scan
 from fastkr.backends.threads import parallel_map, thread_scope
+from fastkr.geometry.base import Geometry
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.planar import fill_missing
 from fastkr.imaging.fourier import FourierImager
 from fastkr.imaging.spectra import ViewSpectra
+from fastkr.recipe.making import geometry_for
+from fastkr.tuning.survey import Survey
 
 # Each window, of the frequency in radians per pixel.
 _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -64,7 +67,7 @@ def _filter_response(name: str, length: int) -> np.ndarray:
 
 def fbp(
     sinogram: ArrayLike,
-    angles: ArrayLike,
+    angles: ArrayLike | Geometry,
     filter: str = "ramp",
     *,
     center: float | str | None = None,
@@ -81,7 +84,7 @@ def fbp(
     ----------
     sinogram : array_like, shape (views, detector) or (views, rows, detector)
         Line integrals.
-    angles : array_like, shape (views,)
+    angles : array_like, shape (views,), or a geometry
         Radians.
     filter : {"ramp", "shepp-logan", "cosine", "hamming", "hann"}
     center, pixel_size, size, dtype, threads
@@ -95,9 +98,12 @@ def fbp(
     checks.one_of(filter, "filter", tuple(_WINDOWS))
     dtype, array = checks.float_dtype(dtype), as_sinogram(sinogram)
     size = array.shape[-1] if size is None else checks.positive_integer(size, "size")
+    values = array_options({"center": center, "pixel_size": pixel_size})
     with thread_scope(threads):
-        geometry = beam_for(array, angles, center, pixel_size, None)
-        stack, single = as_stack(array, geometry.shape)
+        views, stack, single = checked_scan(array, angles)
+        geometry = geometry_for(Survey.of_stack(stack, None), views, values).parallel
+        if geometry is None:
+            raise ValueError(f"fbp needs parallel rays in a plane, not {angles!r}")
         require_images_fit((len(stack) + 8, size, size), dtype)
         width, field = geometry.n_detectors, max(geometry.sides) + 0.5
         # Filtered views reach past the detector's short side, to the edge of the field.

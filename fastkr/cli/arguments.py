@@ -1,12 +1,14 @@
-"""The command's options. Nothing heavy is imported here, so that help is instant."""
+"""The command's flags, made from the options that components declare."""
 
 import argparse
-import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from fastkr._version import __version__
+from fastkr.io.options import ANGLES, INPUT_HELP, SCAN_OPTIONS
+from fastkr.options import Option, number
+from fastkr.recipe.options import option_groups
 
 
 class UsageError(ValueError):
@@ -23,17 +25,31 @@ class _Parser(argparse.ArgumentParser):
         raise UsageError(f"{message} (see {self.prog} --help)")
 
 
-def _number(text: str) -> float:
-    try:
-        if math.isfinite(number := float(text)):
-            return number
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
+def _parsing(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    """Have argparse show the parser's own words."""
+
+    def parsed(text: str) -> Any:
+        try:
+            return parse(text)
+        except ValueError as error:
+            cause = f"{text!r} is not a whole number" if parse is int else str(error)
+            raise argparse.ArgumentTypeError(cause) from None
+
+    return parsed
 
 
-def _center(text: str) -> float | str:
-    return text if text == "auto" else _number(text)
+def _add(group: Any, option: Option) -> None:
+    """The flag of a declared option."""
+    settings: dict[str, Any] = {"dest": option.name, "default": option.default, "help": option.help}
+    if option.parse is None:
+        is_off = option.default is False
+        settings["action"] = "store_true" if is_off else argparse.BooleanOptionalAction
+    else:
+        settings.update(type=_parsing(option.parse), metavar=option.metavar)
+        settings["choices"] = option.choices and option.choices()
+        if option.bare is not None:
+            settings.update(nargs="?", const=option.bare)
+    group.add_argument(option.spelling, **settings)
 
 
 def _rows(text: str) -> slice:
@@ -45,72 +61,32 @@ def _rows(text: str) -> slice:
 
 
 def _add_scan_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "input", help="an HDF5, NeXus, TIFF, MRC, .npy, .npz or .mat file, or a folder of TIFFs"
-    )
+    """Those that `reconstruct` and `info` share."""
+    parser.add_argument("input", help=INPUT_HELP)
     group = parser.add_argument_group("the scan")
-    angles, add = group.add_mutually_exclusive_group().add_argument, group.add_argument
-    angles("--angles", metavar="FILE", help="a list of degrees, or an array in the input")
-    angles(
+    angles, add = group.add_mutually_exclusive_group(), group.add_argument
+    angles.add_argument(
         "--angle-range",
         nargs=2,
-        type=_number,
+        type=_parsing(number),
         metavar=("FROM", "TO"),
         help="even steps, in degrees",
     )
     add("--endpoint", action="store_true", help="the last view is at TO, not a step before it")
-    add(
-        "--values",
-        choices=("counts", "transmission", "attenuation"),
-        help="what the input holds (default: inferred)",
-    )
-    add("--flats", metavar="PATH", help="a file, a folder, or an array in the input")
-    add("--darks", metavar="PATH", help="likewise")
-    add("--dataset", metavar="NAME", help="the array or NXtomo entry, if the input has several")
-    add("--axes", metavar="ORDER", help="of the stored array, such as y:theta:x or x:theta")
+    for option in SCAN_OPTIONS:
+        _add(angles if option is ANGLES else group, option)
     add("--rows", type=_rows, metavar="A:B", help="only these detector rows, B left out")
-    add("--bin", type=int, default=1, metavar="N", help="average blocks of N by N pixels")
-
-    add = parser.add_argument_group("the model").add_argument
-    add(
-        "--center",
-        type=_center,
-        default="auto",
-        metavar="X|auto",
-        help="the column of the rotation axis, from 0 (default: auto)",
-    )
-    add("--gamma", type=_number, metavar="G", help="the kernel's gamma (default: from the data)")
-    add("--nu", type=_number, metavar="V", help="the penalty (default: from the data)")
-    add("--size", type=int, metavar="N", help="a slice's side (default: the whole field)")
-    add("--support", type=_number, metavar="R", help="the ball's radius, in half detector widths")
-    add("--solver", choices=("auto", "circulant", "dense", "iterative"), default="auto")
-    add("--threads", type=int, metavar="N", help="default: every CPU")
-
-
-def _add_prior_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the prior").add_argument
-    add(
-        "--prior",
-        choices=("smooth", "edges"),
-        default="smooth",
-        help="edges keeps boundaries sharp, and takes longer (default: %(default)s)",
-    )
-    add("--strength", type=_number, metavar="S", help="of --prior edges: 2 is flatter (default: 1)")
-    add("--nonnegative", action="store_true", help="allow no value under 0")
+    for heading, options in option_groups(raw=True).items():
+        group = parser.add_argument_group(heading)
+        for option in options:
+            _add(group, option)
+    parser.add_argument("--threads", type=int, metavar="N", help="default: every CPU")
 
 
 def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the run").add_argument
     add("-o", "--output", required=True, help="a .tif, .h5, .mrc or .npy file, or a folder")
-    add(
-        "--remove-stripes",
-        nargs="?",
-        type=int,
-        const=11,
-        metavar="WINDOW",
-        help="suppress rings, over an odd number of columns (default: %(const)s)",
-    )
-    add("--pixel-size", type=_number, metavar="P", help="give attenuation per the unit of P")
+    add("--recipe", metavar="OUTPUT", help="repeat the choices of the run that wrote this")
     add(
         "--preview",
         nargs="?",
@@ -134,7 +110,6 @@ def build_parser() -> argparse.ArgumentParser:
 
     reconstruct = command("reconstruct", "turn a scan into a volume")
     _add_scan_options(reconstruct)
-    _add_prior_options(reconstruct)
     _add_run_options(reconstruct)
     _add_scan_options(command("info", "tell what a file holds, and what a run would take"))
     command("demo", "simulate a sparse, noisy scan, and compare with FBP").add_argument(

@@ -9,17 +9,16 @@ import numpy as np
 
 from fastkr.backends.threads import active_threads, thread_scope
 from fastkr.cli.console import Console
-from fastkr.cli.inputs import open_scan
-from fastkr.core.plan import estimate
-from fastkr.geometry.parallel import ParallelBeam
+from fastkr.cli.inputs import model_of, open_scan
 from fastkr.io.angles import LIST_SUFFIXES, read_angles
-from fastkr.kernels.gaussian import Gaussian
-from fastkr.volume.run import describe
-from fastkr.volume.settings import Settings, slab_size
-from fastkr.volume.source import Source
-
-# Tuning can take longer than planning, so a typical outcome stands in for it.
-_TYPICAL_WIDTH, _TYPICAL_NU = 1.2, 1e-4
+from fastkr.io.scan import Scan
+from fastkr.options import Values
+from fastkr.prep.source import Source
+from fastkr.prep.stored import Stored
+from fastkr.prep.table import checked_shape
+from fastkr.recipe.making import make_recipe
+from fastkr.volume.run import describe, file_options
+from fastkr.volume.task import Task, chosen_rows, slab_size
 
 
 def run(options: argparse.Namespace, console: Console) -> None:
@@ -28,34 +27,36 @@ def run(options: argparse.Namespace, console: Console) -> None:
         degrees = np.degrees(read_angles(path))
         console.say(f"a list of {len(degrees)} angles\n{_describe_angles(degrees)}")
         return
-    given = ("center", "size", "support", "gamma", "nu", "solver")
-    settings = Settings(**{name: getattr(options, name) for name in given})
+    asked = file_options(model_of(options))
     with thread_scope(options.threads), open_scan(options) as scan:
-        source = Source(scan, options.values, options.rows, options.bin, None)
-        for line in list(_findings(source, settings)):  # all of them, or only the error
+        rows = chosen_rows(options.rows, scan.shape[1])
+        for line in list(_findings(scan, rows, asked)):  # all of them, or only the error
             console.say(line)
 
 
-def _findings(source: Source, settings: Settings) -> Iterator[str]:
-    scan = source.scan
+def _findings(scan: Scan, rows: range, asked: Values) -> Iterator[str]:
+    views, _, columns = scan.shape
+    checked_shape((views, len(rows), columns), asked)
     yield from describe(scan)
     if scan.pixel_size:
         yield f"pixel size: {scan.pixel_size:g} {scan.pixel_unit}".strip()
-    yield f"values: {source.settle_values()}"
-    sample = source.sample()
-    if missing := np.isnan(sample).mean():
-        yield f"missing: {missing:.2%} of the rays in {sample.shape[1]} sampled rows"
-    if scan.angles is None:
+    if (angles := scan.angles) is None:
         yield "angles: none; give --angles or --angle-range. What follows is for an even half turn"
-        angles = np.arange(source.views) * np.pi / source.views
-        if settings.center == "auto":
-            settings = replace(settings, center=(scan.shape[2] - 1) / 2)
-        geometry = settings.geometry(source, angles, sample)
+        angles = np.arange(views) * np.pi / views
+        if asked["center"] == "auto":
+            asked = {**asked, "center": (columns - 1) / 2}
     else:
-        yield _describe_angles(np.degrees(scan.angles))
-        geometry = settings.geometry(source, scan.angles, sample)
-        yield f"centre: {settings.describe_center(source, geometry)}"
-    yield from _needs(source, settings, geometry)
+        yield _describe_angles(np.degrees(angles))
+    source = Source.of(scan, angles)
+    try:
+        recipe = make_recipe(source, angles, asked)
+        yield from recipe.describe()
+        sample = replace(source, preparation=recipe.preparation).sample()
+        if missing := np.isnan(sample).mean():
+            yield f"missing: {missing:.2%} of the rays in {sample.shape[1]} sampled rows"
+        yield from _needs(source.stored, Task.of(recipe, rows))
+    except MemoryError as error:
+        yield f"memory: {error}"
 
 
 def _describe_angles(degrees: np.ndarray) -> str:
@@ -68,17 +69,11 @@ def _describe_angles(degrees: np.ndarray) -> str:
     return f"{line}, in steps from {steps.min():.3g}° to {steps.max():.3g}°"
 
 
-def _needs(source: Source, settings: Settings, geometry: ParallelBeam) -> Iterator[str]:
-    size = settings.size or geometry.field_size
-    yield f"volume: {source.slices} × {size} × {size}, {_bytes(4 * source.slices * size**2)}"
-    kernel = Gaussian(settings.gamma or (source.width / 2 / _TYPICAL_WIDTH) ** 2 / 2)
-    nu = _TYPICAL_NU if settings.nu is None else settings.nu
-    try:
-        plan = estimate(geometry, kernel, nu, settings.solver)
-        slices, slabs = slab_size(source, size, active_threads())
-    except MemoryError as error:
-        yield f"memory: {error}"
-        return
+def _needs(stored: Stored, task: Task) -> Iterator[str]:
+    size, count = task.recipe.size, len(task.slices)
+    yield f"volume: {count} × {size} × {size}, {_bytes(4 * count * size**2)}"
+    plan = task.recipe.prior.estimate(task.recipe.job(count))
+    slices, slabs = slab_size(stored, task.shape, size, active_threads())
     yield f"solver: {plan.solver}"
     yield (
         f"memory: about {_bytes(plan.memory + slabs)}, "

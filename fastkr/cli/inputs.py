@@ -1,22 +1,23 @@
-"""The scan that the options describe."""
+"""The scan and the model that the options describe."""
 
 import argparse
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from fastkr.io import Scan
+from fastkr.io.options import SCAN_OPTIONS
+from fastkr.recipe.options import model_options
 
 
 def open_scan(options: argparse.Namespace) -> Scan:
-    angles = options.angles
+    given = {option.name: getattr(options, option.name) for option in SCAN_OPTIONS}
     if options.angle_range:
-        angles = partial(np.linspace, *np.radians(options.angle_range), endpoint=options.endpoint)
-    return Scan(
-        options.input,
-        dataset=options.dataset,
-        axes=options.axes,
-        angles=angles,
-        flats=options.flats,
-        darks=options.darks,
-    )
+        ends = np.radians(options.angle_range)
+        given["angles"] = partial(np.linspace, *ends, endpoint=options.endpoint)
+    return Scan(options.input, **given)
+
+
+def model_of(options: argparse.Namespace) -> dict[str, Any]:
+    return {option.name: getattr(options, option.name) for option in model_options(raw=True)}

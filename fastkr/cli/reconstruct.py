@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fastkr.cli.console import Console
-from fastkr.cli.inputs import open_scan
+from fastkr.cli.inputs import model_of, open_scan
 from fastkr.io.optional import require
 from fastkr.io.output import middle_slice
 from fastkr.volume import reconstruct_volume
@@ -18,25 +18,14 @@ def run(options: argparse.Namespace, console: Console) -> None:
         reconstruct_volume(
             scan,
             options.output,
-            values=options.values,
             rows=options.rows,
-            binning=options.bin,
-            stripes=options.remove_stripes,
-            center=options.center,
-            pixel_size=options.pixel_size,
-            size=options.size,
-            support=options.support,
-            gamma=options.gamma,
-            nu=options.nu,
-            prior=options.prior,
-            nonnegative=options.nonnegative,
-            strength=options.strength,
-            solver=options.solver,
+            recipe=options.recipe,
             threads=options.threads,
             scheduler=options.scheduler,
             resume=options.resume,
             overwrite=options.overwrite,
             progress=console.progress,
+            **model_of(options),
         )
     if preview:
         image = middle_slice(Path(options.output))

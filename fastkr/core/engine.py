@@ -11,7 +11,7 @@ from fastkr.backends.threads import active_threads, parallel_slices
 from fastkr.geometry.base import Geometry
 from fastkr.imaging.routes import Imager, choose_imager
 from fastkr.solvers.base import Solver
-from fastkr.solvers.table import build_solver, choose_solver
+from fastkr.solvers.table import build_solver, solver_like
 
 # With more of the views missing than this, a solver for the rest is quicker than corrections.
 MOST_CORRECTED_VIEWS = 0.15
@@ -67,17 +67,16 @@ class Engine:
         with self._lock:
             if self._other is None or self._other[0] != (seen.tobytes(), scale):
                 problem = replace(self.problem.of_views(seen), nu=self.problem.nu / scale)
-                same_kind = type(self.solver).objection(problem) is None
-                kind = choose_solver(problem, self.solver.name if same_kind else "auto")
+                kind = solver_like(self.solver, problem)
                 self._other = (seen.tobytes(), scale), build_solver(kind, problem)
             return self._other[1]
 
     def _weight_scale(self, weights: np.ndarray) -> float:
         """A power of 4 that brings the weights to what the solver takes."""
-        if self.solver.name != "iterative":
-            return float(4.0 ** max(0, np.ceil(np.log2(weights.max()) / 2)))
-        usual = np.log2(np.median(weights[weights > 0])) / 2
-        return float(4.0 ** np.rint(usual)) if abs(usual) > 1 else 1.0
+        power = np.log2(self.solver.weight_unit(weights)) / 2
+        if self.solver.iterates:
+            return float(4.0 ** np.rint(power)) if abs(power) > 1 else 1.0
+        return float(4.0 ** max(0, np.ceil(power)))
 
     def solve(self, data: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """The coefficients of (slices, views, mesh) data, with weights of that shape."""

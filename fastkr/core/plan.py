@@ -15,11 +15,11 @@ from fastkr.backends.threads import thread_scope
 from fastkr.core.engine import Engine
 from fastkr.core.fit import Fit
 from fastkr.geometry.base import Geometry
-from fastkr.geometry.parallel import ParallelBeam
 from fastkr.imaging.routes import check_image_fits, imaging_memory
 from fastkr.kernels.base import Kernel
-from fastkr.saved import container
-from fastkr.saved.records import engine_from_tree, tree_of
+from fastkr.saved import files
+from fastkr.saved.format2 import engine_from_tree, tree_of
+from fastkr.solvers.base import Solver
 from fastkr.solvers.problem import Problem
 from fastkr.solvers.table import SOLVERS, build_solver, choose_solver
 
@@ -28,8 +28,12 @@ _ERROR_PER_CONDITION = 1e-17
 
 
 class Estimate(NamedTuple):
-    solver: str
+    kind: type[Solver]
     memory: float  # peak bytes
+
+    @property
+    def solver(self) -> str:
+        return self.kind.name
 
 
 def estimate(
@@ -40,11 +44,9 @@ def estimate(
     dtype: DTypeLike = "float32",
 ) -> Estimate:
     """What a plan would take, without making it."""
-    problem = Problem.of(geometry, kernel, nu, np.dtype(dtype), "auto")
+    problem = Problem.of(with_tuned_ball(geometry, kernel), kernel, nu, np.dtype(dtype), "auto")
     kind = choose_solver(problem, solver)
-    return Estimate(
-        kind.name, kind.memory(problem) + imaging_memory(problem, geometry.default_size)
-    )
+    return Estimate(kind, kind.memory(problem) + imaging_memory(problem, geometry.default_size))
 
 
 def check_model(geometry: Any, kernel: Any) -> None:
@@ -65,11 +67,9 @@ def checked_backend(backend: Any) -> str:
     return backend if isinstance(backend, str) and backend == "auto" else resolve_backend(backend)
 
 
-def _with_tuned_ball(geometry: Geometry, kernel: Kernel) -> Geometry:
+def with_tuned_ball(geometry: Geometry, kernel: Kernel) -> Geometry:
     """A kernel tuned for an object wider than the detector is of use only in its larger ball."""
-    if kernel._object_radius and isinstance(geometry, ParallelBeam) and geometry.support is None:
-        return geometry._truncated(geometry._object_radius or kernel._object_radius)
-    return geometry
+    return geometry.with_object_radius(geometry.domain.object_radius or kernel.object_radius)
 
 
 def _checked_path(path: Any) -> Path:
@@ -124,7 +124,7 @@ class Plan:
         report = checks.progress_callback(progress)
         self._threads = checks.thread_count(threads)
         nu = checks.nonnegative_number(nu, "nu")
-        geometry = _with_tuned_ball(geometry, kernel)
+        geometry = with_tuned_ball(geometry, kernel)
         problem = Problem.of(
             geometry, kernel, nu, checks.float_dtype(dtype), checked_backend(backend)
         )
@@ -175,6 +175,10 @@ class Plan:
     @property
     def threads(self) -> int | None:
         return self._threads
+
+    @property
+    def engine(self) -> Engine:
+        return self._engine
 
     def __repr__(self) -> str:
         settings = f"nu={self.nu:g}, solver={self.solver!r}, dtype={self.dtype.name!r}"
@@ -266,10 +270,12 @@ class Plan:
         path : str or path
             Replaced if it exists.
         """
-        container.write(_checked_path(path), tree_of(self._engine))
+        files.save(_checked_path(path), self._engine)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], *, threads: int | None = None) -> "Plan":
+    def load(
+        cls, path: str | os.PathLike[str], *, threads: int | None = None, copy: bool = False
+    ) -> "Plan":
         """Open a saved plan. Its arrays are mapped from the file, so processes share them.
 
         Parameters
@@ -278,13 +284,18 @@ class Plan:
             A truncated, damaged or newer file raises ValueError.
         threads : int, optional
             As for a new plan. A file does not hold a thread count.
+        copy : bool
+            Read the arrays into memory. Use it if another program may write into the file while
+            the plan is in use. `save` replaces a file, which is always safe.
 
         Returns
         -------
         Plan
         """
         plan = cls.__new__(cls)
-        plan.__setstate__((checks.thread_count(threads), container.read(_checked_path(path))))
+        plan._threads = checks.thread_count(threads)
+        with thread_scope(plan._threads):
+            plan._engine = files.load(_checked_path(path), checks.flag(copy, "copy"))
         return plan
 
     def __getstate__(self) -> tuple[int | None, dict[str, Any]]:

@@ -13,7 +13,6 @@ import numpy as np
 from fastkr.backends.select import resolve_backend
 from fastkr.backends.threads import parallel_slices, split
 from fastkr.core.engine import Engine
-from fastkr.geometry.planar import PlanarLayout
 from fastkr.solvers.cg import dots
 from fastkr.solvers.circulant import ring_of
 
@@ -93,14 +92,14 @@ def unit_deviation(engine: Engine, weights: np.ndarray | None, kind: str, size: 
     """The map of standard deviation for noise of 1 in the solver's units."""
     layout = engine.problem.layout
     inside, points = layout.inside(size), layout.pixel_points(size)
-    iterates = weights is not None or engine.solver.name == "iterative"
+    iterates = weights is not None or engine.solver.iterates
     nodes = max(
         _FEWEST_NODES, int((_ITERATIVE_BUDGET if iterates else _DIRECT_BUDGET) / layout.rays.count)
     )
     variances = partial(_at_points, engine, weights, kind)
     if len(points) <= min(nodes, max(_FEWEST_NODES, _EVERY_PIXEL_BUDGET / layout.rays.count)):
         values = variances(points)
-    elif isinstance(layout, PlanarLayout):
+    elif layout.planar:
         values = _from_polar_grid(engine, variances, points, min(nodes, 8 * size), weights is None)
     else:
         values = _from_square_grid(variances, points, min(nodes, len(points) // 2))

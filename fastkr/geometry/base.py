@@ -1,12 +1,19 @@
 """What the engine asks of a geometry."""
 
+import copy
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from fastkr.geometry.domain import Domain
 from fastkr.geometry.rays import Rays
+from fastkr.options import Option, Values
+
+if TYPE_CHECKING:
+    from fastkr.geometry.parallel import ParallelBeam
+    from fastkr.geometry.planar import PlanarLayout
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +23,14 @@ class Layout:
     rays: Rays
     unit: float  # the solver sees the data divided by this
     field_radius: float  # pixels further from the axis are 0
+
+    @property
+    def planar(self) -> "PlanarLayout | None":
+        """This layout, if it is of lines in the plane on a uniform mesh."""
+        return None
+
+    def of_views(self, views: np.ndarray) -> Self:
+        return replace(self, rays=self.rays.of_views(views))
 
     @property
     def mirrored(self) -> bool:
@@ -62,7 +77,16 @@ class Layout:
 
 
 class Geometry(ABC):
-    """A set of measured rays."""
+    """A set of measured rays. A new kind is a subclass, and a line in `table.GEOMETRIES`."""
+
+    name: ClassVar[str]
+    options: ClassVar[tuple[Option, ...]] = ()  # its own: giving any of them chooses this kind
+    domain = Domain()
+
+    @classmethod
+    def from_options(cls, angles: np.ndarray, n_detectors: int, values: Values) -> "Geometry":
+        """The geometry of a scan, from its own options and center, pixel_size and support."""
+        raise ValueError(f"a geometry of the kind {cls.name} is not described by angles")
 
     @property
     @abstractmethod
@@ -74,6 +98,35 @@ class Geometry(ABC):
     def default_size(self) -> int:
         """The side of an image, unless the caller gives one."""
 
+    @property
+    def field_size(self) -> int:
+        """The side of an image that shows the whole field."""
+        return self.default_size
+
+    @property
+    def parallel(self) -> "ParallelBeam | None":
+        """The same rays as a parallel scan, if they are one. Tuning and priors then know more."""
+        return None
+
+    def rows_needed(self, slices: range) -> range:
+        """The detector rows that these slices are made from. They may lie off the detector."""
+        return slices
+
+    def with_domain(self, domain: Domain) -> Self:
+        """The same scan of an object of another extent."""
+        if domain == self.domain:
+            return self
+        geometry = copy.copy(self)
+        geometry.domain = domain
+        return geometry
+
+    def with_object_radius(self, radius: float | None) -> Self:
+        """The same scan of an object that reaches beyond the detector, or (None) is in view."""
+        beam = self.parallel
+        if beam is None or beam.support is not None:
+            return self
+        return self.with_domain(replace(self.domain, object_radius=radius))
+
     @abstractmethod
     def layout(self, widths: tuple[float, ...]) -> Layout:
         """The model for a kernel that sums Gaussians of these widths (none if it is another)."""
@@ -84,7 +137,7 @@ class Geometry(ABC):
 
     @abstractmethod
     def record(self) -> dict[str, Any]:
-        """The geometry for a saved plan: JSON data and arrays, with its class under "type"."""
+        """The geometry as JSON data and arrays, with its name under "type"."""
 
     @classmethod
     @abstractmethod

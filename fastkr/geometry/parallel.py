@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +12,11 @@ from numpy.typing import ArrayLike
 from fastkr._checks import positive_integer, positive_number, real_number
 from fastkr.geometry.angles import checked_angles, warn_of_wrong_unit
 from fastkr.geometry.base import Geometry
+from fastkr.geometry.domain import Domain
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.rays import Rays
 from fastkr.geometry.ring import ROUNDING, Ring, circular_gaps, find_ring
+from fastkr.options import Values
 
 # Large scans get a ball this many kernel widths wider than the field, which makes imaging an
 # ordinary backprojection. Small scans and wide kernels are quick to image without the gap.
@@ -56,6 +59,8 @@ class ParallelBeam(Geometry):
         scans, `n_detectors`.
     """
 
+    name = "ParallelBeam"
+
     def __init__(
         self,
         angles: ArrayLike,
@@ -75,9 +80,15 @@ class ParallelBeam(Geometry):
         self.pitch = 2 / self._width
         self._pixel_size = positive_number(pixel_size, "pixel_size")
         self._support = None if support is None else positive_number(support, "support")
-        self._object_radius: float | None = None  # set for an object wider than the field
-        self._shadow = slice(0, self._width)  # the other columns see only air
         warn_of_wrong_unit(self._angles)
+
+    @classmethod
+    def from_options(cls, angles: np.ndarray, n_detectors: int, values: Values) -> Geometry:
+        return cls(angles, n_detectors, values["center"], values["pixel_size"], values["support"])
+
+    @property
+    def parallel(self) -> "ParallelBeam":
+        return self
 
     @property
     def angles(self) -> np.ndarray:
@@ -111,7 +122,8 @@ class ParallelBeam(Geometry):
     def __repr__(self) -> str:
         return (
             f"ParallelBeam({len(self._angles)} angles, n_detectors={self._width}, "
-            f"center={self._center:g}, pixel_size={self._pixel_size:g}, support={self._support})"
+            f"center={self._center:g}, pixel_size={self._pixel_size:g}, support={self._support}"
+            + (")" if self.domain == Domain() else f", domain={self.domain})")
         )
 
     @property
@@ -156,29 +168,22 @@ class ParallelBeam(Geometry):
         """Some views and columns, in the whole scan's units. Lost views leave it as two-sided."""
         part = copy.copy(self)
         part._center, part._width = self._center - columns.start, columns.stop - columns.start
-        part._shadow = slice(0, part._width)
+        part.domain = replace(self.domain, air_beyond=None)
         vars(part).pop("two_sided", None)
         part.two_sided, part._angles = part.two_sided, self._angles[views]
         return part
 
-    def _truncated(self, object_radius: float | None) -> "ParallelBeam":
-        """The same scan of an object that reaches beyond the detector, or (None) is in view."""
-        if object_radius == self._object_radius:
-            return self
-        geometry = copy.copy(self)
-        geometry._object_radius = object_radius
-        return geometry
-
-    def _within(self, pixels: float) -> "ParallelBeam":
-        """The same scan of an object that lies this near to the axis."""
-        geometry = copy.copy(self)
+    @property
+    def shadow(self) -> slice:
+        """The columns that may see the object. The others see only air."""
+        if (pixels := self.domain.air_beyond) is None:
+            return slice(0, self._width)
         first, last = math.floor(self._center - pixels), math.ceil(self._center + pixels)
-        geometry._shadow = slice(max(first, 0), min(last + 1, self._width))
-        return geometry
+        return slice(max(first, 0), min(last + 1, self._width))
 
     @property
     def has_air(self) -> bool:
-        return self._shadow != slice(0, self._width)
+        return self.shadow != slice(0, self._width)
 
     def layout(self, widths: tuple[float, ...]) -> PlanarLayout:
         if self._support is not None:
@@ -188,10 +193,10 @@ class ParallelBeam(Geometry):
         angles = self._angles
         if ring is not None and np.abs(np.sin(ring.angles - angles)).max() > 1e-13:
             angles = ring.angles
-        whole = self._object_radius is None
+        whole = self.domain.object_radius is None
         gap = self._gap(widths)
         padding = int(gap) if whole else 0
-        first, last = self._shadow.start, self._shadow.stop - 1
+        first, last = self.shadow.start, self.shadow.stop - 1
         if self.two_sided:
             center = self._center
             reach = max(center - first, last - center)
@@ -206,13 +211,13 @@ class ParallelBeam(Geometry):
             reach = max(center - first, last - center)
             lead, width = round(reach - center) + padding, round(2 * reach) + 1 + 2 * padding
         field = (reach + 0.5) * self.pitch
-        radius = max(field + gap * self.pitch, self._object_radius or 0)
+        radius = max(field + gap * self.pitch, self.domain.object_radius or 0)
         return self._placed(angles, center, lead, width, radius, field)
 
     def _gap(self, widths: tuple[float, ...]) -> float:
         widest = max(_WIDEST_GAPPED_PIXELS, self._width / 250)
         narrow = [w / self.pitch for w in widths if w / self.pitch <= widest]
-        large = self._shadow.stop - self._shadow.start >= _LEAST_GAPPED_DETECTOR
+        large = self.shadow.stop - self.shadow.start >= _LEAST_GAPPED_DETECTOR
         return _GAP_WIDTHS * max(narrow) if narrow and large else 0.0
 
     def _placed(
@@ -220,7 +225,7 @@ class ParallelBeam(Geometry):
     ) -> PlanarLayout:
         rays = Rays.planar(angles, (np.arange(width) - lead - center) * self.pitch, radius)
         unit = self._pixel_size / self.pitch
-        shift, continued = center - self._center, self._object_radius is not None
+        shift, continued = center - self._center, self.domain.object_radius is not None
         return PlanarLayout(
             rays, unit, field, angles, self.pitch, lead, shift, self._width, continued
         )
@@ -230,13 +235,13 @@ class ParallelBeam(Geometry):
 
     def record(self) -> dict[str, Any]:
         return {
-            "type": "ParallelBeam",
+            "type": self.name,
             "angles": self._angles,
             "n_detectors": self._width,
             "center": self._center,
             "pixel_size": self._pixel_size,
             "support": self._support,
-            "object_radius": self._object_radius,
+            "domain": asdict(self.domain),
         }
 
     @classmethod
@@ -244,5 +249,4 @@ class ParallelBeam(Geometry):
         geometry = cls(
             *(record[k] for k in ("angles", "n_detectors", "center", "pixel_size", "support"))
         )
-        geometry._object_radius = record["object_radius"]
-        return geometry
+        return geometry.with_domain(Domain(**record["domain"]))

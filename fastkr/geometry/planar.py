@@ -1,6 +1,7 @@
 """The model of a parallel-beam scan, and the resampling of data onto its mesh."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import scipy.fft
@@ -25,6 +26,13 @@ class PlanarLayout(Layout):
     continued: bool
 
     @property
+    def planar(self) -> Self:
+        return self
+
+    def of_views(self, views: np.ndarray) -> Self:
+        return self.with_angles(self.angles[views])
+
+    @property
     def mesh(self) -> np.ndarray:
         return self.rays.points[:, 0]
 
@@ -32,7 +40,7 @@ class PlanarLayout(Layout):
     def measured(self) -> slice:
         return slice(max(self.lead, 0), min(self.lead + self.columns, len(self.mesh)))
 
-    def with_angles(self, angles: np.ndarray) -> "PlanarLayout":
+    def with_angles(self, angles: np.ndarray) -> Self:
         return replace(self, angles=angles, rays=Rays.planar(angles, self.mesh, self.rays.radius))
 
     def pixel_pitch(self, size: int) -> float:

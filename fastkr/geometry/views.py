@@ -78,6 +78,8 @@ class Views(Geometry):
         ``(views, count)``, the shape of the data.
     """
 
+    name = "Views"
+
     def __init__(self, rotations: Any, points: ArrayLike) -> None:
         self._rotations = _checked_rotations(rotations)
         self._points = _checked_points(points, self._rotations.shape[1])
@@ -206,7 +208,7 @@ class Views(Geometry):
         return Rays(rotations, self._points, radius)
 
     def record(self) -> dict[str, Any]:
-        return {"type": "Views", "rotations": self._rotations, "points": self._points}
+        return {"type": self.name, "rotations": self._rotations, "points": self._points}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Views":

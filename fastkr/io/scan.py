@@ -17,7 +17,7 @@ from fastkr.io.archive import Archive
 from fastkr.io.formats import open_file
 from fastkr.io.frames import ALL, BadFileError, Frames, Reordered, reading
 from fastkr.io.reader import Contents, Later, now
-from fastkr.prep.references import mean_frame
+from fastkr.io.references import mean_frame
 
 PathLike = str | os.PathLike[str]
 _AXES = ("theta", "y", "x")

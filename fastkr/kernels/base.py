@@ -25,10 +25,13 @@ class Kernel(ABC):
     Kernels are immutable. Call one to evaluate it: ``kernel(z1, z2)``.
     """
 
-    # In the private methods arrays are float64, rays are in view-major order, and `backend` is
-    # "numba" or "c". They integrate numerically unless a subclass has a closed form.
+    # In the methods for solvers and imagers, arrays are float64, rays are in view-major order, and
+    # `backend` is "numba" or "c". They integrate numerically unless a subclass has a closed form.
 
-    _object_radius: float | None = None  # set by `tune` for an object wider than the detector
+    @property
+    def object_radius(self) -> float | None:
+        """The radius of the object that the kernel is for, if that is wider than the detector."""
+        return None
 
     def __call__(self, z1: ArrayLike, z2: ArrayLike) -> np.ndarray:
         """Evaluate K(z1, z2).

@@ -86,6 +86,19 @@ class Mixture(Kernel):
 class _FewGaussians(Mixture):
     """A mixture whose narrowest term matters, so that fast series may resolve every term."""
 
+    def __init__(self, terms: Terms, cdf: str, object_radius: float | None) -> None:
+        super().__init__(terms, cdf)
+        self._object_radius = (
+            None if object_radius is None else positive_number(object_radius, "object_radius")
+        )
+
+    @property
+    def object_radius(self) -> float | None:
+        return self._object_radius
+
+    def _arguments(self) -> dict[str, Any]:
+        return {} if self._object_radius is None else {"object_radius": self._object_radius}
+
     @property
     def gamma(self) -> float:
         """γ, per squared half detector width. Of a sum, the largest: its narrowest term."""
@@ -112,13 +125,18 @@ class Gaussian(_FewGaussians):
     cdf : {"exact", "tsay-ke"}
         How Gram entries evaluate the bivariate normal CDF. "tsay-ke" is the paper's approximation,
         whose error of about 1e-3 can make the Gram matrix indefinite.
+    object_radius : float, optional
+        For an object wider than the detector: its radius in half detector widths, which a `Plan`
+        takes as its ball unless the geometry has one. `tune` sets it.
     """
 
-    def __init__(self, gamma: float, cdf: str = "exact") -> None:
-        super().__init__(((1.0, positive_number(gamma, "gamma")),), cdf)
+    def __init__(
+        self, gamma: float, cdf: str = "exact", *, object_radius: float | None = None
+    ) -> None:
+        super().__init__(((1.0, positive_number(gamma, "gamma")),), cdf, object_radius)
 
     def _arguments(self) -> dict[str, Any]:
-        return {"gamma": self.gamma, "cdf": self.cdf}
+        return {"gamma": self.gamma, "cdf": self.cdf, **super()._arguments()}
 
 
 class GaussianSum(_FewGaussians):
@@ -130,9 +148,14 @@ class GaussianSum(_FewGaussians):
         Each above 0, with lengths in half detector widths.
     weights : array_like, shape (terms,)
         Each above 0.
+    object_radius : float, optional
+        For an object wider than the detector: its radius in half detector widths, which a `Plan`
+        takes as its ball unless the geometry has one. `tune` sets it.
     """
 
-    def __init__(self, gammas: ArrayLike, weights: ArrayLike) -> None:
+    def __init__(
+        self, gammas: ArrayLike, weights: ArrayLike, *, object_radius: float | None = None
+    ) -> None:
         scales, shares = finite_array(gammas, "gammas"), finite_array(weights, "weights")
         if scales.ndim != 1 or scales.size == 0 or shares.shape != scales.shape:
             raise ValueError(
@@ -143,7 +166,7 @@ class GaussianSum(_FewGaussians):
             (positive_number(weight, "weights"), positive_number(gamma, "gammas"))
             for weight, gamma in zip(shares, scales, strict=True)
         )
-        super().__init__(terms)
+        super().__init__(terms, "exact", object_radius)
 
     @property
     def gammas(self) -> tuple[float, ...]:
@@ -156,4 +179,4 @@ class GaussianSum(_FewGaussians):
         return tuple(weight for weight, _ in self._pairs)
 
     def _arguments(self) -> dict[str, Any]:
-        return {"gammas": self.gammas, "weights": self.weights}
+        return {"gammas": self.gammas, "weights": self.weights, **super()._arguments()}

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from fastkr._checks import one_of, real_array
-from fastkr.prep.references import mean_frame
+from fastkr.io.references import mean_frame
 from fastkr.prep.stacks import float_stack, mean_of_known, median_of_known
 from fastkr.prep.values import VALUES
 

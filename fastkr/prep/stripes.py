@@ -1,5 +1,8 @@
 """Stripes in a sinogram, which become rings in the image."""
 
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
@@ -7,7 +10,10 @@ from scipy import ndimage
 from fastkr._checks import integer
 from fastkr.backends.threads import parallel_map
 from fastkr.geometry.planar import fill_missing
+from fastkr.options import Option, Values
+from fastkr.prep.source import Source
 from fastkr.prep.stacks import float_stack
+from fastkr.prep.step import Shape, Slab, Step
 
 _MOST_RANKS = 64  # at which a column's response is sampled
 
@@ -62,3 +68,37 @@ def _running_median(lines: np.ndarray, window: int) -> np.ndarray:
     padded = np.pad(lines, ((0, 0), (reach, reach)), "symmetric")
     medians = ndimage.median_filter(padded.ravel(), window).reshape(padded.shape)
     return medians[:, reach : reach + lines.shape[1]]
+
+
+@dataclass(frozen=True)
+class Stripes(Step):
+    name = "stripes"
+    options = (
+        Option(
+            "stripes",
+            "suppress rings, over an odd number of columns (default: %(const)s)",
+            integer,
+            parse=int,
+            metavar="WINDOW",
+            flag="--remove-stripes",
+            bare=11,
+        ),
+    )
+
+    window: int
+
+    @classmethod
+    def check(cls, shape: Shape, values: Values) -> Shape:
+        if values["stripes"] is not None:
+            check_window(values["stripes"], "the window for stripes", shape[2])
+        return shape
+
+    @classmethod
+    def calibrate(cls, source: Source, values: Values) -> Self | None:
+        return None if values["stripes"] is None else cls(values["stripes"])
+
+    def apply(self, slab: Slab) -> Slab:
+        return replace(slab, data=remove_stripes(slab.data, self.window))
+
+    def record(self) -> dict[str, Any]:
+        return asdict(self)

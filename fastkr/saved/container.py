@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 1
 _MAGIC = b"\x89FASTKR\n"
 # Magic, version, bytes of JSON, bytes of the whole file, CRC-32 of all that follows this header.
 _HEADER = struct.Struct("<8sIQQI")
@@ -23,7 +22,7 @@ def _aligned(offset: int) -> int:
     return -(-offset // _ALIGNMENT) * _ALIGNMENT
 
 
-def write(path: Path, tree: dict[str, Any]) -> None:
+def write(path: Path, version: int, tree: dict[str, Any]) -> None:
     """Replace `path` in one step, so that it is never seen half written."""
     arrays: list[tuple[int, np.ndarray]] = []
 
@@ -49,7 +48,7 @@ def write(path: Path, tree: dict[str, Any]) -> None:
                 ):
                     file.write(piece)
                     checksum = zlib.crc32(piece, checksum)
-            header = _HEADER.pack(_MAGIC, FORMAT_VERSION, len(text), file.tell(), checksum)
+            header = _HEADER.pack(_MAGIC, version, len(text), file.tell(), checksum)
             file.seek(0)
             file.write(header)
             file.flush()
@@ -61,19 +60,24 @@ def write(path: Path, tree: dict[str, Any]) -> None:
         partial.unlink(missing_ok=True)
 
 
-def read(path: Path) -> dict[str, Any]:
-    """The tree, with its arrays mapped read-only from the file."""
+def read(path: Path, newest: int, copy: bool) -> tuple[int, dict[str, Any]]:
+    """The version and the tree, whose read-only arrays are mapped from the file or copied."""
     with open(path, "rb") as file:
         header = file.read(_HEADER.size)
         if not _MAGIC.startswith(header[: len(_MAGIC)]) or not header:
             raise ValueError(f"{path} is not a fastkr plan")
         if len(header) < _HEADER.size:
             raise ValueError(f"{path} is truncated: it ends within its header")
-        content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        content: Any
+        if copy:
+            file.seek(0)
+            content = memoryview(np.fromfile(file, np.uint8)).toreadonly()  # type: ignore[arg-type]
+        else:
+            content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
     _, version, text_bytes, file_bytes, checksum = _HEADER.unpack(header)
-    if version > FORMAT_VERSION:
+    if version > newest:
         raise ValueError(
-            f"{path} has plan format version {version}, newer than version {FORMAT_VERSION} "
+            f"{path} has plan format version {version}, newer than version {newest} "
             "that this fastkr reads: upgrade fastkr"
         )
     if len(content) < file_bytes:
@@ -96,8 +100,8 @@ def read(path: Path) -> dict[str, Any]:
 
     try:
         tree: dict[str, Any] = json.loads(
-            content[_HEADER.size : _HEADER.size + text_bytes], object_hook=restore
+            bytes(content[_HEADER.size : _HEADER.size + text_bytes]), object_hook=restore
         )
     except (ValueError, TypeError, KeyError):
         raise damaged from None
-    return tree
+    return version, tree

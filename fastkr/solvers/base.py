@@ -18,6 +18,7 @@ class Solver(ABC):
     """Applies (W + νI)⁻¹ to (slices, views, mesh) data. Safe for concurrent callers."""
 
     name: ClassVar[str]
+    iterates: ClassVar[bool] = False  # for every slice, and so takes any weights as they are
 
     def __init__(self, problem: Problem, state: State) -> None:
         self.problem, self.state = problem, state
@@ -36,6 +37,12 @@ class Solver(ABC):
     @abstractmethod
     def prepare(cls, problem: Problem, progress: Progress) -> State:
         """Do the costly work, whose result a saved plan keeps."""
+
+    @classmethod
+    def weight_unit(cls, weights: np.ndarray) -> float:
+        """What to divide weights by. A direct solver takes none above 1, and iteration is
+        preconditioned for those near 1."""
+        return float(np.median(weights[weights > 0]) if cls.iterates else weights.max())
 
     @property
     @abstractmethod

@@ -11,7 +11,6 @@ import numpy as np
 from fastkr.backends.fft import RingTransform
 from fastkr.backends.threads import active_threads, parallel_map
 from fastkr.geometry.parity import half_scales
-from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.ring import Ring, find_ring
 from fastkr.kernels.series import degree_count
 from fastkr.solvers import blocks
@@ -24,8 +23,8 @@ _MOST_CORRECTED_RAYS = 4200
 
 
 def ring_of(problem: Problem) -> Ring | None:
-    layout = problem.layout
-    return find_ring(layout.angles, layout.mirrored) if isinstance(layout, PlanarLayout) else None
+    layout = problem.layout.planar
+    return find_ring(layout.angles, layout.mirrored) if layout else None
 
 
 def _halves(ring: Ring, width: int) -> tuple[list[slice], np.ndarray]:
@@ -94,7 +93,7 @@ class CirculantSolver(Solver):
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        if not isinstance(problem.layout, PlanarLayout):
+        if problem.layout.planar is None:
             return "it needs a ParallelBeam geometry"
         if not problem.kernel.isotropic:
             return "it needs a kernel that rotations and reflections leave as it is"

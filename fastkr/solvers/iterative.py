@@ -16,6 +16,7 @@ def _kind(problem: Problem) -> type[Operator]:
 
 class IterativeSolver(Solver):
     name = "iterative"
+    iterates = True
 
     def __init__(self, problem: Problem, state: State) -> None:
         super().__init__(problem, state)

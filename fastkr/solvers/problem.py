@@ -37,15 +37,12 @@ class Problem:
         return cls(geometry.layout(kernel_widths(kernel)), kernel, nu, dtype, backend)
 
     def of_views(self, views: np.ndarray) -> "Problem":
-        layout = self.layout
-        if isinstance(layout, PlanarLayout):
-            return replace(self, layout=layout.with_angles(layout.angles[views]))
-        return replace(self, layout=replace(layout, rays=layout.rays.of_views(views)))
+        return replace(self, layout=self.layout.of_views(views))
 
     @property
     def planar(self) -> PlanarLayout:
-        assert isinstance(self.layout, PlanarLayout)
-        return self.layout
+        assert self.layout.planar is not None
+        return self.layout.planar
 
     @property
     def accuracy(self) -> float:
@@ -55,9 +52,9 @@ class Problem:
     @property
     def spectral_terms(self) -> Terms:
         """The kernel's Gaussians, if they can be handled through their spectrum in the plane."""
-        if not isinstance(self.layout, PlanarLayout) or self.kernel.terms is None:
+        if self.layout.planar is None or self.kernel.terms is None:
             return ()
-        narrowest = min(kernel_widths(self.kernel)) / self.layout.pitch
+        narrowest = min(kernel_widths(self.kernel)) / self.planar.pitch
         return self.kernel.terms if narrowest >= _NARROWEST_SERIES_PIXELS else ()
 
     @property

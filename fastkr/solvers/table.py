@@ -42,6 +42,11 @@ def choose_solver(problem: Problem, name: str = "auto") -> type[Solver]:
     return kind
 
 
+def solver_like(solver: Solver, problem: Problem) -> type[Solver]:
+    """The same kind for another problem if it can take that, and otherwise the cheapest."""
+    return choose_solver(problem, "auto" if solver.objection(problem) else solver.name)
+
+
 def build_solver(
     kind: type[Solver], problem: Problem, progress: Progress = lambda _: None
 ) -> Solver:

@@ -1,7 +1,7 @@
 """From a user's data to a choice of kernel, penalty and ball."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +20,7 @@ from fastkr.tuning.bands import measure
 from fastkr.tuning.power import separate
 from fastkr.tuning.risk import Risk
 from fastkr.tuning.sample import Sample, sample_of, sampled_slices
+from fastkr.tuning.survey import Rows, Survey
 from fastkr.tuning.truncation import cut_ends, with_wide_kernel
 
 _WIDEST_GAP = np.radians(30)
@@ -32,7 +33,8 @@ class Choice:
     Attributes
     ----------
     kernel : Gaussian or GaussianSum
-        Its `gamma` is that of its narrowest Gaussian. It brings any larger ball to a `Plan`.
+        Its `gamma` is that of its narrowest Gaussian. Its `object_radius` brings any larger
+        ball to a `Plan`.
     nu : float
         The penalty, in the paper's units.
     noise : float
@@ -54,9 +56,11 @@ class Choice:
         return min(kernel_widths(self.kernel)) / pitch
 
 
-def _kernel(terms: Terms, pitch: float) -> Gaussian | GaussianSum:
+def _kernel(terms: Terms, pitch: float, radius: float | None) -> Gaussian | GaussianSum:
     weights, gammas = np.array(terms).T / [[1], [pitch**2]]
-    return Gaussian(gammas[0]) if len(terms) == 1 else GaussianSum(gammas, weights)
+    if len(terms) == 1:
+        return Gaussian(gammas[0], object_radius=radius)
+    return GaussianSum(gammas, weights, object_radius=radius)
 
 
 def _choose_planar(
@@ -72,10 +76,10 @@ def _choose_planar(
     widens = even or circular_gaps(geometry.angles, np.pi).max() < _WIDEST_GAP
     if ball and ball > geometry.field_radius and widens and gamma is None and nu is None:
         ball, tail = with_wide_kernel(ball, geometry)
-    if geometry.support is None:
-        geometry = geometry._truncated(ball)
+    geometry = geometry.with_object_radius(ball)
+    beyond = geometry.domain.object_radius
     if gamma is not None and nu is not None and not wants_noise:
-        return Choice(Gaussian(gamma), nu, math.nan, geometry)
+        return Choice(Gaussian(gamma, object_radius=beyond), nu, math.nan, geometry)
     layout = geometry.layout(())
     radius = layout.rays.radius / pitch
     if seen.n_detectors < 4 or not np.ptp(sample.data, axis=2).any():
@@ -92,14 +96,14 @@ def _choose_planar(
     # This turns ν for whole, even data in pixels into the paper's.
     per_pixel = pitch**2 * sample.weight * sample.known
     if gamma is not None:
-        kernel: Gaussian | GaussianSum = Gaussian(gamma)
+        kernel: Gaussian | GaussianSum = Gaussian(gamma, object_radius=beyond)
         nu = (
             search.best_penalty(risk, 1 / (math.sqrt(2 * gamma) * pitch), radius).nu * per_pixel
             if nu is None
             else nu
         )
     elif nu is not None:
-        kernel = _kernel(search.best_width(risk, nu / per_pixel, radius).terms, pitch)
+        kernel = _kernel(search.best_width(risk, nu / per_pixel, radius).terms, pitch, beyond)
     else:
         best = search.best_model(risk, radius, allow_pair=even)
         terms = best.terms
@@ -109,8 +113,7 @@ def _choose_planar(
                 if even
                 else search.with_level(terms, radius)
             )
-        kernel, nu = _kernel(terms, pitch), best.nu * per_pixel
-    kernel._object_radius = geometry._object_radius
+        kernel, nu = _kernel(terms, pitch, beyond), best.nu * per_pixel
     return Choice(
         kernel, float(nu), power.deviation * math.sqrt(sample.weight) * sample.scale, geometry
     )
@@ -124,25 +127,23 @@ def checked_parameters(gamma: float | None, nu: float | None) -> tuple[float | N
 
 
 def choose_parameters(
-    stack: np.ndarray,
-    weights: np.ndarray | None,
+    rows: Rows,
     geometry: Geometry,
     gamma: float | None,
     nu: float | None,
     wants_noise: bool = True,
 ) -> Choice:
-    """`tune` for a checked (slices, views, detector) stack."""
+    """`tune` from the sampled rows of a scan."""
     gamma, nu = checked_parameters(gamma, nu)
-    if isinstance(geometry, ParallelBeam):
-        return _choose_planar(sample_of(stack, weights, geometry), geometry, gamma, nu, wants_noise)
+    if beam := geometry.parallel:
+        choice = _choose_planar(sample_of(rows, beam), beam, gamma, nu, wants_noise)
+        return replace(choice, geometry=geometry.with_domain(choice.geometry.domain))
     from fastkr.tuning.general import tune_general
 
-    if weights is not None:
+    if rows.weights is not None:
         raise ValueError("weights can be tuned for only with a ParallelBeam geometry")
     layout = geometry.layout(())
-    kernel, nu, noise = tune_general(
-        sampled_slices(stack, None)[0] / layout.unit, layout, gamma, nu
-    )
+    kernel, nu, noise = tune_general(sampled_slices(rows)[0] / layout.unit, layout, gamma, nu)
     assert isinstance(kernel, Gaussian | GaussianSum)
     return Choice(kernel, nu, noise * layout.unit, geometry)
 
@@ -177,6 +178,5 @@ def tune(
     checks.instance_of(geometry, "geometry", Geometry, "a ParallelBeam or Views")
     stack, single = as_stack(sinogram, geometry.shape)
     with thread_scope(threads):
-        return choose_parameters(
-            stack, as_weights(weights, stack.shape, single), geometry, gamma, nu
-        )
+        survey = Survey.of_stack(stack, as_weights(weights, stack.shape, single))
+        return choose_parameters(survey.sample, geometry, gamma, nu)

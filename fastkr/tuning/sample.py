@@ -6,11 +6,10 @@ import numpy as np
 
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.planar import fill_missing
+from fastkr.tuning.survey import Rows, full_rows, probed_views
 
 _MOST_SLICES = 4
 _MOST_RAYS = 4_000_000
-# Rays with less than this share of the usual weight would only spoil the statistics.
-_FAINTEST_WEIGHT = 0.01
 
 
 class Sample(NamedTuple):
@@ -21,39 +20,23 @@ class Sample(NamedTuple):
     known: float  # the share of the rays that are not filled in
 
 
-def _trusted(data: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    """A float64 copy, with NaN for every ray that cannot be trusted."""
-    data = np.array(data, np.float64)
-    data[~np.isfinite(data)] = np.nan
-    if weights is not None:
-        data[
-            weights <= (_FAINTEST_WEIGHT * np.median(weights[weights > 0]) if weights.any() else 0)
-        ] = np.nan
-    return data
-
-
-def sampled_slices(stack: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, float]:
-    """Slices spread over those with the most in them, with NaN for rays that cannot be trusted,
-    and the even weight that gives the others their mean variance."""
-    some = np.s_[:, :: max(1, stack.shape[1] // 6)]
-    probe = np.nan_to_num(_trusted(stack[some], None if weights is None else weights[some]))
-    # Sums over eighths of the detector keep the object and average the noise away.
-    eighths = np.add.reduceat(
-        probe, np.arange(0, stack.shape[2], max(1, stack.shape[2] // 8)), axis=2
-    )
-    content = np.abs(eighths).sum(axis=(1, 2))
-    full = np.flatnonzero(content >= 0.4 * content.max())
+def sampled_slices(rows: Rows) -> tuple[np.ndarray, float]:
+    """Slices spread over those with the most in them, with NaN for rays that are of no use, and
+    the even weight that gives the others their mean variance."""
+    stack, weights = rows
+    some = np.s_[:, probed_views(stack.shape[1])]
+    full = full_rows(Rows(stack[some], None if weights is None else weights[some]).content())
     count = min(_MOST_SLICES, len(full), max(1, _MOST_RAYS // stack[0].size))
     chosen = full[((np.arange(count) + 0.5) * len(full) / count).astype(int)]
-    data = _trusted(stack[chosen], None if weights is None else weights[chosen])
+    data = Rows(stack[chosen], None if weights is None else weights[chosen]).usable()
     if weights is None or np.isnan(data).all():
         return data, 1.0
     return data, 1 / float(np.mean(1 / weights[chosen][~np.isnan(data)].astype(np.float64)))
 
 
-def sample_of(stack: np.ndarray, weights: np.ndarray | None, geometry: ParallelBeam) -> Sample:
-    data, weight = sampled_slices(stack, weights)
-    data, geometry = data[..., geometry._shadow], geometry.part(slice(None), geometry._shadow)
+def sample_of(rows: Rows, geometry: ParallelBeam) -> Sample:
+    data, weight = sampled_slices(rows)
+    data, geometry = data[..., geometry.shadow], geometry.part(slice(None), geometry.shadow)
     views, columns, known = np.arange(data.shape[1]), slice(0, data.shape[2]), ~np.isnan(data)
     if not known.all():
         # Lost views and lost ends of the detector are left out, since filling would mislead.

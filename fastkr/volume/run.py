@@ -7,16 +7,25 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from functools import partial
+from itertools import pairwise
 from typing import Any
+
+import numpy as np
 
 from fastkr import _checks as checks
 from fastkr._inputs import MissingRaysWarning
 from fastkr.backends.threads import thread_scope
 from fastkr.io import Scan
 from fastkr.io.output import Output
-from fastkr.volume.method import Method
-from fastkr.volume.settings import Settings, slab_size
-from fastkr.volume.source import Slab, Source
+from fastkr.options import Values
+from fastkr.prep.source import Source
+from fastkr.prep.step import Slab
+from fastkr.prep.stored import Stored
+from fastkr.prep.table import checked_shape
+from fastkr.recipe.making import make_recipe
+from fastkr.recipe.options import checked_model
+from fastkr.volume.replay import Replay
+from fastkr.volume.task import Task, chosen_rows, run_identity, run_record, slab_size
 from fastkr.volume.workers import Cluster, ThisProcess, workers_at
 
 Progress = Callable[[str, float], object]
@@ -46,6 +55,8 @@ def reconstruct_volume(
     resume: bool = False,
     overwrite: bool = False,
     progress: Progress | None = None,
+    recipe: dict[str, Any] | str | os.PathLike[str] | None = None,
+    **options: Any,
 ) -> dict[str, Any]:
     """Reconstruct a scan from file to file, in memory that does not grow with its rows.
 
@@ -85,16 +96,24 @@ def reconstruct_volume(
     progress : callable, optional
         Called in this thread with a stage ("unpacking", "planning" or "reconstructing") and its
         fraction done. Raise from it to stop.
+    recipe : dict or path, optional
+        The record of an earlier run, or its output. Nothing is then chosen anew, so no option of
+        the preparation, the model or the prior may be given. `rows` are by default that run's.
+    **options
+        Those of the other preparation steps, geometries and priors: each flag of the command, with
+        underscores for dashes. An unknown one is a TypeError.
 
     Returns
     -------
     dict
         What the output records: ``center``, ``pixel_size``, ``prior``, its ``gamma`` and ``nu`` or
-        its ``penalty``, and more.
+        its ``penalty``, and more. Its ``recipe`` holds all that is needed to repeat the run.
     """
-    settings = Settings(
-        center, pixel_size, size, support, gamma, nu, solver, prior, nonnegative, strength
-    )
+    named = {"values": values, "binning": binning, "stripes": stripes, "center": center}
+    named |= {"pixel_size": pixel_size, "size": size, "support": support, "gamma": gamma, "nu": nu}
+    named |= {"prior": prior, "nonnegative": nonnegative, "strength": strength, "solver": solver}
+    asked = file_options({**named, **options})
+    replay = None if recipe is None else _replay_of(recipe, asked)
     checks.instance_of(output, "output", (str, os.PathLike), "a path")
     report = checks.progress_callback(progress)
     with ExitStack() as stack:
@@ -102,37 +121,56 @@ def reconstruct_volume(
         stack.enter_context(warnings.catch_warnings(action="ignore", category=MissingRaysWarning))
         if not isinstance(scan, Scan):
             scan = stack.enter_context(Scan(scan))
-        if scan.angles is None:
-            raise ValueError(
-                f"{scan.path} holds no angles for its {scan.shape[0]} projections: "
-                "give --angles FILE or --angle-range FROM TO"
-            )
-        source = Source(scan, values, rows, binning, stripes)
+        source = Source.of(scan, replay.angles(scan) if replay else _angles_of(scan))
+        stored = source.stored
+        chosen = chosen_rows(replay.rows if replay and rows is None else rows, scan.shape[1])
+        expected = checked_shape((scan.shape[0], len(chosen), scan.shape[2]), asked)
         flags = checks.flag(resume, "resume"), checks.flag(overwrite, "overwrite")
         target = Output(output, scan.inputs, *flags)
-        side = settings.size or source.width
-        slab_size(source, side, 1)
-        if not target.can_resume:
-            target.require_space(4 * source.slices * side**2)
+        side = asked["size"] or expected[2]
+        slab_size(stored, expected, side, 1)
+        if not (target.can_resume or replay):
+            target.require_space(4 * expected[1] * side**2)
         workers = stack.enter_context(workers_at(scheduler, threads))
 
-        taken_as = source.settle_values()
-        sample = source.sample()
-        geometry = settings.geometry(source, scan.angles, sample)
-        for line in (*describe(scan), f"values: {taken_as}"):
+        run = run_identity(stored, chosen, replay.record if replay else asked)
+        if (earlier := target.earlier_record()) and earlier.get("run") == run:
+            replay = Replay(earlier)  # tuning again might round otherwise
+        made = replay.recipe(source) if replay else make_recipe(source, source.angles, asked)
+        stored.forget()
+        task, record = Task.of(made, chosen), run_record(made, stored, chosen, run)
+        for line in (*describe(scan), *made.describe(), f"solver: {record['solver']}"):
             _log.info("%s", line)
-        _log.info("centre: %s", settings.describe_center(source, geometry))
-        method, record = settings.choose(source, geometry, sample)
-        del sample
 
         if target.is_finished(record):
             _log.info("%s is already complete", output)
             return record
-        shape = (source.slices, method.size, method.size)[3 - scan.frames.stored_axes :]
+        shape = (len(task.slices), made.size, made.size)[3 - scan.frames.stored_axes :]
         with target.writing(shape, record):
-            _move_slabs(source, method, workers, target, report)
+            _move_slabs(stored, task, workers, target, report)
         _log.info("wrote: %s, %s, float32", output, " × ".join(map(str, shape)))
     return record
+
+
+def file_options(given: Values) -> dict[str, Any]:
+    """Checked. A file's centre is found unless it is given."""
+    values = checked_model(given, raw=True)
+    return {**values, "center": "auto" if values["center"] is None else values["center"]}
+
+
+def _replay_of(recipe: dict[str, Any] | str | os.PathLike[str], asked: Values) -> Replay:
+    if given := [name for name, default in file_options({}).items() if asked[name] != default]:
+        raise ValueError(f"{given[0]} cannot be given with a recipe, which holds every choice")
+    return Replay(recipe)
+
+
+def _angles_of(scan: Scan) -> np.ndarray:
+    if scan.angles is None:
+        raise ValueError(
+            f"{scan.path} holds no angles for its {scan.shape[0]} projections: "
+            "give --angles FILE or --angle-range FROM TO"
+        )
+    return scan.angles
 
 
 def describe(scan: Scan) -> list[str]:
@@ -142,17 +180,18 @@ def describe(scan: Scan) -> list[str]:
 
 
 def _move_slabs(
-    source: Source, method: Method, workers: ThisProcess | Cluster, target: Output, report: Progress
+    stored: Stored, task: Task, workers: ThisProcess | Cluster, target: Output, report: Progress
 ) -> None:
-    first, total = target.done, source.slices
+    first, total, size = target.done, len(task.slices), task.recipe.size
     if first:
         _log.info("resuming: %d of %d slices are done", first, total)
     if first == total:
         return
-    step = slab_size(source, method.size, workers.threads)[0]
-    if need := source.unpacked_bytes(first, step):
-        target.require_space(need + 4 * (total - first) * method.size**2)
-        source.unpack(first, target.partial / "scan", partial(report, "unpacking"))
+    step = slab_size(stored, task.shape, size, workers.threads)[0]
+    left, in_a_slab = (task.stored_rows(slice(first, stop)) for stop in (total, first + step))
+    if need := stored.unpacked_bytes(left, len(in_a_slab)):
+        target.require_space(need + 4 * (total - first) * size**2)
+        stored.unpack(left, target.partial / "scan", partial(report, "unpacking"))
     parts = [slice(start, min(start + step, total)) for start in range(first, total, step)]
     missing = 0
 
@@ -163,8 +202,8 @@ def _move_slabs(
 
     with ThreadPoolExecutor(2, thread_name_prefix="fastkr-files") as files:
         written: Future[None] | None = None
-        slabs = _read_ahead(files, source, parts)
-        with closing(workers.results(method, slabs, planning)) as results:
+        slabs = _read_ahead(files, stored, task, parts)
+        with closing(workers.results(task, slabs, planning)) as results:
             for part, (slices, count) in zip(parts, results, strict=True):
                 if written:
                     written.result()
@@ -174,13 +213,15 @@ def _move_slabs(
         if written:
             written.result()
     if missing:
-        rays = (total - first) * source.views * source.width
+        rays = (total - first) * task.shape[0] * task.shape[2]
         _log.info("missing: %d of %d rays, from bad pixels or NaN", missing, rays)
 
 
-def _read_ahead(files: ThreadPoolExecutor, source: Source, parts: list[slice]) -> Iterator[Slab]:
-    coming = files.submit(source.read, parts[0])
-    for part in parts[1:]:
-        slab, coming = coming.result(), files.submit(source.read, part)
-        yield slab
-    yield coming.result()
+def _read_ahead(
+    files: ThreadPoolExecutor, stored: Stored, task: Task, parts: list[slice]
+) -> Iterator[tuple[Slab, slice]]:
+    coming = files.submit(stored.read, task.stored_rows(parts[0]))
+    for part, following in pairwise(parts):
+        slab, coming = coming.result(), files.submit(stored.read, task.stored_rows(following))
+        yield slab, part
+    yield coming.result(), parts[-1]

@@ -19,8 +19,9 @@ from fastkr._checks import free_memory, instance_of
 from fastkr._inputs import MissingRaysWarning
 from fastkr.backends.threads import active_threads, thread_scope
 from fastkr.io.optional import require
-from fastkr.volume.method import Method, Reconstructor
-from fastkr.volume.source import Slab
+from fastkr.prep.step import Slab
+from fastkr.priors.base import Reconstructor
+from fastkr.volume.task import Task
 
 Results = Generator[tuple[np.ndarray, int], None, None]
 _CONNECT_SECONDS = 10
@@ -32,20 +33,21 @@ class ThisProcess:
         self.threads = active_threads()  # that share a slab
 
     def results(
-        self, method: Method, slabs: Iterable[Slab], planning: Callable[[float], object]
+        self, task: Task, slabs: Iterable[tuple[Slab, slice]], planning: Callable[[float], object]
     ) -> Results:
-        reconstructor = method.build(planning)
-        for slab in slabs:
-            yield method.apply(reconstructor, slab)
+        reconstructor = task.build(planning)
+        for slab, part in slabs:
+            yield task.apply(reconstructor, slab, part)
 
 
 @dataclass(frozen=True)
-class _Task:
+class _Parcel:
     """Opaque to Dask, which would otherwise search and hash the arguments."""
 
     run: str
-    method: Method
+    task: Task
     slab: Slab
+    part: slice
     threads: int
 
 
@@ -53,20 +55,20 @@ _built: dict[str, Reconstructor] = {}  # in a worker, by run
 _building = threading.Lock()
 
 
-def _on_worker(task: _Task) -> tuple[np.ndarray, int]:
+def _on_worker(parcel: _Parcel) -> tuple[np.ndarray, int]:
     from distributed import get_worker
 
     with _building:
-        if task.run not in _built:
+        if parcel.run not in _built:
             warnings.filterwarnings("ignore", category=MissingRaysWarning)
             while len(_built) > 1:  # left by runs that were killed
                 del _built[next(iter(_built))]
             # The worker's other threads wait for this, so it may use their cores.
-            with thread_scope(max(task.threads, get_worker().state.nthreads)):
-                _built[task.run] = task.method.build()
-        reconstructor = _built[task.run]
-    with thread_scope(task.threads):
-        return task.method.apply(reconstructor, task.slab)
+            with thread_scope(max(parcel.threads, get_worker().state.nthreads)):
+                _built[parcel.run] = parcel.task.build()
+        reconstructor = _built[parcel.run]
+    with thread_scope(parcel.threads):
+        return parcel.task.apply(reconstructor, parcel.slab, parcel.part)
 
 
 def _forget(run: str) -> None:
@@ -78,7 +80,7 @@ class Cluster:
         self.client, self.threads = client, threads or 1
 
     def results(
-        self, method: Method, slabs: Iterable[Slab], planning: Callable[[float], object]
+        self, task: Task, slabs: Iterable[tuple[Slab, slice]], planning: Callable[[float], object]
     ) -> Results:
         """In the slabs' order. The scheduler holds each task, and reruns those of a lost worker."""
         import dask
@@ -89,10 +91,10 @@ class Cluster:
         if not self.client.nthreads():
             _log.info("cluster: waiting for workers")
         try:
-            for slab in slabs:
-                task = _Task(run, method, slab, self.threads)
+            for slab, part in slabs:
+                parcel = _Parcel(run, task, slab, part, self.threads)
                 with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-                    waiting.append(self.client.submit(_on_worker, task, pure=False))
+                    waiting.append(self.client.submit(_on_worker, parcel, pure=False))
                 while len(waiting) >= self._most_waiting(slab):
                     yield waiting.popleft().result()
             while waiting:

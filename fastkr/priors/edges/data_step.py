@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastkr._checks import require_memory
+from fastkr.core.plan import Estimate
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.rays import Rays
 from fastkr.imaging.pixels import PixelProjector
@@ -43,10 +44,17 @@ def _problem(layout: PlanarLayout, nu: float, dtype: np.dtype, backend: str) -> 
     return _RoughProblem(wider, Gaussian(math.pi / _gram_unit(layout)), nu, dtype, backend)
 
 
-def solver_name(layout: PlanarLayout, damping: float, solver: str) -> str:
-    """The solver that a data step would use. Raises at once if there is none."""
-    problem = _problem(layout, damping * _gram_unit(layout), np.dtype(np.float32), "auto")
-    return choose_solver(problem, solver).name
+def _iteration_memory(layout: PlanarLayout, dtype: np.dtype) -> float:
+    side = grid_side(layout, 1)
+    return dtype.itemsize * (24.0 * side**2 + 24.0 * len(layout.angles) * side)
+
+
+def estimate_step(layout: PlanarLayout, damping: float, solver: str) -> Estimate:
+    """What a data step would take. Raises at once if no solver can serve."""
+    dtype = np.dtype(np.float32)
+    problem = _problem(layout, damping * _gram_unit(layout), dtype, "auto")
+    kind = choose_solver(problem, solver)
+    return Estimate(kind, kind.memory(problem) + _iteration_memory(layout, dtype))
 
 
 def grid_side(layout: PlanarLayout, size: int) -> int:
@@ -72,7 +80,7 @@ class DataStep:
         self.damping = max(damping, _LEAST_DAMPING_PER_VIEW * len(layout.angles))
         side = grid_side(layout, 1)
         require_memory(
-            dtype.itemsize * (24.0 * side**2 + 24.0 * len(layout.angles) * side),
+            _iteration_memory(layout, dtype),
             f"an iteration on {side} × {side} pixels",
             "bin the detector, or use a smaller support",
         )
@@ -111,7 +119,7 @@ class Coefficients:
         step, weights = self._step, self._weights
         if weights is None:
             self.values += step.solve(misfit - step.damping * self.values)
-        elif step.solver.name == "iterative":
+        elif step.solver.iterates:
             explained = step.damping * self.values / np.where(weights > 0, weights, 1)
             self.values += step.solve(misfit - explained, weights)
         else:

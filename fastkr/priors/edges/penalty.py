@@ -13,6 +13,7 @@ from fastkr.geometry.parallel import ParallelBeam
 from fastkr.tuning.bands import measure
 from fastkr.tuning.power import Power, separate
 from fastkr.tuning.sample import sample_of
+from fastkr.tuning.survey import Rows, Survey
 from fastkr.tuning.truncation import cut_ends
 
 # The frequencies, in radians per pixel, whose signal and noise decide what an edge looks like.
@@ -50,22 +51,6 @@ class EdgeChoice:
     noise: float
 
 
-def check_prior(
-    prior: str, nonnegative: bool, strength: float | None, gamma: float | None, nu: float | None
-) -> float:
-    """Refuse settings that the prior would not use, and return the strength."""
-    checks.one_of(prior, "prior", ("smooth", "edges"))
-    if prior == "smooth" and strength is not None:
-        raise ValueError("strength is for the prior 'edges': the prior 'smooth' takes gamma and nu")
-    if prior == "edges" and (gamma is not None or nu is not None):
-        raise ValueError(
-            "gamma and nu are for the prior 'smooth': the prior 'edges' takes strength"
-        )
-    if checks.flag(nonnegative, "nonnegative") and nu is not None:
-        checks.positive_number(nu, "for a nonnegative image, nu")
-    return 1.0 if strength is None else checks.positive_number(strength, "strength")
-
-
 def _blur(sharpness: float) -> float:
     """A square pixel has a deviation of 0.29. Point samples are sharper, blurred data softer."""
     return float(np.interp(sharpness, (-0.4, -0.15, 0.6), (0.43, 0.33, 0.2)))
@@ -87,18 +72,15 @@ def _penalty(power: Power, edges: float, views: float) -> float:
     return max(math.hypot(noise, folded), _RINGING_SHARE * math.sqrt(views) * edges * unblurred)
 
 
-def choose_penalty(
-    stack: np.ndarray, weights: np.ndarray | None, geometry: ParallelBeam, strength: float
-) -> EdgeChoice:
-    """`tune` for a checked (slices, views, detector) stack."""
-    sample = sample_of(stack, weights, geometry)
+def choose_penalty(rows: Rows, geometry: ParallelBeam, strength: float) -> EdgeChoice:
+    """`tune` from the sampled rows of a scan."""
+    sample = sample_of(rows, geometry)
     seen, pitch = sample.geometry, geometry.pitch
     views = len(seen.angles) * sample.known
     if seen.two_sided:  # it takes two opposite views to cover the field
         views *= seen.n_detectors / (2 * max(seen.sides) + 1)
     cut, beyond = cut_ends(sample.data, seen)
-    if geometry.support is None:
-        geometry = geometry._truncated(beyond)
+    geometry = geometry.with_object_radius(beyond)
     if seen.n_detectors < 4 or not np.ptp(sample.data, axis=2).any():
         # There is no noise to measure, and no edge.
         return EdgeChoice(geometry, 0.0, _blur(0.0), views, 0.0)
@@ -108,7 +90,7 @@ def choose_penalty(
     edges = _level(power, power.signal * power.omega**3)
     penalty = strength * _penalty(power, edges, views)
     damping = min(penalty / (_QUICKEST_THRESHOLD * edges), 100.0 * views)
-    heaviest = 1.0 if weights is None else float(weights.max())
+    heaviest = 1.0 if rows.weights is None else float(rows.weights.max()) or 1.0
     return EdgeChoice(
         geometry,
         penalty * sample.scale * sample.weight,
@@ -147,4 +129,5 @@ def tune(
     strength = checks.positive_number(strength, "strength")
     stack, single = as_stack(sinogram, geometry.shape)
     with thread_scope(threads):
-        return choose_penalty(stack, as_weights(weights, stack.shape, single), geometry, strength)
+        survey = Survey.of_stack(stack, as_weights(weights, stack.shape, single))
+        return choose_penalty(survey.sample, geometry, strength)

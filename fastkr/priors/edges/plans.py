@@ -26,6 +26,7 @@ from fastkr.priors.edges.data_step import DataStep, grid_side
 from fastkr.priors.edges.floor import BLOB_PIXELS, Lifter, damping_for
 from fastkr.priors.edges.iteration import minimise
 from fastkr.priors.edges.penalty import EdgeChoice
+from fastkr.solvers.table import solver_like
 
 _FLATTENING_STEPS = 8
 
@@ -123,7 +124,7 @@ class _IteratingPlan(ABC):
         with self._lock:
             if self._partial is None or not np.array_equal(self._partial[0], seen):
                 layout = whole.layout.with_angles(whole.layout.angles[seen])
-                solver = "auto" if self.solver == "circulant" else self.solver
+                solver = solver_like(whole.solver, whole.solver.problem.of_views(seen)).name
                 backend = whole.solver.problem.backend
                 self._partial = (
                     seen,
@@ -241,8 +242,8 @@ class NonnegativePlan(_IteratingPlan):
 
     def __init__(self, plan: Plan) -> None:
         checks.instance_of(plan, "plan", Plan, "a fastkr.Plan")
-        self._engine, problem = plan._engine, plan._engine.problem
-        if not (isinstance(plan.geometry, ParallelBeam) and problem.spectral_terms and plan.nu):
+        self._engine, problem = plan.engine, plan.engine.problem
+        if not ((beam := plan.geometry.parallel) and problem.spectral_terms and plan.nu):
             raise ValueError(
                 "a nonnegative estimate needs a ParallelBeam, nu above 0, and a Gaussian kernel "
                 f"that is not far narrower than a pixel, but the plan is {plan!r}"
@@ -256,7 +257,7 @@ class NonnegativePlan(_IteratingPlan):
                 problem.backend,
                 plan.dtype,
             )
-            super().__init__(plan.geometry, step, plan.threads)
+            super().__init__(beam, step, plan.threads)
 
     def _slice(
         self, sinogram: np.ndarray, weights: np.ndarray | None, size: int

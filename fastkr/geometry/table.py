@@ -1,0 +1,56 @@
+"""The geometries, and the options that choose among them."""
+
+from typing import Any
+
+from fastkr._checks import positive_number, real_number
+from fastkr.geometry.base import Geometry
+from fastkr.geometry.parallel import ParallelBeam
+from fastkr.geometry.views import Views
+from fastkr.options import Option, Values, distinct, number
+
+GEOMETRIES: dict[str, type[Geometry]] = {kind.name: kind for kind in (ParallelBeam, Views)}
+
+
+def _checked_center(value: Any, name: str) -> float | str:
+    if isinstance(value, str) and value != "auto":
+        raise ValueError(f"{name} must be a column number or 'auto', not {value!r}")
+    return value if isinstance(value, str) else real_number(value, name)
+
+
+# What every detector that turns about an axis has.
+_DETECTOR_OPTIONS = (
+    Option(
+        "center",
+        "the column of the rotation axis, from 0 (default: auto)",
+        _checked_center,
+        parse=lambda text: text if text == "auto" else number(text),
+        metavar="X|auto",
+    ),
+    Option("pixel_size", "give attenuation per the unit of P", positive_number, None, number, "P"),
+    Option(
+        "support", "the ball's radius, in half detector widths", positive_number, None, number, "R"
+    ),
+)
+
+
+def geometry_options() -> tuple[Option, ...]:
+    return distinct([_DETECTOR_OPTIONS, *(kind.options for kind in GEOMETRIES.values())])
+
+
+def geometry_kind(values: Values) -> type[Geometry]:
+    """The geometry whose own options are given, or else a parallel beam."""
+    asked = {
+        kind: option.name
+        for kind in GEOMETRIES.values()
+        for option in kind.options
+        if option.is_given(values)
+    }
+    if len(asked) > 1:
+        raise ValueError(f"{' and '.join(asked.values())} describe different geometries: give one")
+    return next(iter(asked), ParallelBeam)
+
+
+def geometry_from_record(record: dict[str, Any]) -> Geometry:
+    if record["type"] not in GEOMETRIES:
+        raise ValueError(f"the geometry {record['type']!r} is unknown")
+    return GEOMETRIES[record["type"]].from_record(record)

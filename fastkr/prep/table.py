@@ -1,0 +1,47 @@
+"""The preparation steps, in the order in which they act."""
+
+from typing import Any
+
+from fastkr.options import Option, Values, distinct
+from fastkr.prep.binning import Binning
+from fastkr.prep.logarithm import Logarithm
+from fastkr.prep.source import Source
+from fastkr.prep.step import Shape, Step
+from fastkr.prep.stripes import Stripes
+
+STEPS: list[type[Step]] = [
+    Logarithm,
+    Binning,
+    Stripes,
+]
+
+
+def step_options() -> tuple[Option, ...]:
+    return distinct(kind.options for kind in STEPS)
+
+
+def checked_shape(shape: Shape, values: Values) -> Shape:
+    """The shape that the steps should leave. Options that do not suit the scan are refused."""
+    for kind in STEPS:
+        shape = kind.check(shape, values)
+    return shape
+
+
+def calibrated(source: Source, values: Values) -> Source:
+    for kind in STEPS:
+        if (step := kind.calibrate(source, values)) is not None:
+            source = source.then(step)
+    return source
+
+
+def steps_record(steps: tuple[Step, ...]) -> list[dict[str, Any]]:
+    return [{"step": step.name, **step.record()} for step in steps]
+
+
+def with_recorded_steps(source: Source, records: list[dict[str, Any]]) -> Source:
+    kinds = {kind.name: kind for kind in STEPS}
+    for record in map(dict, records):
+        if (name := record.pop("step")) not in kinds:
+            raise ValueError(f"the preparation step {name!r} is unknown")
+        source = source.then(kinds[name].from_record(record, source))
+    return source

@@ -1,0 +1,83 @@
+"""What a recipe asks of a prior."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
+
+from fastkr._checks import flag
+from fastkr.core.plan import Estimate
+from fastkr.geometry.base import Geometry
+from fastkr.options import Option, Values
+from fastkr.tuning.survey import Survey
+
+NONNEGATIVE = Option("nonnegative", "allow no value under 0", flag, False, parse=None)
+
+
+class Reconstructor(Protocol):
+    def reconstruct(
+        self, stack: np.ndarray, /, *, weights: np.ndarray | None = None, size: int | None = None
+    ) -> np.ndarray:
+        """As `Plan.reconstruct`."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """What a reconstructor is built for."""
+
+    solver: str = "auto"
+    slices: int = 1
+    dtype: str = "float32"
+    weights: np.ndarray | None = None  # those to come, as (slices, views, detector)
+    progress: Callable[[float], object] | None = None
+
+
+class Prior(ABC):
+    """A prior, tuned for one scan. A new kind is a subclass, and a line in `table.PRIORS`.
+
+    It is small enough to send to a worker, which builds its own reconstructor from it.
+    """
+
+    name: ClassVar[str]
+    options: ClassVar[tuple[Option, ...]]
+    halo = 0  # the rows above and below a slice that shape it
+
+    @classmethod  # noqa: B027  (most priors have nothing to add)
+    def check(cls, values: Values) -> None:
+        """Refuse options that are each valid but do not go together."""
+
+    @classmethod
+    @abstractmethod
+    def tune(cls, survey: Survey, geometry: Geometry, values: Values) -> Self:
+        """Choose from the data whatever the options leave open."""
+
+    @property
+    @abstractmethod
+    def geometry(self) -> Geometry:
+        """The scan's, with what tuning found of the object's extent."""
+
+    @abstractmethod
+    def estimate(self, job: Job) -> Estimate:
+        """What `build` would take. Raises at once if it cannot be done."""
+
+    @abstractmethod
+    def build(self, job: Job) -> Reconstructor: ...
+
+    @abstractmethod
+    def describe(self) -> str:
+        """One line on what was chosen."""
+
+    def summary(self) -> dict[str, Any]:
+        """The choices that a reader of a run's record looks for first."""
+        return {}
+
+    @abstractmethod
+    def record(self) -> dict[str, Any]:
+        """Every choice but the geometry, as JSON data."""
+
+    @classmethod
+    @abstractmethod
+    def from_record(cls, record: dict[str, Any], geometry: Geometry) -> Self:
+        """The inverse of `record`."""

@@ -1,0 +1,112 @@
+"""The paper's linear estimator, with a tuned kernel."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from fastkr._checks import flag, nonnegative_number, positive_number
+from fastkr.core.plan import Estimate, Plan, estimate
+from fastkr.geometry.base import Geometry
+from fastkr.kernels.gaussian import Gaussian, GaussianSum
+from fastkr.kernels.record import kernel_from_record
+from fastkr.options import Option, Values, number
+from fastkr.priors.base import NONNEGATIVE, Job, Prior, Reconstructor
+from fastkr.priors.edges.plans import NonnegativePlan
+from fastkr.tuning.choice import Choice, choose_parameters
+from fastkr.tuning.extent import fitted_to_object
+from fastkr.tuning.survey import Survey
+
+
+@dataclass(frozen=True)
+class _InWeightUnit:
+    """The same penalties from a plan for ν over `unit`, which suits its solver."""
+
+    plan: Reconstructor
+    unit: float
+
+    def reconstruct(
+        self, stack: np.ndarray, /, *, weights: np.ndarray | None = None, size: int | None = None
+    ) -> np.ndarray:
+        assert weights is not None
+        return self.plan.reconstruct(stack, weights=weights / self.unit, size=size)
+
+
+@dataclass(frozen=True)
+class Smooth(Prior):
+    name = "smooth"
+    options = (
+        Option(
+            "gamma",
+            "the kernel's gamma (default: from the data)",
+            positive_number,
+            None,
+            number,
+            "G",
+        ),
+        Option("nu", "the penalty (default: from the data)", nonnegative_number, None, number, "V"),
+        NONNEGATIVE,
+    )
+
+    choice: Choice
+    nonnegative: bool
+
+    @classmethod
+    def check(cls, values: Values) -> None:
+        if values["nonnegative"] and values["nu"] is not None:
+            positive_number(values["nu"], "for a nonnegative image, nu")
+
+    @classmethod
+    def tune(cls, survey: Survey, geometry: Geometry, values: Values) -> Self:
+        gamma, nu = values["gamma"], values["nu"]
+        if gamma is None and nu is None:
+            geometry = fitted_to_object(survey, geometry)
+        choice = choose_parameters(survey.sample, geometry, gamma, nu, wants_noise=False)
+        return cls(choice, values["nonnegative"])
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.choice.geometry
+
+    def estimate(self, job: Job) -> Estimate:
+        return estimate(self.geometry, self.choice.kernel, self.choice.nu, job.solver, job.dtype)
+
+    def build(self, job: Job) -> Reconstructor:
+        if job.weights is not None:
+            distinct = job.weights[:1] if job.weights.strides[0] == 0 else job.weights
+            unit = self.estimate(job).kind.weight_unit(distinct)
+            scaled = replace(self, choice=replace(self.choice, nu=self.choice.nu / unit))
+            return _InWeightUnit(scaled.build(replace(job, weights=None)), unit)
+        model = self.geometry, self.choice.kernel, self.choice.nu
+        plan = Plan(*model, job.solver, dtype=job.dtype, progress=job.progress)
+        return NonnegativePlan(plan) if self.nonnegative else plan
+
+    def describe(self) -> str:
+        choice = self.choice
+        noise = "" if math.isnan(choice.noise) else f"; noise {choice.noise:.3g}"
+        return (
+            f"kernel: gamma {choice.kernel.gamma:.6g} (width {choice.width:.2f} pixels), "
+            f"nu {choice.nu:.6g}{noise}"
+        )
+
+    def summary(self) -> dict[str, Any]:
+        kernel = self.choice.kernel
+        return {"gamma": float(kernel.gamma), "nu": float(self.choice.nu), "kernel": repr(kernel)}
+
+    def record(self) -> dict[str, Any]:
+        choice = self.choice
+        return {
+            "kernel": choice.kernel.record(),
+            "nu": float(choice.nu),
+            "noise": None if math.isnan(choice.noise) else float(choice.noise),
+            "nonnegative": self.nonnegative,
+        }
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any], geometry: Geometry) -> Self:
+        kernel, noise = kernel_from_record(record["kernel"]), record["noise"]
+        if not isinstance(kernel, Gaussian | GaussianSum):
+            raise ValueError(f"tuning never chooses the kernel {kernel!r}")
+        nu, noise = nonnegative_number(record["nu"], "nu"), math.nan if noise is None else noise
+        return cls(Choice(kernel, nu, noise, geometry), flag(record["nonnegative"], "nonnegative"))

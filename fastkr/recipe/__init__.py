@@ -1,0 +1,1 @@
+"""From a scan and options to all that a reconstruction needs, for arrays and files alike."""

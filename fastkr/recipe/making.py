@@ -1,0 +1,64 @@
+"""The one place where a scan and options become a recipe."""
+
+import numpy as np
+
+from fastkr.core.plan import estimate
+from fastkr.geometry.base import Geometry
+from fastkr.geometry.table import geometry_kind, geometry_options
+from fastkr.io.frames import BadFileError
+from fastkr.kernels.gaussian import Gaussian
+from fastkr.options import Values
+from fastkr.prep.center import find_center
+from fastkr.prep.preparation import Preparation
+from fastkr.prep.source import Source
+from fastkr.prep.table import calibrated
+from fastkr.priors.table import prior_kind
+from fastkr.recipe.recipe import Recipe
+from fastkr.tuning.survey import InMemory, Survey
+
+_WIDE_KERNEL_PIXELS = 2.8  # what a kernel this wide cannot do in memory, no tuned one can
+
+
+def make_recipe(scan: Source | InMemory, angles: np.ndarray | Geometry, values: Values) -> Recipe:
+    """Calibrate the steps of a raw scan, find the centre if asked, and tune the prior."""
+    if isinstance(scan, Source):
+        _check_center(values["center"], scan.shape[2])
+        scan = calibrated(scan, values)
+        survey, preparation = Survey(scan), scan.preparation
+        if np.isnan(survey.sample.stack).all():
+            raise BadFileError(
+                f"{scan.scan.frames.name} has no usable ray: taken as "
+                f"{preparation.summary()['values']}, every value is NaN, zero or under the dark"
+            )
+    else:
+        survey, preparation = Survey(scan), Preparation(scan.shape)
+    geometry = geometry_for(survey, angles, values, preparation.pixel_scale)
+    if geometry.parallel:  # refuse before tuning
+        gamma = values["gamma"] or (geometry.shape[1] / _WIDE_KERNEL_PIXELS) ** 2 / 8
+        nu = 1.0 if values["nu"] is None else values["nu"]
+        estimate(geometry, Gaussian(gamma), nu, values["solver"])
+    prior = prior_kind(values).tune(survey, geometry, values)
+    return Recipe(values, preparation, prior)
+
+
+def _check_center(center: float | str | None, columns: int) -> None:
+    if isinstance(center, float) and not -0.5 <= center <= columns - 0.5:
+        raise ValueError(f"center must be in the columns 0 to {columns - 1}, not {center:g}")
+
+
+def geometry_for(
+    survey: Survey, angles: np.ndarray | Geometry, values: Values, pixel_scale: int = 1
+) -> Geometry:
+    """The geometry of prepared data. The options are in the detector's pixels, before binning."""
+    if isinstance(angles, Geometry):
+        if given := [option.name for option in geometry_options() if option.is_given(values)]:
+            raise ValueError(f"{given[0]} is part of the geometry that was given: set it there")
+        return angles
+    center = values["center"]
+    if center == "auto":
+        center = find_center(survey.sample.usable().transpose(1, 0, 2), angles)
+    elif center is not None and pixel_scale > 1:
+        center = (center + 0.5) / pixel_scale - 0.5
+    pixel_size = (values["pixel_size"] or 1.0) * pixel_scale
+    resolved = {**values, "center": center, "pixel_size": pixel_size}
+    return geometry_kind(values).from_options(angles, survey.shape[2], resolved)

@@ -1,0 +1,38 @@
+"""The options of a model, gathered from the components that declare them."""
+
+from typing import Any
+
+from fastkr._checks import positive_integer
+from fastkr.geometry.table import geometry_kind, geometry_options
+from fastkr.options import Option, Values, checked_options
+from fastkr.prep.table import step_options
+from fastkr.priors.table import prior_kind, prior_options
+from fastkr.solvers.table import SOLVERS
+
+_SIZE = Option(
+    "size", "a slice's side (default: the whole field)", positive_integer, None, int, "N"
+)
+_SOLVER = Option(
+    "solver", "default: the cheapest", default="auto", choices=lambda: ("auto", *SOLVERS)
+)
+
+
+def option_groups(raw: bool) -> dict[str, tuple[Option, ...]]:
+    """By heading. An array's line integrals are taken as they are: only raw scans have steps."""
+    return {
+        "the preparation": step_options() if raw else (),
+        "the model": (*geometry_options(), _SIZE, _SOLVER),
+        "the prior": prior_options(),
+    }
+
+
+def model_options(raw: bool) -> list[Option]:
+    return [option for group in option_groups(raw).values() for option in group]
+
+
+def checked_model(given: Values, raw: bool) -> dict[str, Any]:
+    """A value for every option. Whatever would be ignored is refused."""
+    values = checked_options(model_options(raw), given)
+    geometry_kind(values)
+    prior_kind(values)
+    return values

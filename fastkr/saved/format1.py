@@ -1,0 +1,77 @@
+"""Plan format 1, which release 0.1 wrote. This file is frozen: it names every field of that format,
+and carries it into format 2."""
+
+from typing import Any
+
+Tree = dict[str, Any]
+
+_KERNEL_FIELDS = {
+    "Gaussian": ("gamma", "cdf"),
+    "GaussianSum": ("gammas", "weights"),
+    "Matern": ("length", "smoothness"),
+    "Zernike": ("degree",),
+    "FourierBessel": ("bandlimit", "smoothness"),
+}
+
+
+def _fields(tree: Tree, *names: str) -> Tree:
+    return {name: tree[name] for name in names}
+
+
+def _geometry(tree: Tree) -> Tree:
+    if tree["type"] == "Views":
+        return _fields(tree, "type", "rotations", "points")
+    beam = _fields(tree, "type", "angles", "n_detectors", "center", "pixel_size", "support")
+    return {**beam, "domain": {"object_radius": tree["object_radius"]}}
+
+
+def _layout(tree: Tree) -> Tree:
+    placing = _fields(
+        tree, "unit", "field_radius", "pitch", "lead", "shift", "columns", "continued"
+    )
+    rays = {"mesh": tree["rays"]["points"][:, 0], "radius": tree["rays"]["radius"]}
+    return {**placing, **rays, "angles": tree["angles"]}
+
+
+def _kernel(tree: Tree, object_radius: float | None) -> Tree:
+    kernel = _fields(tree, "kind", *_KERNEL_FIELDS[tree["kind"]])
+    # A tuned kernel brought its larger ball to the plan, and only the geometry's copy was saved.
+    if object_radius is not None and tree["kind"] in ("Gaussian", "GaussianSum"):
+        kernel["object_radius"] = object_radius
+    return kernel
+
+
+def _circulant(state: Tree) -> Tree:
+    return {
+        "ring": _fields(state["ring"], "start", "period", "places", "mirrored"),
+        "groups": [_fields(g, "first", "anchor", "updates", "gates") for g in state["groups"]],
+        **_fields(state, "usual", "unusual", "correction"),
+    }
+
+
+def _iterative(state: Tree) -> Tree:
+    if "circles" in state:
+        return _fields(state, "circles", "discs", "factor", "level")
+    sectors = [_fields(sector, "degrees", "u", "v") for sector in state["sectors"]]
+    if "even" in state:
+        return {"sectors": sectors, "even": _circulant(state["even"])}
+    profiles = [_fields(each, "basis", "runs", "inverses") for each in state["profiles"]]
+    return {"sectors": sectors, "profiles": profiles}
+
+
+def _dense(state: Tree) -> Tree:
+    return _fields(state, "factors")
+
+
+_STATES = {"circulant": _circulant, "dense": _dense, "iterative": _iterative}
+
+
+def as_format_2(tree: Tree) -> Tree:
+    geometry = tree["geometry"]
+    return {
+        **_fields(tree, "written_by", "nu", "dtype", "backend", "solver"),
+        "geometry": _geometry(geometry),
+        "layout": None if geometry["type"] == "Views" else _layout(tree["layout"]),
+        "kernel": _kernel(tree["kernel"], geometry.get("object_radius")),
+        "state": _STATES[tree["solver"]](tree["state"]),
+    }

@@ -1,0 +1,76 @@
+"""Plan format 2: an engine as a tree of plain data and arrays, and back."""
+
+from typing import Any
+
+from fastkr import _checks as checks
+from fastkr._version import __version__
+from fastkr.core.engine import Engine
+from fastkr.geometry.base import Geometry
+from fastkr.geometry.planar import PlanarLayout
+from fastkr.geometry.rays import Rays
+from fastkr.geometry.table import geometry_from_record
+from fastkr.kernels.record import kernel_from_record
+from fastkr.solvers.problem import Problem
+from fastkr.solvers.table import SOLVERS
+
+Tree = dict[str, Any]
+
+
+def _layout_tree(layout: PlanarLayout) -> Tree:
+    return {
+        "angles": layout.angles,
+        "mesh": layout.mesh,
+        "radius": layout.rays.radius,
+        "unit": layout.unit,
+        "field_radius": layout.field_radius,
+        "pitch": layout.pitch,
+        "lead": layout.lead,
+        "shift": layout.shift,
+        "columns": layout.columns,
+        "continued": layout.continued,
+    }
+
+
+def _layout_from(tree: Tree, geometry: Geometry) -> PlanarLayout:
+    angles, mesh = (checks.finite_array(tree[name], name) for name in ("angles", "mesh"))
+    return PlanarLayout(
+        rays=Rays.planar(angles, mesh, checks.positive_number(tree["radius"], "radius")),
+        unit=checks.positive_number(tree["unit"], "unit"),
+        field_radius=checks.positive_number(tree["field_radius"], "field_radius"),
+        angles=angles,
+        pitch=checks.positive_number(tree["pitch"], "pitch"),
+        lead=checks.integer(tree["lead"], "lead"),
+        shift=checks.real_number(tree["shift"], "shift"),
+        columns=checks.positive_integer(tree["columns"], "columns"),
+        continued=checks.flag(tree["continued"], "continued"),
+    )
+
+
+def tree_of(engine: Engine) -> Tree:
+    problem = engine.problem
+    return {
+        "written_by": __version__,
+        "geometry": engine.geometry.record(),
+        # The layout is kept too, so that a later release may choose another for new plans.
+        "layout": problem.layout.planar and _layout_tree(problem.planar),
+        "kernel": problem.kernel.record(),
+        "nu": problem.nu,
+        "dtype": problem.dtype.name,
+        "backend": "c" if problem.backend == "c" else "auto",
+        "solver": engine.solver.name,
+        "state": engine.solver.state,
+    }
+
+
+def engine_from_tree(tree: Tree) -> Engine:
+    geometry = geometry_from_record(tree["geometry"])
+    problem = Problem(
+        geometry.layout(()) if tree["layout"] is None else _layout_from(tree["layout"], geometry),
+        kernel_from_record(tree["kernel"]),
+        checks.nonnegative_number(tree["nu"], "nu"),
+        checks.float_dtype(tree["dtype"]),
+        checks.one_of(tree["backend"], "backend", ("auto", "c")),
+    )
+    engine = Engine(geometry, SOLVERS[tree["solver"]](problem, tree["state"]))
+    engine.imager(geometry.default_size)
+    return engine

@@ -1,0 +1,110 @@
+"""The part of a scan that choices are made from, picked alike for arrays and for files."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from fastkr.backends.threads import split
+
+SAMPLE_ROWS = 12
+_LEAST_FULL_ROWS = 4  # tuning uses this many
+_PROBED_VIEWS = 6
+_FULL_SHARE = 0.4  # of the fullest row's content: rows with less show little but noise
+_RAYS_AT_ONCE = 1_000_000
+# Rays with less than this share of the usual weight would only spoil the statistics.
+_FAINTEST_WEIGHT = 0.01
+
+
+class Rows(NamedTuple):
+    stack: np.ndarray  # (rows, views, detector) line integrals
+    weights: np.ndarray | None
+
+    def usable(self) -> np.ndarray:
+        """A float64 copy, with NaN for every ray that is missing or has next to no weight."""
+        data, weights = np.array(self.stack, np.float64), self.weights
+        data[~np.isfinite(data)] = np.nan
+        if weights is not None:
+            usual = np.median(weights[weights > 0]) if weights.any() else 0
+            data[weights <= _FAINTEST_WEIGHT * usual] = np.nan
+        return data
+
+    def content(self) -> np.ndarray:
+        """How much of the object each row holds."""
+        width = self.stack.shape[2]
+        # Sums over eighths of the detector keep the object and average the noise away.
+        starts = np.arange(0, width, max(1, width // 8))
+        return np.abs(np.add.reduceat(np.nan_to_num(self.usable()), starts, 2)).sum(axis=(1, 2))
+
+
+class LineIntegrals(Protocol):
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(views, rows, detector)."""
+
+    def rows(self, rows: Sequence[int]) -> Rows:
+        """Every view of some rows."""
+
+    def projections(self, views: np.ndarray, bands: Sequence[range]) -> Iterator[Rows]:
+        """Some views of each band of rows in turn."""
+
+
+class InMemory:
+    """A checked (rows, views, detector) stack, with weights of that shape."""
+
+    def __init__(self, stack: np.ndarray, weights: np.ndarray | None) -> None:
+        self._all = Rows(stack, weights)
+        self.shape = stack.shape[1], stack.shape[0], stack.shape[2]
+
+    def _take(self, key: Any) -> Rows:
+        stack, weights = self._all
+        return Rows(stack[key], None if weights is None else weights[key])
+
+    def rows(self, rows: Sequence[int]) -> Rows:
+        return self._all if len(rows) == self.shape[1] else self._take(list(rows))
+
+    def projections(self, views: np.ndarray, bands: Sequence[range]) -> Iterator[Rows]:
+        return (self._take(np.s_[band.start : band.stop, views]) for band in bands)
+
+
+def spread_rows(count: int) -> range:
+    """Up to `SAMPLE_ROWS` rows, at even steps over a detector."""
+    step = -(-count // SAMPLE_ROWS)
+    return range((count - 1) % step // 2, count, step)
+
+
+def full_rows(content: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(content >= _FULL_SHARE * content.max())
+
+
+def probed_views(count: int) -> slice:
+    return slice(0, count, max(1, count // _PROBED_VIEWS))
+
+
+class Survey:
+    """A few rows that hold the object, and a few whole projections."""
+
+    def __init__(self, scan: LineIntegrals) -> None:
+        self._scan, self.shape = scan, scan.shape
+
+    @classmethod
+    def of_stack(cls, stack: np.ndarray, weights: np.ndarray | None) -> "Survey":
+        return cls(InMemory(stack, weights))
+
+    def projections(self, views: np.ndarray) -> Iterator[Rows]:
+        """These views of every row, in bands whose size does not grow with the detector's."""
+        rows = self.shape[1]
+        bands = split(rows, _RAYS_AT_ONCE // (len(views) * self.shape[2]))
+        return self._scan.projections(views, [range(rows)[band] for band in bands])
+
+    @cached_property
+    def sample(self) -> Rows:
+        views, count, _ = self.shape
+        rows: Sequence[int] = spread_rows(count)
+        if len(rows) < count:
+            probes = self.projections(np.arange(views)[probed_views(views)])
+            full = full_rows(np.concatenate([band.content() for band in probes]))
+            if np.isin(rows, full).sum() < min(_LEAST_FULL_ROWS, len(full)):
+                rows = full[spread_rows(len(full))].tolist()  # even steps would miss the object
+        return self._scan.rows(rows)

@@ -1,0 +1,112 @@
+"""One run's work: a recipe, the slices to make with it, and its record."""
+
+import hashlib
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fastkr import _checks as checks
+from fastkr._version import __version__
+from fastkr.options import Values
+from fastkr.prep.step import Shape, Slab
+from fastkr.prep.stored import Stored
+from fastkr.priors.base import Reconstructor
+from fastkr.recipe.recipe import Recipe, as_json
+
+_SLABS_IN_FLIGHT = 4  # one being read, one written, and one on each side of the reconstruction
+_RAYS_PER_THREAD = 1_500_000
+_SLICES_PER_THREAD = (4, 8)  # fewer waste the solver's batches, and more gain nothing
+
+
+def chosen_rows(rows: slice | None, count: int) -> range:
+    if rows is None:
+        return range(count)
+    checks.instance_of(rows, "rows", slice, "a slice")
+    ends = [checks.integer(end, "rows") for end in (rows.start, rows.stop) if end is not None]
+    chosen = range(count)[rows]
+    if chosen.step != 1 or not chosen or any(abs(end) > count for end in ends):
+        given = ":".join("" if end is None else str(end) for end in (rows.start, rows.stop))
+        raise ValueError(
+            f"rows must be a run within the scan's 0:{count}, with no step, not {given}"
+        )
+    return chosen
+
+
+def slab_size(stored: Stored, shape: Shape, size: int, threads: int) -> tuple[int, int]:
+    """For prepared data of `shape`: the slices in a slab, and the bytes of all slabs in flight.
+
+    Neither grows with the scan.
+    """
+    views, slices, width = shape
+    raw = stored.row_bytes * stored.shape[2] // width
+    each = _SLABS_IN_FLIGHT * (raw + 4 * (views * width + size**2))
+    checks.require_memory(each, f"a slice of {size} × {size}", "give --bin, or a smaller --size")
+    for_a_thread = int(np.clip(_RAYS_PER_THREAD // (views * width), *_SLICES_PER_THREAD))
+    slices = int(max(1, min(for_a_thread * threads, slices, checks.free_memory() / 4 / each)))
+    return slices, slices * each
+
+
+def run_identity(stored: Stored, rows: range, asked: Values) -> str:
+    """Equal for runs that were asked the same of the same scan, however tuning rounds."""
+    text = json.dumps(as_json([__version__, dict(asked), rows.start, rows.stop, stored.digest()]))
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class Task:
+    """Small enough to send to a worker."""
+
+    recipe: Recipe
+    slices: range  # rows of the prepared detector
+
+    @classmethod
+    def of(cls, recipe: Recipe, rows: range) -> "Task":
+        """For these stored rows."""
+        preparation, slices = recipe.preparation.for_rows(rows)
+        return cls(replace(recipe, preparation=preparation), slices)
+
+    @property
+    def shape(self) -> Shape:
+        views, _, width = self.recipe.preparation.shape
+        return views, len(self.slices), width
+
+    @property
+    def solver(self) -> str:
+        return self.recipe.prior.estimate(self.recipe.job(len(self.slices))).solver
+
+    def build(self, progress: Callable[[float], object] | None = None) -> Reconstructor:
+        return self.recipe.build(len(self.slices), progress)
+
+    def stored_rows(self, part: slice) -> range:
+        """Those that a slab must hold for a part of the volume."""
+        return self.recipe.stored_rows(self.slices[part])
+
+    def apply(
+        self, reconstructor: Reconstructor, slab: Slab, part: slice
+    ) -> tuple[np.ndarray, int]:
+        """That part, and how many of its rays were missing."""
+        return self.recipe.apply(reconstructor, slab, self.slices[part])
+
+
+def run_record(recipe: Recipe, stored: Stored, rows: range, run: str) -> dict[str, Any]:
+    """What goes into the output: a summary to read, and under "recipe" all that repeats the run."""
+    scan, given, task = stored.scan, recipe.options["pixel_size"], Task.of(recipe, rows)
+    stated = (scan.pixel_size, scan.pixel_unit) if scan.pixel_size else (1.0, "pixel")
+    pixel_size, unit = (given, "") if given else stated
+    record = {
+        "fastkr_version": __version__,
+        **recipe.summary(),
+        "pixel_size": pixel_size * recipe.preparation.pixel_scale,
+        "pixel_unit": unit,
+        "attenuation_per": "unit of pixel_size" if given else "detector pixel",
+        "first_row": rows.start,
+        "slices": len(task.slices),
+        "solver": task.solver,
+        "source": scan.path.name,
+        "run": run,
+        "recipe": {**recipe.record(), "rows": [rows.start, rows.stop]},
+    }
+    return dict(as_json(record))

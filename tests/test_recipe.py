@@ -1,0 +1,89 @@
+"""Arrays and files are given one recipe, and its record repeats the run."""
+
+import json
+
+import numpy as np
+import pytest
+from reference import HEAD, noisy_scan, relative_error, rmse
+
+import fastkr
+from fastkr import phantoms
+from fastkr.cli import main
+from fastkr.io import Scan
+from fastkr.volume import reconstruct_volume
+
+ANGLES, WIDTH = phantoms.even_angles(30), 64
+SCALES = {"small": 0.5, "whole": 1.0, "truncated": 1.5}
+
+
+def scaled(scale):
+    return phantoms.Phantom(HEAD.ellipses * [1, scale, scale, scale, scale, 1])
+
+
+def stack_of(kind, rows):
+    """The object swells along the axis, so that no two rows would be tuned alike."""
+    scales = SCALES[kind] * np.linspace(0.8, 1, rows)
+    slices = [noisy_scan(ANGLES, WIDTH, 30.8, 0.01, 0, scaled(s), i) for i, s in enumerate(scales)]
+    return np.stack(slices, axis=1).astype(np.float32)
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def saved(stack):
+    np.savez("scan.npz", data=stack, theta=np.degrees(ANGLES))
+    return "scan.npz"
+
+
+@pytest.mark.parametrize(
+    ("kind", "rows", "options"),
+    [
+        *((kind, rows, {}) for kind in SCALES for rows in (12, 13, 200)),
+        ("whole", 13, {"center": "auto", "size": 50, "pixel_size": 0.1}),
+        ("truncated", 13, {"nu": 0.01}),
+        ("whole", 13, {"prior": "edges", "strength": 2.0}),
+        ("small", 2, {"nonnegative": True, "solver": "dense"}),
+    ],
+)
+def test_arrays_files_and_replayed_records_give_one_volume(kind, rows, options):
+    stack, options = stack_of(kind, rows), {"center": 30.8, **options}
+    expected = fastkr.reconstruct(stack, ANGLES, **options)
+    record = reconstruct_volume(saved(stack), "a.npy", values="attenuation", **options)
+    reconstruct_volume("scan.npz", "b.npy", recipe=json.loads(json.dumps(record)))
+    assert relative_error(np.load("a.npy"), expected) < 1e-4
+    assert relative_error(np.load("b.npy"), expected) < 1e-4
+    assert kind != "small" or not expected[:, :10].any()
+
+
+def test_an_object_between_the_evenly_spread_rows_is_tuned_for():
+    noise = np.random.default_rng(0).normal(0, 0.15, (30, 200, WIDTH)).astype(np.float32)
+    stack = noise.copy()
+    stack[:, 20:25] += HEAD.sinogram(ANGLES, WIDTH)[:, None]
+    reconstruct_volume(saved(stack), "v.npy", values="attenuation", center=31.5)
+    alone, truth = fastkr.reconstruct(stack[:, 22], ANGLES), HEAD.image(WIDTH)
+    assert rmse(np.load("v.npy")[22], truth) < 1.03 * rmse(alone, truth)
+
+
+@pytest.mark.parametrize("name", ["v.tif", "v.h5", "v.mrc", "v.npy", "slices"])
+def test_the_command_repeats_a_run_from_any_output(name):
+    np.save("bare.npy", stack_of("whole", 9))
+    run = "reconstruct bare.npy --angle-range 0 180 --bin 2 --remove-stripes --rows 1:8 -o"
+    assert main([*run.split(), name]) == main([*run.split(), "first.npy"]) == 0
+    assert main(["reconstruct", "bare.npy", "--recipe", name, "-o", "again.npy"]) == 0
+    assert relative_error(np.load("again.npy"), np.load("first.npy")) < 1e-4
+
+
+def test_a_recipe_is_refused_with_other_choices_or_another_scan():
+    stack = stack_of("whole", 3)
+    record = reconstruct_volume(saved(stack), "a.npy")
+    with pytest.raises(ValueError, match="nu cannot be given with a recipe"):
+        reconstruct_volume("scan.npz", "b.npy", recipe=record, nu=1)
+    with Scan("scan.npz", angles=-ANGLES) as scan, pytest.raises(ValueError, match="other angles"):
+        reconstruct_volume(scan, "b.npy", recipe=record)
+    with pytest.raises(ValueError, match=r"shape \(30, 3, 64\), not \(30, 3, 60\)"):
+        reconstruct_volume(saved(stack[..., :60]), "b.npy", recipe=record)
+    del record["recipe"]["prior"]["nu"]
+    with pytest.raises(ValueError, match="lacks 'nu'"):
+        reconstruct_volume(saved(stack), "b.npy", recipe=record)

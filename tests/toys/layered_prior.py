@@ -1,0 +1,54 @@
+"""A prior in one file: the linear estimate, mixed with the slices above and below."""
+
+from dataclasses import dataclass
+
+from scipy.ndimage import correlate1d
+
+from fastkr._checks import positive_number
+from fastkr.options import Option, number
+from fastkr.priors.base import Prior
+from fastkr.priors.smooth import Smooth
+
+
+@dataclass
+class Mixer:
+    plan: object
+    share: float
+
+    def reconstruct(self, stack, *, weights=None, size=None):
+        slices = self.plan.reconstruct(stack, weights=weights, size=size)
+        return correlate1d(slices, [self.share, 1 - 2 * self.share, self.share], axis=0)
+
+
+@dataclass
+class Layered(Prior):
+    name = "layered"
+    options = (Option("share", "of each neighbouring slice", positive_number, 0.25, number),)
+    halo = 1
+
+    smooth: Smooth
+    share: float
+
+    @classmethod
+    def tune(cls, survey, geometry, values):
+        return cls(Smooth.tune(survey, geometry, values), values["share"])
+
+    @property
+    def geometry(self):
+        return self.smooth.geometry
+
+    def estimate(self, job):
+        return self.smooth.estimate(job)
+
+    def build(self, job):
+        return Mixer(self.smooth.build(job), self.share)
+
+    def describe(self):
+        return f"layers: {self.share} of each neighbour"
+
+    def record(self):
+        return {"smooth": self.smooth.record(), "share": self.share}
+
+    @classmethod
+    def from_record(cls, record, geometry):
+        return cls(Smooth.from_record(record["smooth"], geometry), record["share"])
