@@ -1,6 +1,8 @@
 """The low-level routines against direct sums and NumPy."""
 
+import re
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +14,8 @@ import fastkr
 from fastkr.backends import lapack
 from fastkr.backends.dirichlet import AnglePairs, DirichletProduct
 from fastkr.backends.gridding import GRADES, Gridder
+from fastkr.backends.native import call, library
+from fastkr.backends.signatures import PRECISIONS, SIGNATURES, Array
 from fastkr.backends.threads import active_threads, parallel_map, parallel_slices, thread_scope
 from fastkr.imaging.spectra import ViewSpectra
 from fastkr.kernels.series import signed_bessel
@@ -128,3 +132,94 @@ def test_default_thread_count_can_be_set_and_reset():
     finally:
         fastkr.set_num_threads(None)
     assert fastkr.get_num_threads() == usual
+
+
+C_ELEMENTS = {
+    "REAL": {"real", "complex", "real or complex"},
+    "NAMED(lanes)": {"real"},
+    "NAMED(sample)": {"sample"},
+    "NormalRule": {"float64"},
+    "double": {"float64"},
+    "int64_t": {"int64"},
+    "void": {"uint8"},
+}
+C_SCALARS = {"int64_t": int, "double": float, "void": None}
+
+
+def exported_declarations():
+    """(result, name, arguments) of each function that the C source exports."""
+    files = sorted((Path(__file__).parent.parent / "csrc").glob("*.[ch]"))
+    source = "\n".join(file.read_text(encoding="utf-8") for file in files)
+    source = re.sub(r"/\*.*?\*/|^#[^\n]*|\b(CLONED|restrict)\b", "", source, flags=re.S | re.M)
+    found = re.findall(r"\bEXPORT\s+(\w+)\s+(NAMED\(\w+\)|\w+)\((.*?)\)\s*[{;]", source, re.S)
+    assert len(found) == len(re.findall(r"\bEXPORT\b", source))
+    return found
+
+
+def test_table_of_signatures_matches_the_c_source():
+    names = set()
+    for result, symbol, arguments in exported_declarations():
+        name = symbol.removeprefix("NAMED(").removesuffix(")")
+        names.add(name)
+        signature = SIGNATURES[name]
+        assert (signature.returns, signature.each_precision) == (C_SCALARS[result], name != symbol)
+        for suffix in [f"_{p}" for p in PRECISIONS] if signature.each_precision else [""]:
+            assert hasattr(library(), name + suffix)
+        for text, (own, kind) in zip(
+            arguments.split(","), signature.arguments.items(), strict=True
+        ):
+            const, element, pointer, declared = re.fullmatch(
+                r"\s*(const )?(\S+)\s+(\*?)\s*(\w+)", text
+            ).groups()
+            assert own == declared, name
+            if pointer:
+                assert kind in [Array(e, written=not const) for e in C_ELEMENTS[element]], (
+                    name,
+                    own,
+                )
+            else:
+                assert kind is C_SCALARS[element], (name, own)
+    assert names == set(SIGNATURES)
+
+
+def read_only(array):
+    array.flags.writeable = False
+    return array
+
+
+@pytest.mark.parametrize(
+    ("place", "value", "error", "message"),
+    [
+        (0, np.ones((2, 2), np.int64), TypeError, "array of .* must be .*float32, not int64"),
+        (0, np.ones((2, 2)), TypeError, "float32, not float64"),
+        (0, np.ones((2, 2), np.dtype("f4").newbyteorder()), TypeError, "float32, not .f4"),
+        (0, 1, TypeError, "float32, not int"),
+        (0, np.ones((2, 4), np.float32)[:, ::2], ValueError, "array of .* C-contiguous"),
+        (1, np.array([0, 2], np.int32), TypeError, "starts of .*int64, not int32"),
+        (2, 2.0, TypeError, "argument 3"),
+        (5, read_only(np.zeros(4, np.float32)), ValueError, "buffer of .* read-only"),
+        (8, "1", TypeError, "argument 9"),
+    ],
+)
+def test_wrong_argument_is_refused_before_c_runs(place, value, error, message):
+    arguments = [np.ones((2, 2), np.float32), np.array([0, 2]), 2, 0, 2, np.zeros(4, "f4"), 0, 2, 1]
+    arguments[place] = value
+    with pytest.raises(error, match=message):
+        call("columns_to_rows_float32", *arguments)
+    assert not arguments[5].any()
+
+
+def test_wrong_count_or_name_is_refused():
+    for arguments in [(np.eye(2), np.ones(2)), (np.eye(2), np.ones(2), 2, 2)]:
+        with pytest.raises(TypeError, match="takes 3 arguments"):
+            call("signed_cholesky", *arguments)
+    for name in ["flatten", "flatten_int64", "signed_cholesky_float32"]:
+        with pytest.raises(ValueError, match="no function"):
+            call(name)
+
+
+@pytest.mark.parametrize("precision", PRECISIONS)
+def test_scalars_are_converted_by_the_table_and_inputs_may_be_read_only(precision):
+    array, out = read_only(np.arange(6, dtype=precision).reshape(2, 3)), np.zeros((3, 2), precision)
+    call(f"columns_to_rows_{precision}", array, np.array([0, 3]), np.int32(2), 0, 3, out, 0, 2, 2)
+    assert np.array_equal(out, 2 * array.T)

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastkr.backends.lanes import LINE_BYTES, roots, scratch, smooth_length
 from fastkr.backends.native import call
+from fastkr.backends.signatures import sample_dtype
 from fastkr.backends.threads import active_threads, parallel_map, parallel_slices
 
 _LEAST_SAMPLES_PER_THREAD = 20_000
@@ -69,7 +70,7 @@ class Gridder:
         )
         self._dtype = np.dtype(grade.dtype)
         self._lanes = LINE_BYTES // self._dtype.itemsize
-        self._samples = np.empty(self.count, [("real", self._dtype, 4), ("index", np.int32, 2)])
+        self._samples = np.empty(self.count, sample_dtype(self._dtype.name))
         self._row_starts, filled = np.zeros((2, self.cells // 2 + grade.width + 1), np.int64)
         middle = self.size // 2
         offset = middle - (self.size - 1) / 2
