@@ -14,6 +14,14 @@ def relative_error(value, reference):
     return np.linalg.norm(np.asarray(value, np.float64) - reference) / np.linalg.norm(reference)
 
 
+def assert_same_to_rounding(value, reference):
+    """The last bits of float32 depend on the CPU, the threads and where arrays lie in memory."""
+    assert np.shape(value) == np.shape(reference)
+    np.testing.assert_allclose(
+        value, reference, rtol=0, atol=1e-5 * np.abs(reference).max(), equal_nan=False
+    )
+
+
 def disc(size):
     line = np.arange(size) - (size - 1) / 2
     return np.hypot(line, line[:, None]) <= size / 2

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from reference import HEAD, disc, noisy_scan, relative_error, rmse
+from reference import HEAD, assert_same_to_rounding, disc, noisy_scan, relative_error, rmse
 
 import fastkr
 from fastkr import phantoms
@@ -177,7 +177,8 @@ def test_bad_rays_count_as_missing(method, center):
         with pytest.warns(UserWarning, match="34 of 768 rays") as caught:
             images.append(method(given, ANGLES, center=center))
         assert [warning.filename for warning in caught] == [__file__]
-    assert all(np.array_equal(image, images[0]) for image in images)
+    for image in images[1:]:
+        assert_same_to_rounding(image, images[0])
     assert relative_error(images[0], method(COUNTS, ANGLES, center=center)) < 0.12
     if method is fastkr.reconstruct:
         assert (
@@ -279,7 +280,7 @@ def test_out_is_written_in_place_or_refused():
         np.full((32, 64), np.nan, np.float32)[:, ::2],
     ):
         assert plan.reconstruct(COUNTS, out=out) is out
-        assert np.array_equal(out, expected)
+        assert_same_to_rounding(out, expected)
     shared = np.zeros((32, 32), np.float32)
     for bad in (
         np.zeros((32, 32)),

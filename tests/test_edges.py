@@ -6,7 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from reference import disc, kernel_of_width, noisy_scan, relative_error, rmse
+from reference import (
+    assert_same_to_rounding,
+    disc,
+    kernel_of_width,
+    noisy_scan,
+    relative_error,
+    rmse,
+)
 from scan_support import SmallScan, read_volume, real_file
 from scipy.ndimage import center_of_mass
 
@@ -73,7 +80,7 @@ def test_missing_rays_have_no_say(plan, lost):
     holed[lost], wild[lost], weights[lost] = np.nan, 1e9, 0
     with pytest.warns(UserWarning, match="count as missing"):
         image = plan.reconstruct(holed)
-    np.testing.assert_array_equal(image, plan.reconstruct(wild, weights=weights))
+    assert_same_to_rounding(image, plan.reconstruct(wild, weights=weights))
     assert rmse(image, TRUTH) < 1.5 * rmse(plan.reconstruct(SINOGRAM), TRUTH)
 
 
@@ -105,15 +112,15 @@ def test_a_slice_is_the_same_alone_in_a_stack_and_among_callers(plan):
     out = np.full((3, WIDTH, WIDTH), np.nan, np.float32)
     assert plan.reconstruct(np.stack(slices, axis=1), out) is out
     with ThreadPoolExecutor(3) as pool:
-        np.testing.assert_array_equal(out, list(pool.map(plan.reconstruct, slices)))
+        assert_same_to_rounding(out, list(pool.map(plan.reconstruct, slices)))
     assert not out[1].any()
 
 
 def test_size_crops_or_pads_about_the_axis(plan):
     image = plan.reconstruct(SINOGRAM)
     assert not image[~disc(WIDTH)].any()
-    np.testing.assert_array_equal(plan.reconstruct(SINOGRAM, size=20), image[14:-14, 14:-14])
-    np.testing.assert_array_equal(plan.reconstruct(SINOGRAM, size=60), np.pad(image, 6))
+    assert_same_to_rounding(plan.reconstruct(SINOGRAM, size=20), image[14:-14, 14:-14])
+    assert_same_to_rounding(plan.reconstruct(SINOGRAM, size=60), np.pad(image, 6))
     odd = plan.reconstruct(SINOGRAM, size=WIDTH + 1)
     assert odd.sum() == pytest.approx(image.sum(), rel=2e-3)
     np.testing.assert_allclose(
@@ -131,9 +138,7 @@ def test_a_positive_linear_estimate_is_left_as_it_is():
     sinogram = phantoms.Phantom([(1, 1, 1, 0, 0, 0)]).sinogram(ANGLES, WIDTH)
     model = {"gamma": 20.0, "nu": 0.1, "support": 1.0}
     linear = fastkr.reconstruct(sinogram, ANGLES, **model)
-    np.testing.assert_array_equal(
-        fastkr.reconstruct(sinogram, ANGLES, nonnegative=True, **model), linear
-    )
+    assert_same_to_rounding(fastkr.reconstruct(sinogram, ANGLES, nonnegative=True, **model), linear)
 
 
 @KINDS

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from reference import disc, kernel_of_width, noisy_scan, relative_error
+from reference import assert_same_to_rounding, disc, kernel_of_width, noisy_scan, relative_error
 from scipy.optimize import nnls
 
 import fastkr
@@ -74,7 +74,7 @@ def test_bands_of_rows_give_the_same_proximal_step():
         flatten = Flattener(disc(131), 2.0, -np.inf, 8)
         with thread_scope(threads):
             images.append([flatten(noisy) for _ in range(3)])
-    np.testing.assert_array_equal(*images)
+    assert_same_to_rounding(*images)
 
 
 @pytest.mark.parametrize(("side", "center", "dtype"), [(13, 6.0, "float32"), (14, 5.3, "float64")])

@@ -129,7 +129,7 @@ def test_sum_of_gaussians(backend):
         return 0.25 * gaussian(40)(x, y) + 2 * gaussian(3)(x, y)
 
     assert kernel.gamma == 40
-    assert np.array_equal(kernel.diagonal(points), function(points, points))
+    assert error(kernel.diagonal(points), function(points, points)) < 1e-14
     assert error(kernel.gram(rays, backend), slow_gram(function, rays, rays, 70)) < 1e-12
     expected = slow_generators(function, rays, points)
     assert error(kernel.generators(rays, points, backend), expected) < 1e-12

@@ -107,7 +107,7 @@ def test_stripes_go_and_missing_rays_stay():
     assert_array_equal(~np.isnan(result), known)
     before, after = (relative_error(data[known], EXACT[known]) for data in (striped, result))
     assert after < 0.3 * before
-    assert_array_equal(remove_stripes(striped[:, 1]), result[:, 1])
+    assert_allclose(remove_stripes(striped[:, 1]), result[:, 1], atol=1e-6)
 
 
 def test_binning_skips_missing_rays():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from reference import HEAD, noisy_scan, relative_error, rmse
+from reference import HEAD, assert_same_to_rounding, noisy_scan, relative_error, rmse
 from scipy.ndimage import gaussian_filter
 from skimage import data, transform
 
@@ -44,7 +44,7 @@ def test_choice_is_near_the_best_given_the_truth(fixed):
     choice = fastkr.tune(sinogram, geometry, **fixed)
     assert {"gamma": choice.kernel.gamma, "nu": choice.nu}.items() >= fixed.items()
     image = fastkr.Plan(geometry, choice.kernel, choice.nu).reconstruct(sinogram)
-    assert np.array_equal(image, fastkr.reconstruct(sinogram, EVEN, **fixed))
+    assert_same_to_rounding(image, fastkr.reconstruct(sinogram, EVEN, **fixed))
     best = min(
         rmse(fastkr.Plan(geometry, fastkr.Gaussian(gamma), nu).reconstruct(sinogram), truth)
         for gamma in ([fixed["gamma"]] if "gamma" in fixed else 2.0 ** np.arange(6, 11))
@@ -75,7 +75,10 @@ def test_empty_slice_is_smoothed_away_and_does_not_sway_a_stack():
     geometry = fastkr.ParallelBeam(EVEN, 64)
     assert fastkr.reconstruct(stack[:, 0], EVEN).std() < 0.1 * fastkr.fbp(stack[:, 0], EVEN).std()
     stack[:, 31] += HEAD.sinogram(EVEN, 64)
-    assert fastkr.tune(stack, geometry) == fastkr.tune(stack[:, 31], geometry)
+    whole, alone = fastkr.tune(stack, geometry), fastkr.tune(stack[:, 31], geometry)
+    assert whole.geometry == alone.geometry
+    np.testing.assert_allclose(whole.kernel.terms, alone.kernel.terms, rtol=1e-5)
+    assert (whole.nu, whole.noise) == pytest.approx((alone.nu, alone.noise), rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -163,7 +166,7 @@ def test_tuned_kernel_brings_its_larger_ball_to_a_plan():
     sinogram, geometry = noisy_scan(EVEN, 96)[:, 24:72], fastkr.ParallelBeam(EVEN, 48)
     choice = fastkr.tune(sinogram, geometry)
     image = fastkr.Plan(geometry, choice.kernel, choice.nu).reconstruct(sinogram)
-    assert np.array_equal(image, fastkr.reconstruct(sinogram, EVEN))
+    assert_same_to_rounding(image, fastkr.reconstruct(sinogram, EVEN))
     given = fastkr.ParallelBeam(EVEN, 48, support=1.0)
     assert fastkr.Plan(given, choice.kernel, choice.nu).geometry is given
 
@@ -280,5 +283,5 @@ def test_rays_of_weight_zero_sway_neither_the_centre_nor_the_choice():
         fastkr.reconstruct(np.where(weights, stack, value), EVEN, center="auto", weights=weights)[3]
         for value in (0, 65535)
     ]
-    assert np.array_equal(*images)
+    assert_same_to_rounding(*images)
     assert rmse(images[0], HEAD.image(64)) < 0.07

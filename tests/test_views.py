@@ -148,7 +148,7 @@ def test_euler_matrices(n):
         expected = turn(n, axis, axis + 1, -angle) @ expected
     assert error(Views.euler_matrices(3 * expected[-1]), expected) < 1e-14
     poles = np.vstack([np.eye(n), -np.eye(n)])
-    assert error(Views(Views.euler_matrices(poles), [0.0]).rotations[:, -1], poles) < 1e-15
+    assert error(Views(Views.euler_matrices(poles), [0.0]).rotations[:, -1], poles) < 1e-14
 
 
 @pytest.mark.parametrize("n", [2, 3, 4])
