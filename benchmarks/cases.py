@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
-from skimage import color, data, transform
 
 import fastkr
 from fastkr import phantoms
@@ -27,6 +26,8 @@ def disc(size, share=1.0):
 
 
 def photograph(name, size):
+    from skimage import color, data, transform  # here, so that compare.py runs without it
+
     picture = getattr(data, name)()
     picture = color.rgb2gray(picture) if picture.ndim == 3 else picture / 255
     side = min(picture.shape)
@@ -41,6 +42,8 @@ def scan(name, angles, size):
     scikit-image, whose axis is the image's centre only for an odd `size`.
     """
     if name in PHOTOGRAPHS:
+        from skimage import transform
+
         if size % 2 == 0:
             raise ValueError("photographs need an odd size")
         truth = photograph(name, size)
