@@ -9,7 +9,7 @@ import numpy as np
 
 from fastkr.backends.signatures import Array, look_up
 
-_SCALARS = {int: ctypes.c_int64, float: ctypes.c_double}
+_SCALARS: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double}
 
 
 @cache
@@ -33,7 +33,7 @@ class _Function:
             if isinstance(kind, Array)
         ]
         types = [ctypes.c_void_p if isinstance(k, Array) else _SCALARS[k] for k in kinds]
-        returns = signature.returns and _SCALARS[signature.returns]
+        returns = None if signature.returns is None else _SCALARS[signature.returns]
         self._function = ctypes.CFUNCTYPE(returns, *types)((symbol, library()))
 
     def _label(self, index: int) -> str:
