@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastkr._checks import real_array
+from fastkr._checks import finite_array, real_array
 
 
 def float_stack(data: ArrayLike) -> tuple[np.ndarray, tuple[int, ...]]:
@@ -31,3 +31,25 @@ def median_of_known(values: np.ndarray, axis: int) -> np.ndarray:
     count = np.sum(~np.isnan(values), axis, keepdims=True)
     middle = [np.take_along_axis(ordered, index, axis) for index in ((count - 1) // 2, count // 2)]
     return ((middle[0] + middle[1]) / 2).squeeze(axis)
+
+
+def block_means(values: np.ndarray, width: int) -> np.ndarray:
+    """Of what is known in each run of `width` along the last axis. A short last run is dropped."""
+    runs = values[..., : values.shape[-1] // width * width].reshape(*values.shape[:-1], -1, width)
+    means = np.einsum("...i->...", runs) / values.dtype.type(width)
+    if (holed := np.isnan(means)).any():
+        means[holed] = mean_of_known(runs[holed], 1)
+    return means
+
+
+def robust_deviation(values: np.ndarray) -> float:
+    """The standard deviation of known values that scatter about 0, whatever their outliers."""
+    known = np.abs(values[~np.isnan(values)])
+    return 1.4826 * float(np.median(known)) if known.size else 0.0
+
+
+def checked_angles(angles: ArrayLike, views: int) -> np.ndarray:
+    radians = finite_array(angles, "angles")
+    if radians.shape != (views,):
+        raise ValueError(f"angles must have shape ({views},), one a view, not {radians.shape}")
+    return radians

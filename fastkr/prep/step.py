@@ -24,6 +24,10 @@ class Slab:
     flat: np.ndarray | None = None  # (..., rows, detector), until a step has used them
     dark: np.ndarray | None = None
 
+    @classmethod
+    def whole(cls, stack: np.ndarray) -> Self:
+        return cls(stack, range(stack.shape[1]), np.arange(len(stack)))
+
     def cropped(self, rows: range) -> Self:
         own = np.s_[..., rows.start - self.rows.start : rows.stop - self.rows.start, :]
         flat, dark = (None if frame is None else frame[own] for frame in (self.flat, self.dark))

@@ -1,0 +1,190 @@
+"""Each view's level: the dose that it had, or an offset in its line integrals."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastkr._checks import flag, warn
+from fastkr.options import Option, Values
+from fastkr.prep.dose import dose_changes, least_squares
+from fastkr.prep.margins import Margins, flat_margins
+from fastkr.prep.source import Source
+from fastkr.prep.stacks import (
+    block_means,
+    checked_angles,
+    float_stack,
+    mean_of_known,
+    median_of_known,
+)
+from fastkr.prep.step import Slab, Step
+
+# benchmarks/raw_scans.py judges these constants together.
+_LEAST_LEVEL = 0.004  # of the contrast: less changes the image's error by under 2 %
+_SIGMAS = 4
+_STRIPS_ACROSS = 32
+_WIDEST_TILTS = np.radians(170)  # a slab cannot be seen over more
+_SLAB_SIGMAS = 6
+_SLAB_MISFIT = 0.15  # of the level's smooth variation
+_LEAST_SLAB_OFFSET = 0.25  # of the slab's thickness: a wedge or a bend mimics less
+_HALF_TURN_HARMONICS = 8
+_PERIODIC_MISFIT = 0.2  # of the level's variation; a steady drift leaves 0.27
+_NEGATIVE_EDGE = 0.05  # of the contrast
+
+
+def level_air(data: ArrayLike, angles: ArrayLike, *, force: bool = False) -> np.ndarray:
+    """Subtract from each view what a change of dose, or an offset, has added to all of it.
+
+    Where the detector's ends are flat and nothing is clearer, they are air and are brought to 0.
+    Elsewhere only jumps and flicker go, which the views' total mass shows. The level of a
+    truncated object or of a slab stays, and data that need nothing come back as they are.
+
+    Parameters
+    ----------
+    data : array_like, shape (views, detector) or (views, rows, detector)
+        Line integrals. NaN marks a missing ray, and stays.
+    angles : array_like, shape (views,)
+        Radians.
+    force : bool, optional
+        Take the lower end of each view to be air, whatever it looks like.
+
+    Returns
+    -------
+    ndarray
+        float32, in the shape of `data`.
+    """
+    stack, shape = float_stack(data)
+    step = Air.of(stack, checked_angles(angles, len(stack)), flag(force, "force"))
+    return (stack if step is None else step.apply(Slab.whole(stack)).data).reshape(shape)
+
+
+@dataclass(frozen=True)
+class Air(Step):
+    name = "air"
+    options = (
+        Option(
+            "air",
+            "bring each view's air to 0 and even out the dose (default: where the data show it)",
+            flag,
+            parse=None,
+        ),
+    )
+
+    levels: np.ndarray  # to subtract from each view
+    seen_in: str
+
+    @classmethod
+    def calibrate(cls, source: Source, values: Values) -> Self | None:
+        if values["air"] is False:
+            return None
+        return cls.of(source.sample(), source.angles, bool(values["air"]))
+
+    @classmethod
+    def of(cls, stack: np.ndarray, angles: np.ndarray, force: bool) -> Self | None:
+        profiles = mean_of_known(stack, 0)
+        lit = np.flatnonzero(~np.isnan(profiles).all(axis=0))  # between any slits
+        if not len(lit):
+            return None
+        stack, profiles = stack[..., lit[0] : lit[-1] + 1], profiles[:, lit[0] : lit[-1] + 1]
+        width = max(1, stack.shape[2] // _STRIPS_ACROSS)
+        if force:
+            return cls(np.nan_to_num(_lower_ends(stack, width)), "the detector's ends")
+        coarse = block_means(profiles, width)
+        contrast = float(np.nanmax(np.fmax.reduce(coarse, 1) - np.fmin.reduce(coarse, 1)))
+        if not contrast > 0:
+            return None
+        least = _LEAST_LEVEL * contrast
+        dose = dose_changes(stack, angles, least)
+        if margins := flat_margins(stack, profiles, contrast):
+            mass = mean_of_known(block_means(stack, stack.shape[2])[..., 0], 1)
+            levels = _air_levels(margins, mass, dose, angles, least)
+            if levels is not None:
+                return cls(levels, "the detector's ends") if levels.any() else None
+        elif (edge := np.nanmedian(_lower_ends(stack, width))) < -_NEGATIVE_EDGE * contrast:
+            if np.nanmedian(coarse) > edge:
+                warn(
+                    f"the line integrals are {edge:.3g} at the detector's ends, which do not look "
+                    "like air: the flats may have had another dose. --air brings the ends to 0"
+                )
+        return cls(dose, "the views' mass") if dose.any() else None
+
+    def apply(self, slab: Slab) -> Slab:
+        levels = self.levels[slab.views].astype(np.float32)
+        return replace(slab, data=slab.data - levels[:, None, None])
+
+    def describe(self) -> str:
+        low, high = (f"{level + 0.0:.3g}" for level in (self.levels.min(), self.levels.max()))
+        size = f"{low} from every view" if low == high else f"{low} to {high}, view by view"
+        return f"air: subtracted {size}, as seen in {self.seen_in} (see --no-air)"
+
+    def record(self) -> dict[str, Any]:
+        return {"levels": self.levels.tolist(), "seen_in": self.seen_in}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any], source: Source) -> Self:
+        levels = np.array(record["levels"], float).reshape(source.shape[0])
+        return cls(levels, record["seen_in"])
+
+
+def _lower_ends(stack: np.ndarray, width: int) -> np.ndarray:
+    ends = (stack[..., :width], stack[..., -width:])
+    left, right = (median_of_known(end.reshape(len(stack), -1), 1).astype(float) for end in ends)
+    return np.fmin(left, right)
+
+
+def _air_levels(
+    margins: Margins, mass: np.ndarray, dose: np.ndarray, angles: np.ndarray, least: float
+) -> np.ndarray | None:
+    """The part of the margins' levels that is not the object's. None if they are not air."""
+    clear = ~np.isnan(margins.levels)
+    seen, slow = angles[clear], (margins.levels - dose)[clear]
+    noise = max(least, 2 * margins.error)
+
+    if slow.std() <= noise:
+        offset = slow.mean()
+        return dose + (offset if abs(offset) > max(least, _SIGMAS * margins.error) else 0)
+    tilts = np.ptp(np.unwrap(np.sort(angles))) < _WIDEST_TILTS
+    if tilts and (offset := _offset_of_slab(slow, seen, margins.error)) is not None:
+        return dose + offset
+    if tilts or _repeats_each_half_turn(slow, seen, margins.error):
+        # A plate's flat shadow covers the ends in some views: taking it away unsettles the mass.
+        in_view = (mass - dose)[clear]
+        floor = np.quantile(slow, 0.1)
+        if np.std(in_view - slow) > np.std(in_view):
+            return dose + floor if floor < -noise else None
+        if floor > _SIGMAS * noise and not tilts:
+            return None
+    order = np.argsort(seen)
+    return np.where(clear, margins.levels, dose + np.interp(angles, seen[order], slow[order]))
+
+
+def _offset_of_slab(levels: np.ndarray, angles: np.ndarray, error: float) -> float | None:
+    """What is left of levels that go as 1 / cos(tilt), which is 0 unless it is beyond doubt."""
+    turned = np.angle(np.exp(1j * angles) / np.exp(1j * angles).mean())
+    slack = 0.49 * (np.pi - np.ptp(turned))
+    normals = (turned.min() + turned.max()) / 2 + np.linspace(-slack, slack, 121)
+    paths = 1 / np.cos(turned - normals[:, None])
+    spreads = paths.std(axis=1)
+    if not spreads.all():
+        return None
+    path = paths[np.argmax((paths - paths.mean(axis=1, keepdims=True)) @ levels / spreads)]
+    fit, (offset, thickness) = least_squares([np.ones_like(path), path], levels)
+    misfit = np.std(levels - fit)
+    doubt = misfit / path.std() / np.sqrt(len(path))
+    # The level of a slab has its lowest point within the tilts, and a drifting beam's has not.
+    hollow = min(fit[turned.argmin()], fit[turned.argmax()]) - fit.min() > 0.05 * np.ptp(fit)
+    rough = max(error, np.std(np.diff(levels[np.argsort(turned)], 2)) / np.sqrt(6))
+    fits = misfit < 2 * rough + _SLAB_MISFIT * fit.std()
+    if not (hollow and fits and thickness > _SLAB_SIGMAS * doubt):
+        return None
+    clear = abs(offset) > _LEAST_SLAB_OFFSET * thickness + _SLAB_SIGMAS * doubt * path.mean()
+    return float(offset) if clear else 0.0
+
+
+def _repeats_each_half_turn(levels: np.ndarray, angles: np.ndarray, error: float) -> bool:
+    """As an object's shadow does, and a drifting beam does not."""
+    orders = range(2, 2 * min(_HALF_TURN_HARMONICS, len(levels) // 6) + 1, 2)
+    waves = [wave(k * angles) for k in orders for wave in (np.cos, np.sin)]
+    fit = least_squares([np.ones_like(levels), *waves], levels)[0]
+    return bool(np.var(levels - fit) < error**2 + (_PERIODIC_MISFIT * levels.std()) ** 2)
