@@ -101,12 +101,8 @@ class Air(Step):
             levels = _air_levels(margins, mass, dose, angles, least)
             if levels is not None:
                 return cls(levels, "the detector's ends") if levels.any() else None
-        elif (edge := np.nanmedian(_lower_ends(stack, width))) < -_NEGATIVE_EDGE * contrast:
-            if np.nanmedian(coarse) > edge:
-                warn(
-                    f"the line integrals are {edge:.3g} at the detector's ends, which do not look "
-                    "like air: the flats may have had another dose. --air brings the ends to 0"
-                )
+        else:
+            _warn_if_negative(stack, width, float(np.nanmedian(coarse)), contrast)
         return cls(dose, "the views' mass") if dose.any() else None
 
     def apply(self, slab: Slab) -> Slab:
@@ -114,7 +110,9 @@ class Air(Step):
         return replace(slab, data=slab.data - levels[:, None, None])
 
     def describe(self) -> str:
-        low, high = (f"{level + 0.0:.3g}" for level in (self.levels.min(), self.levels.max()))
+        low, high = (
+            f"{end:.{5 if abs(end) > 100 else 3}g}" for end in np.sort(self.levels)[[0, -1]]
+        )
         size = f"{low} from every view" if low == high else f"{low} to {high}, view by view"
         return f"air: subtracted {size}, as seen in {self.seen_in} (see --no-air)"
 
@@ -131,6 +129,15 @@ def _lower_ends(stack: np.ndarray, width: int) -> np.ndarray:
     ends = (stack[..., :width], stack[..., -width:])
     left, right = (median_of_known(end.reshape(len(stack), -1), 1).astype(float) for end in ends)
     return np.fmin(left, right)
+
+
+def _warn_if_negative(stack: np.ndarray, width: int, usual: float, contrast: float) -> None:
+    edge = np.nanmedian(_lower_ends(stack, width))
+    if edge < min(usual, -_NEGATIVE_EDGE * contrast):
+        warn(
+            f"the line integrals are {edge:.3g} at the detector's ends, which do not look like "
+            "air: the flats may have had another dose. --air brings the ends to 0"
+        )
 
 
 def _air_levels(

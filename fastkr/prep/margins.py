@@ -69,7 +69,10 @@ def _margins(stack: np.ndarray, width: int, contrast: float) -> Margins | None:
     heights = median_of_known(level - median_of_known(level, 1)[:, None], 0)
     good &= heights <= np.nanmin(heights) + _SAME_LEVEL * contrast + _SIGMAS * errors
     slope, error = abs(slopes[good].mean()), np.sqrt(np.sum(errors[good] ** 2)) / good.sum()
-    if slope > _SLOPE_OF_AIR * unit + _SIGMAS * error or slope + 2 * error > _SLOPE_RULED_OUT * unit:
+    if (
+        slope > _SLOPE_OF_AIR * unit + _SIGMAS * error
+        or slope + 2 * error > _SLOPE_RULED_OUT * unit
+    ):
         return None
     level = level[:, good] - (heights[good] - heights[good].mean())
     # The object may cover one end in a view, evenly enough to pass for air.

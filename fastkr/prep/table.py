@@ -3,6 +3,7 @@
 from typing import Any
 
 from fastkr.options import Option, Values, distinct
+from fastkr.prep.air import Air
 from fastkr.prep.binning import Binning
 from fastkr.prep.logarithm import Logarithm
 from fastkr.prep.source import Source
@@ -11,6 +12,7 @@ from fastkr.prep.stripes import Stripes
 
 STEPS: list[type[Step]] = [
     Logarithm,
+    Air,
     Binning,
     Stripes,
 ]
