@@ -9,6 +9,7 @@ import numpy as np
 from fastkr.options import Option, Values
 
 if TYPE_CHECKING:
+    from fastkr.io.scan import Scan
     from fastkr.prep.source import Source
 
 Shape = tuple[int, int, int]  # (views, rows, detector)
@@ -60,6 +61,14 @@ class Step(ABC):
     @abstractmethod
     def apply(self, slab: Slab) -> Slab:
         """The slab after this step. The one given is not changed, and halos may be left wrong."""
+
+    def references(self, scan: "Scan") -> tuple[np.ndarray | None, np.ndarray | None] | None:
+        """A flat and a dark for every slab to carry from now on, in place of the scan's means.
+
+        Each is (..., rows, detector), so a slab takes ``frame[..., rows, :]``. It is asked once,
+        when the step joins a `Source`, whether calibrated or replayed. None changes nothing.
+        """
+        return None
 
     def shape(self, before: Shape) -> Shape:
         return before
