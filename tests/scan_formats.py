@@ -8,6 +8,8 @@ import mrcfile
 import numpy as np
 import scipy.io
 import tifffile
+from astropy.io import fits
+from fabio.edfimage import EdfImage
 from scan_support import write_exchange
 
 
@@ -166,6 +168,155 @@ def matlab_hdf5(folder, scan):
     return {"path": folder / "scan.mat"}
 
 
+def matlab_struct(folder, scan):
+    """Detector first, as MATLAB's own radon has it."""
+    arrays = {"sinogram": scan.counts.T, "flat": scan.flats.T, "dark": scan.darks.T, "type": "3d"}
+    parameters = {"angles": scan.degrees[:, None], "detector": "CCD", "corners": [1, 9, 1, 9]}
+    scipy.io.savemat(folder / "scan.mat", {"CtData": {**arrays, "parameters": parameters}})
+    return {"path": folder / "scan.mat"}
+
+
+def npz_before_and_after(folder, scan):
+    arrays = {"flat_after": scan.flats[1:], "flat_before": scan.flats[:1], **_arrays(scan)}
+    del arrays["flats"]
+    np.savez(folder / "scan.npz", **arrays)
+    return {"path": folder / "scan.npz"}
+
+
+def nxtomo_by_esrf(folder, scan, rows=False, columns=False):
+    """By ESRF's writer, from a detector that may be mounted in reverse."""
+    import pint
+    from nxtomo import NXtomo
+
+    frames, keys, degrees = keyed_frames(scan)
+    units, entry = pint.get_application_registry(), NXtomo()
+    detector = entry.instrument.detector
+    detector.data = frames[:, :: -1 if rows else 1, :: -1 if columns else 1]
+    detector.image_key_control, detector.x_pixel_size = keys, 6.5 * units.micrometer
+    detector.set_transformation_from_ud_flipped(rows)
+    detector.set_transformation_from_lr_flipped(columns)
+    entry.sample.rotation_angle = degrees * units.degree
+    entry.save(str(folder / "scan.nx"), "entry0000")
+    return {"path": folder / "scan.nx"}
+
+
+def als(folder, scan):
+    last = scan.views - 1
+    with h5py.File(folder / "scan.h5", "w") as file:
+        group = file.create_group("white_rock_0012")
+        group.attrs.update(nangles=str(scan.views), arange=str(scan.degrees[-1]), pxsize="0.0065")
+        for view, frame in enumerate(scan.counts):
+            group[f"white_rock_0012_0000_{view:04}.tif"] = frame[None]
+        for index, view in enumerate((0, last)):
+            group[f"white_rock_0012bak_0000_{view:04}.tif"] = scan.flats[index][None]
+            group[f"white_rock_0012drk_{index:04}_{last:04}.tif"] = scan.darks[index][None]
+    return {"path": folder / "scan.h5"}
+
+
+def ome_files(folder, scan, only_first_describes=False):
+    """Three files, which hold the views in another order than their names have."""
+    order, depth, space = (
+        (0, 2, 1),
+        scan.views // 3,
+        "http://www.openmicroscopy.org/Schemas/OME/2016-06",
+    )
+    planes = "".join(
+        f'<TiffData FirstZ="{place * depth}" IFD="0" PlaneCount="{depth}">'
+        f'<UUID FileName="part{part}.ome.tif">urn:uuid:{part}</UUID></TiffData>'
+        for place, part in enumerate(order)
+    )
+    image = (
+        f'<Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" Type="uint16" '
+        f'SizeX="{scan.width}" SizeY="{scan.rows}" SizeZ="{scan.views}" SizeC="1" SizeT="1" '
+        f'PhysicalSizeX="6.5"><Channel ID="Channel:0:0"/>{planes}</Pixels></Image>'
+    )
+    pointer = '<BinaryOnly MetadataFile="part0.ome.tif" UUID="urn:uuid:0"/>'
+    for part, frames in zip(order, np.split(scan.counts, 3), strict=True):
+        body = pointer if part and only_first_describes else image
+        xml = f'<?xml version="1.0"?><OME xmlns="{space}" UUID="urn:uuid:{part}">{body}</OME>'
+        tifffile.imwrite(folder / f"part{part}.ome.tif", frames, description=xml, metadata=None)
+    return _beside(folder, scan, "part2.ome.tif" if only_first_describes else "part0.ome.tif")
+
+
+def hyperstack(folder, scan, **storage):
+    both = np.stack([scan.counts[::-1], scan.counts], axis=1)
+    tifffile.imwrite(folder / "scan.tif", both, metadata={"axes": "ZCYX"}, **storage)
+    return {**_beside(folder, scan, "scan.tif"), "dataset": "C1"}
+
+
+def fits_file(folder, scan, kind=fits.ImageHDU):
+    units = [fits.PrimaryHDU(), fits.ImageHDU(scan.degrees, name="THETA")]
+    units += [kind(scan.flats, name="FLAT"), kind(scan.darks, name="DARK"), kind(scan.counts)]
+    fits.HDUList(units).writeto(folder / "scan.fits")
+    return {"path": folder / "scan.fits"}
+
+
+def fits_folder(folder, scan):
+    (folder / "scan").mkdir()
+    for name, frames in (("ct", scan.counts), ("ob", scan.flats), ("di", scan.darks)):
+        for index, frame in enumerate(frames):
+            fits.writeto(folder / "scan" / f"{name}_{index:04}.fits", frame)
+    np.savetxt(folder / "scan" / "angles.txt", scan.degrees)
+    return {"path": folder / "scan"}
+
+
+def edf(folder, scan):
+    image = None
+    for frame, angle in zip(scan.counts, scan.degrees, strict=True):
+        header = {"motor_mne": "sx srot", "motor_pos": f"0.5 {angle}"}
+        if image is None:
+            image = EdfImage(frame, header)
+        else:
+            image.append_frame(data=frame, header=header)
+    image.write(str(folder / "scan.edf"))
+    return {**_beside(folder, scan, "scan.edf"), "angles": None}
+
+
+def edf_folder(folder, scan):
+    """As ESRF's beamlines leave it: with views on the way back, and the darks as their sum."""
+    (folder := folder / "rock2").mkdir()
+    frames = {f"rock2{i:04}": f for i, f in enumerate([*scan.counts, *scan.counts[::-24]])}
+    frames |= {f"ref0000_{n:04}": f for n, f in zip((0, scan.views), scan.flats, strict=True)}
+    frames |= {"darkend0000": scan.darks.sum(axis=0, dtype="u4"), "refHST0000": scan.flats[0]}
+    for name, frame in frames.items():
+        EdfImage(frame).write(str(folder / f"{name}.edf"))
+    settings = {
+        "TOMO_N": scan.views,
+        "ScanRange": 180,
+        "DARK_N": 2,
+        "PixelSize": 6.5,
+        "Date": "May",
+    }
+    (folder / "rock2.info").write_text("".join(f"{k}=   {v}\n" for k, v in settings.items()))
+    return {"path": folder}
+
+
+def mrc_with_tilts(folder, scan, kind):
+    """With the angles in an extended header of this kind, or in an .mdoc file."""
+    counts = {"old FEI": (0, 32), "SERI": (8, 1 | 4 | 8), "AGAR": (2, 3)}.get(kind, (0, 0))
+    with mrcfile.new(folder / "scan.mrc", scan.counts) as file:
+        if kind.startswith("FEI"):
+            records = np.zeros(scan.views, mrcfile.dtypes.get_ext_header_dtype(kind.encode()))
+            records["Metadata size"], records["Pixel size X"] = records.itemsize, 6.5e-6
+            records["Alpha tilt"] = scan.degrees
+        elif kind == "SERI":
+            records = np.full((scan.views, 4), 77, "i2")
+            records[:, 0] = 100 * scan.degrees
+        else:
+            records = np.zeros((1024, sum(counts) or 1), "f4")
+            records[: scan.views, counts[0]] = scan.degrees * (kind != "mdoc")
+        file.set_extended_header(records)
+        file.header.exttyp = kind.encode() if kind.isupper() else b""
+    with (folder / "scan.mrc").open("r+b") as file:
+        file.seek(128)
+        file.write(np.array(counts, "i2").tobytes())
+    # It lists the tilts as they were taken, and is out of date if the header has them too.
+    logged = scan.degrees if kind == "mdoc" else scan.degrees[::-1]
+    sections = (f"[ZValue = {z}]\nTiltAngle = {tilt}\n\n" for z, tilt in enumerate(logged))
+    (folder / "scan.mrc.mdoc").write_text("ImageFile = scan.mrc\n\n" + "".join(sections))
+    return {**_beside(folder, scan, "scan.mrc"), "angles": None}
+
+
 FORMATS = {
     "exchange": exchange,
     "exchange-gzip": partial(exchange, compression="gzip", chunks=(5, 2, 16)),
@@ -178,6 +329,8 @@ FORMATS = {
     "nxtomo": nxtomo,
     "nxtomo-degree-external": partial(nxtomo, unit="degree", link="external"),
     "nxtomo-rad-virtual": partial(nxtomo, unit="rad", link="virtual"),
+    "nxtomo-esrf-flipped": partial(nxtomo_by_esrf, rows=True, columns=True),
+    "als": als,
     "nexus": plain_nexus,
     "hdf5": named_by_the_user,
     "tiff": tiff_stack,
@@ -187,6 +340,20 @@ FORMATS = {
     "tiff-imagej": partial(tiff_stack, imagej=True, byteorder=">"),
     "tiff-imagej-one-page": partial(tiff_stack, imagej=True, truncate=True),
     "tiff-one-page": partial(tiff_stack, truncate=True),
+    "tiff-ome": partial(tiff_stack, ome=True),
+    "tiff-ome-files": ome_files,
+    "tiff-ome-master": partial(ome_files, only_first_describes=True),
+    "tiff-imagej-channels": partial(hyperstack, imagej=True),
+    "tiff-ome-channels": partial(hyperstack, ome=True, compression="zlib"),
+    "fits": fits_file,
+    "fits-compressed": partial(fits_file, kind=fits.CompImageHDU),
+    "fits-folder": fits_folder,
+    "edf": edf,
+    "edf-folder": edf_folder,
+    **{
+        f"mrc-{kind}": partial(mrc_with_tilts, kind=kind)
+        for kind in ("FEI1", "FEI2", "old FEI", "SERI", "AGAR", "mdoc")
+    },
     "tiff-folder": tiff_folder,
     "tiff-subfolders": partial(tiff_folder, subfolders=True),
     "mrc": mrc,
@@ -196,6 +363,8 @@ FORMATS = {
     "npy-axes": npy_with_other_axes,
     "npz": npz,
     "npz-compressed": partial(npz, save=np.savez_compressed),
+    "npz-before-after": npz_before_and_after,
     "mat": matlab,
+    "mat-struct": matlab_struct,
     "mat-7.3": matlab_hdf5,
 }

@@ -3,12 +3,37 @@ import pytest
 from numpy.testing import assert_allclose
 from scan_support import real_file
 
-from fastkr.io import read_angles
+import fastkr
+from fastkr.io import Scan, read_angles
 
 DEGREES = [-30.5, 0, 12.25, 100]
 PLAIN = "-30.5\n0\n12.25\n100\n"
 COMMAS = PLAIN.replace(".", ",")
+SLIPS = [
+    "-6O",
+    "6O",
+    "O",
+    "l0",
+    "O.5",
+    "-6O.OO",
+    "--60",
+    "- 60",
+    "-60.0.",
+    "60x",
+    "6_0",
+    "`60",
+    "-60 x",
+]
+MDOC = "PixelSpacing = 2.1\n[T = SerialEM: Tilt axis angle = 85.3]\n" + "".join(
+    f"\n[ZValue = {z}]\nTiltAngle = {DEGREES[z]}\nStageZ = 3\n" for z in (1, 0, 2, 3)
+)
 SPELLINGS = {
+    **{
+        f"title {title}": f"{title}\n{PLAIN}"
+        for title in ("2024-01-05", "3D", "TS1", "12_scan", "----")
+    },
+    "mdoc": MDOC,
+    "mdoc from windows": MDOC.replace("\n", "\r\n").encode("utf-16"),
     "plain": PLAIN,
     "windows": ("\ufeff" + PLAIN.replace("\n", "\r\n")),
     "old mac": PLAIN.replace("\n", "\r"),
@@ -53,6 +78,10 @@ def test_spellings(name, tmp_path):
         ("1.5\n2.5\noops\n4.5", "line 3: 'oops'"),
         ("1.5x\n2.5\n3.5", "line 1: '1.5x'"),
         ("1.5\n2.5.1\n4.5", "line 2"),
+        *((f"{slip}\n-57\n-54", "line 1") for slip in SLIPS),
+        ("-6O -57 -54", "line 1"),
+        ("[ZValue = 0]\nTiltAngle = 3\n[ZValue = 1]\nTiltAngle = -6O", "line 4: '-6O'"),
+        ("[ZValue = 0]\nTiltAngle = 3\n[ZValue = 2]\nTiltAngle = 6", "no TiltAngle for ZValue 1"),
         ("(1.5)\n2.5\n3.5", "line 1"),
         ("n,angle\n0,1.5\n1,\n2,3.5", "line 3"),
         ("n,angle\n0,1.5\n1,2.5\nTotal,4", "line 4"),
@@ -84,3 +113,18 @@ def test_unmarked_radians_are_noticed(tmp_path):
 @pytest.mark.parametrize("name", ["TS_001.tlt", "HAADF.rawtlt"])
 def test_real_tilt_lists(name):
     assert_allclose(read_angles(real_file(name)), np.radians(np.loadtxt(real_file(name))))
+
+
+@pytest.mark.parametrize("shape", [(-1, 1), (1, -1)])
+def test_a_column_or_a_row_of_angles_is_a_list(shape, tmp_path):
+    angles = fastkr.phantoms.even_angles(12)
+    sinogram = fastkr.phantoms.shepp_logan().sinogram(angles, 24)
+    for method in (fastkr.fbp, fastkr.reconstruct):
+        assert_allclose(
+            method(sinogram, angles.reshape(shape)), method(sinogram, angles), atol=1e-5
+        )
+    np.save(tmp_path / "a.npy", sinogram)
+    with Scan(tmp_path / "a.npy", angles=angles.reshape(shape)) as scan:
+        assert_allclose(scan.angles, angles, strict=True)
+    with pytest.raises(ValueError, match=r"shape \(6, 2\)"):
+        Scan(tmp_path / "a.npy", angles=angles.reshape(6, 2))

@@ -84,6 +84,10 @@ def members(folder):
     return arguments, ["scan", "elsewhere/img_1.TIF", "moved.tif", *(f"scan/{n}" for n in names)]
 
 
+def ome(folder):
+    return formats.ome_files(folder, SCAN), ["part1.ome.tif", "part2.ome.tif"]
+
+
 def beside(folder):
     return formats.mrc(folder, SCAN), ["scan.tlt", "f.tif", "d.npy"]
 
@@ -99,7 +103,7 @@ def given(folder):
 DRAWN_ON = {
     "external": lambda folder: linked(folder, "external"),
     "virtual": lambda folder: linked(folder, "virtual"),
-    **{f.__name__: f for f in (chained, nested, series, raw_storage, members, beside, given)},
+    **{f.__name__: f for f in (chained, nested, series, raw_storage, members, ome, beside, given)},
 }
 
 
@@ -171,6 +175,9 @@ def test_reopening_opens_no_flat_and_notices_another_scan(tmp_path):
         ("nxtomo", [0, 48]),
         ("nexus", [0, 48]),
         ("exchange-pre-post", [0, 48]),
+        ("als", [0, 48]),
+        ("edf-folder", [0, 48]),
+        ("npz-before-after", [0, 48]),
         ("exchange", None),
         ("tiff-folder", None),
         ("npy", None),

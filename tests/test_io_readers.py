@@ -32,13 +32,15 @@ def test_every_format_gives_the_same_scan(name, tmp_path):
 def test_a_truncated_file_is_refused_by_name(name, kept, tmp_path):
     arguments = formats.FORMATS[name](tmp_path, SCAN)
     path = arguments["path"]
-    path = next(path.rglob("*_17.TIF")) if path.is_dir() else path
+    path = next(path.rglob("*17.*")) if path.is_dir() else path
     path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
     with pytest.raises(ValueError, match=path.name):
         Scan(**arguments)
 
 
-@pytest.mark.parametrize("suffix", [".h5", ".tif", ".mrc", ".npy", ".npz", ".mat", ".xyz"])
+@pytest.mark.parametrize(
+    "suffix", [".h5", ".tif", ".mrc", ".npy", ".npz", ".mat", ".fits", ".edf", ".xyz"]
+)
 @pytest.mark.parametrize("content", [b"", b"<html>Not found</html>" * 99])
 def test_other_content_is_refused_by_name(suffix, content, tmp_path):
     (path := tmp_path / f"scan{suffix}").write_bytes(content)
@@ -101,15 +103,7 @@ def test_nxtomo_alignment_frames_and_pixel_size(tmp_path):
         detector["image_key_control"][-2] = -1
     with Scan(**arguments) as scan:
         assert_array_equal(scan.read(), SCAN.counts[:-1])
-        assert (scan.pixel_size, scan.pixel_unit) == (6.5, "um")
-
-
-@pytest.mark.parametrize("dtype", ["u1", "i1"])
-def test_mrc_bytes_are_signed_or_not_as_the_image_shows(dtype, tmp_path):
-    values = (np.iinfo(dtype).min + 250 * np.exp(-SCAN.attenuation)).astype(dtype)
-    mrcfile.write(tmp_path / "a.mrc", values.view("i1"))
-    with Scan(tmp_path / "a.mrc") as scan:
-        assert_array_equal(scan.read(), values)
+        assert (scan.pixel_size, scan.pixel_unit) == (6.5, "µm")
 
 
 def test_one_sinogram_with_its_flats_and_swapped_axes(tmp_path):
@@ -119,7 +113,7 @@ def test_one_sinogram_with_its_flats_and_swapped_axes(tmp_path):
         assert_array_equal(scan.flat, SCAN.flats[:, 2:3].mean(axis=0))
     np.savez(tmp_path / "b.npz", sino=SCAN.counts[:, 2].T, angles=SCAN.degrees)
     with pytest.raises(ValueError, match=r"48 angles.* 40 projections.*swapped.*x:theta"):
-        Scan(tmp_path / "b.npz")
+        Scan(tmp_path / "b.npz", axes="theta:x")
     with Scan(tmp_path / "b.npz", axes="x:theta") as scan:
         assert_array_equal(scan.read(), SCAN.counts[:, 2:3])
 
@@ -173,7 +167,14 @@ def test_a_folder_with_two_series_or_an_odd_frame(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "package"), [("exchange", "h5py"), ("tiff", "tifffile"), ("mrc", "mrcfile.dtypes")]
+    ("name", "package"),
+    [
+        ("exchange", "h5py"),
+        ("tiff", "tifffile"),
+        ("mrc", "mrcfile.dtypes"),
+        ("fits", "astropy.io.fits"),
+        ("edf", "fabio.edfimage"),
+    ],
 )
 def test_a_missing_package_names_the_extra(name, package, tmp_path, monkeypatch):
     arguments = formats.FORMATS[name](tmp_path, SCAN)

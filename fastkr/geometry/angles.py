@@ -12,6 +12,8 @@ _GOLDEN_STEPS = np.outer([1, 2], np.pi / (_GOLDEN + np.arange(20))).ravel()
 
 def checked_angles(angles: ArrayLike) -> np.ndarray:
     array = np.atleast_1d(finite_array(angles, "angles"))
+    if array.ndim == 2 and 1 in array.shape:  # as MATLAB files and spreadsheets have them
+        array = array.ravel()
     if array.ndim != 1 or array.size == 0:
         raise ValueError(
             f"angles must be a list of one or more numbers, not of shape {array.shape}"

@@ -11,22 +11,26 @@ import numpy as np
 
 from fastkr._checks import warn
 from fastkr.io.frames import BadFileError, reading
+from fastkr.io.mdoc import is_mdoc, parse_mdoc
 from fastkr.io.names import role_of
 from fastkr.io.reader import AngleList
 
-LIST_SUFFIXES = (".txt", ".csv", ".dat", ".tlt", ".rawtlt")
+LIST_SUFFIXES = (".txt", ".csv", ".dat", ".tlt", ".rawtlt", ".mdoc")
 _LARGEST_LIST = 50_000_000  # bytes
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE)
 _DEGREES = re.compile(r"[°º˚]|(?<![a-z])deg(ree)?s?\b", re.IGNORECASE)
 _RADIANS = re.compile(r"(?<![a-z])rad(ian)?s?\b", re.IGNORECASE)
-_MISTYPED = re.compile(r"[+-]?\d+[.,]\d+\S{1,2}|\([\d.,]+\)|n/?a")  # a first angle, not a title
+# A number with a stray mark before it, or with up to two letters in or after it.
+_MISTYPED = re.compile(r"[^\w\s]*\d[\d\W]*([^\W\d][\d\W]*){0,2}|n/?a", re.IGNORECASE)
+_LOOK_ALIKES = str.maketrans("OoIl", "0011")
+_DATE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?:\d\d|[23]D$")
 # What comes before a row of numbers, as in "angles = 0, 1, 2, 3".
 _LABEL = re.compile(r"^[^\W\d][\w ()]*[=:](?=\s*(?:[-+.\de]+[\s,;]+){3}[-+.\d])")
 _COMMENT = re.compile(r"#|%|//|!")
 
 
 def read_angles(path: str | os.PathLike[str]) -> np.ndarray:
-    """Read a list of angles from a text file or a ``.npy`` file.
+    """Read a list of angles from a text file, an ``.mdoc`` file or a ``.npy`` file.
 
     Parameters
     ----------
@@ -87,7 +91,14 @@ def read_angle_list(path: Path) -> AngleList:
         raw = path.read_bytes()
         if raw.startswith(b"\x93NUMPY"):
             return AngleList(np.load(path, allow_pickle=False), None, str(path))
-        return _parse(_decode(raw, path), path)
+        text = _decode(raw, path)
+        is_log = is_mdoc(text) or path.suffix.lower() == ".mdoc"
+        return parse_mdoc(text, path) if is_log else _parse(text, path)
+
+
+def read_text(path: Path) -> str:
+    """In whichever encoding it was saved."""
+    return _decode(path.read_bytes(), path)
 
 
 def _decode(raw: bytes, path: Path) -> str:
@@ -104,7 +115,7 @@ def _decode(raw: bytes, path: Path) -> str:
         except UnicodeDecodeError:  # digits are the same in every code page
             text = raw.decode("cp1252", errors="replace")
     if re.search(r"[\x00-\x08]", text):
-        raise BadFileError(f"{path} is not a text file, so it is not a list of angles")
+        raise BadFileError(f"{path} is not a text file")
     text = re.sub("[\ufeff\u200b\x1a]", "", re.sub("[º˚]", "°", text))
     return re.sub("[\u2212\u2013]", "-", unicodedata.normalize("NFKC", text))
 
@@ -121,7 +132,7 @@ def _parse(text: str, path: Path) -> AngleList:
         if words and _NUMBER.fullmatch(words[0]) and (lines or not _is_prose(words)):
             lines[number] = bare
             unit = unit or unit_in(line)
-        elif words and (lines or _MISTYPED.fullmatch(bare)):
+        elif words and (lines or _is_mistyped(words)):
             raise BadFileError(f"{path}, line {number}: {whole.strip()[:40]!r} is not an angle")
         elif not lines:
             titles.append(whole.replace("_", " "))
@@ -164,9 +175,22 @@ def _angle_cell(row: list[str], column: int) -> str:
     return "n/a" if not cell or _COMMENT.match(cell) else cell
 
 
+def _is_mistyped(words: list[str]) -> bool:
+    """Whether a line before the first angle is an angle with a slip in it, and not a title."""
+    first, rest = words[0], words[1:]
+    if re.match(r"-[\d.]", first):
+        return True
+    if not all(map(_NUMBER.fullmatch, rest)) or _DATE.match(first):
+        return False
+    if rest and first in ("-", "+", "."):
+        return True
+    return bool(_MISTYPED.fullmatch(first) or _NUMBER.fullmatch(first.translate(_LOOK_ALIKES)))
+
+
 def _is_prose(words: list[str]) -> bool:
     """A title that starts with a number, such as "181 angles"."""
-    return any(word.isalpha() and not _NUMBER.fullmatch(word) for word in words)
+    is_text = any(word.isalpha() and not _NUMBER.fullmatch(word) for word in words)
+    return is_text and not words[0].startswith("-")
 
 
 def _split(lines: dict[int, str], path: Path) -> dict[int, list[float]]:

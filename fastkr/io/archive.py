@@ -10,7 +10,7 @@ import numpy as np
 
 from fastkr.io.angles import unit_in
 from fastkr.io.frames import BadFileError, Frames, Gathered
-from fastkr.io.names import listing, role_of
+from fastkr.io.names import listing, moment_of, role_of
 from fastkr.io.reader import AngleList, Contents, now
 
 _IMAGE_KEYS = {"data": 0, "flat": 1, "dark": 2}
@@ -23,6 +23,7 @@ class Archive(ABC):
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.growing = False  # being written
         self.linked: list[Path] = []  # the other files that it draws on
 
     @abstractmethod
@@ -42,6 +43,9 @@ class Archive(ABC):
     def holds(self, name: str) -> bool:
         return name in self.shapes
 
+    def is_written(self, name: str) -> bool:
+        return True
+
     def unit_of(self, name: str) -> str | None:
         return unit_in(posixpath.basename(name).replace("_", " "))
 
@@ -58,26 +62,46 @@ class Archive(ABC):
             raise BadFileError(
                 f"{self.path} has no dataset {name!r}; it has {listing(self._images())}"
             )
-        found = Contents(self.format, self.frames(name))
+        found = Contents(self.format, self.frames(name), growing=self.growing)
         sizes = found.data.shape[3 - found.data.stored_axes :]
         keys = self._nearest("key", name, sizes[:1])
         found.angles = partial(self._likeliest_angles, name, sizes)
         if keys:
             sort_by_key(found, self.frames(keys).read().ravel())
         else:
-            flats, darks = (self._nearest(role, name, None) for role in ("flat", "dark"))
-            found.flats = partial(self.frames, flats) if flats else None
-            found.darks = partial(self.frames, darks) if darks else None
+            flats, darks = (self._companions(role, name) for role in ("flat", "dark"))
+            found.flats, found.darks = (partial(self._joined, names) for names in (flats, darks))
+            found.flat_places = partial(self._flat_places, flats, len(found.data))
         found.notes.append(f"projections: {name}")
         return found
 
     def references(self, role: str) -> Frames:
         """The flats or darks of a file given for them: those marked so, or else its images."""
-        named = [name for name in self._images() if _role(name) == role]
-        if named:
-            return self.frames(named[0])
-        found = self.contents(None)
-        return now(found.flats if role == "flat" else found.darks) or found.data
+        marked = self._joined(self._companions(role, ""))
+        return marked or self.contents(None).references(role, None, self.path)
+
+    def _companions(self, role: str, data: str) -> list[str]:
+        """The flats or darks nearest to `data`: one array, or those from before and after it."""
+        if (nearest := self._nearest(role, data, None)) is None:
+            return []
+        timed = [
+            name
+            for name in self._images()
+            if _role(name) == role and moment_of(name) and self.is_written(name)
+            if self.shapes[name][-1] == self.shapes[nearest][-1]
+        ]
+        return (
+            sorted(timed, key=lambda n: moment_of(n) == "after") if nearest in timed else [nearest]
+        )
+
+    def _joined(self, names: list[str]) -> Frames | None:
+        return Gathered.joined(self.path, list(map(self.frames, names))) if names else None
+
+    def _flat_places(self, names: list[str], views: int) -> np.ndarray | None:
+        if not all(map(moment_of, names)):
+            return None
+        places = [views * (moment_of(name) == "after") for name in names]
+        return np.repeat(places, [len(self.frames(name)) for name in names])
 
     def _likeliest_angles(self, data: str, lengths: tuple[int, ...]) -> AngleList | None:
         name = self._nearest("angles", data, lengths) or self._nearest("angles", data, None)
@@ -109,7 +133,8 @@ class Archive(ABC):
         def fits(shape: tuple[int, ...]) -> bool:
             size = math.prod(shape)
             if role in ("flat", "dark"):
-                return self.shapes.get(data, shape)[-1:] == shape[-1:]
+                views = self.shapes.get(data)
+                return sum(n > 1 for n in shape) >= 2 if views is None else _may_match(shape, views)
             return 1 < size == max(shape, default=0) and (lengths is None or size in lengths)
 
         def closeness(name: str) -> tuple[bool, int]:
@@ -117,7 +142,12 @@ class Archive(ABC):
             return turns, posixpath.commonprefix([name, data]).count("/")
 
         names = [n for n in self.shapes if n != data and _role(n) == role and fits(self.shapes[n])]
-        return max(names, key=closeness, default=None)
+        return max(filter(self.is_written, names), key=closeness, default=None)
+
+
+def _may_match(reference: tuple[int, ...], views: tuple[int, ...]) -> bool:
+    """Whether flats or darks have a side of the projections, however both are laid out."""
+    return reference[-1] == views[-1] or (reference[0] == views[0] > 1 and len(reference) > 1)
 
 
 def _role(name: str) -> str | None:
@@ -129,21 +159,21 @@ def _role(name: str) -> str | None:
 
 def sort_by_key(found: Contents, keys: np.ndarray) -> None:
     """Split the frames by NeXus's image_key, and keep the angles of the projections."""
-    frames = found.data
+    frames, listed = found.data, len(keys)
+    keys = keys[: len(frames)] if found.growing else keys
     if len(keys) != len(frames):
         raise BadFileError(f"{frames.name} has {len(frames)} frames but {len(keys)} image keys")
     projections = _keyed(frames, keys, "data")
-    if projections is None:
-        raise BadFileError(f"{frames.name} has no projections: no image_key is 0")
-    found.data = projections
+    found.data, found.has_views = projections or frames, projections is not None
+    found.knows_axes = True
     found.flats, found.darks = _keyed(frames, keys, "flat"), _keyed(frames, keys, "dark")
     is_view, stored = keys == _IMAGE_KEYS["data"], found.angles
     found.flat_places = np.cumsum(is_view)[keys == _IMAGE_KEYS["flat"]]
 
     def angles_of_views() -> AngleList | None:
         angles = now(stored)
-        if angles is not None and len(angles.values) == len(keys):
-            angles.values = angles.values[is_view]
+        if angles is not None and len(keys) <= len(angles.values) <= listed:
+            angles.values = angles.values[: len(keys)][is_view]
         return angles
 
     found.angles = angles_of_views

@@ -4,7 +4,7 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from fastkr.io import arrays, beamline, matlab, mrc, tiff
+from fastkr.io import arrays, beamline, edf, fits, matlab, mrc, tiff
 from fastkr.io.angles import read_angle_list
 from fastkr.io.archive import Archive
 from fastkr.io.folder import Folder
@@ -18,6 +18,8 @@ READERS: dict[str, Reader] = {
         beamline.READER,
         tiff.READER,
         mrc.READER,
+        fits.READER,
+        edf.READER,
         arrays.READER,
         matlab.READER,
     )
@@ -53,11 +55,18 @@ def open_file(path: Path, resources: ExitStack, wanted: str = "data") -> Content
 
 
 def _add_lists_beside(found: Contents, path: Path) -> None:
-    """A list of the same name is a later word on the angles than the file's header."""
-    names = [stem + suffix for stem in (path.stem, path.name) for suffix in _TILT_LISTS]
-    if lists := [file for file in map(path.with_name, names) if file.is_file()]:
-        found.angles = partial(read_angle_list, lists[0])
-        found.files = [*(now(found.files) or ()), *lists]
+    """A list of the same name is a later word on the angles than the file's header. An .mdoc is
+    an earlier one, since sorting the sections takes the header along and leaves the .mdoc.
+    """
+
+    def beside(*suffixes: str) -> list[Path]:
+        names = [stem + suffix for suffix in suffixes for stem in (path.stem, path.name)]
+        return [file for file in map(path.with_name, names) if file.is_file()]
+
+    lists, logs = beside(*_TILT_LISTS), beside(".mdoc")[::-1]
+    if lists or (logs and found.frame_angles is None):
+        found.angles = partial(read_angle_list, (lists or logs)[0])
+    found.files = [*(now(found.files) or ()), *lists, *logs]
 
 
 def _reader_of(path: Path) -> Reader:
@@ -78,6 +87,6 @@ def _reader_of(path: Path) -> Reader:
         raise BadFileError(
             f"{path} is damaged or misnamed: it does not begin as a {suffix} file does"
         )
-    if suffix in _TILT_LISTS:
+    if suffix in (*_TILT_LISTS, ".mdoc"):
         raise BadFileError(f"{path} is a list of angles: give it with --angles, beside a scan")
     raise BadFileError(f"{path} is not in a known format: give {known_formats()}")

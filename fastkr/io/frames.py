@@ -1,6 +1,8 @@
 """Three-dimensional arrays in files, read a block at a time."""
 
+import copy
 import math
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,6 +12,7 @@ from typing import Any
 import numpy as np
 
 ALL = slice(None)
+_LONGEST_HEADER = 1 << 16  # bytes that are quicker to compare than to parse
 
 
 class BadFileError(ValueError):
@@ -57,6 +60,15 @@ class Frames(ABC):
     @abstractmethod
     def _read(self, frames: range, rows: range, columns: range) -> np.ndarray: ...
 
+    def read_into(self, block: np.ndarray, frames: range, rows: range, columns: range) -> None:
+        block[:] = self.read(as_slice(frames), as_slice(rows), as_slice(columns))
+
+    def twins(self) -> "Callable[[Path], Frames | None] | None":
+        """A function that gives, without parsing, the frames of a file that differs from this
+        one in its pixels alone. None if only parsing can tell.
+        """
+        return None
+
 
 def as_slice(indices: range) -> slice:
     return slice(indices.start, indices.stop, indices.step)
@@ -89,27 +101,120 @@ class Raw(Frames):
         self, path: Path, offset: int, shape: Sequence[int], dtype: Any, name: Any = None
     ) -> None:
         super().__init__(name or path, shape, dtype)
-        self.path, self.offset = path, offset
-        claimed, held = math.prod(self.shape) * self.dtype.itemsize, path.stat().st_size - offset
-        if claimed > held:
+        self.path, self.offset = path.absolute(), offset
+        self.nbytes, held = (
+            math.prod(self.shape) * self.dtype.itemsize,
+            path.stat().st_size - offset,
+        )
+        if self.nbytes > held:
             raise BadFileError(
                 f"{self.name} is truncated or its header is wrong: shape {tuple(map(int, shape))} "
-                f"takes {claimed:,} bytes, and it holds {max(held, 0):,}"
+                f"takes {self.nbytes:,} bytes, and it holds {max(held, 0):,}"
             )
 
     def _read(self, frames: range, rows: range, columns: range) -> np.ndarray:
-        _, height, width = self.shape
         block = np.empty((len(frames), len(rows), len(columns)), self.dtype)
-        lines = np.empty((len(rows), width), self.dtype)
-        runs = [(rows.start, lines)] if rows.step == 1 else list(zip(rows, lines, strict=True))
-        with self.path.open("rb") as file:
+        self.read_into(block, frames, rows, columns)
+        return block
+
+    def read_into(self, block: np.ndarray, frames: range, rows: range, columns: range) -> None:
+        _, height, width = self.shape
+        direct = block.dtype == self.dtype and len(columns) == width
+        scratch = None if direct else np.empty((len(rows), width), self.dtype)
+        with open(self.path, "rb", buffering=0) as file:
             for target, frame in zip(block, frames, strict=True):
+                lines = target if scratch is None else scratch
+                runs = [(rows.start, lines)] if rows.step == 1 else zip(rows, lines, strict=True)
                 for row, run in runs:
                     file.seek(self.offset + (frame * height + row) * width * self.dtype.itemsize)
-                    if file.readinto(run.view(np.uint8).data) != run.nbytes:
-                        raise BadFileError(f"{self.name} was truncated while it was being read")
-                target[:] = lines[:, as_slice(columns)]
-        return block
+                    unread = run.reshape(-1).view(np.uint8).data
+                    while unread:
+                        if not (count := file.readinto(unread)):
+                            raise BadFileError(f"{self.name} was truncated while it was being read")
+                        unread = unread[count:]
+                if scratch is not None:
+                    target[:] = scratch[:, as_slice(columns)]
+
+    def twins(self) -> Callable[[Path], Frames | None] | None:
+        def around_pixels(path: Path) -> tuple[int, bytes, bytes]:
+            with open(path, "rb", buffering=0) as file:
+                head = file.read(self.offset)
+                file.seek(self.offset + self.nbytes)
+                return os.fstat(file.fileno()).st_size, head, file.read(_LONGEST_HEADER)
+
+        if self.path.stat().st_size - self.nbytes > _LONGEST_HEADER:
+            return None
+        own = around_pixels(self.path)
+
+        def twin(path: Path) -> Frames | None:
+            if around_pixels(path) != own:
+                return None
+            other = copy.copy(self)
+            other.name, other.path = str(path), path.absolute()
+            return other
+
+        return twin
+
+
+class Decoded(Frames):
+    """What a library decodes: `decode` takes slices of the frames, rows and columns."""
+
+    def __init__(
+        self, name: Any, shape: Sequence[int], dtype: Any, decode: Callable[..., np.ndarray]
+    ) -> None:
+        super().__init__(name, shape, dtype)
+        self.decode = decode
+
+    def _read(self, frames: range, rows: range, columns: range) -> np.ndarray:
+        return self.decode(*map(as_slice, (frames, rows, columns))).astype(self.dtype, copy=False)
+
+
+def constant(name: Any, value: float, shape: Sequence[int]) -> Frames:
+    return Sliceable(name, np.broadcast_to(np.float32(value), shape))
+
+
+class _Derived(Frames):
+    """Frames with the shape of `source`."""
+
+    def __init__(self, source: Frames, dtype: Any) -> None:
+        super().__init__(source.name, source.shape, dtype)
+        self.source, self.stored_axes, self.grain = source, source.stored_axes, source.grain
+
+
+class Converted(_Derived):
+    """The values that those of `source` stand for."""
+
+    def __init__(
+        self, source: Frames, dtype: Any, convert: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        super().__init__(source, dtype)
+        self.convert = convert
+
+    def _read(self, frames: range, rows: range, columns: range) -> np.ndarray:
+        values = self.source.read(*map(as_slice, (frames, rows, columns)))
+        return self.convert(values).astype(self.dtype, copy=False)
+
+    def twins(self) -> Callable[[Path], Frames | None] | None:
+        if (twin := self.source.twins()) is None:
+            return None
+        return lambda path: (other := twin(path)) and Converted(other, self.dtype, self.convert)
+
+
+class Flipped(_Derived):
+    """`source` with its rows, its columns or both in reverse."""
+
+    def __init__(self, source: Frames, rows: bool, columns: bool) -> None:
+        super().__init__(source, source.dtype)
+        self.reversed = (False, rows, columns)
+
+    def _read(self, frames: range, rows: range, columns: range) -> np.ndarray:
+        key = [
+            slice(size - 1 - part[-1], size - part[0], part.step) if back else as_slice(part)
+            for part, size, back in zip(
+                (frames, rows, columns), self.shape, self.reversed, strict=True
+            )
+        ]
+        return np.flip(self.source.read(*key), tuple(np.flatnonzero(self.reversed)))
 
 
 class Reordered(Frames):
@@ -158,8 +263,7 @@ class Gathered(Frames):
         picks, start = self.picks[as_slice(frames)], 0
         for stop, (source, last) in enumerate(picks, 1):
             if stop == len(picks) or picks[stop] != (source, last + 1):
-                run = slice(picks[start][1], last + 1)
-                block[start:stop] = source.read(run, as_slice(rows), as_slice(columns))
+                source.read_into(block[start:stop], range(picks[start][1], last + 1), rows, columns)
                 start = stop
         return block
 

@@ -1,6 +1,7 @@
-"""HDF5 files: links, virtual datasets and filters, checked before anything is read."""
+"""HDF5 files: their datasets by name, and the links that lead nowhere."""
 
 import math
+import os
 import posixpath
 from collections import deque
 from functools import cached_property
@@ -9,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from fastkr._checks import warn
 from fastkr.io.archive import Archive
-from fastkr.io.frames import BadFileError, Frames, Sliceable
+from fastkr.io.frames import BadFileError, Frames
 from fastkr.io.hdf5_files import family, h5py, locate, open_hdf5
-from fastkr.io.optional import require
+from fastkr.io.hdf5_storage import frames_of, is_blank
 
 
 def text_of(value: Any) -> str:
@@ -38,6 +38,7 @@ class Hdf5(Archive):
         self.h5py = h5py()
         self.linked, self.mode = family(path)
         self.file = open_hdf5(path, self.mode)
+        self.growing = "swmr" in self.mode
 
     def close(self) -> None:
         self.file.close()
@@ -50,29 +51,62 @@ class Hdf5(Archive):
             return None
 
     @cached_property
-    def tree(self) -> dict[str, Any]:
-        """Each object under the first of its names, and None under each dangling link."""
-        found: dict[str, Any] = {}
-        seen, queue = {self.file["/"].id}, deque(["/"])
+    def tree(self) -> dict[str, tuple[int, ...] | None]:
+        """Each object under the first of its names: a numeric dataset's shape, () for any other
+        object, and None for a dangling link. Nothing is held open, since links may be many.
+        """
+        found: dict[str, tuple[int, ...] | None] = {}
+        seen, queue = {self._identity(self.file["/"])}, deque(["/"])
         while queue:
-            group = queue.popleft()
-            for name in (posixpath.join(group, key) for key in self.file[group]):
+            group = self.file[parent := queue.popleft()]
+            for name in (posixpath.join(parent, key) for key in group):
                 item = self.get(name)
                 if item is None:
                     found[name] = None
-                elif item.id not in seen:
-                    seen.add(item.id)
-                    found[name] = item
+                elif (identity := self._identity(item)) not in seen:
+                    seen.add(identity)
+                    found[name] = (item.shape or ()) if self.is_numeric(item) else ()
                     if isinstance(item, self.h5py.Group):
                         queue.append(name)
         return found
 
+    def _identity(self, item: Any) -> tuple[str, Any]:
+        file = os.path.realpath(self.h5py.h5f.get_name(item.id))
+        return os.fsdecode(file), self.h5py.h5g.get_objinfo(item.id).objno
+
+    def is_numeric(self, item: Any) -> bool:
+        return isinstance(item, self.h5py.Dataset) and item.dtype.kind in "biuf"
+
     def survey(self) -> dict[str, tuple[int, ...]]:
-        return {
-            name: item.shape
-            for name, item in self.tree.items()
-            if isinstance(item, self.h5py.Dataset) and item.shape and item.dtype.kind in "biuf"
-        }
+        return {name: shape for name, shape in self.tree.items() if shape}
+
+    def is_written(self, name: str) -> bool:
+        return not is_blank(self.file[name])
+
+    def first(self, group: str, *names: str) -> str | None:
+        """The first of these that the group holds."""
+        paths = (posixpath.join(group, name) for name in names)
+        return next((path for path in paths if self.holds(path)), None)
+
+    def text(self, name: str) -> str:
+        """A small dataset as text, or else nothing."""
+        item = self.get(name)
+        return text_of(item[()]) if isinstance(item, self.h5py.Dataset) and item.size == 1 else ""
+
+    def number(self, name: str) -> float | None:
+        """A dataset's first value, if that is a number. Real files hold anything."""
+        item = self.get(name)
+        if not self.is_numeric(item) or is_blank(item):
+            return None
+        value = float(str(item[(0,) * item.ndim] + 0))  # the decimal that a float32 stands for
+        return value if math.isfinite(value) else None
+
+    def length(self, group: str, *names: str) -> tuple[float, str] | None:
+        """The first of these that is a positive number, with its unit."""
+        for path in (posixpath.join(group, name) for name in names):
+            if (value := self.number(path) or 0) > 0:
+                return value, self.unit_of(path) or ""
+        return None
 
     def holds(self, name: str) -> bool:
         return self.get(name) is not None or self._dangling_link(name) is not None
@@ -84,8 +118,8 @@ class Hdf5(Archive):
 
     def likeliest_data(self) -> str:
         if not any(len(shape) > 2 for shape in self.shapes.values()):
-            for name, item in self.tree.items():
-                if item is None and posixpath.basename(name) == "data":
+            for name, shape in self.tree.items():
+                if shape is None and posixpath.basename(name) == "data":
                     return name  # opening it names the missing file
         return super().likeliest_data()
 
@@ -95,10 +129,7 @@ class Hdf5(Archive):
             raise BadFileError(f"{label} {self._dangling_link(name) or 'does not exist'}")
         if not isinstance(dataset, self.h5py.Dataset):
             raise BadFileError(f"{label} is a group, not a dataset")
-        frames = Sliceable(label, dataset)
-        if chunks := _check_storage(dataset, label):
-            frames.use_chunks(((1,) * dataset.ndim + chunks)[-dataset.ndim :])
-        return frames
+        return frames_of(dataset, label, self.mode)
 
     def _dangling_link(self, name: str, hops: int = 16) -> str | None:
         """Why a link at or above `name` leads nowhere."""
@@ -117,51 +148,3 @@ class Hdf5(Archive):
             further = self._dangling_link(posixpath.join(parent, link.path), hops - 1)
             return further or f"links to {link.path}, which does not exist"
         return None if link is None else "is damaged"
-
-
-def _check_storage(dataset: Any, label: str, depth: int = 8) -> tuple[int, ...] | None:
-    """Refuse what HDF5 would read as zeros. Return the shape of compressed chunks, if any."""
-    if dataset.is_virtual:
-        return _check_sources(dataset, label, depth)
-    settings = dataset.id.get_create_plist()
-    filters = [settings.get_filter(index) for index in range(settings.get_nfilters())]
-    for code, _, _, name in filters:
-        if not h5py().h5z.filter_avail(code):
-            require("hdf5plugin", f"{label} is compressed with filter {code}, which")
-            raise BadFileError(f"{label} needs the unknown HDF5 filter {code} {text_of(name)}")
-    if dataset.chunks:
-        counts = zip(dataset.shape, dataset.chunks, strict=True)
-        written = dataset.id.get_num_chunks() / math.prod(-(-size // n) for size, n in counts)
-    else:
-        written = float(dataset.id.get_storage_size() > 0)
-    if written < 0.5:
-        raise BadFileError(
-            f"{label} claims shape {dataset.shape}, but only {written:.0%} of it was ever written"
-        )
-    if written < 1:
-        warn(f"{1 - written:.1%} of {label} was never written, and reads as {dataset.fillvalue}")
-    return dataset.chunks if filters else None
-
-
-def _check_sources(dataset: Any, label: str, depth: int) -> tuple[int, ...] | None:
-    settings = dataset.id.get_create_plist()
-    sources = {
-        (settings.get_virtual_filename(index), settings.get_virtual_dsetname(index))
-        for index in range(settings.get_virtual_count())
-    }
-    if not sources or not depth:
-        raise BadFileError(f"{label} is a virtual dataset with no source")
-    chunks, home = None, dataset.file.filename
-    for pattern in sorted(sources):
-        # "%b" numbers a series of sources, of which the first must exist.
-        file_name, name = (text.replace("%b", "0").replace("%%", "%") for text in pattern)
-        path = home if file_name == "." else locate(file_name, home, "HDF5_VDS_PREFIX")
-        problem = f"{label} is a virtual dataset, and its source"
-        if path is None:
-            raise BadFileError(f"{problem} file {file_name} is missing")
-        try:
-            with h5py().File(path, "r") as file:
-                chunks = _check_storage(file[name], f"{path}:{name}", depth - 1) or chunks
-        except (KeyError, OSError) as error:
-            raise BadFileError(f"{problem} {name} in {path} cannot be opened: {error}") from error
-    return chunks

@@ -41,7 +41,10 @@ def _open_somehow(path: Path) -> tuple[Any, Mode]:
             # SWMR would also open a truncated file, and read zeros.
             if not any(word in str(error) for word in ("lock", "SWMR", "already open")):
                 raise
-    raise errors[0]
+    raise OSError(
+        "it is open for writing, and not in SWMR mode. If its writer has ended, "
+        "mend it with h5clear -s"
+    ) from errors[0]
 
 
 def family(path: Path) -> tuple[list[Path], Mode]:

@@ -10,6 +10,8 @@ SCAN_OPTIONS = (
     ANGLES,
     Option("flats", "a file, a folder, or an array in the input", metavar="PATH"),
     Option("darks", "likewise", metavar="PATH"),
-    Option("dataset", "the array or NXtomo entry, if the input has several", metavar="NAME"),
+    Option(
+        "dataset", "the array, NXtomo entry or channel, if the input has several", metavar="NAME"
+    ),
     Option("axes", "of the stored array, such as y:theta:x or x:theta", metavar="ORDER"),
 )

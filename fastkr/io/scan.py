@@ -1,26 +1,29 @@
 """A scan in any format: its projections, flats, darks and angles."""
 
 import os
-import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastkr._checks import finite_array, instance_of, require_memory, warn
-from fastkr.io.angles import in_radians, read_angle_list, without_parked_ends
+from fastkr._checks import instance_of, require_memory, warn
+from fastkr.geometry.angles import checked_angles
+from fastkr.io.angles import in_radians, read_angle_list
 from fastkr.io.archive import Archive
 from fastkr.io.formats import open_file
-from fastkr.io.frames import ALL, BadFileError, Frames, Reordered, reading
+from fastkr.io.frames import ALL, BadFileError, Flipped, Frames, reading
+from fastkr.io.orientation import as_images, axes_for, oriented
 from fastkr.io.reader import Contents, Later, now
 from fastkr.io.references import mean_frame
+from fastkr.io.scan_angles import check_count, reconciled, without_surplus
+from fastkr.io.units import canonical
 
 PathLike = str | os.PathLike[str]
-_AXES = ("theta", "y", "x")
 _LONGEST_SIDE = 1_000_000  # pixels or views: beyond any instrument
 
 
@@ -30,12 +33,14 @@ class Scan:
     Parameters
     ----------
     path : path
-        An HDF5, NeXus, TIFF, MRC, ``.npy``, ``.npz`` or ``.mat`` file, or a folder of TIFFs.
+        An HDF5, NeXus, TIFF, MRC, FITS, EDF, ``.npy``, ``.npz`` or ``.mat`` file, or a folder of
+        TIFF, FITS or EDF files.
     dataset : str, optional
-        The array, or the NXtomo entry, in a file that has several.
+        The array, the NXtomo entry, or the channel (such as ``"C0"``), in a file that has several.
     axes : str, optional
         The order of the stored axes, such as ``"y:theta:x"`` for a stack of sinograms or
-        ``"x:theta"`` for scikit-image's sinograms. By default the file's, or ``"theta:y:x"``.
+        ``"x:theta"`` for scikit-image's sinograms. By default the file's, or ``"theta:y:x"``
+        unless only another axis is as long as the list of angles.
     angles : array_like of shape (views,), callable or path, optional
         Radians, or a function that gives them for a number of views; or a file of degrees, or the
         name of an array in the scan's file. They replace the scan's own.
@@ -57,7 +62,7 @@ class Scan:
     pixel_size : float or None
         As the file states it, in `pixel_unit`.
     pixel_unit : str
-        Empty if the file names none.
+        "m", "cm", "mm", "µm", "nm" or "Å". Empty if the file names none.
     notes : list of str
         What was chosen or assumed in reading.
     """
@@ -80,15 +85,17 @@ class Scan:
         with ExitStack() as self._resources:
             self._opened = open_file(self.path, self._resources)
             found = _contents(self._opened, dataset, self.path)
-            self._dataset, self._axes = dataset, axes or found.axes
-            self._place = self.path.absolute()
-            self.frames = _oriented(found.data, self._axes)
-            self.shape: tuple[int, ...] = self.frames.shape
-            self.dtype, self.format, self.notes = self.frames.dtype, found.format, found.notes
-            self.pixel_size = found.pixel_size[0] if found.pixel_size else None
-            self.pixel_unit = found.pixel_size[1] if found.pixel_size else ""
-            self._refuse_absurd_size()
-            self.angles = self._own_angles(found) if angles is None else self._given_angles(angles)
+            self._found, self._dataset, self._place = found, dataset, self.path.absolute()
+            self.format, self.notes = found.format, found.notes
+            self._orient(axes or found.axes)
+            size = canonical(*found.pixel_size) if found.pixel_size else None
+            self.pixel_size = size[0] if size else None
+            self.pixel_unit = size[1] if size else ""
+            self.angles = self._own_angles() if angles is None else self._given_angles(angles)
+            self._refuse_one_pixel()
+            if any(found.flipped):
+                ways = compress(("up and down", "left and right"), found.flipped)
+                self.notes.append(f"flipped {', and '.join(ways)}, as the file says")
             self.flat_frames = self._reference("flat", flats, found.flats)
             self.dark_frames = self._reference("dark", darks, found.darks)
             self.flat, self.dark = _mean(self.flat_frames), _mean(self.dark_frames)
@@ -109,7 +116,7 @@ class Scan:
         Returns
         -------
         ndarray, shape (views, rows, detector)
-            The values as stored.
+            The values as the file means them, before flats and darks.
         """
         instance_of(rows, "rows", slice, "a slice")
         chosen = range(self.shape[1])[rows]
@@ -142,9 +149,14 @@ class Scan:
     def __repr__(self) -> str:
         return f"<Scan {self.path}: {self.format}, {self.shape}, {self.dtype.name}>"
 
-    def _refuse_absurd_size(self) -> None:
+    def _orient(self, axes: str | None) -> None:
+        self._axes, self.frames = axes, _views(self._found, axes)
+        self.shape: tuple[int, ...] = self.frames.shape
+        self.dtype = self.frames.dtype
         if max(self.shape) > _LONGEST_SIDE:
             raise BadFileError(f"{self.frames.name} claims shape {self.shape}, which no scan has")
+
+    def _refuse_one_pixel(self) -> None:
         if self.shape[2] < 2:
             raise BadFileError(
                 f"{self.frames.name} has shape {self.shape}: a detector of one pixel"
@@ -159,53 +171,41 @@ class Scan:
 
     def _given_angles(self, angles: Any) -> np.ndarray:
         if not isinstance(angles, str | os.PathLike):
-            radians = finite_array(angles(self.shape[0]) if callable(angles) else angles, "angles")
-            if radians.ndim != 1:
-                raise ValueError(f"angles must have one axis, not shape {radians.shape}")
-            return self._counted(radians, "angles")
+            radians = checked_angles(angles(self.shape[0]) if callable(angles) else angles)
+            return self._matched(radians, "angles", is_file=False)
         archive = self._inner(angles)
         stored = archive.angles(os.fspath(angles)) if archive else read_angle_list(Path(angles))
-        return self._counted(in_radians(stored), stored.source)
+        return self._matched(in_radians(stored), stored.source)
 
-    def _own_angles(self, found: Contents) -> np.ndarray | None:
-        views = self.shape[0]
+    def _own_angles(self) -> np.ndarray | None:
+        found, views = self._found, self.shape[0]
         with reading(self.path):
             stored = now(found.angles)
+        if stored is None and found.frame_angles and np.ptp(found.frame_angles.values):
+            stored = found.frame_angles
         if stored is None:
             if not found.assumes_half_turn:
                 return None
             warn(f"{self.path} has no theta: assuming even steps from 0 to 180°, 180° left out")
             return np.arange(views) * np.pi / views
-        radians = in_radians(stored)
-        self.notes.append(f"angles: {stored.source.removeprefix(f'{self.path}:')}")
-        moving = without_parked_ends(radians)
-        if len(radians) > views == len(radians[moving]):
-            self.notes[-1] += (
-                f", entries {moving.start + 1} to {moving.stop} of {len(radians)} "
-                "(the rest repeat the ends, as for flats and darks)"
-            )
-            return radians[moving]
-        return self._counted(radians, stored.source)
+        radians, part = without_surplus(in_radians(stored), views, found)
+        self.notes.append(f"angles: {stored.source.removeprefix(f'{self.path}:')}{part}")
+        return self._matched(radians, stored.source)
 
-    def _counted(self, radians: np.ndarray, source: str) -> np.ndarray:
-        views, rows, columns = self.shape
-        if len(radians) == views:
-            return radians
-        moving, hint = without_parked_ends(radians), ""
-        if len(radians[moving]) == views:
-            hint = f": its ends repeat, so keep only entries {moving.start + 1} to {moving.stop}"
-        elif len(radians) in (rows, columns):
-            order = "y:theta:x" if len(radians) == rows else "x:y:theta"
-            order = "x:theta" if self.frames.stored_axes == 2 else order
-            hint = f": the axes look swapped, try --axes {order}"
-        raise BadFileError(
-            f"{source} has {len(radians)} angles, but {self.path} has {views} projections{hint}"
-        )
+    def _matched(self, radians: np.ndarray, source: str, is_file: bool = True) -> np.ndarray:
+        """Turn the array if its shape asks for that, and check the angles against it."""
+        found = self._found
+        if not (self._axes or found.knows_axes) and (axes := axes_for(found.data, len(radians))):
+            self._orient(axes)
+            self.notes.append(f"axes: taken as {axes}, since there are {len(radians)} angles")
+        check_count(radians, source, self.frames, self.path)
+        return reconciled(radians, source, found, is_file)
 
     def _flat_places(self, found: Contents) -> np.ndarray | None:
         if self.flat_frames is None or (places := now(found.flat_places)) is None:
             return None
-        fits = len(places) == len(self.flat_frames) and len(found.data) == self.shape[0]
+        same_views = self._axes == found.axes or len(found.data) == self.shape[0]
+        fits = same_views and len(places) == len(self.flat_frames)
         return places.astype(int) if fits else None
 
     def _reference(self, role: str, given: PathLike | None, own: Later[Frames]) -> Frames | None:
@@ -217,12 +217,8 @@ class Scan:
             frames = self._open_reference(role, given)
         if frames is None:
             return None
-        image, axes = self.shape[1:], self._axes
-        layouts = [frames, Reordered(frames, (1, 0, 2))]  # as stored, or as sinograms are
-        if axes and frames.stored_axes == self.frames.stored_axes:
-            first = given is None and self.format == "Data Exchange"
-            layouts.insert(0 if first else 1, _oriented(frames, axes))
-        fitting = next((layout for layout in layouts if layout.shape[1:] == image), None)
+        image = self.shape[1:]
+        fitting = as_images(frames, self.frames, self._axes, follows_axes=given is None)
         if fitting is None:
             raise BadFileError(
                 f"the {role}s in {frames.name} have shape {frames.shape[1:]}, "
@@ -230,18 +226,20 @@ class Scan:
             )
         require_memory(48.0 * image[0] * image[1], f"the mean {role}", "crop the scan")
         self.notes.append(f"{role}s: {len(fitting)}")
-        return fitting
+        return _upright(fitting, self._found)
 
     def _open_reference(self, role: str, given: PathLike) -> Frames:
         instance_of(given, f"{role}s", (str, os.PathLike), "a path")
         if archive := self._inner(given):
             return archive.frames(os.fspath(given))
         opened = open_file(Path(given), self._resources, role)
+        with reading(given):
+            if isinstance(opened, Archive):
+                frames = opened.references(role)
+            else:
+                frames = opened.references(role, self._found.chosen, Path(given))
         self.inputs += _files_of(opened)
-        if isinstance(opened, Archive):
-            with reading(given):
-                return opened.references(role)
-        return opened.data
+        return frames
 
 
 def _contents(opened: Contents | Archive, dataset: str | None, path: Path) -> Contents:
@@ -250,6 +248,16 @@ def _contents(opened: Contents | Archive, dataset: str | None, path: Path) -> Co
             return opened.contents(dataset)
     opened.choose(dataset, path)
     return opened
+
+
+def _views(found: Contents, axes: str | None) -> Frames:
+    if not found.has_views:
+        raise BadFileError(f"{found.data.name} has no projections: no image_key is 0")
+    return _upright(oriented(found.data, axes), found)
+
+
+def _upright(frames: Frames, found: Contents) -> Frames:
+    return Flipped(frames, *found.flipped) if any(found.flipped) else frames
 
 
 def _files_of(opened: Contents | Archive) -> list[Path]:
@@ -268,23 +276,9 @@ def _reopened(
     path: Path, dataset: str | None, axes: str | None, shape: tuple[int, ...], dtype: np.dtype
 ) -> Iterator[Frames]:
     with ExitStack() as resources:
-        frames = _oriented(_contents(open_file(path, resources), dataset, path).data, axes)
+        frames = _views(_contents(open_file(path, resources), dataset, path), axes)
         if (frames.shape, frames.dtype) != (shape, dtype):
             raise BadFileError(
                 f"{path} now holds {frames.shape} of {frames.dtype}, not {shape} of {dtype}"
             )
         yield frames
-
-
-def _oriented(frames: Frames, axes: str | None) -> Frames:
-    """As (views, rows, detector)."""
-    if frames.stored_axes == 1:
-        raise BadFileError(f"{frames.name} has one axis; a sinogram has two and a stack three")
-    default = "theta:x" if frames.stored_axes == 2 else "theta:y:x"
-    names = re.split(r"[:,\s]+", (axes or default).strip().lower())
-    if frames.stored_axes == 2:
-        names = ["y", *(name for name in names if name != "y")]
-    if sorted(names) != sorted(_AXES):
-        raise ValueError(f"axes must be {default!r} in some order for {frames.name}, not {axes!r}")
-    order = tuple(names.index(name) for name in _AXES)
-    return frames if order == (0, 1, 2) else Reordered(frames, order)
