@@ -77,14 +77,42 @@ def write_exchange(path, scan, **storage):
     return path
 
 
+OUTPUTS = ["v.tif", "v.h5", "v.mrc", "v.npy", "slices", "v.ome.zarr"]
+
+
+def stop_at(fraction, stage="reconstructing"):
+    """A progress callback that presses Ctrl-C."""
+
+    def progress(now, done):
+        if now == stage and done > fraction:
+            raise KeyboardInterrupt
+
+    return progress
+
+
+def contents(folder):
+    """The bytes of every file in it."""
+    return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+
+
+def names_in(folder):
+    return sorted(file.name for file in folder.iterdir())
+
+
 def read_volume(path):
     """The array and the record, by the libraries that users would open them with."""
+    if path.suffix == ".zarr":
+        import zarr
+
+        group = zarr.open_group(path, mode="r")
+        return group["0"][...], group.attrs["fastkr"]
     if path.is_dir():
         slices = [read_volume(file) for file in sorted(path.iterdir())]
         return np.stack([image for image, _ in slices]), slices[0][1]
     if path.suffix == ".tif":
         with tifffile.TiffFile(path) as file:
-            return file.asarray(), file.shaped_metadata[0]
+            pages = np.stack([page.asarray() for page in file.pages])  # as other programs read it
+            return pages.reshape(file.series[0].shape), file.shaped_metadata[0]
     if path.suffix == ".h5":
         with h5py.File(path) as file:
             return file["volume"][()], dict(file.attrs)

@@ -6,10 +6,11 @@ import mrcfile
 import numpy as np
 import pytest
 import tifffile
+from scan_support import OUTPUTS, read_volume
 
+from fastkr.io.journal import Origin
 from fastkr.io.output import Output, middle_slice, read_record
 
-NAMES = ["v.tif", "v.h5", "v.mrc", "v.npy", "slices"]
 VOLUME = np.random.default_rng(0).normal(size=(7, 12, 12)).astype("f4")
 RECORD = {
     "fastkr_version": "0.1",
@@ -27,13 +28,17 @@ RECORD = {
 }
 
 
-def write(path, record=RECORD, volume=VOLUME, resume=False):
-    output = Output(path, [], resume, False)
-    with output.writing(volume.shape, record):
-        output.append(volume[output.done :])
+def write(path, record=RECORD, volume=VOLUME, resume=False, stop=None):
+    with Output(path, [], resume, False).drafting(volume.shape, record) as draft:
+        for part in draft.missing(3)[::-1]:
+            slices = volume.reshape(-1, *volume.shape[-2:])[part]
+            draft.add(draft.pen.store(part.start, slices, Origin([], "")))
+            if stop:
+                raise stop
+        draft.finish()
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", OUTPUTS)
 def test_every_format_gives_back_the_whole_record(name, tmp_path):
     write(tmp_path / name)
     assert json.dumps(read_record(tmp_path / name)) == json.dumps(RECORD)
@@ -41,16 +46,14 @@ def test_every_format_gives_back_the_whole_record(name, tmp_path):
     assert name != "v.mrc" or mrcfile.validate(tmp_path / name)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", OUTPUTS)
 def test_the_earlier_record_is_that_of_the_run_to_resume(name, tmp_path):
     def earlier():
         return Output(tmp_path / name, [], True, False).earlier_record()
 
     assert earlier() is None
-    output = Output(tmp_path / name, [], False, False)
-    with pytest.raises(KeyboardInterrupt), output.writing(VOLUME.shape, RECORD):
-        output.append(VOLUME[:2])
-        raise KeyboardInterrupt
+    with pytest.raises(KeyboardInterrupt):
+        write(tmp_path / name, stop=KeyboardInterrupt)
     assert earlier() == RECORD
     assert Output(tmp_path / name, [], False, True).earlier_record() is None
     write(tmp_path / name, resume=True)
@@ -67,3 +70,45 @@ def test_files_with_no_record(tmp_path):
     for path in [*tmp_path.iterdir(), tmp_path / "absent.tif"]:
         with pytest.raises(ValueError, match="holds no record"):
             read_record(path)
+
+
+@pytest.mark.parametrize("name", OUTPUTS)
+@pytest.mark.parametrize("volume", [VOLUME, VOLUME[:3], VOLUME[:1], VOLUME[0], VOLUME[:2, :1, :1]])
+def test_slices_written_in_any_order_give_the_volume(name, volume, tmp_path):
+    write(tmp_path / name, volume=volume)
+    stored = read_volume(tmp_path / name)[0]
+    assert np.array_equal(stored.squeeze(), volume.squeeze())
+    assert name == "slices" or stored.shape == volume.shape
+    assert name != "v.mrc" or mrcfile.validate(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", OUTPUTS)
+@pytest.mark.parametrize(("size", "unit"), [(2e-10, "Å"), (2e-10, "m"), (1e12, "m")])
+def test_any_voxel_size_is_recorded(name, size, unit, tmp_path):
+    write(tmp_path / name, {**RECORD, "pixel_size": size, "pixel_unit": unit})
+    assert read_volume(tmp_path / name)[1]["pixel_size"] == size
+
+
+@pytest.mark.parametrize("name", OUTPUTS)
+def test_a_disk_that_takes_no_more_names_the_output(name, tmp_path):
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2_000_000, before[1]))
+    try:
+        with pytest.raises(OSError, match=f"File too large: .*{name}'$"):
+            write(tmp_path / name, volume=np.ones((9, 768, 768), "f4"))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_task_that_outlives_its_run_writes_nothing(tmp_path):
+    output = Output(tmp_path / "v.npy", [], False, False)
+    with pytest.raises(KeyboardInterrupt), output.drafting(VOLUME.shape, RECORD) as old:
+        raise KeyboardInterrupt
+    with output.drafting(VOLUME.shape, RECORD) as new:
+        new.add(new.pen.store(0, VOLUME, Origin([], "")))
+        with pytest.raises(OSError, match="taken over"):
+            old.pen.store(0, -VOLUME, Origin([], ""))
+        new.finish()
+    assert np.array_equal(np.load(tmp_path / "v.npy"), VOLUME)

@@ -11,11 +11,21 @@ import pytest
 import scan_formats as formats
 import tifffile
 from numpy.testing import assert_allclose
-from scan_support import SmallScan, project, read_volume, relative_error, write_exchange
+from scan_support import (
+    OUTPUTS,
+    SmallScan,
+    names_in,
+    project,
+    read_volume,
+    relative_error,
+    stop_at,
+    write_exchange,
+)
 from scipy import ndimage
 
 import fastkr
-from fastkr.io import Scan, writers
+from fastkr.io import Scan
+from fastkr.io.writers.single_file import FileWriter
 from fastkr.prep import to_attenuation
 from fastkr.prep.stored import Stored
 from fastkr.volume import reconstruct_volume
@@ -23,7 +33,6 @@ from fastkr.volume.task import Task
 
 SCAN = SmallScan(rows=37)
 MODEL = {"center": SCAN.center, "gamma": 200.0, "nu": 1e-3}
-OUTPUTS = ["v.tif", "v.h5", "v.mrc", "v.npy", "slices"]
 
 
 @pytest.fixture(scope="module")
@@ -35,18 +44,6 @@ def path(tmp_path_factory):
 def expected():
     stack = to_attenuation(SCAN.counts, flat=SCAN.flats, dark=SCAN.darks)
     return fastkr.reconstruct(stack, SCAN.angles, **MODEL)
-
-
-def stop_at(fraction):
-    def progress(stage, done):
-        if stage == "reconstructing" and done > fraction:
-            raise KeyboardInterrupt
-
-    return progress
-
-
-def names_in(folder):
-    return sorted(file.name for file in folder.iterdir())
 
 
 @pytest.mark.parametrize("name", OUTPUTS)
@@ -137,16 +134,17 @@ def test_other_data_are_not_resumed(path, tmp_path):
 
 
 def test_a_full_disk_keeps_the_old_output_and_the_progress(path, expected, tmp_path, monkeypatch):
-    output, write = tmp_path / "v.h5", writers.FileWriter.write
+    output, write = tmp_path / "v.h5", FileWriter.write
     output.write_text("older")
 
-    def fill_up(self, offset, first, slices, record):
-        write(self, offset, first, slices[: 3 if first else None], record)
+    def fill_up(self, first, slices):
+        checksums = write(self, first, slices[: 3 if first else None])
         if first:
             raise OSError(errno.ENOSPC, "No space left on device")
+        return checksums
 
     with monkeypatch.context() as patch:
-        patch.setattr(writers.FileWriter, "write", fill_up)
+        patch.setattr(FileWriter, "write", fill_up)
         with pytest.raises(OSError, match=r"No space.*\n8 slices are kept"):
             reconstruct_volume(path, output, overwrite=True, threads=1, **MODEL)
     assert output.read_text() == "older"
@@ -157,7 +155,7 @@ def test_a_full_disk_keeps_the_old_output_and_the_progress(path, expected, tmp_p
 def test_too_little_disk_is_refused_first(path, tmp_path, monkeypatch):
     usage = shutil.disk_usage(tmp_path)._replace(free=1000)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
-    with pytest.raises(OSError, match="disk space"):
+    with pytest.raises(OSError, match=r"needs 237 kB of disk space and 1.00 kB is free"):
         reconstruct_volume(path, tmp_path / "v.tif")
     assert names_in(tmp_path) == []
 
@@ -215,14 +213,15 @@ def test_reading_and_writing_overlap_the_reconstruction(path, tmp_path, monkeypa
         monkeypatch.setattr(owner, name, method)
 
     met = []
-    meet_on_call(writers.FileWriter, "write", 1)
+    meet_on_call(FileWriter, "write", 1)
     meet_on_call(Task, "apply", 2)
     meet_on_call(Stored, "read", 3)
     reconstruct_volume(path, tmp_path / "v.npy", threads=1, **MODEL)
     assert sorted(met) == [0, 1, 2]
 
 
-def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
+@pytest.mark.parametrize("suffix", [".npy", ".ome.zarr"])
+def test_memory_does_not_grow_with_the_rows(suffix, tmp_path, monkeypatch):
     class InTurn(ThreadPoolExecutor):
         """Which reads and writes happen to overlap would otherwise decide the peak."""
 
@@ -231,7 +230,7 @@ def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
             future.result()
             return future
 
-    monkeypatch.setattr("fastkr.volume.run.ThreadPoolExecutor", InTurn)
+    monkeypatch.setattr("fastkr.volume.workers.ThreadPoolExecutor", InTurn)
 
     def trace_after_planning(stage, done):
         if stage == "reconstructing":
@@ -241,7 +240,7 @@ def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
     for rows in (8, 40, 400):  # the first run pays for imports
         np.save(tmp_path / "a.npy", SmallScan(rows=rows).attenuation)
         with Scan(tmp_path / "a.npy", angles=SCAN.angles) as scan:
-            output = tmp_path / f"{rows}.npy"
+            output = tmp_path / f"{rows}{suffix}"
             reconstruct_volume(scan, output, threads=1, progress=trace_after_planning, **MODEL)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()

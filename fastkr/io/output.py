@@ -2,31 +2,39 @@
 
 import errno
 import json
-import math
 import os
+import re
 import shutil
 import sys
-import time
+import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
-from fastkr.io.archive import Archive
-from fastkr.io.formats import open_file
+from fastkr._checks import shortage
+from fastkr.io.draft import Draft, Pen
+from fastkr.io.journal import Beginning, Journal
 from fastkr.io.names import listing
-from fastkr.io.writers import (
-    DTYPE,
-    SLICE_PATTERN,
-    FileWriter,
-    FolderWriter,
+from fastkr.io.optional import require
+from fastkr.io.protection import is_inside, protect_inputs
+from fastkr.io.writers import writer_for
+from fastkr.io.writers.base import (
     Record,
-    stored_record,
-    write_json,
+    json_bytes,
+    remove,
+    sidecar_of,
+    write_whole,
 )
 
-_CHECKPOINT_SECONDS = 2.0
+_IN_PARTIAL = r"(volume|replaced|scan)(/.*)?|progress\..*|permit-\w+|lock|record\.json"
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+class OtherRunError(ValueError):
+    """A draft that was made with other data or options."""
 
 
 class Output:
@@ -40,169 +48,219 @@ class Output:
     ) -> None:
         if resume and overwrite:
             raise ValueError("resume and overwrite exclude each other: give one")
+        self.name, self._resume, self._overwrite = Path(name), resume, overwrite
         self.path = Path(os.path.realpath(name))
-        self.name, self.resume = Path(name), resume
+        self._spelled = self.name.absolute()  # its ending tells the format, and a link's may differ
         self.partial = self.path.with_name(self.path.name + ".partial")
-        self._journal = self.partial / "progress.json"
-        suffix, draft = self.name.suffix.lower(), self.partial / "volume"
-        folder = not suffix or os.fspath(name).endswith(("/", os.sep)) or self.path.is_dir()
-        self._writer = FolderWriter(draft) if folder else FileWriter(draft, suffix)
-        is_npy = suffix == ".npy" and not folder
-        self._sidecar = self.path.with_name(self.path.name + ".json") if is_npy else None
-        self._check_place(inputs, folder)
-        self._exists = any(self.path.iterdir()) if self.path.is_dir() else self.path.exists()
-        if self._exists and not overwrite and not resume:
-            raise FileExistsError(f"{self.name} exists: give --overwrite to replace it")
-        if self._journal.exists() and not overwrite and not resume:
-            raise FileExistsError(
-                f"{self.partial} holds an unfinished run: "
-                "give --resume to finish it, or --overwrite to start again"
-            )
-        self.done = 0  # slices
+        self.scratch = self.partial / "scan"  # the run's own, and removed however it ends
+        self._draft = self.partial / "volume"
+        self._format = writer_for(name)
+        require(self._format.package, f"writing {self.name}")
+        self._inputs = [source.absolute() for source in inputs]
+        self._journal = Journal(self.partial)
+        self._sidecar = sidecar_of(self.path) if self._format.has_sidecar else None
+        self._check_place()
+        if resume and self._journal.exists():
+            self._overwrite = self._journal.beginning().overwrite
+        if not self.has_ended:
+            self._check_unused()
 
-    def _check_place(self, inputs: Iterable[Path], folder: bool) -> None:
+    @property
+    def _exists(self) -> bool:
+        return any(self.path.iterdir()) if self.path.is_dir() else self.path.exists()
+
+    def _check_place(self) -> None:
+        """Refuse what no option allows."""
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"the output's folder {self.name.parent} does not exist")
         if not os.access(self.path.parent, os.W_OK):
             raise PermissionError(f"the output's folder {self.path.parent} is not writable")
-        if self.path.exists():
-            if any(source.exists() and source.samefile(self.path) for source in inputs):
-                raise ValueError(f"output {self.name} is an input, and is never replaced")
-            if not (self.path.is_dir() if folder else self.path.is_file()):
-                raise FileExistsError(
-                    f"{self.name} is not a {'folder' if folder else 'plain file'}"
-                )
-        ours = {
-            self.path: [SLICE_PATTERN],
-            self.partial: ["volume", "progress.json*", "lock", "scan", "replaced"],
-        }
-        for place, patterns in ours.items():
-            files = place.iterdir() if place.is_dir() else ()
-            if others := [file.name for file in files if not any(map(file.match, patterns))]:
-                raise FileExistsError(
-                    f"the folder {place} holds other files ({listing(others, 3)}), "
-                    "and is never replaced: choose another output"
-                )
-
-    def require_space(self, need: int) -> None:
-        if need > (free := shutil.disk_usage(self.path.parent).free):
-            raise OSError(
-                f"{self.name} needs {need / 1e9:,.1f} GB of disk space and {free / 1e9:,.1f} GB is "
-                "free: take fewer --rows, or --bin"
+        working = [self.partial, *self.partial.glob("*"), *filter(None, [self._sidecar])]
+        protect_inputs(self._inputs, self.path, *working)
+        if (
+            self._exists
+            and is_inside(self.path, self._inputs)
+            and not _record_or_none(self._spelled)
+        ):
+            raise ValueError(
+                f"output {self.name} is in the scan's folder and is no result of fastkr's, "
+                "so it counts as an input, and is never replaced: choose another name"
             )
+        _check_kind(self.path, self._format.members)
+        _check_kind(self.partial, _IN_PARTIAL)
+        if self._sidecar:
+            _check_kind(self._sidecar, "")
+
+    def _check_unused(self) -> None:
+        """Refuse what only --overwrite allows."""
+        if self._overwrite:
+            return
+        if self._exists:
+            raise self._in_the_way(self.name)
+        self._check_sidecar()
+        if self._journal.exists() and not self._resume:
+            raise FileExistsError(
+                f"{self.partial} holds an unfinished run: "
+                "give --resume to finish it, or --overwrite to start again"
+            )
+
+    def _check_sidecar(self) -> None:
+        """A record whose volume is gone is not in the way."""
+        sidecar = None if self._overwrite else self._sidecar
+        if sidecar and sidecar.exists() and not _record_or_none(sidecar):
+            raise self._in_the_way(sidecar)
+
+    def _in_the_way(self, path: Path) -> FileExistsError:
+        kept = "move it away and give --resume, or " if self._journal.exists() else ""
+        return FileExistsError(f"{path} exists: {kept}give --overwrite to replace it")
+
+    def bytes_for(self, shape: tuple[int, ...]) -> int:
+        return self._format.bytes_for(shape)
+
+    def require_space(self, need: float) -> None:
+        if need > (free := shutil.disk_usage(self.path.parent).free):
+            lack = shortage(str(self.name), need, free, "disk space")
+            raise OSError(f"{lack}: take fewer --rows, or --bin")
 
     @property
     def can_resume(self) -> bool:
-        return self.resume and (self._exists or self._journal.exists())
+        return self._resume and (self._exists or self._journal.exists())
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether what there is to resume is an output, and not a draft."""
+        if not (self._resume and self._exists):
+            return False
+        if not self._journal.exists():
+            return True
+        # A run may be killed between giving its draft the name and clearing up.
+        published = not self._draft.exists() or self._draft.samefile(self.path)
+        run = (_record_or_none(self._spelled) or {}).get("run")
+        return published and run == self._journal.beginning().record["run"]
 
     def earlier_record(self) -> Record | None:
         """The record of the unfinished or finished run that is to be resumed, if there is one."""
-        if self.resume and self._journal.exists():
-            return self._read_journal()[0]
-        if self.resume and self._exists:
-            with suppress(ValueError):
-                return read_record(self.path)
-        return None
+        if self.has_ended:
+            return _record_or_none(self._spelled)
+        return self._journal.beginning().record if self.can_resume else None
 
-    def is_finished(self, record: Record) -> bool:
-        """Whether the run to resume has already ended."""
-        if not (self.resume and self._exists) or self._journal.exists():
-            return False
-        if (self.earlier_record() or {}).get("run") == record["run"]:
-            return True
-        raise FileExistsError(
-            f"{self.name} exists and is not the result of this run: give --overwrite to replace it"
+    def refusal(self, differences: Iterable[str] = ()) -> Exception:
+        """The error for an earlier run that is not this one."""
+        named = listing(list(differences) or ["its data"])
+        if self.has_ended:
+            why = f", since it differs in {named}" if self.earlier_record() else ""
+            return FileExistsError(
+                f"{self.name} exists and is not the result of this run{why}: "
+                "give --overwrite to replace it"
+            )
+        return OtherRunError(
+            f"the run in {self.partial} differs in {named}: "
+            "resume with the same input and options, or give --overwrite"
         )
 
     @contextmanager
-    def writing(self, shape: tuple[int, ...], record: Record) -> Iterator[None]:
-        """Take slices by `append`, from slice `done` on, and publish them if nothing is raised."""
-        self._record = record
+    def drafting(self, shape: tuple[int, ...], record: Record) -> Iterator[Draft]:
+        """Give the draft, as an earlier run left it or new, and publish it once it is finished."""
+        self._check_place()
         self.partial.mkdir(exist_ok=True)
         with _locked(self.partial / "lock", self.name):
-            resumed = self.resume and self._journal.exists() and self._load()
-            self._saved, self._saved_at = self.done, time.monotonic()
+            draft, keep = None, self._journal.exists()
             try:
-                if not resumed:
-                    self._start(shape)
-                yield
-                self._writer.finish(self._offset, shape)
-                self._checkpoint()
-                self._publish()
+                self._check_unused()  # again, since tuning takes a while
+                keep = keep and self._resume
+                draft = self._open_draft(shape, record, keep)
+                yield draft
+                self._publish(draft)
             except BaseException as error:
-                self._keep_what_is_done(error)
+                if isinstance(error, OSError) and error.errno in _DISK_FULL:
+                    error.filename = str(self.name)
+                if draft and draft.done and not isinstance(error, OtherRunError):
+                    error.add_note(f"{draft.done} slices are kept in {self.partial} for --resume")
+                with suppress(OSError):
+                    self._clear_scratch()
+                if not (keep or (draft and draft.done)):
+                    shutil.rmtree(self.partial, ignore_errors=True)
                 raise
         shutil.rmtree(self.partial, ignore_errors=True)
 
-    def append(self, slices: np.ndarray) -> None:
-        self._writer.write(self._offset, self.done, slices, self._record)
-        self.done += len(slices)
-        if not self._saved or time.monotonic() > self._saved_at + _CHECKPOINT_SECONDS:
-            self._checkpoint()
-
-    def _start(self, shape: tuple[int, ...]) -> None:
-        self._journal.unlink(missing_ok=True)
-        shutil.rmtree(self._writer.path, ignore_errors=True)
-        with suppress(FileNotFoundError):
-            self._writer.path.unlink()
-        self.require_space(math.prod(shape) * DTYPE.itemsize)
-        self._offset = self._writer.start(shape, self._record)
-
-    def _read_journal(self) -> tuple[Record, int, int]:
-        try:
-            journal = json.loads(self._journal.read_text())
-            return dict(journal["record"]), journal["done"], journal["offset"]
-        except (ValueError, KeyError, TypeError) as error:
-            raise ValueError(
-                f"{self._journal} is damaged: give --overwrite to start again"
-            ) from error
-
-    def _load(self) -> bool:
-        before, done, self._offset = self._read_journal()
-        if before.get("run") != self._record["run"]:
-            changed = [key for key, value in self._record.items() if before.get(key) != value]
-            changed = [key for key in changed if key not in ("run", "source")]
-            raise ValueError(
-                f"the run in {self.partial} differs in {listing(changed or ['its data'])}: "
-                "resume with the same input and options, or give --overwrite"
-            )
-        self.done = done if self._writer.path.exists() else 0
-        return self._writer.path.exists()
-
-    def _checkpoint(self) -> None:
-        """The journal never counts a slice that is not on the disk."""
-        done = self.done
-        self._writer.flush()
-        write_json(self._journal, {"done": done, "offset": self._offset, "record": self._record})
-        self._saved, self._saved_at = done, time.monotonic()
-
-    def _keep_what_is_done(self, error: BaseException) -> None:
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            error.filename = str(self.name)
-        if self.done:
-            with suppress(OSError):
-                self._checkpoint()
-        if self._saved:
-            with suppress(OSError):
-                (self.partial / "scan").unlink()
-            error.add_note(f"{self._saved} slices are kept in {self.partial} for --resume")
-        else:
+    def clear_up(self) -> None:
+        """After a run that has ended, which may have been killed before it could."""
+        if self._journal.exists():
             shutil.rmtree(self.partial, ignore_errors=True)
 
-    def _publish(self) -> None:
+    def _clear_scratch(self) -> None:
+        """With the permit gone, a task that lingers on a cluster writes no more."""
+        for path in (*self.partial.glob("permit-*"), self.scratch):
+            remove(path)
+
+    def _open_draft(self, shape: tuple[int, ...], record: Record, resumed: bool) -> Draft:
+        self._clear_scratch()
+        if not resumed:
+            self._journal.clear()
+            remove(self._draft)
+            self.require_space(self.bytes_for(shape))
+        elif self._journal.beginning().record["run"] != record["run"]:
+            raise self.refusal()
+        writer = self._format(self._draft, shape, record)
+        writer.prepare(record)
+        if not resumed:
+            self._journal.begin(Beginning(record, self._overwrite))
+        (permit := self.partial / f"permit-{uuid.uuid4().hex}").touch()
+        return Draft(Pen(writer, permit), self._journal, record)
+
+    def _publish(self, draft: Draft) -> None:
+        if not draft.finished:
+            raise RuntimeError("the draft was not finished")
+        self._clear_scratch()
+        self._check_place()
+        if not self._overwrite and self._exists:
+            raise FileExistsError(f"{self.name} has appeared during the run: move it away")
         if self._sidecar:
-            write_json(self._sidecar, self._record)
-        if self.path.is_dir():
-            self._check_place((), folder=True)
-            shutil.rmtree(self.partial / "replaced", ignore_errors=True)
+            self._check_sidecar()
+            remove(self.partial / "record.json")
+            write_whole(self.partial / "record.json", json_bytes(draft.record))
+            (self.partial / "record.json").replace(self._sidecar)
+        if self._overwrite and self.path.is_dir():
+            remove(self.partial / "replaced")
             self.path.rename(self.partial / "replaced")
-        self._writer.path.replace(self.path)
-        self._journal.unlink()
+        if self._overwrite:
+            self._draft.replace(self.path)
+        else:
+            _rename_without_replacing(self._draft, self.path)
+        self._journal.clear()
+
+
+def _rename_without_replacing(draft: Path, path: Path) -> None:
+    if draft.is_dir():
+        with suppress(FileNotFoundError):
+            path.rmdir()  # which fails unless it is empty
+        draft.rename(path)
+        return
+    try:
+        os.link(draft, path)
+    except FileExistsError:
+        raise FileExistsError(f"{path} has appeared during the run: move it away") from None
+    except OSError:  # some file systems have no hard links
+        draft.rename(path)
+
+
+def _check_kind(path: Path, members: str) -> None:
+    """If it is there, it must be a plain file, or a folder whose files all match `members`."""
+    if path.exists() and not (path.is_dir() if members else path.is_file()):
+        raise FileExistsError(f"{path} is not a {'folder' if members else 'plain file'}")
+    files = (file for file in path.rglob("*") if file.is_symlink() or not file.is_dir())
+    found = (file.relative_to(path).as_posix() for file in files)
+    others = list(islice((name for name in found if not re.fullmatch(members, name)), 3))
+    if others:
+        raise FileExistsError(
+            f"the folder {path} holds other files (such as {listing(others)}), "
+            "and is never replaced: choose another output"
+        )
 
 
 @contextmanager
 def _locked(path: Path, name: Path) -> Iterator[None]:
-    with path.open("w") as file:
+    with path.open("a") as file:
         if sys.platform != "win32":
             import fcntl
 
@@ -217,10 +275,14 @@ def _locked(path: Path, name: Path) -> Iterator[None]:
 
 def read_record(path: str | os.PathLike[str]) -> Record:
     """The record of the run that made an output, from that output or from a .json file."""
-    if not Path(path).exists():
+    place = Path(path)
+    if not place.exists():
         raise ValueError(f"{path} holds no record of a fastkr run: it does not exist")
     try:
-        record = stored_record(Path(path))
+        if place.suffix.lower() == ".json" and place.is_file():
+            record = json.loads(place.read_bytes())
+        else:
+            record = writer_for(place).read_record(place)
     except (ImportError, MemoryError, PermissionError):
         raise
     except Exception as error:  # parsers raise anything on a file that is not theirs
@@ -230,9 +292,12 @@ def read_record(path: str | os.PathLike[str]) -> Record:
     return record
 
 
+def _record_or_none(path: Path) -> Record | None:
+    with suppress(ValueError):
+        return read_record(path)
+    return None
+
+
 def middle_slice(path: Path) -> np.ndarray:
     """Of a finished output."""
-    with ExitStack() as resources:
-        opened = open_file(path, resources)
-        volume = opened.frames("/volume") if isinstance(opened, Archive) else opened.data
-        return volume.read(slice(len(volume) // 2, len(volume) // 2 + 1))[0]
+    return writer_for(path).middle_slice(path)

@@ -1,34 +1,40 @@
-"""A whole run: check, choose, and move the slabs."""
+"""A whole run: check, choose, and fill the output."""
 
 import logging
 import os
 import warnings
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, closing
-from functools import partial
-from itertools import pairwise
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
 from fastkr import _checks as checks
 from fastkr._inputs import MissingRaysWarning
+from fastkr._version import __version__
 from fastkr.backends.threads import thread_scope
 from fastkr.io import Scan
 from fastkr.io.output import Output
+from fastkr.io.writers.base import DATA_CHECKSUM, Record
 from fastkr.options import Values
 from fastkr.prep.source import Source
-from fastkr.prep.step import Slab
-from fastkr.prep.stored import Stored
 from fastkr.prep.table import checked_shape
 from fastkr.recipe.making import make_recipe
 from fastkr.recipe.options import checked_model
+from fastkr.recipe.recipe import as_json
+from fastkr.volume.cluster import Cluster
+from fastkr.volume.connection import connection_to
+from fastkr.volume.filling import Filling
+from fastkr.volume.origins import (
+    UNKNOWN_CHECKSUM,
+    data_checksum,
+    row_checksums,
+    stamp_of,
+    view_checksum,
+)
 from fastkr.volume.replay import Replay
 from fastkr.volume.task import Task, chosen_rows, run_identity, run_record, slab_size
-from fastkr.volume.workers import Cluster, ThisProcess, workers_at
+from fastkr.volume.workers import Progress, ThisProcess, Workers
 
-Progress = Callable[[str, float], object]
 _log = logging.getLogger("fastkr")
 
 
@@ -67,8 +73,9 @@ def reconstruct_volume(
     scan : fastkr.io.Scan or path
         Open a `Scan` to give angles, flats or darks. It is left open.
     output : path
-        Ends in ``.tif``, ``.h5``, ``.mrc`` or ``.npy``; with no suffix, a folder of TIFFs. It holds
-        float32 of shape (rows, n, n), or (n, n) for a single sinogram, and appears when complete.
+        Ends in ``.tif``, ``.h5``, ``.mrc``, ``.npy`` or ``.ome.zarr``; with no suffix, a folder of
+        TIFFs. It holds float32 of shape (rows, n, n), or (n, n) for a single sinogram, and appears
+        when complete.
     values : {"counts", "transmission", "attenuation"}, optional
         What the scan holds. By default it is inferred.
     rows : slice, optional
@@ -88,14 +95,15 @@ def reconstruct_volume(
     threads : int, optional
         For this process. With a scheduler also for each task, where the default is 1.
     scheduler : str or distributed.Client, optional
-        The Dask cluster that reconstructs the slabs. Its workers need fastkr, but not the files.
+        The Dask cluster that reconstructs the slabs. Its scheduler and workers need this version
+        of fastkr. Workers that cannot reach the files are sent the data.
     resume : bool
         Finish an interrupted run that had the same scan and arguments, if there is one.
     overwrite : bool
         Replace an existing output, once the new one is complete.
     progress : callable, optional
-        Called in this thread with a stage ("unpacking", "planning" or "reconstructing") and its
-        fraction done. Raise from it to stop.
+        Called in this thread with a stage ("unpacking", "planning", "reconstructing", or for
+        OME-Zarr "pyramid") and its fraction done. Raise from it to stop.
     recipe : dict or path, optional
         The record of an earlier run, or its output. Nothing is then chosen anew, so no option of
         the preparation, the model or the prior may be given. `rows` are by default that run's.
@@ -130,26 +138,51 @@ def reconstruct_volume(
         side = asked["size"] or expected[2]
         slab_size(stored, expected, side, 1)
         if not (target.can_resume or replay):
-            target.require_space(4 * expected[1] * side**2)
-        workers = stack.enter_context(workers_at(scheduler, threads))
+            target.require_space(target.bytes_for((expected[1], side, side)))
+        workers: Workers = ThisProcess()
+        if scheduler is not None:
+            workers = Cluster(stack.enter_context(connection_to(scheduler)), threads)
 
-        run = run_identity(stored, chosen, replay.record if replay else asked)
-        if (earlier := target.earlier_record()) and earlier.get("run") == run:
+        stamp, choices = stamp_of(scan.inputs), replay.record if replay else asked
+        run = run_identity(stored, chosen, {**choices, "view": view_checksum(scan.frames, chosen)})
+        earlier = target.earlier_record()
+        if target.can_resume and (earlier or {}).get("run") != run:
+            raise target.refusal(_differences(earlier or {}, replay, asked, chosen))
+        if earlier:
             replay = Replay(earlier)  # tuning again might round otherwise
         made = replay.recipe(source) if replay else make_recipe(source, source.angles, asked)
         stored.forget()
-        task, record = Task.of(made, chosen), run_record(made, stored, chosen, run)
+        task = Task.of(made, chosen)
+        record = earlier or {
+            **run_record(made, stored, chosen, run),
+            DATA_CHECKSUM: UNKNOWN_CHECKSUM,
+        }
         for line in (*describe(scan), *made.describe(), f"solver: {record['solver']}"):
             _log.info("%s", line)
 
-        if target.is_finished(record):
+        if earlier and target.has_ended:
+            checksums = row_checksums(scan.frames, task.stored_rows(slice(None)))
+            if data_checksum(checksums) != record[DATA_CHECKSUM]:
+                raise target.refusal()
+            target.clear_up()
             _log.info("%s is already complete", output)
             return record
         shape = (len(task.slices), made.size, made.size)[3 - scan.frames.stored_axes :]
-        with target.writing(shape, record):
-            _move_slabs(stored, task, workers, target, report)
+        with target.drafting(shape, record) as draft:
+            Filling(stored, stamp, task, target, draft, workers, report).complete()
         _log.info("wrote: %s, %s, float32", output, " × ".join(map(str, shape)))
     return record
+
+
+def _differences(earlier: Record, replay: Replay | None, asked: Values, rows: range) -> list[str]:
+    """What this run is asked that an earlier one was not."""
+    if earlier.get("fastkr_version") != __version__ or "recipe" not in earlier:
+        return ["the version of fastkr"]
+    recipe = earlier["recipe"]
+    options = as_json(replay.record["options"] if replay else dict(asked))
+    changed = [name for name, value in options.items() if recipe["options"].get(name) != value]
+    changed += ["rows"] * (recipe["rows"] != [rows.start, rows.stop])
+    return changed or ["its recipe or its data"] * bool(replay)
 
 
 def file_options(given: Values) -> dict[str, Any]:
@@ -177,51 +210,3 @@ def describe(scan: Scan) -> list[str]:
     views, rows, columns = scan.shape
     size = f"{views} views × {rows} rows × {columns} columns of {scan.dtype.name}"
     return [f"scan: {scan.format}, {size}", *scan.notes]
-
-
-def _move_slabs(
-    stored: Stored, task: Task, workers: ThisProcess | Cluster, target: Output, report: Progress
-) -> None:
-    first, total, size = target.done, len(task.slices), task.recipe.size
-    if first:
-        _log.info("resuming: %d of %d slices are done", first, total)
-    if first == total:
-        return
-    step = slab_size(stored, task.shape, size, workers.threads)[0]
-    left, in_a_slab = (task.stored_rows(slice(first, stop)) for stop in (total, first + step))
-    if need := stored.unpacked_bytes(left, len(in_a_slab)):
-        target.require_space(need + 4 * (total - first) * size**2)
-        stored.unpack(left, target.partial / "scan", partial(report, "unpacking"))
-    parts = [slice(start, min(start + step, total)) for start in range(first, total, step)]
-    missing = 0
-
-    def planning(done: float) -> None:
-        report("planning", done)
-        if done == 1:
-            report("reconstructing", first / total)
-
-    with ThreadPoolExecutor(2, thread_name_prefix="fastkr-files") as files:
-        written: Future[None] | None = None
-        slabs = _read_ahead(files, stored, task, parts)
-        with closing(workers.results(task, slabs, planning)) as results:
-            for part, (slices, count) in zip(parts, results, strict=True):
-                if written:
-                    written.result()
-                written = files.submit(target.append, slices)
-                missing += count
-                report("reconstructing", part.stop / total)
-        if written:
-            written.result()
-    if missing:
-        rays = (total - first) * task.shape[0] * task.shape[2]
-        _log.info("missing: %d of %d rays, from bad pixels or NaN", missing, rays)
-
-
-def _read_ahead(
-    files: ThreadPoolExecutor, stored: Stored, task: Task, parts: list[slice]
-) -> Iterator[tuple[Slab, slice]]:
-    coming = files.submit(stored.read, task.stored_rows(parts[0]))
-    for part, following in pairwise(parts):
-        slab, coming = coming.result(), files.submit(stored.read, task.stored_rows(following))
-        yield slab, part
-    yield coming.result(), parts[-1]

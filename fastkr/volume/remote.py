@@ -1,0 +1,154 @@
+"""What runs on a Dask worker."""
+
+import threading
+import uuid
+import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastkr._inputs import MissingRaysWarning
+from fastkr._version import __version__
+from fastkr.backends.threads import thread_scope
+from fastkr.io.draft import Pen
+from fastkr.io.frames import ALL, Frames, Gathered, Raw, unpacked
+from fastkr.io.journal import Entry, Origin
+from fastkr.prep.step import Slab
+from fastkr.priors.base import Reconstructor
+from fastkr.volume.origins import origin_of, stamp_of
+from fastkr.volume.task import Task
+
+_MOST_RUNS = 2  # held by a worker, since a run that is killed cannot clear up
+
+
+@dataclass(frozen=True)
+class Unseen:
+    """The answer of a worker that cannot reach the files of its task."""
+
+    cause: str
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What all the tasks of a run need. It is sent once."""
+
+    name: str
+    version: str
+    task: Task
+    threads: int
+    pen: Pen
+    reopening: Callable[[], AbstractContextManager[Frames]]
+    inputs: list[Path]
+    stamp: str
+
+
+@dataclass(frozen=True)
+class Order:
+    """For one slab. It is opaque to Dask, which would otherwise search and hash the arguments."""
+
+    part: slice
+    slab: Slab  # with no views in its data, if the worker is to read them
+    copies: tuple[Raw, ...] = ()  # of the scan, where it was unpacked
+    first_copied: int = 0  # the detector row at which those start
+
+
+@dataclass(frozen=True)
+class Made:
+    """A slab in the draft, or else its slices, from a worker that cannot write there."""
+
+    result: Entry | tuple[np.ndarray, Origin]
+    missing: int  # rays
+
+
+class _Held:
+    """What a worker keeps from one task of a run to the next."""
+
+    def __init__(self, shared: Shared) -> None:
+        self.shared, self.files = shared, ExitStack()
+        self._lock = threading.Lock()
+        self._frames: Frames | None = None
+        self._reconstructor: Reconstructor | None = None
+
+    def frames(self) -> Frames:
+        with self._lock:
+            if self._frames is None:
+                # The same path may hold another file here, as on a node's own disk.
+                if stamp_of(self.shared.inputs) != self.shared.stamp:
+                    raise OSError("its files are absent there, or are not the same")
+                self._frames = self.files.enter_context(self.shared.reopening())
+            return self._frames
+
+    def reconstructor(self) -> Reconstructor:
+        from distributed import get_worker
+
+        with self._lock:
+            if self._reconstructor is None:
+                warnings.filterwarnings("ignore", category=MissingRaysWarning)
+                # The worker's other threads wait for this, so it may use their cores.
+                with thread_scope(max(self.shared.threads, get_worker().state.nthreads)):
+                    self._reconstructor = self.shared.task.build()
+            return self._reconstructor
+
+
+_held: dict[str, _Held] = {}
+_holding = threading.Lock()
+
+
+def _held_for(shared: Shared) -> _Held:
+    if shared.version != __version__:
+        raise ImportError(f"a Dask worker has fastkr {__version__}, and not {shared.version}")
+    with _holding:
+        if shared.name not in _held:
+            while len(_held) >= _MOST_RUNS:
+                # Not closed, since that run may be alive: its files close with its last task.
+                del _held[next(iter(_held))]
+            _held[shared.name] = _Held(shared)
+        return _held[shared.name]
+
+
+def forget(name: str) -> None:
+    with suppress(KeyError):
+        _held.pop(name).files.close()
+
+
+def keep(shared: Shared) -> Shared:
+    """As a task's result it can be made again when a worker is lost, unlike scattered data."""
+    return shared
+
+
+def make_slab(order: Order, shared: Shared) -> Made | Unseen:
+    held, slab = _held_for(shared), order.slab
+    if not len(slab.data):
+        try:
+            frames = Gathered.joined("the scan", order.copies) if order.copies else held.frames()
+            rows = slice(slab.rows.start - order.first_copied, slab.rows.stop - order.first_copied)
+            slab = replace(slab, data=frames.read(ALL, rows))
+        except (OSError, ValueError, ImportError) as error:
+            return Unseen(str(error) or repr(error))
+    reconstructor, origin = held.reconstructor(), origin_of(slab, shared.stamp)
+    with thread_scope(shared.threads):
+        slices, missing = shared.task.apply(reconstructor, slab, order.part)
+    if not shared.pen.can_write():
+        return Made((slices, origin), missing)
+    return Made(shared.pen.store(order.part.start, slices, origin), missing)
+
+
+def unpack_views(views: range, rows: range, path: Path, shared: Shared) -> Raw | Unseen:
+    try:
+        frames = _held_for(shared).frames()
+    except (OSError, ValueError, ImportError) as error:
+        return Unseen(str(error) or repr(error))
+    if not shared.pen.can_write():
+        return Unseen("it is compressed, and they cannot unpack it beside the output")
+    some = Gathered(frames.name, [(frames, view) for view in views])
+    copy = unpacked(some, rows, own := path.with_suffix(f".{uuid.uuid4().hex}"), lambda _: 0)
+    own.replace(path)  # so that a task that runs twice never empties a copy in use
+    return Raw(path, 0, copy.shape, copy.dtype)
+
+
+def on_draft(pen: Pen, job: Callable[[], Any]) -> Any:
+    return job() if pen.can_write() else Unseen("the output is out of reach")
