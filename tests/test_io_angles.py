@@ -83,6 +83,8 @@ def test_spellings(name, tmp_path):
         ("[ZValue = 0]\nTiltAngle = 3\n[ZValue = 1]\nTiltAngle = -6O", "line 4: '-6O'"),
         ("[ZValue = 0]\nTiltAngle = 3\n[ZValue = 2]\nTiltAngle = 6", "no TiltAngle for ZValue 1"),
         ("(1.5)\n2.5\n3.5", "line 1"),
+        ("n,angle\n0,about 1.5\n1,2.5\n2,3.5", "line 2: 'about 1.5'"),
+        ("n,angle\n0,home\n1,2.5\n2,3.5", "line 2: 'home'"),
         ("n,angle\n0,1.5\n1,\n2,3.5", "line 3"),
         ("n,angle\n0,1.5\n1,2.5\nTotal,4", "line 4"),
         ("1.5\nnan\n4.5", "index 1"),

@@ -96,7 +96,7 @@ def test_als_with_a_lost_view_and_flats_on_the_way(tmp_path):
     with h5py.File(path, "r+") as file:
         del file["white_rock_0012/white_rock_0012_0000_0009.tif"]
         file["white_rock_0012/white_rock_0012bak_0000_0020.tif"] = SCAN.flats[:1]
-    with pytest.warns(UserWarning, match="47 of its 48"), Scan(path, flats=None) as scan:
+    with pytest.warns(UserWarning, match="47 of its 48"), Scan(path) as scan:
         assert_allclose(scan.angles, np.delete(SCAN.angles, 9))
         assert scan.flat_places.tolist() == [0, 19, 47]
         assert (scan.pixel_size, scan.pixel_unit) == (0.0065, "mm")
@@ -175,6 +175,9 @@ def test_more_sources_than_may_be_open(axis, tmp_path):
     try:
         with Scan(path, axes="y:theta:x" if axis else None) as scan:
             whole, some = scan.read(), scan.read(slice(1, None, 2))
+            (tmp_path / "7.h5").unlink()
+            with pytest.raises(ValueError, match=r"lost its source file .*7\.h5"):
+                scan.read()
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
     assert_array_equal(whole, SCAN.counts)
@@ -223,11 +226,13 @@ data = file.create_dataset("exchange/data", (0, 5, 40), "u2", maxshape=(None, 5,
 file["exchange/theta"] = np.arange(48 if sys.argv[3] else 30) * 3.75
 if sys.argv[3]:
     file.swmr_mode = True
-data.resize(30, 0)
-data[:] = np.arange(30)[:, None, None]
-file.flush()
-print(flush=True)
-sys.stdin.read()
+for views in (30, 40):
+    data.resize(views, 0)
+    data[:] = np.arange(views)[:, None, None]
+    file.flush()
+    print(flush=True)
+    if not sys.stdin.readline():
+        break
 """
 
 
@@ -236,7 +241,7 @@ def being_written(path, version, swmr):
     command = [sys.executable, "-c", WRITER, path, version, "swmr" * swmr]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
         writer.stdout.readline()
-        yield
+        yield writer
 
 
 @pytest.mark.parametrize(("version", "swmr"), [("latest", True), ("earliest", False)])
@@ -248,6 +253,19 @@ def test_a_file_that_is_being_written(version, swmr, tmp_path):
             with Scan(tmp_path / name) as scan:
                 assert scan.read()[:, 0, 0].tolist() == list(range(30))
                 assert_allclose(scan.angles, SCAN.angles[:30])
+
+
+def test_reopening_a_file_that_has_grown(tmp_path):
+    with being_written(tmp_path / "a.h5", "latest", True) as writer:
+        with Scan(tmp_path / "a.h5") as scan:
+            reopen = scan.reopening()
+        writer.stdin.write(b"\n")
+        writer.stdin.flush()
+        writer.stdout.readline()
+        with reopen() as frames:
+            assert frames.read()[:, 0, 0].tolist() == list(range(30))
+        with Scan(tmp_path / "a.h5") as scan:
+            assert scan.shape[0] == len(scan.angles) == 40
 
 
 def test_a_writer_that_shuts_readers_out_is_named(tmp_path):

@@ -1,6 +1,7 @@
 """TIFF's tags and series, and folders of images."""
 
 import logging
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -190,6 +191,20 @@ def test_a_list_that_disagrees_with_the_names(tmp_path):
     turns = np.arange(SCAN.views) * np.radians(111.246118)
     with Scan(tmp_path, angles=turns) as scan:
         assert_array_equal(scan.angles, turns)
+
+
+@pytest.mark.parametrize("pattern", ["{a}_{i:03}.tif", "{i:03}_{a}.tif", "{i}_{a}.tif"])
+def test_whole_degrees_that_look_like_a_counter(pattern, tmp_path):
+    for index, frame in enumerate(SCAN.counts):
+        tifffile.imwrite(tmp_path / pattern.format(a=index * 7 % 48, i=index), frame)
+    with nullcontext() if "03" in pattern else pytest.warns(UserWarning, match="two counters"):
+        assert_array_equal(values(tmp_path), SCAN.counts)
+
+
+def test_a_page_that_kept_the_description_of_its_stack(tmp_path):
+    description = '{"shape": [48, 5, 40]}'
+    tifffile.imwrite(tmp_path / "a.tif", SCAN.counts[0], description=description, metadata=None)
+    assert_array_equal(values(tmp_path / "a.tif")[:, 0], SCAN.counts[0])
 
 
 def test_one_counter_through_flats_and_views_places_the_flats(tmp_path):

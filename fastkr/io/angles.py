@@ -124,15 +124,18 @@ def _parse(text: str, path: Path) -> AngleList:
     titles: list[str] = []
     lines: dict[int, str] = {}
     unit = None
-    for number, whole in enumerate(_named_column(text.splitlines()), 1):
+    column, heading = _named_column(text.splitlines())
+    for number, whole in enumerate(column, 1):
         line = _COMMENT.split(whole)[0]
         bare = re.sub(r"['\[\]]", " ", _RADIANS.sub(" ", _DEGREES.sub(" ", line)))
         bare = _LABEL.sub("", bare).strip(" \t,;")
         words = [word for word in re.split(r'[\s;,|"]+', bare) if word]
-        if words and _NUMBER.fullmatch(words[0]) and (lines or not _is_prose(words)):
+        # Under a heading, only a row of units or a rule may come before the angles.
+        started = bool(lines) or (number > heading and re.search(r"\w", bare) is not None)
+        if words and _NUMBER.fullmatch(words[0]) and (started or not _is_prose(words)):
             lines[number] = bare
             unit = unit or unit_in(line)
-        elif words and (lines or _is_mistyped(words)):
+        elif words and (started or _is_mistyped(words)):
             raise BadFileError(f"{path}, line {number}: {whole.strip()[:40]!r} is not an angle")
         elif not lines:
             titles.append(whole.replace("_", " "))
@@ -142,8 +145,11 @@ def _parse(text: str, path: Path) -> AngleList:
     return AngleList(values, unit or unit_in(" ".join(titles)), str(path))
 
 
-def _named_column(lines: list[str]) -> list[str]:
-    """Of a table with one heading that says angle, that column alone. Other lists as they are."""
+def _named_column(lines: list[str]) -> tuple[list[str], int]:
+    """Of a table with one heading that says angle, that column alone and the heading's line.
+
+    Other lists as they are, and their last line.
+    """
     for start, header in enumerate(lines[:100]):
         mark = next((mark for mark in "\t;|," if mark in header), " ")
 
@@ -163,8 +169,8 @@ def _named_column(lines: list[str]) -> list[str]:
         widths = [len(row) for row in rows if row]
         if len(widths) > 1 and set(widths) == {len(headings)}:
             column = [_angle_cell(row, named[0]) if row else "" for row in rows]
-            return [*lines[:start], headings[named[0]], *column]
-    return lines
+            return [*lines[:start], headings[named[0]], *column], start + 1
+    return lines, len(lines)
 
 
 def _angle_cell(row: list[str], column: int) -> str:

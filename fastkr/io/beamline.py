@@ -34,7 +34,7 @@ class Beamline(Hdf5):
 
 
 READER = Reader(
-    "HDF5",
+    "HDF5/NeXus",
     (".h5", ".hdf5", ".hdf", ".nxs", ".nx"),
     lambda head: has_signature(head) and not head.startswith(b"MATLAB"),
     Beamline,

@@ -82,7 +82,7 @@ def read_scan_folder(
 
     flats = sorted(named(_RAW_FLAT) or named(_MEDIAN_FLAT), key=_counter)
     darks, summed = named(_MEAN_DARK), named(_SUMMED_DARK)
-    infos = sorted(folder.glob("[!.]*.info"))
+    infos = sorted(folder.glob("[!.]*.[iI][nN][fF][oO]"))
     if not (flats or summed or infos):
         return None
     settings = _settings(infos[0]) if len(infos) == 1 else {}

@@ -72,12 +72,17 @@ class Folder:
         pattern = self._projections(having["data"])
         numbering = Numbering(self.series[pattern])
         files, flats, darks = numbering.files, *map(self._files, (having["flat"], having["dark"]))
+        if numbering.in_doubt:
+            warn(
+                f"{pattern} has two counters that disagree: the files are in the order of the first"
+            )
         _warn_of_gaps(files, numbering.counter, flats + darks)
         found = self._stack(files)
         found.knows_axes = len(files) > 1  # a lost file must not pass for swapped axes
         found.flats = partial(self._references, "flat", flats, found)
         found.darks = partial(self._references, "dark", darks, found)
-        found.flat_places = partial(self._flat_places, files, flats)
+        if len(files) == len(found.data):
+            found.flat_places = partial(self._flat_places, files, flats)
         found.notes.append(f"projections: {pattern}, from {files[0].name} to {files[-1].name}")
         if unused := [other for other in having["data"] if other != pattern]:
             found.notes.append(f"not used: {listing(unused)}")

@@ -61,9 +61,10 @@ def _add_lists_beside(found: Contents, path: Path) -> None:
 
     def beside(*suffixes: str) -> list[Path]:
         names = [stem + suffix for suffix in suffixes for stem in (path.stem, path.name)]
+        names += [name[: name.rindex(".")] + name[name.rindex(".") :].upper() for name in names]
         return [file for file in map(path.with_name, names) if file.is_file()]
 
-    lists, logs = beside(*_TILT_LISTS), beside(".mdoc")[::-1]
+    lists, logs = beside(*_TILT_LISTS), sorted(beside(".mdoc"), key=lambda file: -len(file.name))
     if lists or (logs and found.frame_angles is None):
         found.angles = partial(read_angle_list, (lists or logs)[0])
     found.files = [*(now(found.files) or ()), *lists, *logs]

@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+import threading
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
@@ -24,6 +25,7 @@ from fastkr.io.hdf5_files import (
 from fastkr.io.optional import require
 
 _DEEPEST = 8  # virtual datasets within virtual datasets: more is a loop
+_SHARES = 8  # of the spare files: flats, darks and the host need theirs too
 
 
 @dataclass
@@ -152,16 +154,22 @@ class _Sources:
                     seen[along[along < len(seen)]] = True
         self.boxes = np.array(boxes).reshape(-1, dataset.ndim, 2)
         self.chunks = next((store.chunks for store in self.stores.values() if store.chunks), None)
-        self.are_many = self.files_for(self.everything) > _spare_files()
+        self.are_many = self.files_for(self.everything) > _spare_files() // _SHARES
         if dataset.size:  # gaps along the other axes lie between a detector's modules
             _check_written(float(mapped[0].mean()), dataset, label)
 
-    def files_for(self, block: list[range]) -> int:
-        """How many files HDF5 opens to read a block."""
+    def _met_by(self, block: list[range]) -> set[tuple[Path, str]]:
         first, last = np.array([(part.start, part.stop - 1) for part in block]).T
         met = np.all((self.boxes[..., 0] <= last) & (self.boxes[..., 1] >= first), axis=1)
-        sources = {self.users[index] for index in np.flatnonzero(met)}
-        return len({path for path, _ in sources}) + sum(self.stores[s].files for s in sources)
+        return {self.users[index] for index in np.flatnonzero(met)}
+
+    def paths_for(self, block: list[range]) -> set[Path]:
+        return {path for path, _ in self._met_by(block)}
+
+    def files_for(self, block: list[range]) -> int:
+        """How many files HDF5 opens to read a block, with those that the sources draw on."""
+        further = sum(self.stores[source].files for source in self._met_by(block))
+        return len(self.paths_for(block)) + further
 
     def _blocks(
         self, settings: Any, index: int, shape: tuple[int, ...]
@@ -195,6 +203,7 @@ class _Sources:
         problem = f"{self.label} is a virtual dataset, and its source"
         if (path := virtual_source(file_name, self.home)) is None:
             raise BadFileError(f"{problem} file {file_name} is missing")
+        path = path.absolute()
         if (path, name) not in self.stores:
             try:
                 with open_hdf5(path, self.mode) as file:
@@ -232,11 +241,15 @@ class _InPieces:
     def __init__(self, dataset: Any, sources: _Sources) -> None:
         self.shape, self.dtype, self.ndim = dataset.shape, dataset.dtype, dataset.ndim
         self.file, self.name, self.sources = dataset.file, dataset.name, sources
+        self.lock = threading.Lock()  # two readers would keep each other's sources open
 
     def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
         block = [range(size)[part] for size, part in zip(self.shape, key, strict=True)]
         values = np.empty([len(part) for part in block], self.dtype)
-        self._fill(values, block, _spare_files())
+        if lost := [path for path in self.sources.paths_for(block) if not path.is_file()]:
+            raise BadFileError(f"{self.sources.label} has lost its source file {lost[0]}")
+        with self.lock:
+            self._fill(values, block, _spare_files())
         return values
 
     def _fill(self, values: np.ndarray, block: list[range], spare: int) -> None:

@@ -20,21 +20,22 @@ class Numbering:
 
     def __init__(self, files: list[Path]) -> None:
         places = zip(*(re.findall(NUMBER, file.stem) for file in files), strict=True)
-        fields = [_values(texts) for texts in places if len(set(texts)) > 1]
-        # An angle in whole degrees may look like a counter, which then follows it.
-        counter = next((field for field in reversed(fields) if _is_counter(field)), None)
-        keys: list[Any] = (
-            counter or list(zip(*fields, strict=True)) or [file.name for file in files]
-        )
-        order = sorted(range(len(files)), key=keys.__getitem__)
+        fields = {texts: _values(texts) for texts in places if len(set(texts)) > 1}
+        counters = [texts for texts, field in fields.items() if _is_counter(texts, field)]
+        # An angle in whole degrees may look like a counter, but is less often padded with zeros.
+        padded = [texts for texts in counters if len(set(map(len, texts))) == 1]
+        rivals = [np.ravel(fields[texts]) for texts in padded or counters]
+        self.in_doubt = any(np.any(np.argsort(r) != np.argsort(rivals[0])) for r in rivals)
+        keys: list[Any] = list(rivals[0] if rivals else zip(*fields.values(), strict=True))
+        order = sorted(range(len(files)), key=(keys or files).__getitem__)
         self.files = [files[index] for index in order]
-        self.counter = None if counter is None else np.ravel(counter)[order]
-        others = [np.ravel(f) for f in fields if f is not counter and len(f[0]) == 1]
-        texts = " ".join(file.stem for file in files)
-        # Whole numbers on their own are as likely a counter with a stride.
-        may_be_angles = counter is not None or re.search(r"\d\.\d|(?<![a-zA-Z\d])-\d", texts)
+        self.counter = rivals[0][order] if rivals else None
         angles = [
-            f[order] for f in others if may_be_angles and len(f) == len(files) and _is_turn(f)
+            np.ravel(field)[order]
+            for texts, field in fields.items()
+            if texts not in counters and len(field[0]) == 1 and _is_turn(np.ravel(field))
+            # Whole numbers on their own are as likely a counter with a stride.
+            if counters or "." in "".join(texts) or min(field)[0] < 0
         ]
         self.degrees = angles[0] if len(angles) == 1 else None
 
@@ -49,8 +50,8 @@ def _values(texts: tuple[str, ...]) -> list[tuple[float, ...]]:
     return [(float(text),) for text in texts]
 
 
-def _is_counter(field: list[tuple[float, ...]]) -> bool:
-    if len(field[0]) > 1:
+def _is_counter(texts: tuple[str, ...], field: list[tuple[float, ...]]) -> bool:
+    if len(field[0]) > 1 or "." in "".join(texts):
         return False
     values = np.sort(np.ravel(field))
     steps = np.diff(values)

@@ -16,7 +16,7 @@ from fastkr.geometry.angles import checked_angles
 from fastkr.io.angles import in_radians, read_angle_list
 from fastkr.io.archive import Archive
 from fastkr.io.formats import open_file
-from fastkr.io.frames import ALL, BadFileError, Flipped, Frames, reading
+from fastkr.io.frames import ALL, BadFileError, Flipped, Frames, Gathered, reading
 from fastkr.io.orientation import as_images, axes_for, oriented
 from fastkr.io.reader import Contents, Later, now
 from fastkr.io.references import mean_frame
@@ -276,7 +276,10 @@ def _reopened(
     path: Path, dataset: str | None, axes: str | None, shape: tuple[int, ...], dtype: np.dtype
 ) -> Iterator[Frames]:
     with ExitStack() as resources:
-        frames = _views(_contents(open_file(path, resources), dataset, path), axes)
+        found = _contents(open_file(path, resources), dataset, path)
+        frames = _views(found, axes)
+        if found.growing and len(frames) > shape[0]:
+            frames = Gathered(frames.name, [(frames, view) for view in range(shape[0])])
         if (frames.shape, frames.dtype) != (shape, dtype):
             raise BadFileError(
                 f"{path} now holds {frames.shape} of {frames.dtype}, not {shape} of {dtype}"

@@ -100,7 +100,7 @@ def _plain_series(path: Path, file: Any, pages: list[Any], notes: dict[str, None
         axes = {axis: stated.get(keys[axis], 1) for axis in (order if len(order) == 3 else keys)}
         if axes["C"] == first.samplesperpixel:
             axes["C"] = 1
-        if math.prod(axes.values()) == 1:
+        if math.prod(axes.values()) < max(len(pages), 2):
             axes = {"Z": max(stated.get("images", 1), len(pages))}
     elif file.is_shaped and first.description.startswith("{"):
         axes = _shaped_axes(json.loads(first.description), first, len(pages))
@@ -111,7 +111,7 @@ def _plain_series(path: Path, file: Any, pages: list[Any], notes: dict[str, None
 
 
 def _shaped_axes(stated: dict[str, Any], first: Any, pages: int) -> dict[str, int] | None:
-    """The axes that tifffile recorded, unless more pages were appended."""
+    """The axes that tifffile recorded, unless pages have since been added or taken out."""
     sizes = list(stated["shape"])
     while sizes and sizes[-1] == 1 and first.shape[-1] != 1:
         sizes.pop()
@@ -119,7 +119,8 @@ def _shaped_axes(stated: dict[str, Any], first: Any, pages: int) -> dict[str, in
     names = stated.get("axes", "")[: len(sizes)]
     if not len(set(names)) == len(sizes) > 0:
         names = "TZ"[-len(sizes) :] if 0 < len(sizes) <= 2 else "ABDEFGHJ"[: len(sizes)]
-    return dict(zip(names, sizes, strict=True)) if math.prod(sizes) >= pages else None
+    holds = math.prod(sizes) == pages or stated.get("truncated")
+    return dict(zip(names, sizes, strict=True)) if holds else None
 
 
 def _master_xml(path: Path, master: Path) -> str:
@@ -148,20 +149,20 @@ def _ome_series(
                 }
         return pages[member][offset]
 
-    found = []
+    found, home = [], (path.resolve() if path.is_symlink() else path).parent
     with opened(path, omexml=xml) as file:
         names = set(map(html.unescape, re.findall(r'FileName="([^"]+)"', file.ome_metadata)))
         for series in file.series:
             if series.kind not in ("ome", "mmstack"):
                 return []
             if lacking := sum(page is None or not page.offset for page in series.pages):
-                lost = sorted(name for name in names if not (path.parent / name).is_file())
+                lost = sorted(name for name in names if not (home / name).is_file())
                 raise BadFileError(
                     f"{path} lacks {lacking} of its {len(series.pages)} images"
                     + (f": the file {lost[0]} is missing" if lost else "")
                 )
             members = [
-                path if page.parent is file else path.parent / _name_within(page.parent, file)
+                path if page.parent is file else home / _name_within(page.parent, file)
                 for page in series.pages
             ]
             planes = [page_of(m, p.offset) for m, p in zip(members, series.pages, strict=True)]
