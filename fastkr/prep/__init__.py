@@ -1,16 +1,25 @@
 """From what a detector records to the line integrals that reconstruction takes."""
 
 from fastkr.prep.air import level_air
+from fastkr.prep.alignment import align_views
+from fastkr.prep.axis import find_shifts, find_tilt
 from fastkr.prep.binning import bin_pixels
 from fastkr.prep.center import find_center
+from fastkr.prep.consistency import check_consistency
 from fastkr.prep.correction import to_attenuation
+from fastkr.prep.orientation import is_axis_along_x
 from fastkr.prep.stripes import remove_stripes
 from fastkr.prep.values import infer_values
 
 __all__ = [
+    "align_views",
     "bin_pixels",
+    "check_consistency",
     "find_center",
+    "find_shifts",
+    "find_tilt",
     "infer_values",
+    "is_axis_along_x",
     "level_air",
     "remove_stripes",
     "to_attenuation",

@@ -114,9 +114,29 @@ def _locate(stack: np.ndarray, angles: np.ndarray) -> tuple[float | None, str]:
     first, last, span = _arc(angles)
     if contained:
         return _join_halves(stack, angles, angles[first], None)
-    if span < np.pi - _WIDEST_SEAM:
+    if not has_opposites(angles):
         return None, "a truncated object seen over less than a half turn does not show its axis"
     return _join_truncated(stack, angles, first, last, span)
+
+
+def has_opposites(angles: np.ndarray) -> bool:
+    """Whether the views come near enough to a half turn to show a truncated object's axis."""
+    return bool(_arc(angles)[2] >= np.pi - _WIDEST_SEAM)
+
+
+def rough_center(stack: np.ndarray, angles: np.ndarray) -> float:
+    """Quickly, from finite data: where opposite views match best, or else the detector's middle."""
+    width = stack.shape[2]
+    facing = np.cos(angles - angles[:, None])
+    views = np.flatnonzero(facing.min(axis=1) <= max(facing.min() + _SAME_ANGLE, -1))
+    if not has_opposites(angles) or width < 4 * _LEAST_OVERLAP:
+        return (width - 1) / 2
+    views = views[:: -(-len(views) // _RANKING_VIEWS)]
+    rows = stack[:, :: -(-stack.shape[1] // _MOST_ROWS)].astype(np.float64)
+    pairs = _blurred(np.stack([rows[views], rows[facing[views].argmin(axis=1)]]), 1.0)
+    mismatch = np.mean([_mismatch(*row) for row in pairs.transpose(2, 0, 1, 3)], axis=0)
+    overlap = _LEAST_OVERLAP if _arc(angles)[2] > 1.5 * np.pi else width // 2
+    return (overlap - 1 + _vertex(mismatch[overlap - 1 : 2 * width - overlap])) / 2
 
 
 def _clean(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -257,7 +277,7 @@ def _refine_match(views: np.ndarray, opposites: np.ndarray, rough: int) -> float
 
     def squared_error(doubled: int) -> float:
         columns = np.arange(max(0, doubled - width + 1), min(width, doubled + 1))
-        weights = _window(columns - doubled / 2, half_overlap - _BLUR_MARGIN * blur)
+        weights = taper(columns - doubled / 2, half_overlap - _BLUR_MARGIN * blur)
         difference = views[..., columns] - opposites[..., doubled - columns]
         # A beam that has drifted leaves a level and a slope, the same in every view.
         trends = np.vander(columns - doubled / 2, 2) * np.sqrt(weights)[:, None]
@@ -269,7 +289,7 @@ def _refine_match(views: np.ndarray, opposites: np.ndarray, rough: int) -> float
     return rough + step * (_vertex(errors) - 2)
 
 
-def _window(offsets: np.ndarray, reach: float) -> np.ndarray:
+def taper(offsets: np.ndarray, reach: float) -> np.ndarray:
     """1 near offset 0, falling smoothly to 0 at ±reach."""
     return np.sin(np.pi / 2 * np.clip((reach - np.abs(offsets)) / (_TAPER * reach), 0, 1)) ** 2
 
@@ -295,7 +315,7 @@ def _join_truncated(
     columns = np.arange(width)
     for _ in range(_RECENTERINGS):
         reach = min(center, width - 1 - center)
-        window = _window(columns - center, reach)
+        window = taper(columns - center, reach)
         rim = window * (1 - window)
         level = stack.mean(axis=0) @ rim / rim.sum()
         cut = (stack - level[:, None]) * window
@@ -377,14 +397,14 @@ def _seam_term(
     kept = np.argsort(np.abs(np.sin(angles)))[:_SEAM_VIEWS]
     angles, values, sizes = angles[kept], values[kept], sizes[kept]
     halves = (angles[:, None] - angles) / 2
-    same, mirrored = (_disc_correlation(2 * band * f(halves)) for f in (np.sin, np.cos))
+    same, mirrored = (disc_correlation(2 * band * f(halves)) for f in (np.sin, np.cos))
     errors = np.diag(noise / sizes + _JITTER * signal) + stripes
     even = np.linalg.solve(signal * (same + mirrored) + errors, values)
     odd = np.linalg.solve(signal * (same - mirrored) + errors, values)
     return complex(np.sum(values * (even - odd)))
 
 
-def _disc_correlation(distance: np.ndarray) -> np.ndarray:
+def disc_correlation(distance: np.ndarray) -> np.ndarray:
     """Between two points of the transform of white noise on the unit disc."""
     distance = np.maximum(np.abs(distance), 1e-9)
     return 2 * special.j1(distance) / distance

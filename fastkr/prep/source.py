@@ -1,16 +1,27 @@
 """A scan as the steps so far leave it: what a step is calibrated on, and then what is tuned on."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fastkr.backends.threads import parallel_map
+from fastkr.backends.threads import parallel_map, split
 from fastkr.io.scan import Scan
+from fastkr.options import Values
 from fastkr.prep.preparation import Preparation
-from fastkr.prep.step import Shape, Step
-from fastkr.prep.stored import Stored
+from fastkr.prep.step import Shape, Slab, Step
+from fastkr.prep.stored import MOST_KEPT_ROWS, Stored
 from fastkr.tuning.survey import Rows, spread_rows
+
+
+class Transposing(Step):
+    """A first step that has the scan read with its rows and columns exchanged.
+
+    The reading does it, since a step on slabs would need every row for each.
+    """
+
+    def apply(self, slab: Slab) -> Slab:
+        return slab
 
 
 @dataclass(frozen=True)
@@ -18,6 +29,8 @@ class Source:
     stored: Stored
     preparation: Preparation
     angles: np.ndarray
+    # The bands last asked for, since each step that finds nothing to do leaves them as they were.
+    _prepared: dict[range, np.ndarray] = field(default_factory=dict, init=False, compare=False)
 
     @classmethod
     def of(cls, scan: Scan, angles: np.ndarray) -> "Source":
@@ -25,6 +38,11 @@ class Source:
         return cls(stored, Preparation(stored.shape), angles)
 
     def then(self, step: Step) -> "Source":
+        if isinstance(step, Transposing):
+            self.stored.transpose()
+            return replace(self, preparation=Preparation(self.stored.shape, (step,)))
+        if (references := step.references(self.scan)) is not None:
+            self.stored.references = references
         return replace(self, preparation=self.preparation.then(step))
 
     @property
@@ -35,11 +53,26 @@ class Source:
     def shape(self) -> Shape:
         return self.preparation.shape
 
+    def given_center(self, values: Values) -> float | None:
+        """The user's centre, in the columns that the steps so far leave."""
+        if not isinstance(center := values["center"], float):
+            return None
+        return (center + 0.5) / self.preparation.pixel_scale - 0.5
+
     def bands(self, bands: Sequence[range]) -> list[np.ndarray]:
-        """Every view of a few narrow bands of rows, each (views, rows, detector)."""
-        slabs = self.stored.sampled([self.preparation.stored_rows(band) for band in bands])
-        pairs = zip(slabs, bands, strict=True)
-        return parallel_map(lambda pair: self.preparation.piece(*pair).data, pairs)
+        """Every view of a few narrow bands of rows, each (views, rows, detector), to read only."""
+        lacking = [band for band in bands if band not in self._prepared]
+        tallest = max((len(self.preparation.stored_rows(band)) for band in lacking), default=1)
+        for some in split(len(lacking), max(1, MOST_KEPT_ROWS // tallest)) if lacking else ():
+            slabs = self.stored.sampled([self.preparation.stored_rows(b) for b in lacking[some]])
+            pairs = zip(slabs, lacking[some], strict=True)
+            # Copies, which let go of their halos.
+            pieces = parallel_map(lambda pair: self.preparation.piece(*pair).data.copy(), pairs)
+            self._prepared.update(zip(lacking[some], pieces, strict=True))
+        found = {band: self._prepared[band] for band in bands}
+        self._prepared.clear()
+        self._prepared.update(found)
+        return [found[band] for band in bands]
 
     def sample(self, rows: Sequence[int] | None = None) -> np.ndarray:
         """(views, rows, detector), by default of rows spread over the whole detector."""

@@ -3,17 +3,19 @@
 import hashlib
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from fastkr.io.frames import ALL, Frames, Gathered, as_slice, unpacked
+from fastkr.io.frames import ALL, Frames, Gathered, Reordered, as_slice, unpacked
 from fastkr.io.scan import Scan
 from fastkr.prep.step import Shape, Slab
 from fastkr.tuning.survey import spread_rows
 
 _MOST_DECODINGS = 2  # of a compressed chunk, before it pays to unpack the scan
-_MOST_KEPT_ROWS = 128  # sampled rows, which several steps ask for in turn
+MOST_KEPT_ROWS = 128  # sampled rows, which several steps ask for in turn
 
 
 def _read_rows(frames: Frames, rows: list[int]) -> np.ndarray:
@@ -33,9 +35,46 @@ def _read_rows(frames: Frames, rows: list[int]) -> np.ndarray:
     return np.concatenate([frames.read(ALL, slice(run[0], run[-1] + 1)) for run in runs], axis=1)
 
 
+class _Transposed(Scan):
+    """Another scan with its rows and columns exchanged. That one owns the files."""
+
+    def __init__(self, scan: Scan) -> None:
+        vars(self).update(vars(scan))
+        self._upright = scan
+        self.frames = _exchanged(scan.frames)
+        self.shape = self.frames.shape
+        self.flat, self.dark = (None if f is None else f.T.copy() for f in (scan.flat, scan.dark))
+        self.flat_frames, self.dark_frames = (
+            None if frames is None else _exchanged(frames)
+            for frames in (scan.flat_frames, scan.dark_frames)
+        )
+
+    def reopening(self) -> Callable[[], AbstractContextManager[Frames]]:
+        return partial(_reopened_exchanged, self._upright.reopening())
+
+
+def _exchanged(frames: Frames) -> Frames:
+    return Reordered(frames, (0, 2, 1))
+
+
+@contextmanager
+def _reopened_exchanged(reopen: Callable[[], AbstractContextManager[Frames]]) -> Iterator[Frames]:
+    with reopen() as frames:
+        yield _exchanged(frames)
+
+
 class Stored:
     def __init__(self, scan: Scan) -> None:
+        self.opened_shape = scan.shape  # before any `transpose`
+        self._use(scan)
+
+    def transpose(self) -> None:
+        """Read rows as columns from now on."""
+        self._use(_Transposed(self.scan))
+
+    def _use(self, scan: Scan) -> None:
         self.scan = scan
+        self.references = scan.flat, scan.dark  # that slabs carry, each (..., rows, detector)
         views, rows, columns = scan.shape
         self.shape: Shape = views, rows, columns
         self._frames, self._first_row = scan.frames, 0
@@ -43,8 +82,7 @@ class Stored:
 
     def _slab(self, data: np.ndarray, rows: range, views: np.ndarray | None = None) -> Slab:
         flat, dark = (
-            None if frame is None else frame[as_slice(rows)]
-            for frame in (self.scan.flat, self.scan.dark)
+            None if frame is None else frame[..., as_slice(rows), :] for frame in self.references
         )
         return Slab(data, rows, np.arange(self.shape[0]) if views is None else views, flat, dark)
 
@@ -56,7 +94,7 @@ class Stored:
     def sampled(self, bands: Sequence[range]) -> list[Slab]:
         """Every view of a few narrow bands."""
         wanted = {row for band in bands for row in band}
-        if len(wanted | set(self._kept)) > _MOST_KEPT_ROWS:
+        if len(wanted | set(self._kept)) > MOST_KEPT_ROWS:
             self._kept = {row: kept for row, kept in self._kept.items() if row in wanted}
         if lacking := sorted(wanted - set(self._kept)):
             block = _read_rows(self.scan.frames, lacking)

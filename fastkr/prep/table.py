@@ -4,17 +4,21 @@ from typing import Any
 
 from fastkr.options import Option, Values, distinct
 from fastkr.prep.air import Air
+from fastkr.prep.alignment import Alignment
 from fastkr.prep.binning import Binning
 from fastkr.prep.logarithm import Logarithm
+from fastkr.prep.orientation import Orientation
 from fastkr.prep.source import Source
 from fastkr.prep.step import Shape, Step
 from fastkr.prep.stripes import Stripes
 
 STEPS: list[type[Step]] = [
+    Orientation,
     Logarithm,
     Air,
     Binning,
     Stripes,
+    Alignment,
 ]
 
 

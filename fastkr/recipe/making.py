@@ -2,13 +2,17 @@
 
 import numpy as np
 
+from fastkr._checks import warn
 from fastkr.core.plan import estimate
 from fastkr.geometry.base import Geometry
+from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.table import geometry_kind, geometry_options
 from fastkr.io.frames import BadFileError
 from fastkr.kernels.gaussian import Gaussian
 from fastkr.options import Values
+from fastkr.prep.alignment import Alignment
 from fastkr.prep.center import find_center
+from fastkr.prep.consistency import examine
 from fastkr.prep.preparation import Preparation
 from fastkr.prep.source import Source
 from fastkr.prep.table import calibrated
@@ -22,7 +26,7 @@ _WIDE_KERNEL_PIXELS = 2.8  # what a kernel this wide cannot do in memory, no tun
 def make_recipe(scan: Source | InMemory, angles: np.ndarray | Geometry, values: Values) -> Recipe:
     """Calibrate the steps of a raw scan, find the centre if asked, and tune the prior."""
     if isinstance(scan, Source):
-        _check_center(values["center"], scan.shape[2])
+        _check_center(values["center"], scan.shape[1 if values["axis_along"] == "x" else 2])
         scan = calibrated(scan, values)
         survey, preparation = Survey(scan), scan.preparation
         if np.isnan(survey.sample.stack).all():
@@ -30,15 +34,34 @@ def make_recipe(scan: Source | InMemory, angles: np.ndarray | Geometry, values: 
                 f"{scan.scan.frames.name} has no usable ray: taken as "
                 f"{preparation.summary()['values']}, every value is NaN, zero or under the dark"
             )
+        _check_consistency(scan, survey, values)
+        located = _with_aligned_center(values, preparation)
     else:
-        survey, preparation = Survey(scan), Preparation(scan.shape)
-    geometry = geometry_for(survey, angles, values, preparation.pixel_scale)
+        survey, preparation, located = Survey(scan), Preparation(scan.shape), values
+    geometry = geometry_for(survey, angles, located, preparation.pixel_scale)
     if geometry.parallel:  # refuse before tuning
         gamma = values["gamma"] or (geometry.shape[1] / _WIDE_KERNEL_PIXELS) ** 2 / 8
         nu = 1.0 if values["nu"] is None else values["nu"]
         estimate(geometry, Gaussian(gamma), nu, values["solver"])
     prior = prior_kind(values).tune(survey, geometry, values)
     return Recipe(values, preparation, prior)
+
+
+def _check_consistency(source: Source, survey: Survey, values: Values) -> None:
+    if geometry_kind(values) is ParallelBeam:
+        center = source.given_center(values)
+        if problem := examine(
+            source, survey.sample, source.angles, center, values["align"]
+        ).problem:
+            warn(problem)
+
+
+def _with_aligned_center(values: Values, preparation: Preparation) -> Values:
+    """Aligned views have their axis where it was put, however little they would show it."""
+    for step in preparation.steps:
+        if isinstance(step, Alignment) and step.center is not None and values["center"] == "auto":
+            return {**values, "center": (step.center + 0.5) * preparation.pixel_scale - 0.5}
+    return values
 
 
 def _check_center(center: float | str | None, columns: int) -> None:

@@ -11,6 +11,8 @@ import numpy as np
 from fastkr import _checks as checks
 from fastkr._version import __version__
 from fastkr.options import Values
+from fastkr.prep.alignment import Alignment
+from fastkr.prep.source import Transposing
 from fastkr.prep.step import Shape, Slab
 from fastkr.prep.stored import Stored
 from fastkr.priors.base import Reconstructor
@@ -33,6 +35,18 @@ def chosen_rows(rows: slice | None, count: int) -> range:
             f"rows must be a run within the scan's 0:{count}, with no step, not {given}"
         )
     return chosen
+
+
+def _rows_along_x(rows: range, shape: Shape) -> range:
+    """Those chosen before the axis was known to lie along X, for a scan that is now `shape`."""
+    if len(rows) == shape[2]:
+        return range(shape[1])
+    if shape[1] != shape[2]:
+        raise ValueError(
+            "rows were chosen across the axis, which lies along X: to choose slices along it, "
+            "exchange y and x in --axes, as in theta:x:y"
+        )
+    return rows
 
 
 def slab_size(stored: Stored, shape: Shape, size: int, threads: int) -> tuple[int, int]:
@@ -64,7 +78,14 @@ class Task:
 
     @classmethod
     def of(cls, recipe: Recipe, rows: range) -> "Task":
-        """For these stored rows."""
+        """For these stored rows. All of them stand for all, even if the scan is read transposed."""
+        steps, shape = recipe.preparation.steps, recipe.preparation.stored_shape
+        if any(isinstance(step, Transposing) for step in steps):
+            rows = _rows_along_x(rows, shape)
+        height = min(recipe.preparation.pixel_scale, shape[1])
+        if len(rows) < height and any(isinstance(step, Alignment) for step in steps):
+            first = min(rows.start, shape[1] - height)  # its lengths are in whole bins
+            rows = range(first, first + height)
         preparation, slices = recipe.preparation.for_rows(rows)
         return cls(replace(recipe, preparation=preparation), slices)
 
@@ -107,6 +128,10 @@ def run_record(recipe: Recipe, stored: Stored, rows: range, run: str) -> dict[st
         "solver": task.solver,
         "source": scan.path.name,
         "run": run,
-        "recipe": {**recipe.record(), "rows": [rows.start, rows.stop]},
+        "recipe": {
+            **recipe.record(),
+            "shape": stored.opened_shape,
+            "rows": [rows.start, rows.stop],
+        },
     }
     return dict(as_json(record))

@@ -1,0 +1,242 @@
+"""Whether the data fit any object, and if not, why.
+
+Each view is held out and predicted from the others. Tuning would take what cannot be predicted for
+noise, and blur it away.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import optimize
+
+from fastkr._checks import warn
+from fastkr.backends.threads import thread_scope
+from fastkr.prep.center import has_opposites, rough_center
+from fastkr.prep.motion import LEAST_COLUMNS, LEAST_VIEWS, Fit, drift_rate, sinusoids
+from fastkr.prep.resampling import shifted_across
+from fastkr.prep.thumbnails import Thumbnails, checked_stack, spread_views
+from fastkr.prep.view_model import ViewModel, Window
+from fastkr.tuning.survey import LineIntegrals, Rows, Survey
+
+# A constant with no derivation is empirical: benchmarks/geometry_faults.py judges them together.
+_VIEWS, _COLUMNS, _FREQUENCIES = 72, 192, 8
+_SHAKEN_SIZE, _SHAKEN_STAGES = (64, 128), ((4, 2), (10, 3))  # for trying shifts both ways
+_CUT_OFF_EXTENT = 1.5  # the radius assumed of a truncated object, in fields
+_PREDICTABLE = 0.25  # a view is judged if the others should explain all but this share
+_LEAST_JUDGED = 2  # channels of each view, or the views are too few to tell
+_LEAST_VARIATION = 0.003  # of a channel's power: smaller changes are the instrument's own
+_SUSPECT, _FAILED = 0.01, 0.2  # misfits at which causes are tried, and at which none is needed
+_FAINT = 0.003  # at which the cheapest are
+_CURE, _LEAST_GAIN = 4, 0.3  # a cause must divide the misfit by this, and lower the cost by that
+_SHIFTED_SHARE = 0.5  # of the prediction errors, that shifts must explain
+_LEAST_SHAKE, _LEAST_DRIFT, _LEAST_CENTER_ERROR = 0.5, 2.0, 2.0  # columns
+_DRIFT_SHARE = 0.8  # of the centroid's wandering, that a steady drift must explain
+_MASS_LEVERAGE = 0.5  # radii by which a change of the whole mass is taken to move the centroid
+_STRANGERS = 4  # how much more a view differs from its listed neighbour than from its best match
+_SPANS = (60, 90, 120, 150, 180, 220, 270, 315, 360, 540, 720)  # degrees
+
+
+class Consistency(NamedTuple):
+    """What `check_consistency` found."""
+
+    misfit: float
+    problem: str
+
+
+@dataclass(frozen=True)
+class _Errors:
+    """Of predicting each view from the others."""
+
+    misfit: float  # beyond what is expected, as a share of how much the views vary
+    cost: float  # twice the negative log likelihood of a value
+    shake: float  # the size of the shifts in the scan's columns, if shifts explain the errors
+
+    def cures(self, other: "_Errors") -> bool:
+        """Both tests are needed, since a model that predicts nothing has no misfit either."""
+        return self.misfit < other.misfit / _CURE and self.cost < other.cost - _LEAST_GAIN
+
+
+def _errors(small: Thumbnails, center: float | None = None) -> _Errors:
+    """With the axis at `center`, or where it fits best."""
+    width, found = small.data.shape[2], small.centroids
+    if found is not None and small.shadows is not None:
+        centroids, radius = found
+        paths = sinusoids(small.angles)[:, 0 if center is None else 1 :]
+        path = paths @ np.linalg.lstsq(paths, centroids - (center or 0))[0] + (center or 0)
+        window = Window((width - 1) / 2, radius + np.abs(centroids - path).max(), True)
+        data = shifted_across(small.shadows, (path - window.center)[:, None])
+    else:
+        axis = rough_center(small.data, small.angles) if center is None else center
+        reach = max(min(axis, width - 1 - axis), 4)
+        window = Window(axis, reach, False, _CUT_OFF_EXTENT * (width - 1 - reach) / reach)
+        window, data = window.beside(width) or window, small.data
+    model = ViewModel(small.angles, window, width, _FREQUENCIES)
+    channels = model.channels(data)
+    precisions = model.precisions(channels, small.noise)
+    weighted, expected = precisions @ channels, 1 / np.einsum("cvv->cv", precisions)
+    errors = weighted * expected[..., None]
+    scale = model.variation(channels) + _LEAST_VARIATION * model.power(channels)
+    judged = expected < _PREDICTABLE * scale[:, None]
+    excess = (np.mean(errors**2, axis=2) - expected) / (scale[:, None] + 1e-30)
+    cost = np.sum(weighted * channels) / data.shape[1] - np.linalg.slogdet(precisions)[1].sum()
+    # So that the costs of windows of different sizes compare.
+    cost = cost / expected.size - np.log(model.power(channels) + 1e-30).mean()
+    # Regress each view's errors on its slope across the detector.
+    slopes = model.channels(np.gradient(data, axis=2))
+    weights = (expected < _PREDICTABLE * model.power(channels)[:, None]) / expected
+    pull, firm, total = (
+        np.einsum("cv,cvr,cvr->v", weights, *pair) + 1e-30
+        for pair in ((errors, slopes), (slopes, slopes), (errors, errors))
+    )
+    shifted = np.sum(pull**2 / firm) > _SHIFTED_SHARE * total.sum() and (
+        weights > 0
+    ).sum() >= _LEAST_JUDGED * len(data)
+    shake = np.sqrt(np.sum(pull**2 / firm) / firm.sum()) * small.width if shifted else 0.0
+    misfit = max(excess[judged].mean(), 0.0) if judged.sum() >= _LEAST_JUDGED * len(data) else 0.0
+    return _Errors(float(misfit), float(cost), float(shake))
+
+
+def _drift(small: Thumbnails) -> float:
+    """The columns by which the views drift in all, if the centroid's path shows nothing else."""
+    if small.centroids is None or small.shadows is None:
+        return 0.0
+    centroids, radius = small.centroids
+    rate, explained, rest = drift_rate(centroids, sinusoids(small.angles), small.views)
+    # What changes the mass, such as hardening or a drifting beam, moves the centroid too.
+    mass = small.shadows.sum(axis=(1, 2))
+    unsure = _MASS_LEVERAGE * radius * mass.std() / abs(mass.mean())
+    steady = explained > max(_DRIFT_SHARE * (explained + rest), len(mass) * unsure**2)
+    return float(abs(rate) * np.ptp(small.views) * small.width) if steady else 0.0
+
+
+def _other_orders(angles: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
+    ascending = np.sort(angles)
+    yield ascending, "the stack is sorted by angle, and the list is not"
+    middle = ascending[np.argmin(np.abs(ascending - np.median(angles)))]
+    for side in (-1, 1):
+        outwards = np.argsort(np.abs(ascending - middle + side * np.ptp(angles) / len(angles) / 4))
+        yield ascending[outwards], "the stack is in dose-symmetric order, and the list is not"
+
+
+def _wrong_angles(small: Thumbnails, angles: np.ndarray, errors: _Errors) -> str:
+    """Another order or range of angles that cures the misfit."""
+    listed = np.degrees(np.ptp(angles)) * len(angles) / (len(angles) - 1)
+
+    def tried(other: np.ndarray) -> _Errors:
+        return _errors(small.with_angles(other[small.views]))
+
+    def cost(span: float) -> float:
+        return tried(angles * span / listed).cost
+
+    if errors.misfit < _SUSPECT and not tried(2 * angles).cures(errors):
+        return ""  # only a range that is too short hides so well
+    for other, cause in _other_orders(angles):
+        if tried(other).cures(errors):
+            return f"they fit if {cause}: give --angles in the stack's order"
+    costs = [cost(span) for span in _SPANS]
+    best = int(np.argmin(costs))
+    near = _SPANS[max(best - 1, 0)], _SPANS[min(best + 1, len(_SPANS) - 1)]
+    refined = optimize.minimize_scalar(cost, bounds=near, options={"xatol": 2})
+    span = refined.x if refined.fun < costs[best] else _SPANS[best]
+    if not tried(angles * span / listed).cures(errors):
+        return ""
+    return (
+        f"they fit if the views span about {10 * round(span / 10)}°, and not {listed:.0f}°: "
+        "check the angles, or give --angle-range"
+    )
+
+
+def _is_shuffled(small: Thumbnails) -> bool:
+    views = small.data[np.argsort(small.angles, kind="stable")].reshape(len(small.data), -1)
+    products = views.astype(np.float64) @ views.T
+    distances = products.diagonal() + products.diagonal()[:, None] - 2 * products
+    np.fill_diagonal(distances, np.inf)
+    return bool(np.median(distances.diagonal(1)) > _STRANGERS * np.median(distances.min(axis=1)))
+
+
+def _shifts_cure(scan: LineIntegrals, angles: np.ndarray, views: np.ndarray) -> bool:
+    """Whether whole projections fit far better once they are shifted both ways."""
+    small = Thumbnails.read(scan, angles, views, *_SHAKEN_SIZE)
+    motion = Fit(small, 0.0).run(_SHAKEN_STAGES)
+    cut = min(int(np.ceil(np.abs(motion.rows).max())), small.data.shape[1] // 4)
+    before, after = (
+        _errors(small.with_data(data[:, cut : -cut or None]))
+        for data in (small.data, motion.undone(small))
+    )
+    return before.misfit > _SUSPECT and after.cures(before)
+
+
+def examine(
+    scan: LineIntegrals, sample: Rows, angles: np.ndarray, center: float | None, aligned: bool
+) -> Consistency:
+    """From sampled rows, and from whole projections only if those look wrong."""
+    if len(angles) < LEAST_VIEWS or scan.shape[2] < LEAST_COLUMNS or not np.ptp(angles):
+        return Consistency(0.0, "")
+    views = spread_views(angles, _VIEWS)
+    small = Thumbnails.of_rows(sample, angles, views, _COLUMNS)
+    if len(small.views) < LEAST_VIEWS:
+        return Consistency(0.0, "")
+    errors, cause = _errors(small), ""
+    if errors.misfit > _FAINT:
+        cause = _wrong_angles(small, angles, errors)
+    if not cause and not aligned:
+        if errors.shake > _LEAST_SHAKE:
+            cause = f"the views are shifted by about {errors.shake:.1f} columns: give --align"
+        elif errors.misfit > _SUSPECT and _shifts_cure(scan, angles, views):
+            cause = "the views have moved: give --align"
+        elif (drift := _drift(small)) > _LEAST_DRIFT:
+            cause = f"the views drift by about {drift:.0f} columns: give --align"
+    if not cause and errors.misfit > _FAILED:
+        cause = (
+            "views differ most from their neighbours in angle, so the stack's order is probably "
+            "not the angles': give --angles in the stack's order"
+            if _is_shuffled(small)
+            else "check the order and the range of the angles, the axis (--axis-along, "
+            "--axis-tilt), shifts between views (--align), and whether the object changed"
+        )
+    if not cause and center is not None:
+        cause = _wrong_center(small, center, errors.misfit)
+    if not cause:
+        return Consistency(errors.misfit, "")
+    return Consistency(
+        errors.misfit, f"the data fit no object, so the volume will be blurred; {cause}"
+    )
+
+
+def _wrong_center(small: Thumbnails, center: float, misfit: float) -> str:
+    if small.centroids is None or not has_opposites(small.angles):
+        return ""
+    best = small.column_in_scan(np.linalg.lstsq(sinusoids(small.angles), small.centroids[0])[0][0])
+    if abs(best - center) < _LEAST_CENTER_ERROR * small.width:
+        return ""
+    if _errors(small, small.column_here(center)).misfit < max(_SUSPECT, _CURE * misfit):
+        return ""
+    return f"they fit if the axis is {abs(best - center):.0f} columns from where --center puts it"
+
+
+def check_consistency(sinogram_or_stack: ArrayLike, angles: ArrayLike) -> Consistency:
+    """Check that some object has these projections, and warn with the likely cause if none has.
+
+    Parameters
+    ----------
+    sinogram_or_stack : array_like, shape (views, detector) or (views, rows, detector)
+        Line integrals. NaN marks a missing ray.
+    angles : array_like, shape (views,)
+        Radians.
+
+    Returns
+    -------
+    named tuple
+        `misfit` is what views held out keep unexplained beyond their noise, as a share of how much
+        the views vary: near 0 for a sound scan, and 1 or more for unrelated views. `problem` is the
+        warning, or empty.
+    """
+    scan, radians = checked_stack(sinogram_or_stack, angles)
+    with thread_scope():
+        found = examine(scan, Survey(scan).sample, radians, None, False)
+    if found.problem:
+        warn(found.problem)
+    return found
