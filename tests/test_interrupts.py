@@ -4,9 +4,13 @@ import signal
 import threading
 import time
 
+import numpy as np
 import pytest
 
+import fastkr
+from fastkr import phantoms
 from fastkr.backends.threads import check_interrupt, parallel_map, thread_scope
+from fastkr.solvers import cg
 
 PATIENCE = 20  # seconds, which only a worker that is never stopped uses up
 
@@ -58,3 +62,25 @@ def test_ctrl_c_while_the_caller_waits_for_a_worker():
     finally:
         signal.signal(signal.SIGINT, before)
     assert outcomes == ["left"]
+
+
+def test_ctrl_c_stops_the_other_threads_iteration_within_a_step(monkeypatch):
+    geometry = fastkr.ParallelBeam(phantoms.golden_angles(40), 48)
+    plan = fastkr.Plan(geometry, fastkr.Gaussian(300.0), 1e-5, "iterative", threads=2)
+    stack = np.random.default_rng(0).normal(size=(40, 16, 48))
+    both, met, dots, later = threading.Barrier(2, timeout=PATIENCE), set(), cg.dots, []
+
+    def interrupted_dots(first, second):
+        if (thread := threading.current_thread()) not in met:
+            met.add(thread)
+            both.wait()
+            if thread is threading.main_thread():
+                raise KeyboardInterrupt
+            time.sleep(0.2)  # for the caller to unwind
+        later.append(thread)
+        return dots(first, second)
+
+    monkeypatch.setattr(cg, "dots", interrupted_dots)
+    with pytest.raises(KeyboardInterrupt):
+        plan.reconstruct(stack)
+    assert 1 <= len(later) <= 5  # a step takes three

@@ -97,6 +97,11 @@ def test_workers_read_and_write_and_each_plans_once(processes, tmp_path, monkeyp
 
         return len(Task.builds)
 
+    def runs_held():
+        from fastkr.volume import remote
+
+        return len(remote._held)
+
     def counting(function, size):
         @wraps(function)
         def counted(*arguments, **keywords):
@@ -131,6 +136,7 @@ def test_workers_read_and_write_and_each_plans_once(processes, tmp_path, monkeyp
     assert 0 < sum(handled) < 0.05 * (scan.counts.nbytes + volume.nbytes)
     assert relative_error(volume, scan.truth()) < 0.08
     assert max(processes.run(plans_made).values()) == 1
+    assert any(not any(processes.run(runs_held).values()) for _ in range(200))
 
 
 def test_killing_a_worker_loses_nothing(processes, path, check, tmp_path):
@@ -236,6 +242,20 @@ def test_a_run_says_that_it_waits_for_workers(path, check, tmp_path, log):
     with cluster_of(0, tmp_path) as client:
         reconstruct_volume(path, tmp_path / "v", scheduler=client, progress=come_and_go, **MODEL)
     assert log.text.count("waiting for workers, since tcp://127.0.0.1") == 2
+    check(tmp_path / "v")
+
+
+def test_a_lost_scheduler_is_named_and_the_slices_are_kept(path, check, tmp_path, log):
+    def cut_off(stage, done):
+        if done > 0.3:
+            cluster.close()
+
+    with cluster_of(1, tmp_path) as client:
+        cluster, address = client.cluster, client.scheduler.address
+        client.close()
+        with pytest.raises(ConnectionError, match=rf"at {address} was lost\n\d+ slices are kept"):
+            reconstruct_volume(path, tmp_path / "v", scheduler=address, progress=cut_off, **MODEL)
+    reconstruct_volume(path, tmp_path / "v", resume=True, **MODEL)
     check(tmp_path / "v")
 
 

@@ -186,9 +186,7 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
         failures.append(error)
         join()
     if failures:
-        raise next(
-            (error for error in failures if isinstance(error, KeyboardInterrupt)), failures[0]
-        )
+        raise next((e for e in failures if isinstance(e, KeyboardInterrupt)), failures[0])
     return results
 
 

@@ -17,6 +17,7 @@ from fastkr.io.optional import require
 Item = TypeVar("Item")
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 0.5
+_CLEARING_SECONDS = 0.2  # by then the request is on its way, and its answer does not matter
 _log = logging.getLogger("fastkr")
 
 
@@ -120,7 +121,7 @@ class Connection:
     def _briefly(self, call: Callable[[], Any]) -> None:
         """Clearing up must not hold up Ctrl-C, and the cluster itself may be what failed."""
         with suppress(Exception):
-            self._soon(call).result(_POLL_SECONDS)
+            self._soon(call).result(_CLEARING_SECONDS)
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
@@ -156,6 +157,20 @@ def _probe() -> Callable[[], str | ImportError]:
     return version
 
 
+def _close(client: Any) -> None:
+    """A client that has lost its scheduler logs a traceback as it closes, and the loss is told."""
+    logger, lost = logging.getLogger("distributed.client"), client.status != "running"
+
+    def unless_lost(_: logging.LogRecord) -> bool:
+        return not lost
+
+    logger.addFilter(unless_lost)
+    try:
+        client.close()
+    finally:
+        logger.removeFilter(unless_lost)
+
+
 @contextmanager
 def connection_to(scheduler: Any) -> Iterator[Connection]:
     """For an address, or a ``distributed.Client``, which is left open."""
@@ -170,9 +185,10 @@ def connection_to(scheduler: Any) -> Iterator[Connection]:
                 raise ConnectionError(
                     f"no Dask scheduler answers at {scheduler}: {error}"
                 ) from error
-            stack.enter_context(client)
+            stack.callback(_close, client)
         elif client.status != "running":
             raise ConnectionError(f"the Dask client is {client.status}")
         connection = Connection(client)
-        connection.check()
+        with connection.explaining():
+            connection.check()
         yield connection
