@@ -9,6 +9,7 @@ import pytest
 
 import fastkr
 from fastkr._checks import free_memory, limits, require_memory, shortage
+from fastkr.cli.console import Console
 
 GB = 10**9
 V2 = "30 23 0:26 {root} {top} rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate"
@@ -69,6 +70,12 @@ def test_version_1_on_a_host_and_in_a_container(root, job, machine):
     membership = "4:memory:/docker/a/job/step\n3:cpuset:/\n2:cpu,cpuacct:/docker/a/job\n0::/"
     machine(V1, root, membership, files)
     assert (free_memory(), fastkr.get_num_threads()) == (3 * GB, 4)
+
+
+def test_memory_that_runs_out_unforeseen_is_named(machine, capsys):
+    machine(V2, "/", "0::/", {"memory.max": GB, "memory.stat": f"anon {GB - 40_000_000}"})
+    Console().fail(MemoryError("Unable to allocate 150. MiB"))
+    assert re.search(r"out of memory \(Unable.*40.0 MB left.*--bin", capsys.readouterr().err)
 
 
 def test_no_limits(machine):

@@ -24,7 +24,7 @@ RECORD = {
     "nonnegative": False,
     "axes": "theta:y:x",
     "shape": [1, 2],
-    "recipe": {"angles": np.linspace(0, 3, 20_000).tolist(), "steps": [{"name": "é"}, None]},
+    "recipe": {"angles": [0.0, 1 / 3], "steps": [{"name": "é"}, None]},
 }
 
 
@@ -40,8 +40,9 @@ def write(path, record=RECORD, volume=VOLUME, resume=False, stop=None):
 
 @pytest.mark.parametrize("name", OUTPUTS)
 def test_every_format_gives_back_the_whole_record(name, tmp_path):
-    write(tmp_path / name)
-    assert json.dumps(read_record(tmp_path / name)) == json.dumps(RECORD)
+    record = {**RECORD, "large": {"angles": np.linspace(0, 3, 20_000).tolist()}}
+    write(tmp_path / name, record)
+    assert json.dumps(read_record(tmp_path / name)) == json.dumps(record)
     assert np.array_equal(middle_slice(tmp_path / name), VOLUME[3])
     assert name != "v.mrc" or mrcfile.validate(tmp_path / name)
 

@@ -15,7 +15,7 @@ from fastkr.io.protection import protect_inputs
 from fastkr.volume import reconstruct_volume, run
 
 SCAN = SmallScan(views=12, rows=20, width=16, center=7.5)
-MODEL = {"center": SCAN.center, "gamma": 40.0, "nu": 1e-3, "threads": 1}
+MODEL = {"center": SCAN.center, "gamma": 40.0, "nu": 1e-3, "threads": 1, "air": False}
 
 
 @pytest.fixture(autouse=True)

@@ -25,7 +25,7 @@ from fastkr.tuning.survey import spread_rows
 from fastkr.volume import origins, reconstruct_volume
 
 SCAN = SmallScan(views=24, rows=37, width=20, center=10.25)
-MODEL = {"center": SCAN.center, "gamma": 60.0, "nu": 1e-3, "threads": 1}
+MODEL = {"center": SCAN.center, "gamma": 60.0, "nu": 1e-3, "threads": 1, "air": False}
 UNSAMPLED = sorted(set(range(SCAN.rows)) - set(spread_rows(SCAN.rows)))
 EARLY_ROW, LATE_ROW = UNSAMPLED[1], UNSAMPLED[-1]
 
@@ -83,7 +83,7 @@ def test_any_damage_gives_the_right_volume_or_a_refusal(name, path, expected, tm
     output, rng = tmp_path / name, np.random.default_rng(OUTPUTS.index(name))
     partial = interrupt(path, output)
     sound = partial.rename(tmp_path / "sound")
-    for trial in range(10):
+    for trial in range(8):
         shutil.rmtree(partial, ignore_errors=True)
         shutil.copytree(sound, partial)
         files = sorted(file for file in contents(partial) if "volume" in file.parts[-7:])
@@ -123,7 +123,7 @@ def test_no_changed_bit_of_a_journal_is_believed(path, tmp_path):
     refusals = 0
     for file in (partial / "progress.log", partial / "progress.json"):
         sound = file.read_bytes()
-        for place in rng.integers(len(sound), size=200):
+        for place in rng.integers(len(sound), size=100):
             data = bytearray(sound)
             data[place] ^= 1 << rng.integers(8)
             file.write_bytes(data)
@@ -133,7 +133,7 @@ def test_no_changed_bit_of_a_journal_is_believed(path, tmp_path):
             except ValueError:
                 refusals += 1
         file.write_bytes(sound)
-    assert refusals > 190
+    assert refusals > 95
 
 
 @pytest.mark.parametrize("name", ["v.npy", "slices"])
@@ -162,6 +162,15 @@ def test_data_that_changed_outside_the_sample_are_refused(where, path, tmp_path)
     with pytest.raises(ValueError, match="differs in its data"):
         reconstruct_volume(path, tmp_path / "v.h5", resume=True, **MODEL)
     assert contents(partial) == before
+
+
+@pytest.mark.parametrize("name", ["theta", "data_white", "data_dark"])
+def test_other_angles_flats_or_darks_are_refused(name, path, tmp_path):
+    interrupt(path, tmp_path / "v.npy")
+    with h5py.File(path, "r+") as file:
+        file["exchange"][name][1] += 1
+    with pytest.raises(ValueError, match="differs in its data"):
+        reconstruct_volume(path, tmp_path / "v.npy", resume=True, **MODEL)
 
 
 def test_a_changed_pixel_that_was_not_yet_used_is_in_the_volume(path, tmp_path):

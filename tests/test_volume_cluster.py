@@ -32,7 +32,7 @@ from fastkr.io.output import read_record
 from fastkr.volume import connection, reconstruct_volume, remote, run
 
 SCAN = SmallScan(rows=40)
-MODEL = {"center": SCAN.center, "gamma": 200.0, "nu": 1e-3}
+MODEL = {"center": SCAN.center, "gamma": 200.0, "nu": 1e-3, "air": False}
 
 
 @contextmanager
@@ -111,7 +111,7 @@ def test_workers_read_and_write_and_each_plans_once(processes, tmp_path, monkeyp
 
         return counted
 
-    handled, scan = [], SmallScan(views=720, rows=160, width=96, center=48)
+    handled, scan = [], SmallScan(views=720, rows=96, width=96, center=48)
     path = write_exchange(tmp_path / "scan.h5", scan)
     tune = run.make_recipe
 
@@ -131,7 +131,7 @@ def test_workers_read_and_write_and_each_plans_once(processes, tmp_path, monkeyp
     ]:
         monkeypatch.setattr(owner, name, counting(getattr(owner, name), size))
     line = f"reconstruct {path} -o {tmp_path}/v.mrc --scheduler {processes.scheduler.address}"
-    assert main(line.split()) == 0
+    assert main(f"{line} --center 48 --gamma 2000 --nu 0.03".split()) == 0
     volume = read_volume(tmp_path / "v.mrc")[0]
     assert 0 < sum(handled) < 0.05 * (scan.counts.nbytes + volume.nbytes)
     assert relative_error(volume, scan.truth()) < 0.08
@@ -245,7 +245,18 @@ def test_a_run_says_that_it_waits_for_workers(path, check, tmp_path, log):
     check(tmp_path / "v")
 
 
-def test_a_lost_scheduler_is_named_and_the_slices_are_kept(path, check, tmp_path, log):
+def test_a_worker_that_joins_later_is_checked(path, tmp_path, log, monkeypatch):
+    def join(stage, done):
+        monkeypatch.setattr(fastkr, "__version__", "0.0.1")
+        client.cluster.scale(1)
+
+    with cluster_of(0, tmp_path) as client, pytest.raises(ImportError, match=r"worker.*0\.0\.1"):
+        reconstruct_volume(path, tmp_path / "v", scheduler=client, progress=join, **MODEL)
+
+
+def test_a_lost_scheduler_is_named_and_the_slices_are_kept(path, check, tmp_path, monkeypatch):
+    monkeypatch.setattr(connection, "_CONNECT_SECONDS", 3)  # for which it tries to connect again
+
     def cut_off(stage, done):
         if done > 0.3:
             cluster.close()

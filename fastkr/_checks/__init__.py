@@ -123,6 +123,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 def size_in_words(count: float, digits: int = 3) -> str:
     """A number of bytes, in the largest unit up to GB of which it is at least one."""
+    if math.isinf(count):  # as free memory is on a system that does not tell
+        return "an unknown amount"
     unit = next((unit for unit in (1e9, 1e6, 1e3) if count >= unit), 1.0)
     decimals = 0 if unit == 1 else max(0, digits - len(str(int(count / unit))))
     return f"{count / unit:,.{decimals}f} " + {1e9: "GB", 1e6: "MB", 1e3: "kB", 1: "bytes"}[unit]

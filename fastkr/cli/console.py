@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TextIO
 
+from fastkr._checks import free_memory, size_in_words
+
 _BAR_WIDTH = 24
 _LOG_SECONDS = 10.0  # between lines of progress, where there is no terminal to redraw one
 _EXPECTED = (ValueError, TypeError, OSError, MemoryError, ImportError)
@@ -69,6 +71,9 @@ class Console(logging.Handler):
             cause = str(error) or type(error).__name__
             if isinstance(error, OSError) and error.strerror:
                 cause = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+            elif isinstance(error, MemoryError) and " is free" not in cause:  # not foreseen
+                left = size_in_words(free_memory())
+                cause = f"out of memory ({cause}), with {left} left: allow more, or give --bin"
             elif not isinstance(error, _EXPECTED):
                 cause = f"{type(error).__name__}: {error} (set FASTKR_TRACEBACK=1 to see where)"
         self._complain("; ".join([f"error: {cause}", *getattr(error, "__notes__", ())]))
