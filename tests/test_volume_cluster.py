@@ -181,6 +181,23 @@ def test_data_are_sent_where_workers_cannot_reach_the_files(
     assert names_in(tmp_path) == ["scan.h5", "v.ome.zarr"]
 
 
+def test_a_turned_scan_whose_slabs_overlap(threads, tmp_path, log):
+    scan = SmallScan(rows=30)
+    for name in ("counts", "flats", "darks"):
+        setattr(scan, name, getattr(scan, name).transpose(0, 2, 1))
+    path, options = write_exchange(tmp_path / "a.h5", scan), {"axis_along": "x", "axis_tilt": 2.0}
+    local = reconstruct_volume(path, tmp_path / "local.npy", **options, **MODEL)
+    options |= {"scheduler": threads, "resume": True, **MODEL}
+    with pytest.raises(KeyboardInterrupt):
+        reconstruct_volume(path, tmp_path / "v.npy", progress=stop_at(0.3), **options)
+    path.touch()  # so that the rows are read again
+    for _ in range(2):
+        assert reconstruct_volume(path, tmp_path / "v.npy", **options) == local
+    assert "16 of 30 slices" in log.text and "already complete" in log.text
+    assert "cluster:" not in log.text
+    assert relative_error(np.load(tmp_path / "v.npy"), np.load(tmp_path / "local.npy")) < 1e-4
+
+
 def test_a_write_that_is_lost_is_noticed(threads, path, check, tmp_path, monkeypatch):
     store = Pen.store
 

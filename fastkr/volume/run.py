@@ -161,7 +161,7 @@ def reconstruct_volume(
             _log.info("%s", line)
 
         if earlier and target.has_ended:
-            checksums = row_checksums(scan.frames, task.stored_rows(slice(None)))
+            checksums = row_checksums(stored.scan.frames, task.stored_rows(slice(None)))
             if data_checksum(checksums) != record[DATA_CHECKSUM]:
                 raise target.refusal()
             target.clear_up()
