@@ -32,7 +32,6 @@ _GLANCE = ((6, 1), (24, 1))  # the stages of a first look for a tilt
 _GLANCE_VIEWS, _GLANCE_SIZE = 6, (64, 128)
 _TILT_VIEWS, _TILT_SIZE = 20, (128, 256)
 _ALIGNED_RAYS, _ALIGNED_SIDE = 12_000_000, 256  # the most in all thumbnails, and in a side of one
-_COARSE_PIXEL = 2  # thumbnails with larger pixels are made again from the aligned views
 _DRIFT_SIGMAS = 5
 
 

@@ -4,13 +4,11 @@ Each view is held out and predicted from the others. Tuning would take what cann
 noise, and blur it away.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import optimize
 
 from fastkr._checks import warn
 from fastkr.backends.threads import thread_scope
@@ -31,12 +29,13 @@ _LEAST_VARIATION = 0.003  # of a channel's power: smaller changes are the instru
 _SUSPECT, _FAILED = 0.01, 0.2  # misfits at which causes are tried, and at which none is needed
 _FAINT = 0.003  # at which the cheapest are
 _CURE, _LEAST_GAIN = 4, 0.3  # a cause must divide the misfit by this, and lower the cost by that
-_SHIFTED_SHARE = 0.5  # of the prediction errors, that shifts must explain
+_SHIFTED_SHARE = 0.4  # of the prediction errors, that shifts must explain
 _LEAST_SHAKE, _LEAST_DRIFT, _LEAST_CENTER_ERROR = 0.5, 2.0, 2.0  # columns
 _DRIFT_SHARE = 0.8  # of the centroid's wandering, that a steady drift must explain
 _MASS_LEVERAGE = 0.5  # radii by which a change of the whole mass is taken to move the centroid
 _STRANGERS = 4  # how much more a view differs from its listed neighbour than from its best match
-_SPANS = (60, 90, 120, 150, 180, 220, 270, 315, 360, 540, 720)  # degrees
+_SPANS = ((180, 360), (60, 90, 120, 150, 220, 270, 540, 720))  # degrees, the usual ones first
+_SIGMAS = 3  # standard errors of the misfit, that chance may give
 
 
 class Consistency(NamedTuple):
@@ -54,9 +53,12 @@ class _Errors:
     cost: float  # twice the negative log likelihood of a value
     shake: float  # the size of the shifts in the scan's columns, if shifts explain the errors
 
+    def is_likelier(self, other: "_Errors") -> bool:
+        return self.cost < other.cost - _LEAST_GAIN
+
     def cures(self, other: "_Errors") -> bool:
         """Both tests are needed, since a model that predicts nothing has no misfit either."""
-        return self.misfit < other.misfit / _CURE and self.cost < other.cost - _LEAST_GAIN
+        return self.misfit < other.misfit / _CURE and self.is_likelier(other)
 
 
 def _errors(small: Thumbnails, center: float | None = None) -> _Errors:
@@ -78,25 +80,27 @@ def _errors(small: Thumbnails, center: float | None = None) -> _Errors:
     precisions = model.precisions(channels, small.noise)
     weighted, expected = precisions @ channels, 1 / np.einsum("cvv->cv", precisions)
     errors = weighted * expected[..., None]
-    scale = model.variation(channels) + _LEAST_VARIATION * model.power(channels)
+    scale = model.variation(channels) + _LEAST_VARIATION * model.power(channels) + 1e-30
     judged = expected < _PREDICTABLE * scale[:, None]
-    excess = (np.mean(errors**2, axis=2) - expected) / (scale[:, None] + 1e-30)
+    excess = (np.mean(errors**2, axis=2) - expected) / scale[:, None]
     cost = np.sum(weighted * channels) / data.shape[1] - np.linalg.slogdet(precisions)[1].sum()
     # So that the costs of windows of different sizes compare.
     cost = cost / expected.size - np.log(model.power(channels) + 1e-30).mean()
+    if judged.sum() < _LEAST_JUDGED * len(data):
+        return _Errors(0.0, float(cost), 0.0)
+    chance = np.linalg.norm((expected / scale[:, None])[judged]) * np.sqrt(2 / data.shape[1])
+    misfit = max(excess[judged].sum() - _SIGMAS * chance, 0) / judged.sum()
     # Regress each view's errors on its slope across the detector.
     slopes = model.channels(np.gradient(data, axis=2))
-    weights = (expected < _PREDICTABLE * model.power(channels)[:, None]) / expected
     pull, firm, total = (
-        np.einsum("cv,cvr,cvr->v", weights, *pair) + 1e-30
+        np.einsum("cv,cvr,cvr->v", judged / expected, *pair) + 1e-30
         for pair in ((errors, slopes), (slopes, slopes), (errors, errors))
     )
-    shifted = np.sum(pull**2 / firm) > _SHIFTED_SHARE * total.sum() and (
-        weights > 0
-    ).sum() >= _LEAST_JUDGED * len(data)
-    shake = np.sqrt(np.sum(pull**2 / firm) / firm.sum()) * small.width if shifted else 0.0
-    misfit = max(excess[judged].mean(), 0.0) if judged.sum() >= _LEAST_JUDGED * len(data) else 0.0
-    return _Errors(float(misfit), float(cost), float(shake))
+    explained = np.sum(pull**2 / firm)
+    # With few channels a shift explains much by chance, and it may do so in every row alike.
+    least = max(_SHIFTED_SHARE * total.sum(), _SIGMAS**2 * data.shape[0] * data.shape[1])
+    shake = np.sqrt(explained / firm.sum()) * (explained > least)
+    return _Errors(float(misfit), float(cost), float(shake * small.width))
 
 
 def _drift(small: Thumbnails) -> float:
@@ -112,41 +116,36 @@ def _drift(small: Thumbnails) -> float:
     return float(abs(rate) * np.ptp(small.views) * small.width) if steady else 0.0
 
 
-def _other_orders(angles: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
-    ascending = np.sort(angles)
-    yield ascending, "the stack is sorted by angle, and the list is not"
-    middle = ascending[np.argmin(np.abs(ascending - np.median(angles)))]
-    for side in (-1, 1):
-        outwards = np.argsort(np.abs(ascending - middle + side * np.ptp(angles) / len(angles) / 4))
-        yield ascending[outwards], "the stack is in dose-symmetric order, and the list is not"
-
-
 def _wrong_angles(small: Thumbnails, angles: np.ndarray, errors: _Errors) -> str:
-    """Another order or range of angles that cures the misfit."""
-    listed = np.degrees(np.ptp(angles)) * len(angles) / (len(angles) - 1)
+    """Another order or range of angles that fits far better."""
 
     def tried(other: np.ndarray) -> _Errors:
         return _errors(small.with_angles(other[small.views]))
 
-    def cost(span: float) -> float:
-        return tried(angles * span / listed).cost
-
-    if errors.misfit < _SUSPECT and not tried(2 * angles).cures(errors):
+    ascending, advice = np.sort(angles), "give --angles in the stack's order"
+    # Dealt to the two sides in turn, a sorted stack nearly fits a symmetric object: always look.
+    if np.ptp(np.sign(np.diff(angles))) == 2:
+        other = tried(ascending)
+        if other.is_likelier(errors) and other.misfit <= max(errors.misfit / _CURE, _FAINT):
+            return f"they fit if the stack is sorted by angle, and the list is not: {advice}"
+    if errors.misfit < _FAINT or (errors.misfit < _SUSPECT and not tried(2 * angles).cures(errors)):
         return ""  # only a range that is too short hides so well
-    for other, cause in _other_orders(angles):
-        if tried(other).cures(errors):
-            return f"they fit if {cause}: give --angles in the stack's order"
-    costs = [cost(span) for span in _SPANS]
-    best = int(np.argmin(costs))
-    near = _SPANS[max(best - 1, 0)], _SPANS[min(best + 1, len(_SPANS) - 1)]
-    refined = optimize.minimize_scalar(cost, bounds=near, options={"xatol": 2})
-    span = refined.x if refined.fun < costs[best] else _SPANS[best]
-    if not tried(angles * span / listed).cures(errors):
-        return ""
-    return (
-        f"they fit if the views span about {10 * round(span / 10)}°, and not {listed:.0f}°: "
-        "check the angles, or give --angle-range"
-    )
+    middle, step = ascending[len(angles) // 2], np.ptp(angles) / (len(angles) - 1)
+    for start in (middle - step / 4, middle + step / 4):
+        if tried(ascending[np.argsort(np.abs(ascending - start))]).cures(errors):
+            return (
+                f"they fit if the stack is in dose-symmetric order, and the list is not: {advice}"
+            )
+    listed = np.degrees(step) * len(angles)
+    for spans in _SPANS:
+        found = {span: tried(angles * span / listed) for span in spans}
+        if cures := [span for span in spans if found[span].cures(errors)]:
+            span = min(cures, key=lambda span: found[span].cost)
+            return (
+                f"they fit if the views span about {span}°, and not {listed:.0f}°: "
+                "check the angles, or give --angle-range"
+            )
+    return ""
 
 
 def _is_shuffled(small: Thumbnails) -> bool:
@@ -179,9 +178,8 @@ def examine(
     small = Thumbnails.of_rows(sample, angles, views, _COLUMNS)
     if len(small.views) < LEAST_VIEWS:
         return Consistency(0.0, "")
-    errors, cause = _errors(small), ""
-    if errors.misfit > _FAINT:
-        cause = _wrong_angles(small, angles, errors)
+    errors = _errors(small)
+    cause = _wrong_angles(small, angles, errors)
     if not cause and not aligned:
         if errors.shake > _LEAST_SHAKE:
             cause = f"the views are shifted by about {errors.shake:.1f} columns: give --align"
@@ -198,7 +196,7 @@ def examine(
             "--axis-tilt), shifts between views (--align), and whether the object changed"
         )
     if not cause and center is not None:
-        cause = _wrong_center(small, center, errors.misfit)
+        cause = _wrong_center(small, center, errors)
     if not cause:
         return Consistency(errors.misfit, "")
     return Consistency(
@@ -206,13 +204,13 @@ def examine(
     )
 
 
-def _wrong_center(small: Thumbnails, center: float, misfit: float) -> str:
+def _wrong_center(small: Thumbnails, center: float, errors: _Errors) -> str:
     if small.centroids is None or not has_opposites(small.angles):
         return ""
     best = small.column_in_scan(np.linalg.lstsq(sinusoids(small.angles), small.centroids[0])[0][0])
     if abs(best - center) < _LEAST_CENTER_ERROR * small.width:
         return ""
-    if _errors(small, small.column_here(center)).misfit < max(_SUSPECT, _CURE * misfit):
+    if not errors.is_likelier(_errors(small, small.column_here(center))):
         return ""
     return f"they fit if the axis is {abs(best - center):.0f} columns from where --center puts it"
 

@@ -27,6 +27,7 @@ _BANDS = 8  # of rows, whose disagreement gives the tilt's standard error
 _STEEPEST_TILT, _TILT_STEP = np.radians(30), np.radians(4)  # in all, and in one step
 _SETTLED = 0.01  # pixels of a thumbnail
 _LEAST_SPREAD = 0.1  # pixels of a thumbnail: the least that the shifts are expected to vary
+_LEAST_CENTROID_ERROR = 0.02
 # The half width and half thickness, in fields, that are tried for an object that is cut off.
 _SHAPES = ((1, 1), (1.4, 1.4), (2, 2), (3, 3), (1.4, 0.5), (1.4, 0.2), (2.2, 0.5), (2.2, 0.2))
 # Without the moments, slow shifts would follow the object's own details: hold them back more.
@@ -86,6 +87,7 @@ class Fit:
         self._fits_rows = tall and has_vertical_detail(small)
         columns, rows, window = first_guess(small, self._fits_rows and shaky, shaky)
         self.motion = Motion(columns, rows, tilt or 0.0, window)
+        self._centroids = columns if window.whole else 0  # which know slow shifts best
         self._shows_axis = window.whole or has_opposites(small.angles)
         data = small.shadows if window.whole and small.shadows is not None else small.data
         self._noise = small.noise * (_ROW_NOISE_GAIN if tall else 1)
@@ -233,16 +235,17 @@ class Fit:
         return block, score, against(parts[-1]) if self._fits_tilt else np.zeros_like(score)
 
     def _add_priors(self, curvature: np.ndarray, gradient: np.ndarray, weight: float) -> None:
-        """Hold the object in its place, and let motion that the data leave open be none."""
+        """Hold the object in its place, and keep motion that the model leaves open small."""
         motion, count = self.motion, len(self._small.angles)
         paths = linalg.orth(sinusoids(self._small.angles))
         held = linalg.orth(sinusoids(self._small.angles)[:, 1:]) if self._shows_axis else paths
         level = np.full((count, 1), count**-0.5)
-        kinds = [(motion.columns, paths, held), (motion.rows, level, level)]
+        kinds = [(motion.columns - self._centroids, paths, held), (motion.rows, level, level)]
         for index, (values, free, fixed) in enumerate(kinds[: 1 + self._fits_rows]):
             own = slice(index * count, (index + 1) * count)
             wander = values - free @ (free.T @ values)
-            stiffness = weight / max(np.mean(wander**2), _LEAST_SPREAD**2)
+            least = _LEAST_SPREAD if index else _LEAST_CENTROID_ERROR
+            stiffness = weight / max(np.mean(wander**2), least**2)
             if not motion.window.whole:
                 white = np.mean(np.diff(wander[np.argsort(self._small.angles)], 2) ** 2) / 6
                 stiffness = _CUT_OFF_STIFFNESS * weight / max(white, _LEAST_SPREAD**2)

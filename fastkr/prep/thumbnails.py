@@ -17,7 +17,7 @@ _LEAST_MEASURED = 0.5  # the share of its rays that a row needs, and a view of t
 _FOURTH_DIFFERENCE_GAIN = 70  # on the variance of white noise
 _STRIPS_ACROSS = 64  # an edge strip is this many times narrower than the detector
 # Edges are air if they differ by less than this share of the contrast, and so many standard errors.
-_AIR_TOLERANCE, _AIR_SIGMAS = 0.015, 2
+_AIR_TOLERANCE, _AIR_SIGMAS = 0.02, 4
 _SHADOW_LEVEL, _SHADOW_SIGMAS = 0.02, 5  # where a shadow begins: a share of its peak, and of noise
 _STEADY_MASS = 0.1  # a mass that varies by more than this share has no useful centroid
 _ONE_SIGNED = 0.5  # nor has one under this share of the absolute values' sum
@@ -97,9 +97,9 @@ class Thumbnails:
         known = np.isfinite(data)
         if not known.all():
             share = known.mean(axis=(1, 2))
-            kept = share >= _LEAST_MEASURED * share.max()
+            kept = share > _LEAST_MEASURED * share.max()
             data, views = fill_missing(data[kept], known[kept]), views[kept]
-        data = (data / (np.abs(data).max() or 1)).astype(np.float32)
+        data = (data / (np.abs(data).max(initial=0) or 1)).astype(np.float32)
         return cls(data, views, angles[views], height, width)
 
     def with_data(self, data: np.ndarray) -> Self:
@@ -119,7 +119,8 @@ class Thumbnails:
         """A pixel's deviation. Detail too fine for these pixels counts, and stripes do not."""
         some = self.data[:: -(-len(self.data) // _VIEWS_AT_ONCE)]
         finest = np.diff(some - some.mean(axis=0), 4)
-        return float(np.sqrt(np.mean(finest**2) / _FOURTH_DIFFERENCE_GAIN))
+        gain = _FOURTH_DIFFERENCE_GAIN * (1 - 1 / max(len(some), 2))
+        return float(np.sqrt(np.mean(finest**2) / gain))
 
     @cached_property
     def shadows(self) -> np.ndarray | None:
@@ -128,16 +129,20 @@ class Thumbnails:
         ends = np.concatenate([data[..., : 2 * strip], data[..., -2 * strip :]], axis=2)
         ends = ends.reshape(*data.shape[:2], 4, strip).mean(axis=3)
         level = ends[..., ::3].mean(axis=(1, 2))[:, None, None]
-        spread = np.sqrt(np.mean(ends.var(axis=2), axis=0)).max()
-        # A shadow that only grazes an edge shows as a slope in the mean of the views.
-        slope = np.abs((ends[..., 1::2] - ends[..., ::2]).mean(axis=0)).max()
-        error = _AIR_SIGMAS * self.noise / np.sqrt(strip)
-        if level.std() < error * np.sqrt(2 / data.shape[1]):  # its changes are mostly noise
+        error = self.noise / np.sqrt(strip)
+        if level.std() < _AIR_SIGMAS * error / np.sqrt(2 * data.shape[1]):  # mostly noise
             level = level.mean()
         shadows = data - level
-        tolerance = _AIR_TOLERANCE * np.ptp(shadows)
-        if spread > tolerance + error or slope > tolerance + 3 * error / np.sqrt(len(data)):
-            return None
+        tolerance = _AIR_TOLERANCE * np.ptp(shadows.mean(axis=0))
+        # A shadow that only grazes an edge shows as a slope in the mean of the views.
+        spreads = ends.var(axis=2, ddof=1).mean(axis=0) - error**2
+        slopes = (ends[..., 1:3] - ends[..., ::3]).mean(axis=0)
+        for rows in (1, data.shape[1]):  # each by itself, and all together
+            chance = _AIR_SIGMAS * np.sqrt(2 / (len(data) * rows))
+            spread = spreads.reshape(-1, rows).mean(axis=1).max()
+            slope = np.abs(slopes.reshape(-1, rows, 2).mean(axis=1)).max()
+            if spread > tolerance**2 + chance * error**2 or slope > tolerance + chance * error:
+                return None
         return shadows
 
     @cached_property
