@@ -94,6 +94,13 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
         metavar="PNG",
         help="also save the middle slice as a picture (default: beside the output)",
     )
+    add(
+        "--report",
+        nargs="?",
+        const="",
+        metavar="HTML",
+        help="also save a page of pictures, choices and warnings (default: beside the output)",
+    )
     add("--scheduler", metavar="ADDRESS", help="reconstruct on this Dask cluster")
     add("--resume", action="store_true", help="finish an interrupted run")
     add("--overwrite", action="store_true", help="replace an existing output")
