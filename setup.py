@@ -29,7 +29,7 @@ setup(
         Extension(
             "fastkr.backends._native",
             sources=sorted(glob("csrc/*.c")),
-            depends=sorted(glob("csrc/*.h")),
+            depends=sorted(glob("csrc/**/*.h", recursive=True)),
             extra_compile_args=["/O2", "/std:c11"] if WINDOWS else GCC_FLAGS + WARNINGS,
             libraries=[] if WINDOWS else ["m"],
             py_limited_api=True,

@@ -1,8 +1,10 @@
-/* Attributes shared by every file of the library. */
+/* What every file of the library shares. It needs the vector extensions of GCC or clang. */
 #ifndef FASTKR_EXPORT_H
 #define FASTKR_EXPORT_H
 
+#include <math.h>
 #include <stdint.h>
+#include <string.h>
 
 #if defined(_WIN32)
 #define EXPORT __declspec(dllexport)
@@ -10,34 +12,30 @@
 #define EXPORT __attribute__((visibility("default")))
 #endif
 
-/* One copy of a hot loop for each instruction set, picked when the library loads. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+/* One copy of a plain loop for each instruction set, picked when the library loads. */
+#if !defined(__x86_64__) || !defined(__GLIBC__)
+#define CLONED
+#elif !defined(__clang__) && __GNUC__ >= 12
 #define CLONED __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+#elif !defined(__clang__) || __clang_major__ >= 14
+#define CLONED __attribute__((target_clones("avx512f", "avx2", "default")))
 #else
 #define CLONED
 #endif
 
-#if defined(__GNUC__)
 #define SIMD _Pragma("omp simd")
+#if defined(__clang__)
+#define UNROLL _Pragma("unroll")
+#else
 #define UNROLL _Pragma("GCC unroll 16")
+#endif
 #define INLINE static inline __attribute__((always_inline))
-#else
-#define SIMD
-#define UNROLL
-#define INLINE static inline
-#endif
+#define PREFETCH __builtin_prefetch
 
-/* For loops with arrays of their own, which "omp simd" would spill to memory. */
-#if defined(__GNUC__) && !defined(__clang__)
-#define INDEPENDENT _Pragma("GCC ivdep") _Pragma("GCC unroll 1")
-#else
-#define INDEPENDENT
-#endif
-
-#if defined(__has_builtin)
-#if __has_builtin(__builtin_shufflevector)
-#define HAS_SHUFFLE
-#endif
-#endif
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+#define ROOT(x) _Generic(x, float: sqrtf, double: sqrt)(x)
+#define COSINE(x) _Generic(x, float: cosf, double: cos)(x)
+#define SINE(x) _Generic(x, float: sinf, double: sin)(x)
 
 #endif

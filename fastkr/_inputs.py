@@ -94,6 +94,10 @@ def check_out(out: Any, shape: tuple[int, ...], dtype: np.dtype, source: np.ndar
         raise ValueError("out must not share memory with the sinogram")
 
 
+def _peak(values: np.ndarray) -> float:
+    return max(float(values.max()), -float(values.min()))
+
+
 def clean(
     stack: np.ndarray, weights: np.ndarray | None, dtype: np.dtype, unit: float
 ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray, int]:
@@ -102,21 +106,20 @@ def clean(
     The data times the scale are the stack over `unit`. A scale is a power of two, and is 1 unless
     the values are so large or small that products of them would leave the range of float32.
     """
-    data, missing = stack, 0
-    peaks = np.maximum(
-        stack.max(axis=(1, 2)).astype(np.float64), -stack.min(axis=(1, 2)).astype(np.float64)
-    )
-    if weights is not None or not np.isfinite(peaks).all():
-        finite = np.isfinite(stack)
-        wanted = np.ones(stack.shape, bool) if weights is None else weights > 0
-        missing = int(np.count_nonzero(wanted & ~finite))
-        data = np.where(finite & wanted, stack, 0)
-        weights = np.where(finite, 1 if weights is None else weights, 0).astype(dtype, order="C")
-        peaks = np.abs(data.astype(np.float64)).max(axis=(1, 2))
-    exponents = np.frexp(peaks / unit)[1]
-    scales = np.where(np.abs(exponents) > 12, np.ldexp(1.0, exponents), 1.0)
-    result = np.empty(stack.shape, dtype)
-    for source, target, scale in zip(data, result, scales, strict=True):
+    result, scales, missing = np.empty(stack.shape, dtype), np.ones(len(stack)), 0
+    kept = None if weights is None else weights.astype(dtype, order="C")
+    for index, source in enumerate(stack):
+        peak = _peak(source)
+        if not math.isfinite(peak) or (kept is not None and not kept[index].all()):
+            kept = np.ones(stack.shape, dtype) if kept is None else kept
+            unusable = ~np.isfinite(source)
+            missing += int(np.count_nonzero(kept[index][unusable]))
+            kept[index][unusable] = 0
+            source = source.copy()
+            source[kept[index] == 0] = 0
+            peak = _peak(source)
+        exponent = math.frexp(peak / unit)[1]
+        scale = scales[index] = math.ldexp(1.0, exponent) if abs(exponent) > 12 else 1.0
         precise = dtype if scale == 1 and 1e-9 < unit < 1e9 else np.dtype(np.float64)
-        np.multiply(source, 1 / (scale * unit), out=target, dtype=precise, casting="unsafe")
-    return result, weights, scales, missing
+        np.multiply(source, 1 / (scale * unit), out=result[index], dtype=precise, casting="unsafe")
+    return result, kept, scales, missing

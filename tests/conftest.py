@@ -5,6 +5,15 @@ import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
 from threadpoolctl import threadpool_limits
 
 import fastkr
+from fastkr.backends import select
+
+
+def pytest_addoption(parser):
+    parser.addoption("--backend", choices=select.AUTO_ORDER, help='the one that "auto" tries first')
+
+
+def pytest_configure(config):
+    select.AUTO_ORDER.sort(key=lambda name: name != config.getoption("--backend"))
 
 
 @pytest.fixture(autouse=True, scope="module")

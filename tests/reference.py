@@ -5,8 +5,10 @@ from scipy.special import erf
 
 import fastkr
 from fastkr import phantoms
+from fastkr.backends import native
 
 PROMISE = {"float32": 1e-3, "float64": 1e-6}
+BACKENDS = ["numba", "c"] if native.is_built() else ["numba"]
 HEAD = phantoms.shepp_logan()
 
 

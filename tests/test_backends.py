@@ -1,64 +1,22 @@
 """The low-level routines against direct sums and NumPy."""
 
+import importlib
+import inspect
 import re
 import threading
 from pathlib import Path
 
 import numpy as np
 import pytest
-from reference import relative_error
-from scipy.special import jv
+from reference import BACKENDS, relative_error
 from threadpoolctl import threadpool_info
 
 import fastkr
 from fastkr.backends import lapack
+from fastkr.backends.calls import Loops
 from fastkr.backends.dirichlet import AnglePairs, DirichletProduct
-from fastkr.backends.gridding import GRADES, Gridder
-from fastkr.backends.native import call, library
-from fastkr.backends.signatures import PRECISIONS, SIGNATURES, Array
+from fastkr.backends.signatures import SIGNATURES, Array
 from fastkr.backends.threads import active_threads, parallel_map, parallel_slices, thread_scope
-from fastkr.imaging.spectra import ViewSpectra
-from fastkr.kernels.series import signed_bessel
-
-
-@pytest.mark.parametrize("threads", [1, 3])
-@pytest.mark.parametrize("grade", GRADES)
-@pytest.mark.parametrize(("size", "count"), [(1, 50), (7, 300), (32, 300), (23, 41_000)])
-def test_gridding_and_its_adjoint_match_direct_sums(size, count, grade, threads):
-    rng = np.random.default_rng(size)
-    x, y = rng.uniform(-7, 7, (2, count))
-    x[:4], y[:4] = [0, np.pi, -np.pi, 2 * np.pi], [0, np.pi, 0, -np.pi]
-    values = rng.normal(size=count) + 1j * rng.normal(size=count)
-    line = np.arange(size) - (size - 1) / 2
-    inside = np.hypot(line, line[:, None]) <= size / 2
-    across, down = np.exp(1j * np.outer(line, x)), np.exp(-1j * np.outer(line, y))
-    image, probe = np.empty((size, size)), rng.normal(size=(size, size))
-    with thread_scope(threads):
-        gridder = Gridder(x, y, inside, grade)
-        gridder.image(values.astype(grade.complex_dtype), image)
-        samples = gridder.adjoint(probe)
-    assert relative_error(image, ((down * values) @ across.T).real * inside) < 3 * grade.error
-    expected = np.sum(down * ((probe * inside) @ across), axis=0).conj()
-    assert np.linalg.norm(samples - expected) < 3 * grade.error * np.linalg.norm(expected)
-
-
-@pytest.mark.parametrize(("width", "band"), [(8, 2.0), (9, 5.0), (6, 14.0)])
-def test_projector_is_the_transpose_of_the_fast_backprojection(width, band):
-    angles, size = np.array([0.1, 1.0, 2.5]), 6
-    spectra = ViewSpectra(angles, width, 3.3, 9, band, lambda omega: np.exp(-(omega**2) / 20))
-    gridder = Gridder(*spectra.frequencies(), np.ones((size, size), bool), GRADES[-1])
-    back, values = np.empty((3 * width, size, size)), np.empty(spectra.count, complex)
-    for ray, image in zip(np.eye(3 * width), back, strict=True):
-        spectra.fill(ray.reshape(3, width), values)
-        gridder.image(values, image)
-    forward = [spectra.adjoint(gridder.adjoint(p.reshape(size, size))) for p in np.eye(size**2)]
-    assert relative_error(np.reshape(forward, (size**2, -1)).T, back.reshape(3 * width, -1)) < 1e-12
-
-
-def test_bessel_table_matches_scipy():
-    rho, orders = np.array([1e-3, 0.5, 2.404825557695773, 30.0, 400.0]), np.arange(500)[:, None]
-    expected = (-1.0) ** (orders // 2) * jv(orders + 1, rho)
-    assert np.abs(signed_bessel(500, rho, np.full(5, 2.0)) - 2 * expected).max() < 1e-13
 
 
 def test_dirichlet_product_matches_its_sum_of_harmonics():
@@ -135,25 +93,22 @@ def test_default_thread_count_can_be_set_and_reset():
 
 
 C_ELEMENTS = {
-    "REAL": {"real", "complex", "real or complex"},
-    "NAMED(lanes)": {"real"},
-    "NAMED(sample)": {"sample"},
-    "NormalRule": {"float64"},
-    "double": {"float64"},
+    "REAL": {"real", "complex"},
+    "double": {"float64", "complex128"},
     "int64_t": {"int64"},
-    "void": {"uint8"},
+    "int32_t": {"int32"},
 }
 C_SCALARS = {"int64_t": int, "double": float, "void": None}
 
 
 def exported_declarations():
     """(result, name, arguments) of each function that the C source exports."""
-    files = sorted((Path(__file__).parent.parent / "csrc").glob("*.[ch]"))
+    files = sorted((Path(__file__).parent.parent / "csrc").rglob("*.[ch]"))
     source = "\n".join(file.read_text(encoding="utf-8") for file in files)
     source = re.sub(r"/\*.*?\*/|^#[^\n]*|\b(CLONED|restrict)\b", "", source, flags=re.S | re.M)
     found = re.findall(r"\bEXPORT\s+(\w+)\s+(NAMED\(\w+\)|\w+)\((.*?)\)\s*[{;]", source, re.S)
     assert len(found) == len(re.findall(r"\bEXPORT\b", source))
-    return found
+    return [each for each in found if each[1] != "widest_vector_bytes"]  # it picks among the rest
 
 
 def test_table_of_signatures_matches_the_c_source():
@@ -162,9 +117,7 @@ def test_table_of_signatures_matches_the_c_source():
         name = symbol.removeprefix("NAMED(").removesuffix(")")
         names.add(name)
         signature = SIGNATURES[name]
-        assert (signature.returns, signature.each_precision) == (C_SCALARS[result], name != symbol)
-        for suffix in [f"_{p}" for p in PRECISIONS] if signature.each_precision else [""]:
-            assert hasattr(library(), name + suffix)
+        assert (signature.returns, signature.in_lanes) == (C_SCALARS[result], name != symbol)
         for text, (own, kind) in zip(
             arguments.split(","), signature.arguments.items(), strict=True
         ):
@@ -187,39 +140,43 @@ def read_only(array):
     return array
 
 
+@pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize(
     ("place", "value", "error", "message"),
     [
-        (0, np.ones((2, 2), np.int64), TypeError, "array of .* must be .*float32, not int64"),
+        (0, np.ones((2, 2), np.int64), TypeError, "rays of .* float32, not int64"),
         (0, np.ones((2, 2)), TypeError, "float32, not float64"),
         (0, np.ones((2, 2), np.dtype("f4").newbyteorder()), TypeError, "float32, not .f4"),
         (0, 1, TypeError, "float32, not int"),
-        (0, np.ones((2, 4), np.float32)[:, ::2], ValueError, "array of .* C-contiguous"),
-        (1, np.array([0, 2], np.int32), TypeError, "starts of .*int64, not int32"),
-        (2, 2.0, TypeError, "argument 3"),
-        (5, read_only(np.zeros(4, np.float32)), ValueError, "buffer of .* read-only"),
-        (8, "1", TypeError, "argument 9"),
+        (0, np.ones((2, 4), np.float32)[:, ::2], ValueError, "rays of .* C-contiguous"),
+        (1, 2.0, TypeError, "width of mix_views cannot be 2.0"),
+        (2, np.array([0, 2], np.int32), TypeError, "sources of .*int64, not int32"),
+        (4, "1", TypeError, "places of mix_views"),
+        (6, read_only(np.zeros(4, np.float32)), ValueError, "out of .* read-only"),
     ],
 )
-def test_wrong_argument_is_refused_before_c_runs(place, value, error, message):
-    arguments = [np.ones((2, 2), np.float32), np.array([0, 2]), 2, 0, 2, np.zeros(4, "f4"), 0, 2, 1]
-    arguments[place] = value
+def test_wrong_argument_is_refused_before_a_loop_runs(place, value, error, message, backend):
+    ones, out = np.ones((2, 2), np.float32), np.zeros(4, np.float32)
+    arguments = [read_only(ones), np.int32(2), np.array([0, 2]), ones[0], 2, 1, out]
     with pytest.raises(error, match=message):
-        call("columns_to_rows_float32", *arguments)
-    assert not arguments[5].any()
+        Loops(backend, "float32").run(
+            "mix_views", *arguments[:place], value, *arguments[place + 1 :]
+        )
+    assert not out.any()
+    Loops(backend, "float32").run("mix_views", *arguments)
+    assert out.all()
 
 
 def test_wrong_count_or_name_is_refused():
     for arguments in [(np.eye(2), np.ones(2)), (np.eye(2), np.ones(2), 2, 2)]:
         with pytest.raises(TypeError, match="takes 3 arguments"):
-            call("signed_cholesky", *arguments)
-    for name in ["flatten", "flatten_int64", "signed_cholesky_float32"]:
-        with pytest.raises(ValueError, match="no function"):
-            call(name)
+            Loops("auto").run("signed_cholesky", *arguments)
+    with pytest.raises(ValueError, match="no loop"):
+        Loops("auto").run("flatten_float32")
 
 
-@pytest.mark.parametrize("precision", PRECISIONS)
-def test_scalars_are_converted_by_the_table_and_inputs_may_be_read_only(precision):
-    array, out = read_only(np.arange(6, dtype=precision).reshape(2, 3)), np.zeros((3, 2), precision)
-    call(f"columns_to_rows_{precision}", array, np.array([0, 3]), np.int32(2), 0, 3, out, 0, 2, 2)
-    assert np.array_equal(out, 2 * array.T)
+def test_each_twin_has_the_arguments_of_its_c_function():
+    for name, signature in SIGNATURES.items():
+        if signature.twin:
+            twin = getattr(importlib.import_module(f"fastkr.backends.loops.{signature.twin}"), name)
+            assert list(inspect.signature(twin.py_func).parameters) == list(signature.arguments)

@@ -14,14 +14,15 @@ from fastkr.priors.edges import iteration
 from fastkr.priors.edges.data_step import DataStep
 
 
-def details(image):
+def details(images):
+    (image,) = images
     a, b, c, d = image[:-1, :-1], image[:-1, 1:], image[1:, :-1], image[1:, 1:]
     return np.stack([b - a + d - c, c + d - a - b, a - b - c + d]) / 2
 
 
 def as_matrix(function, inside):
     units = np.eye(inside.size)[inside.ravel()].reshape(-1, *inside.shape)
-    return np.stack([function(unit).ravel() for unit in units], axis=1)
+    return np.stack([function(unit[None]).ravel() for unit in units], axis=1)
 
 
 def slow_minimum(matrix, data, penalty, inside, lowest):
@@ -59,7 +60,7 @@ def slow_projector(angles, width, center, inside, blob):
 )
 def test_the_proximal_step_reaches_the_minimum(side, lowest, dtype):
     noisy, inside = np.random.default_rng(side).normal(0.3, 1, (side, side)), disc(side)
-    flatten = Flattener(inside, 0.4, lowest, 20)
+    flatten = Flattener(inside, 0.4, lowest, 20, "auto")
     for _ in range(60):
         image = flatten(noisy.astype(dtype))
     exact = slow_minimum(np.eye(inside.sum()), noisy[inside], 0.4, inside, lowest)
@@ -71,7 +72,7 @@ def test_bands_of_rows_give_the_same_proximal_step():
     noisy = np.random.default_rng(0).normal(size=(131, 131)).astype(np.float32)
     images = []
     for threads in (1, 3):
-        flatten = Flattener(disc(131), 2.0, -np.inf, 8)
+        flatten = Flattener(disc(131), 2.0, -np.inf, 8, "auto")
         with thread_scope(threads):
             images.append([flatten(noisy) for _ in range(3)])
     assert_same_to_rounding(*images)
@@ -81,9 +82,11 @@ def test_bands_of_rows_give_the_same_proximal_step():
 def test_the_projector_is_the_sum_of_its_blobs(side, center, dtype):
     angles, inside = phantoms.random_angles(5, seed=1), disc(side)
     layout = fastkr.ParallelBeam(angles, 13, center, support=1.0).layout(())
-    projector = PixelProjector(layout, inside, 0.4, np.dtype(dtype))
+    projector = PixelProjector(layout, inside, 0.4, np.dtype(dtype), "auto")
     forward = as_matrix(projector.project, inside)
-    backward = as_matrix(lambda rays: projector.backproject(rays)[inside], np.ones((5, 13), bool))
+    backward = as_matrix(
+        lambda rays: projector.backproject(rays)[0, inside], np.ones((5, 13), bool)
+    )
     assert relative_error(backward.T, forward) < (1e-5 if dtype == "float32" else 1e-12)
     assert relative_error(forward, slow_projector(angles, 13, center, inside, 0.4)) < 0.02
     line = np.arange(side) - (side - 1) / 2
@@ -93,7 +96,7 @@ def test_the_projector_is_the_sum_of_its_blobs(side, center, dtype):
     exact = (
         2 * np.pi * 1.3**2 * np.exp(-(offsets**2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
     )
-    assert relative_error(projector.project(bump), exact) < 1e-3
+    assert relative_error(projector.project(bump[None]), exact) < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -112,7 +115,7 @@ def test_the_iteration_ends_at_the_minimum(solver, weighted, nonnegative, monkey
     sinogram, rng = noisy_scan(angles, 16, share=0.05), np.random.default_rng(2)
     weights = rng.choice([0, 1e-6, 0.3, 1, 3], sinogram.shape) if weighted else np.ones((10, 16))
     choice = edges.EdgeChoice(geometry, penalty=0.4, blur=0.3, damping=2.0, noise=1.0)
-    projector = PixelProjector(geometry.layout(()), inside, 0.3, np.dtype(float))
+    projector = PixelProjector(geometry.layout(()), inside, 0.3, np.dtype(float), "auto")
     roots = np.sqrt(weights).ravel()
     matrix = roots[:, None] * as_matrix(projector.project, inside)
     exact = slow_minimum(
@@ -153,12 +156,12 @@ def test_the_nonnegative_estimate_is_the_constrained_minimum(weighted):
 )
 def test_the_gram_matrix_bounds_the_projector_as_stability_needs(views, blur, support):
     layout = fastkr.ParallelBeam(phantoms.even_angles(views), 33, support=support).layout(())
-    step = DataStep(layout, blur, 0.0, "auto", "c", np.dtype(np.float32))
+    step = DataStep(layout, blur, 0.0, "auto", "auto", np.dtype(np.float32))
     projector = step.projector(33)
-    image = np.random.default_rng(4).normal(size=projector.inside.shape)
+    image = np.random.default_rng(4).normal(size=(1, *projector.inside.shape))
     for _ in range(30):  # power iteration for the norm of Aᵀ(W + damping)⁻¹A
         rays = projector.project(image / np.linalg.norm(image))
-        image = projector.backproject(step.solve(rays[None])[0])
+        image = projector.backproject(step.solve(rays))
     assert 0.7 < np.linalg.norm(image) < 1.05
 
 

@@ -176,13 +176,13 @@ def test_tuned_kernel_brings_its_larger_ball_to_a_plan():
 def test_object_that_just_fills_the_field_is_not_taken_for_truncated(width, share):
     sinogram = noisy_scan(EVEN, width, share=share, phantom=phantoms.Phantom([[1, 1, 1, 0, 0, 0]]))
     geometry = fastkr.ParallelBeam(EVEN, width)
-    assert fastkr.tune(sinogram, geometry).geometry is geometry
+    assert fastkr.tune(sinogram, geometry).kernel.object_radius is None
 
 
 def test_drifting_beam_is_not_taken_for_truncation():
     sinogram, geometry = noisy_scan(EVEN, 96), fastkr.ParallelBeam(EVEN, 96)
     sinogram += np.linspace(-0.08, 0.08, 60)[:, None] * sinogram.max()
-    assert fastkr.tune(sinogram, geometry).geometry is geometry
+    assert fastkr.tune(sinogram, geometry).kernel.object_radius is None
 
 
 def test_centre_can_be_found():

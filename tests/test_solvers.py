@@ -15,7 +15,7 @@ import fastkr
 from fastkr import phantoms
 from fastkr.core.plan import estimate
 from fastkr.kernels import GaussianSum
-from fastkr.solvers import cg, dense, planar_operator, table
+from fastkr.solvers import cg, dense, planar_operator
 from fastkr.solvers.circulant import CirculantSolver
 
 HALF, FULL = phantoms.even_angles(14), 2 * phantoms.even_angles(18)
@@ -37,6 +37,14 @@ EVEN_SCANS = {
     "full turn off centre, end view": (np.linspace(0, 2 * np.pi, 19), 4.2, 1.3),
     "a turn and a half": (np.arange(30) * np.pi / 20, 0, 1.0),
     "dropped views": (np.delete(phantoms.even_angles(24), [3, 17]), 0, 1.0),
+    "wedge": (np.arange(-5, 6) * np.pi / 16, 0, 1.0),
+    "wedge past the half turn": (2.0 + np.arange(9) * np.pi / 15, 0, 1.1),
+    "wedge less a view, flipped": (
+        np.delete(np.arange(12) * np.pi / 16, 2) + np.pi * (np.arange(11) % 2),
+        0,
+        1.0,
+    ),
+    "wedge twice": (np.repeat(np.arange(7) * np.pi / 12, 2), 0, 1.0),
     "one view": (np.array([0.4]), 0, 1.0),
 }
 UNEVEN_SCANS = {
@@ -146,6 +154,7 @@ def weight_patterns(shape):
     ("description", "solvers"),
     [
         (EVEN_SCANS["end view"], ["circulant", "iterative"]),
+        (EVEN_SCANS["wedge"], ["circulant"]),
         (UNEVEN_SCANS["random"], ["dense", "iterative"]),
     ],
 )
@@ -160,6 +169,28 @@ def test_weights_and_missing_rays_are_exact(description, solvers, pattern):
         2e-2,
         weights,
     )
+
+
+@pytest.mark.parametrize("width", [32, 33])
+@pytest.mark.parametrize("name", ["half turn", "full turn off centre"])
+def test_rays_in_a_few_columns_are_corrected_exactly_in_two_solves(name, width, monkeypatch):
+    sinogram, geometry = scan(EVEN_SCANS[name], width)
+    weights = np.ones((len(sinogram), 6, width))
+    weights[:, 0, 7:12] = weights[:, 1, 7:12] = weights[:, 2, [0, 16, 30]] = 0
+    weights[[1, 5, 5], 3, [16, 3, 4]], weights[:9, 4, 20] = 0, 0.3
+    kernel, calls = GaussianSum([130, 14], [1, 3]), []
+    solve = CirculantSolver._solve_even
+    monkeypatch.setattr(CirculantSolver, "_solve_even", lambda *a: calls.append(1) or solve(*a))
+    stack = np.where(weights > 0, sinogram[:, None], 1e6)
+    for dtype, promise in PROMISE.items():
+        plan = fastkr.Plan(geometry, kernel, 5e-3, dtype=dtype)
+        calls.clear()
+        images = plan.fit(stack, weights=weights).image()
+        assert len(calls) == 2
+        for image, own in zip(images, weights.transpose(1, 0, 2), strict=True):
+            assert (
+                relative_error(image, exact_image(sinogram, geometry, kernel, 5e-3, own)) < promise
+            )
 
 
 def test_missing_rays_with_wide_gaussians_still_cancel():
@@ -292,7 +323,8 @@ def test_iteration_that_stops_short_warns_with_its_residual(monkeypatch):
         (np.arange(900) * np.pi / 150, 256, "circulant"),
         (phantoms.random_angles(40, seed=0), 200, "dense"),
         (phantoms.golden_angles(180), 512, "iterative"),
-        (np.deg2rad(np.arange(-60, 61)), 512, "iterative"),
+        (np.deg2rad(np.arange(-60, 61) * 1.003), 512, "iterative"),
+        (np.deg2rad(np.arange(-60, 61, 3)), 512, "circulant"),
     ],
 )
 @pytest.mark.parametrize("support", [None, 1.0])
@@ -301,9 +333,18 @@ def test_auto_chooses_by_cost(angles, width, expected, support):
     assert estimate(geometry, kernel_of_width(1.2, width), 1e-3).solver == expected
 
 
+@pytest.mark.parametrize(
+    ("angles", "direct"),
+    [(np.deg2rad(np.arange(-60, 61)), "circulant"), (phantoms.random_angles(40, seed=0), "dense")],
+)
+def test_a_factorisation_is_chosen_only_for_enough_slices(angles, direct):
+    model = fastkr.ParallelBeam(angles, 512), kernel_of_width(1.2, 512), 1e-3
+    assert [estimate(*model, slices=count).solver for count in (1, 1000)] == ["iterative", direct]
+
+
 def test_even_scan_that_would_not_fit_falls_back_to_iteration(monkeypatch):
     monkeypatch.setattr(CirculantSolver, "memory", classmethod(lambda cls, problem: 1e15))
-    monkeypatch.setattr(table, "_LARGEST_QUICK_DENSE", 0)
+    monkeypatch.setattr(dense.DenseSolver, "cost", classmethod(lambda *_: np.inf))
     sinogram, geometry = scan(EVEN_SCANS["half turn"], 24)
     plan = fastkr.Plan(geometry, fastkr.Gaussian(70), 1e-2)
     assert plan.solver == "iterative"

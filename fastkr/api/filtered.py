@@ -3,13 +3,16 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.fft
 from numpy.typing import ArrayLike, DTypeLike
 
 from fastkr import _checks as checks
 from fastkr._inputs import as_sinogram, clean, require_images_fit, warn_of_missing
 from fastkr.api.arguments import array_options, checked_scan
-from fastkr.backends.threads import parallel_map, thread_scope
+from fastkr.backends.calls import Loops
+from fastkr.backends.lanes import convolve_rows, smooth_length
+from fastkr.backends.select import backend_for
+from fastkr.backends.threads import thread_scope
+from fastkr.core.batches import in_batches
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.planar import fill_missing
@@ -28,6 +31,8 @@ _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 # A gap this many times the mean of the others is a missing wedge, which no view stands for.
 _WEDGE_GAPS = 8
+_TOLERANCES = {"float32": 3e-4, "float64": 3e-7}  # of gridding: a third of the promised accuracy
+_COPIES_IN_HAND = 3  # of a slice's rays and of its pixels
 
 
 def _view_shares(angles: np.ndarray, turn: float) -> np.ndarray:
@@ -105,41 +110,39 @@ def fbp(
         if geometry is None:
             raise ValueError(f"fbp needs parallel rays in a plane, not {angles!r}")
         require_images_fit((len(stack) + 8, size, size), dtype)
-        width, field = geometry.n_detectors, max(geometry.sides) + 0.5
+        backend, field = backend_for(stack.size), max(geometry.sides) + 0.5
         # Filtered views reach past the detector's short side, to the edge of the field.
         lead, trail = (int(field - side) + 2 for side in geometry.sides)
-        length = scipy.fft.next_fast_len(2 * (width + max(lead, trail)), real=True)
-        response, shares = (
-            _filter_response(filter, length).astype(dtype),
-            _ray_shares(geometry).astype(dtype),
-        )
+        width, shares = lead + geometry.n_detectors + trail, _ray_shares(geometry).astype(dtype)
+        length = smooth_length(2 * (geometry.n_detectors + max(lead, trail)))
+        loops, response = Loops(backend, dtype), _filter_response(filter, length)
         # Linear interpolation between columns, up to the first zero of its spectrum.
         spectra = ViewSpectra(
             geometry.angles,
-            lead + width + trail,
+            width,
             lead + geometry.center,
             field + 8,
             2 * np.pi,
             lambda omega: np.sinc(omega / (2 * np.pi)) ** 2,
         )
         line = np.arange(size) - (size - 1) / 2
-        imager = FourierImager(
-            [spectra], np.hypot(line, line[:, None]) <= field, 3e-4 if dtype == np.float32 else 3e-7
-        )
+        inside, tolerance = np.hypot(line, line[:, None]) <= field, _TOLERANCES[dtype.name]
+        imager = FourierImager([spectra], inside, tolerance, backend)
         out = np.empty((len(stack), size, size), dtype)
 
-        def work(index: int) -> int:
-            data, weights, scales, missing = clean(
-                stack[index : index + 1], None, dtype, geometry.pixel_size
-            )
+        def work(some: slice) -> int:
+            data, weights, scales, missing = clean(stack[some], None, dtype, geometry.pixel_size)
             data = data if weights is None else fill_missing(data, weights > 0)
-            padded = np.pad(data * shares, ((0, 0), (0, 0), (lead, length - lead - width)))
-            filtered = scipy.fft.irfft(
-                scipy.fft.rfft(padded, workers=1) * response, length, workers=1
-            )
-            imager.render(filtered[..., : lead + width + trail], out[index : index + 1])
-            out[index] *= scales[0]
+            padded = np.zeros((*data.shape[:2], width), dtype)
+            np.multiply(data, shares, out=padded[..., lead : width - trail])
+            for views in padded:
+                convolve_rows(loops, views, response, length)
+            imager.render(padded, out[some])
+            for image, scale in zip(out[some], scales, strict=True):
+                if scale != 1:
+                    image *= scale
             return missing
 
-        warn_of_missing(sum(parallel_map(work, range(len(stack)))), stack.size)
+        each = dtype.itemsize * _COPIES_IN_HAND * (stack[0].size + size**2)
+        warn_of_missing(sum(in_batches(work, len(stack), imager.batch, each)), stack.size)
     return out[0] if single else out

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastkr.backends.native import call
+from fastkr.backends.calls import Loops
 from fastkr.backends.polynomials import ERFC_SERIES, EXP_SERIES
-from fastkr.backends.select import forked
 from fastkr.backends.threads import active_threads, parallel_slices, split
 
 CDF_METHODS = ("exact", "tsay-ke")  # in the order of the C enumeration
@@ -62,18 +61,18 @@ def add_gram(
 
     def add_blocks(views: np.ndarray) -> None:
         arrays = (views, *_pair_frames(first, second, views), first.halves, second.halves)
-        if backend == "numba" and not forked():
+        if backend == "numba":
             from fastkr.backends import gaussian_numba as loops
-            from fastkr.backends.jit import c_address, run_lanes
+            from fastkr.backends.jit import address_of, run_lanes
 
             names = ("normal_rule", "normal_rectangle", "shallow_crossing")
-            addresses = np.array([c_address(name) for name in names], dtype=np.uintp)
+            addresses = np.array([address_of(name) for name in names], dtype=np.uintp)
             arguments = (*arrays, *options, addresses, out)
             run_lanes(loops.gram_serial, loops.gram_parallel, len(views), arguments)
         else:
             fixed = (*arrays, rows, columns, n, *options, out.shape[1], out)
             parallel_slices(
-                lambda part: call("gaussian_gram", part.start, part.stop, *fixed),
+                lambda part: Loops("c").run("gaussian_gram", part.start, part.stop, *fixed),
                 len(views),
                 most=_ENTRIES_A_CALL // (16 * rows * columns),
             )
@@ -122,7 +121,7 @@ def sum_generators(
     out = np.zeros((len(tiles), outputs, TILE))
     shared = (chords.rotations.copy(), chords.mesh[by_place], chords.halves[by_place], weights)
     tiles_a_call = max(1, _ENTRIES_A_CALL // (views * min(rays, 20 ** (n - 1))))
-    if backend == "numba" and not forked():
+    if backend == "numba":
         from fastkr.backends import gaussian_numba as loops
         from fastkr.backends.jit import run_lanes
 
@@ -132,7 +131,7 @@ def sum_generators(
     else:
         fixed = (tiles, bounds, *shared, n, views, rays, weights.shape[1], _SERIES)
         parallel_slices(
-            lambda part: call(
+            lambda part: Loops("c").run(
                 "gaussian_sum", part.start, part.stop, *fixed, np.empty(n * (TILE + 1)), out
             ),
             len(tiles),

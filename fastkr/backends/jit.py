@@ -1,35 +1,102 @@
 """Numba, made safe inside someone else's process. Only modules of Numba loops import this."""
 
 import ctypes
+import logging
 import multiprocessing
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
+from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
+from numba.core import event
 
-from fastkr.backends.native import library
+from fastkr.backends import native
+from fastkr.backends.loops.intrinsics import Pointer
+from fastkr.backends.select import forked
+from fastkr.backends.signatures import SIGNATURES, Array, Signature
 from fastkr.backends.threads import active_threads, parallel_map
+
+_OPTIONS = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
+_INNER = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_SCALARS = {int: numba.int64, float: numba.float64}
+
+
+@cache
+def _sources_stamp() -> tuple[tuple[float, int], ...]:
+    files = sorted((Path(__file__).parent / "loops").glob("*.py"))
+    return tuple((file.stat().st_mtime, file.stat().st_size) for file in files)
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """`njit` without the GIL, cached on disk if any cache folder is writable."""
-    options = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy", **options}
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:
-            return numba.njit(cache=True, **options)(function)
+            loop = numba.njit(cache=True, **_OPTIONS, **options)(function)
         except RuntimeError:
-            return numba.njit(**options)(function)
+            return numba.njit(**_OPTIONS, **options)(function)
+        with suppress(AttributeError):  # Numba by itself misses edits to callees in other files
+            index = loop._cache._cache_file
+            index._source_stamp = index._source_stamp, _sources_stamp()
+        return loop
 
     return decorate
 
 
+def subroutine(function: Callable[..., Any]) -> Any:
+    """For a function that only compiled loops call."""
+    return numba.njit(**_INNER)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A subroutine that LLVM always copies into its caller, where constants reach it."""
+    return numba.njit(forceinline=True, **_INNER)(function)
+
+
+class _Announcer(event.Listener):
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        if not _Announcer.said:
+            _Announcer.said = True
+            logging.getLogger("fastkr").info("compiling: Numba does this once, in under a minute")
+
+    def on_end(self, _: Any) -> None:
+        """The start was the news."""
+
+
+def _compiled_for(name: str, signature: Signature, precision: str) -> Any:
+    """Numba's result of compiling a twin, or of loading it from its cache."""
+
+    def numba_type(kind: Any) -> Any:
+        if not isinstance(kind, Array):
+            return _SCALARS[kind]
+        return Pointer(numba.from_dtype(np.empty(0, kind.dtype(precision)).real.dtype))
+
+    loop = getattr(import_module(f"fastkr.backends.loops.{signature.twin}"), name)
+    types = tuple(map(numba_type, signature.arguments.values()))
+    with event.install_listener("numba:compile", _Announcer()):
+        loop.compile(types)
+    return loop.overloads[types]
+
+
+def entry_point(name: str, signature: Signature, precision: str) -> Any:
+    """A twin that takes addresses for arrays, as its C function does."""
+    return _compiled_for(name, signature, precision).entry_point
+
+
 @cache
-def c_address(name: str) -> int:
-    """Where a C function is. Loops take it as an argument, which keeps them cacheable."""
-    return ctypes.cast(getattr(library(), name), ctypes.c_void_p).value or 0
+def address_of(name: str) -> int:
+    """Where a function is in C, or else its twin. Loops take it as an argument, to be cacheable."""
+    if native.is_built():
+        return ctypes.cast(getattr(native.library(), name), ctypes.c_void_p).value or 0
+    twin = _compiled_for(name, SIGNATURES[name], "float64")
+    return int(twin.library.get_pointer_to_function(twin.fndesc.llvm_cfunc_wrapper_name))
 
 
 @cache
@@ -58,6 +125,7 @@ def run_lanes(serial: Any, parallel: Any, count: int, arguments: tuple[Any, ...]
     if (
         1 < lanes <= numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
         and threading.current_thread() is threading.main_thread()
+        and not forked()
         and _layer_is_thread_safe()
     ):
         before = numba.get_num_threads()

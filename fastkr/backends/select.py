@@ -6,8 +6,12 @@ from importlib import import_module
 from pathlib import Path
 
 from fastkr._checks import one_of
+from fastkr.backends import native
 
+AUTO_ORDER = ["numba", "c"]
 _FORKED_WITHOUT_EXEC = 0x40  # a bit of Linux's process flags
+# About a minute's work, which is the longest that Numba takes to compile.
+_LEAST_RAYS_FOR_NUMBA = 2e9
 
 
 def _born_by_fork() -> bool:
@@ -43,14 +47,23 @@ def _why_no_numba() -> Exception | None:
 
 def resolve_backend(name: str) -> str:
     """Turn a user's "auto", "numba" or "c" into "numba" or "c"."""
-    if one_of(name, "backend", ("auto", "numba", "c")) == "c":
-        return "c"
-    failure = _why_no_numba()
-    if failure is None:
-        return "numba"
-    if name == "numba":
-        raise ValueError(
-            f"backend='numba' needs Numba, which cannot be imported ({failure}): "
-            "install it, or use backend='c'"
-        ) from failure
-    return "c"
+    for backend in (
+        AUTO_ORDER if one_of(name, "backend", ("auto", "numba", "c")) == "auto" else [name]
+    ):
+        if native.is_built() if backend == "c" else _why_no_numba() is None:
+            return backend
+    no_numba = f"Numba, which cannot be imported ({_numba_failure})"
+    no_c = "the C module, which was not built when fastkr was installed"
+    raise ValueError(
+        {
+            "numba": f"backend='numba' needs {no_numba}: install it, or use backend='c'",
+            "c": f"backend='c' needs {no_c}: install it again with GCC or clang at hand",
+            "auto": f"fastkr needs {no_numba}, or {no_c}",
+        }[name]
+    ) from _numba_failure
+
+
+def backend_for(rays: float) -> str:
+    """What "auto" means for a job of known size: C, if it would not repay starting Numba."""
+    started = "fastkr.backends.jit" in sys.modules
+    return "c" if rays < _LEAST_RAYS_FOR_NUMBA and not started and native.is_built() else "auto"

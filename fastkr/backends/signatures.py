@@ -1,4 +1,4 @@
-"""The arguments of every function that csrc/ exports. A test holds this table to the C source."""
+"""The arguments of every compiled loop. Tests hold this table to the C source and to its twins."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -6,13 +6,8 @@ from typing import Literal
 import numpy as np
 
 PRECISIONS = ("float32", "float64")
-# The first four follow the function's precision. C sees a complex number as two real ones.
-Element = Literal["real", "complex", "real or complex", "sample", "float64", "int64", "uint8"]
-
-
-def sample_dtype(precision: str) -> np.dtype:
-    """A Fourier sample's place on the grid: the `sample` of csrc/spreading.h."""
-    return np.dtype([("real", precision, 4), ("index", np.int32, 2)])
+# The first two follow the loop's precision. A loop sees a complex number as two real ones.
+Element = Literal["real", "complex", "float64", "complex128", "int32", "int64"]
 
 
 @dataclass(frozen=True)
@@ -22,16 +17,11 @@ class Array:
     element: Element
     written: bool = False
 
-    def dtypes(self, precision: str) -> tuple[np.dtype, ...]:
-        """Those that the function's variant of that precision takes."""
-        real, paired = np.dtype(precision), np.result_type(precision, np.complex64)
-        varying = {
-            "real": (real,),
-            "complex": (paired,),
-            "real or complex": (real, paired),
-            "sample": (sample_dtype(precision),),
-        }
-        return varying.get(self.element) or (np.dtype(self.element),)
+    def dtype(self, precision: str) -> np.dtype:
+        """In the loop's variant of that precision."""
+        if self.element == "complex":
+            return np.result_type(precision, np.complex64)
+        return np.dtype(precision if self.element == "real" else self.element)
 
 
 # `int` is int64_t, and `float` is double.
@@ -41,110 +31,120 @@ Argument = Array | type[int] | type[float]
 @dataclass(frozen=True)
 class Signature:
     arguments: dict[str, Argument]
-    each_precision: bool = False  # exported as NAME_float32 and NAME_float64
+    twin: str | None  # the module of backends/loops/ that has it, unless gaussian_numba.py does
+    in_lanes: bool = False  # C has it for each precision and instruction set
     returns: type[float] | None = None
 
 
-def _plain(returns: type[float] | None = None, /, **arguments: Argument) -> Signature:
-    return Signature(arguments, returns=returns)
+def _plain(
+    twin: str | None, returns: type[float] | None = None, /, **arguments: Argument
+) -> Signature:
+    return Signature(arguments, twin, returns=returns)
 
 
-def _each_precision(**arguments: Argument) -> Signature:
-    return Signature(arguments, each_precision=True)
+def _in_lanes(twin: str, /, **arguments: Argument) -> Signature:
+    return Signature(arguments, twin, in_lanes=True)
 
 
 _REALS, _REALS_OUT = Array("real"), Array("real", written=True)
-_COMPLEX, _COMPLEX_OUT = Array("complex"), Array("complex", written=True)
+_COMPLEX = Array("complex")
 _DOUBLES, _DOUBLES_OUT = Array("float64"), Array("float64", written=True)
 _INDICES, _INDICES_OUT = Array("int64"), Array("int64", written=True)
-_SCRATCH = Array("uint8", written=True)
+
+
+def _ring(views: Array, modes: Array) -> Signature:
+    return _in_lanes(
+        "ring", start=int, stop=int, views=views, slices=int, directions=int, width=int, period=int,
+        plan=_INDICES, roots=_COMPLEX, chirps=_COMPLEX, modes=modes, stride=int, scratch=_REALS_OUT,
+    )  # fmt: skip
+
+
+def _view_spectra(rays: Array, values: Array) -> Signature:
+    return _in_lanes(
+        "view_spectra", start=int, stop=int, rays=rays, slices=int, views=int, width=int,
+        plan=_INDICES, roots=_COMPLEX, bins=int, stacked=int, values=values, scratch=_REALS_OUT,
+    )  # fmt: skip
+
+
+def _rows(values: Array, lines: Array) -> Signature:
+    return _in_lanes(
+        "gridding", start=int, stop=int, starts=_INDICES, places=_REALS, cells=Array("int32"),
+        window=_REALS, values=values, plan=_INDICES, roots=_COMPLEX, size=int, lines=lines,
+        strip=_REALS_OUT, stride=int, scratch=_REALS_OUT,
+    )  # fmt: skip
+
+
+def _columns(lines: Array, images: Array) -> Signature:
+    return _in_lanes(
+        "gridding", start=int, stop=int, lines=lines, plan=_INDICES, roots=_COMPLEX, taper=_REALS,
+        empty=_INDICES, stacked=int, images=images, slices=int, size=int, scratch=_REALS_OUT,
+    )  # fmt: skip
+
 
 # fmt: off
 SIGNATURES = {
     # normal.c. A `rule` is a NormalRule, in a buffer of doubles.
     "bivariate_normal_cdf": _plain(
-        start=int, stop=int, a=_DOUBLES, b=_DOUBLES, rho=_DOUBLES, s=_DOUBLES, method=int,
-        out=_DOUBLES_OUT,
+        "normal", start=int, stop=int, a=_DOUBLES, b=_DOUBLES, rho=_DOUBLES, s=_DOUBLES,
+        method=int, out=_DOUBLES_OUT,
     ),
-    "normal_rule": _plain(rule=_DOUBLES_OUT, rho=float, s=float, method=int),
+    "normal_rule": _plain("normal", rule=_DOUBLES_OUT, rho=float, s=float, method=int),
     "normal_rectangle": _plain(
-        float, rule=_DOUBLES, centre_a=float, half_a=float, centre_b=float, half_b=float,
+        "normal", float, rule=_DOUBLES, centre_a=float, half_a=float, centre_b=float,
+        half_b=float,
     ),
     # gaussian_gram.c and gaussian_sum.c
     "shallow_crossing": _plain(
-        float, along=float, across=float, half_a=float, half_b=float, r=float, s=float,
+        "normal", float, along=float, across=float, half_a=float, half_b=float, r=float, s=float,
     ),
     "gaussian_gram": _plain(
-        start=int, stop=int, views=_INDICES, angles=_DOUBLES, places_a=_DOUBLES, places_b=_DOUBLES,
-        halves_a=_DOUBLES, halves_b=_DOUBLES, rows=int, columns=int, n=int, weight=float,
-        method=int, symmetric=int, width=int, out=_DOUBLES_OUT,
+        None, start=int, stop=int, views=_INDICES, angles=_DOUBLES, places_a=_DOUBLES,
+        places_b=_DOUBLES, halves_a=_DOUBLES, halves_b=_DOUBLES, rows=int, columns=int, n=int,
+        weight=float, method=int, symmetric=int, width=int, out=_DOUBLES_OUT,
     ),
     "gaussian_sum": _plain(
-        start=int, stop=int, tiles=_DOUBLES, bounds=_DOUBLES, rotations=_DOUBLES, mesh=_DOUBLES,
-        halves=_DOUBLES, coefficients=_DOUBLES, n=int, views=int, rays=int, slices=int,
-        series=_DOUBLES, scratch=_DOUBLES_OUT, out=_DOUBLES_OUT,
+        None, start=int, stop=int, tiles=_DOUBLES, bounds=_DOUBLES, rotations=_DOUBLES,
+        mesh=_DOUBLES, halves=_DOUBLES, coefficients=_DOUBLES, n=int, views=int, rays=int,
+        slices=int, series=_DOUBLES, scratch=_DOUBLES_OUT, out=_DOUBLES_OUT,
     ),
     # series.c
     "signed_bessel": _plain(
-        rho=_DOUBLES, scales=_DOUBLES, count=int, start=int, stop=int, degrees=int,
+        "series", rho=_DOUBLES, scales=_DOUBLES, count=int, start=int, stop=int, degrees=int,
         table=_DOUBLES_OUT,
     ),
-    "signed_cholesky": _plain(matrix=_DOUBLES_OUT, signs=_DOUBLES, size=int),
-    # transpose.h
-    "columns_to_rows": _each_precision(
-        array=_REALS, starts=_INDICES, length=int, column=int, count=int,
-        buffer=Array("real or complex", written=True), first=int, stride=int, scale=float,
+    "signed_cholesky": _plain("series", matrix=_DOUBLES_OUT, signs=_DOUBLES, size=int),
+    # lanes/
+    "ring_forward": _ring(_REALS, _REALS_OUT),
+    "ring_backward": _ring(_REALS_OUT, _REALS),
+    "apply_group": _in_lanes(
+        "blocks", start=int, stop=int, modes=_REALS_OUT, stride=int, rows_per_mode=int, size=int,
+        products=_INDICES, count=int, places=int, entries=_REALS, updates=_REALS, signs=_REALS,
+        used=_INDICES, scratch=_REALS_OUT,
     ),
-    "rows_to_columns": _each_precision(
-        array=_REALS_OUT, starts=_INDICES, length=int, column=int, count=int,
-        buffer=Array("real or complex"), first=int, stride=int, scale=float,
+    "filter_views": _in_lanes(
+        "resampling", rays=_REALS, views=int, width=int, taps=_REALS, count=int, out=_REALS_OUT,
+        first=int, columns=int, stride=int,
     ),
-    # view_spectra.h
-    "view_samples": _each_precision(
-        rays=_REALS, views=int, width=int, length=int, roots=_COMPLEX, factors=_COMPLEX,
-        frequencies=int, values=_COMPLEX_OUT, scratch=_SCRATCH,
+    "mix_views": _in_lanes(
+        "resampling", rays=_REALS, width=int, sources=_INDICES, shares=_REALS, places=int,
+        count=int, out=_REALS_OUT,
     ),
-    "view_samples_adjoint": _each_precision(
-        rays=_REALS_OUT, views=int, width=int, length=int, roots=_COMPLEX, factors=_COMPLEX,
-        frequencies=int, values=_COMPLEX_OUT, scratch=_SCRATCH,
+    "view_spectra": _view_spectra(_REALS, _REALS_OUT),
+    "view_spectra_adjoint": _view_spectra(_REALS_OUT, _REALS),
+    "place_samples": _in_lanes(
+        "spreading", x=_DOUBLES, y=_DOUBLES, lines=int, radii=_DOUBLES, factors=Array("complex128"),
+        sources=_INDICES, count=int, first=int, bins=int, offset=float, side=int,
+        tally=_INDICES_OUT, fill=int, places=_REALS_OUT, cells=Array("int32", written=True),
     ),
-    # spreading.h and grid_passes.h
-    "place": _each_precision(
-        x=_DOUBLES, y=_DOUBLES, count=int, offset=float, cells=int,
-        samples=Array("sample", written=True), row_starts=_INDICES_OUT, filled=_INDICES_OUT,
-    ),
-    "rows": _each_precision(
-        samples=Array("sample"), row_starts=_INDICES, start=int, stop=int, window=_REALS,
-        values=_COMPLEX, lines=_REALS_OUT, cells=int, size=int, roots=_COMPLEX, strip=_COMPLEX_OUT,
-        scratch=_SCRATCH,
-    ),
-    "rows_adjoint": _each_precision(
-        samples=Array("sample"), row_starts=_INDICES, start=int, stop=int, window=_REALS,
-        values=_COMPLEX_OUT, lines=_REALS_OUT, cells=int, size=int, roots=_COMPLEX,
-        strip=_COMPLEX_OUT, scratch=_SCRATCH,
-    ),
-    "columns": _each_precision(
-        lines=_REALS_OUT, start=int, stop=int, cells=int, size=int, roots=_COMPLEX,
-        correction=_REALS, image=_REALS_OUT, scratch=_SCRATCH,
-    ),
-    "columns_adjoint": _each_precision(
-        lines=_REALS_OUT, start=int, stop=int, cells=int, size=int, roots=_COMPLEX,
-        correction=_REALS, image=_REALS, scratch=_SCRATCH,
-    ),
-    # variation_loops.h
-    "flatten": _each_precision(
-        noisy=_REALS, empty=_INDICES, flow=_REALS_OUT, ahead=_REALS_OUT, image=_REALS_OUT,
-        rows=int, columns=int, steps=int, threshold=float, lowest=float,
+    "grid_rows": _rows(_REALS, _REALS_OUT),
+    "grid_rows_adjoint": _rows(_REALS_OUT, _REALS),
+    "stack_rows": _rows(_REALS, _REALS_OUT),
+    "stack_rows_adjoint": _rows(_REALS_OUT, _REALS),
+    "grid_columns": _columns(_REALS, _REALS_OUT),
+    "grid_columns_adjoint": _columns(_REALS_OUT, _REALS),
+    "flatten": _in_lanes(
+        "variation", noisy=_REALS, empty=_INDICES, flow=_REALS_OUT, ahead=_REALS_OUT,
+        image=_REALS_OUT, rows=int, columns=int, steps=int, threshold=float, lowest=float,
     ),
 }
 # fmt: on
-
-
-def look_up(symbol: str) -> tuple[Signature, str]:
-    """The signature of an exported symbol, and the precision of that variant."""
-    stem, _, precision = symbol.rpartition("_")
-    if precision in PRECISIONS and stem in SIGNATURES and SIGNATURES[stem].each_precision:
-        return SIGNATURES[stem], precision
-    if symbol in SIGNATURES and not SIGNATURES[symbol].each_precision:
-        return SIGNATURES[symbol], "float64"
-    raise ValueError(f"the C library has no function {symbol!r}")

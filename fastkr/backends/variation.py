@@ -1,8 +1,8 @@
-"""The proximal step of total variation. One C loop serves both back ends."""
+"""The proximal step of total variation."""
 
 import numpy as np
 
-from fastkr.backends.native import call
+from fastkr.backends.calls import Loops
 from fastkr.backends.threads import parallel_slices
 
 _PIXELS_PER_BAND = 70_000
@@ -18,13 +18,16 @@ class Flattener:
     Each call takes `steps` steps from where the last one ended, so it suits data that settle.
     """
 
-    def __init__(self, inside: np.ndarray, threshold: float, lowest: float, steps: int) -> None:
+    def __init__(
+        self, inside: np.ndarray, threshold: float, lowest: float, steps: int, backend: str
+    ) -> None:
+        self._backend = backend
         self._empty = (np.count_nonzero(~inside, axis=1).astype(np.int64) + 1) // 2
         self._steps, self._numbers = steps, (float(threshold), float(lowest))
         self._flow: np.ndarray | None = None
 
     def __call__(self, noisy: np.ndarray) -> np.ndarray:
-        rows, columns = noisy.shape
+        (rows, columns), loops = noisy.shape, Loops(self._backend, noisy.dtype)
         flow = (
             np.zeros((rows + 1, 3, columns + 1), noisy.dtype) if self._flow is None else self._flow
         )
@@ -36,7 +39,7 @@ class Flattener:
             wide = slice(max(0, band.start - margin), min(rows, band.stop + margin))
             own, result = flow[wide.start : wide.stop + 1].copy(), np.empty_like(noisy[wide])
             arrays = noisy[wide], self._empty[wide], own, np.empty_like(own), result
-            call(f"flatten_{noisy.dtype.name}", *arrays, *result.shape, self._steps, *self._numbers)
+            loops.run("flatten", *arrays, *result.shape, self._steps, *self._numbers)
             kept = slice(band.start - wide.start, band.stop - wide.start)
             image[band], improved[band] = result[kept], own[kept]
 

@@ -95,7 +95,7 @@ def minimum_norm_fit(sinogram: ArrayLike, geometry: Geometry, kernel: Kernel) ->
 
 def _eigenpairs(plan: Plan) -> list[tuple[np.ndarray, np.ndarray]]:
     """The eigenvalues of W that are not 0, with their vectors, for each part of W."""
-    problem = plan._engine.problem
+    problem = plan.engine.problem
     checks.require_memory(
         56.0 * system_size(problem) ** 2, "the eigenvalues of W", "use fewer rays"
     )
@@ -129,11 +129,11 @@ def mse_split(plan: Plan, clean: ArrayLike, noise: float, norm: float | None = N
     stack, _, single = plan._checked(checks.finite_array(clean, "clean"), None)
     if not single:
         raise ValueError("clean must be one sinogram, not a stack")
-    layout, nu = plan._engine.problem.layout, plan.nu
-    sigma = checks.nonnegative_number(noise, "noise") / layout.unit
+    layout, nu = plan.engine.problem.layout, plan.engine.problem.nu
+    sigma = checks.nonnegative_number(noise, "noise") / layout.noise_unit
     squared_norm = None if norm is None else checks.nonnegative_number(norm, "norm") ** 2
     pairs = _eigenpairs(plan)
-    parts = to_parts(layout.to_model(stack / layout.unit, None)[0], len(pairs))
+    parts = to_parts(layout.to_model(stack / layout.unit, None, plan.backend)[0], len(pairs))
     values = np.concatenate([values for values, _ in pairs])
     seen = (
         np.concatenate([part[0] @ vectors for part, (_, vectors) in zip(parts, pairs, strict=True)])
@@ -166,9 +166,9 @@ def stability_bound(plan: Plan, norm: float, error: float) -> float:
     """
     checks.instance_of(plan, "plan", Plan, "a Plan")
     rho = checks.nonnegative_number(norm, "norm")
-    epsilon = checks.nonnegative_number(error, "error") / plan._engine.problem.layout.unit
+    epsilon = checks.nonnegative_number(error, "error") / plan.engine.problem.layout.noise_unit
     least = min(values.min(initial=np.inf) for values, _ in _eigenpairs(plan))
-    return float(rho**2 + epsilon**2 / (least + 2 * plan.nu))
+    return float(rho**2 + epsilon**2 / (least + 2 * plan.engine.problem.nu))
 
 
 def moment_misfit(

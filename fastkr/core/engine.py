@@ -7,7 +7,7 @@ import numpy as np
 
 from fastkr._checks import positive_integer
 from fastkr._inputs import clean, require_images_fit
-from fastkr.backends.threads import active_threads, parallel_slices
+from fastkr.core.batches import in_batches
 from fastkr.geometry.base import Geometry
 from fastkr.imaging.routes import Imager, choose_imager
 from fastkr.solvers.base import Solver
@@ -17,6 +17,7 @@ from fastkr.solvers.table import build_solver, solver_like
 MOST_CORRECTED_VIEWS = 0.15
 _MOST_KEPT_IMAGERS = 3
 _RAYS_PER_BATCH = 1_500_000
+_COPIES_IN_HAND = 2  # of a slice's rays and of its pixels, at the fullest stage
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,8 @@ class ModelData:
 
 
 class Engine:
-    def __init__(self, geometry: Geometry, solver: Solver) -> None:
+    def __init__(self, geometry: Geometry, nu: float, solver: Solver) -> None:
+        self.nu = nu  # for the scan's rays
         self.geometry, self.solver, self.problem = geometry, solver, solver.problem
         self._imagers: dict[int, Imager] = {}
         self._other: tuple[tuple[bytes, float], Solver] | None = None
@@ -58,16 +60,16 @@ class Engine:
         data, weights, scales, missing = clean(
             stack, weights, self.problem.working_dtype, layout.unit
         )
-        return ModelData(*layout.to_model(data, weights), scales, missing)
+        return ModelData(*layout.to_model(data, weights, self.problem.backend), scales, missing)
 
-    def _solver_for(self, seen: np.ndarray, scale: float) -> Solver:
+    def _solver_for(self, seen: np.ndarray, scale: float, slices: int) -> Solver:
         """The solver for the views seen, with penalty ν/scale."""
         if seen.all() and scale == 1:
             return self.solver
         with self._lock:
             if self._other is None or self._other[0] != (seen.tobytes(), scale):
                 problem = replace(self.problem.of_views(seen), nu=self.problem.nu / scale)
-                kind = solver_like(self.solver, problem)
+                kind = solver_like(self.solver, problem, slices)
                 self._other = (seen.tobytes(), scale), build_solver(kind, problem)
             return self._other[1]
 
@@ -78,21 +80,29 @@ class Engine:
             return float(4.0 ** np.rint(power)) if abs(power) > 1 else 1.0
         return float(4.0 ** max(0, np.ceil(power)))
 
+    def _solve_views(self, seen: np.ndarray, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """For data that hold only the views seen."""
+        scale = self._weight_scale(weights)
+        solver = self._solver_for(seen, scale, len(data))
+        weights = weights if scale == 1 else weights / scale
+        if weights.min() == 1 == weights.max():
+            return solver.solve(data)
+        if not solver.problem.nu:
+            raise ValueError("weights and missing rays need nu above 0")
+        return solver.solve_weighted(data, weights)
+
     def solve(self, data: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """The coefficients of (slices, views, mesh) data, with weights of that shape."""
         if weights is None:
             return self.solver.solve(data)
-        seen = np.any(weights[..., self.problem.layout.measured] > 0, axis=2).reshape(
-            data.shape[:2]
-        )
+        seen = weights[..., self.problem.layout.measured].max(axis=2) > 0
         seen[np.mean(~seen, axis=1) <= (MOST_CORRECTED_VIEWS if self.problem.nu else 0)] = True
+        if seen.all():
+            return self._solve_views(seen[0], data, weights)
         result = np.zeros(data.shape, self.problem.working_dtype)
         for pattern in np.unique(seen[seen.any(axis=1)], axis=0):
             own = np.ix_(np.flatnonzero((seen == pattern).all(axis=1)), np.flatnonzero(pattern))
-            scale = self._weight_scale(weights[own])
-            result[own] = _solve_any(
-                self._solver_for(pattern, scale), data[own], weights[own] / scale
-            )
+            result[own] = self._solve_views(pattern, data[own], weights[own])
         return result
 
     def render(self, coefficients: np.ndarray, scales: np.ndarray, out: np.ndarray) -> None:
@@ -101,36 +111,21 @@ class Engine:
             if scale != 1:
                 image *= scale
 
-    @property
-    def batch(self) -> int:
-        """How many slices one thread takes at a time."""
-        return min(self.solver.batch, max(4, _RAYS_PER_BATCH // self.problem.layout.rays.count))
-
     def reconstruct(self, stack: np.ndarray, weights: np.ndarray | None, out: np.ndarray) -> int:
         """Write the images of a (slices, views, detector) stack, and count its missing rays."""
 
         def work(slices: slice) -> int:
             data = self.to_model(stack[slices], None if weights is None else weights[slices])
-            self.render(self.solve(data.values, data.weights), data.scales, out[slices])
-            return data.missing
+            coefficients, scales, missing = (
+                self.solve(data.values, data.weights),
+                data.scales,
+                data.missing,
+            )
+            del data
+            self.render(coefficients, scales, out[slices])
+            return missing
 
-        self.imager(out.shape[-1])
-        # Whole slices to each thread scale best, but a remainder is better shared.
-        whole = len(stack) - len(stack) % active_threads()
-        missing = sum(parallel_slices(work, whole, self.batch)) if whole else 0
-        for start in range(whole, len(stack), self.batch):
-            missing += work(slice(start, start + self.batch))
-        return missing
-
-
-def _solve_any(solver: Solver, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    weighted = (weights != 1).any(axis=(1, 2))
-    if not weighted.any():
-        return solver.solve(data)
-    if not solver.problem.nu:
-        raise ValueError("weights and missing rays need nu above 0")
-    result = np.empty(data.shape, solver.problem.working_dtype)
-    result[weighted] = solver.solve_weighted(data[weighted], weights[weighted])
-    if not weighted.all():
-        result[~weighted] = solver.solve(data[~weighted])
-    return result
+        rays, imager = self.problem.layout.rays.count, self.imager(out.shape[-1])
+        batch = max(imager.batch, min(self.solver.batch, _RAYS_PER_BATCH // rays))
+        each = self.problem.working_dtype.itemsize * _COPIES_IN_HAND * (rays + out[0].size)
+        return sum(in_batches(work, len(stack), batch, each))

@@ -137,7 +137,9 @@ class Fit:
         engine, weights = self._engine, self._data.weights
         layout, nu = engine.problem.layout, engine.problem.nu
         checks.one_of(kind, "kind", ("posterior", "sampling"))
-        sigma = None if noise is None else checks.nonnegative_number(noise, "noise") / layout.unit
+        sigma = (
+            None if noise is None else checks.nonnegative_number(noise, "noise") / layout.noise_unit
+        )
         if not nu and (kind == "posterior" or noise is None):
             raise ValueError(
                 "with nu=0 there is no posterior and no residual: give noise and kind='sampling'"

@@ -21,7 +21,7 @@ from fastkr.saved import files
 from fastkr.saved.format2 import engine_from_tree, tree_of
 from fastkr.solvers.base import Solver
 from fastkr.solvers.problem import Problem
-from fastkr.solvers.table import SOLVERS, build_solver, choose_solver
+from fastkr.solvers.table import SOLVERS, USUAL_SLICES, build_solver, choose_solver
 
 # Rounding in float64 reaches an image as about this fraction of the condition number.
 _ERROR_PER_CONDITION = 1e-17
@@ -42,10 +42,11 @@ def estimate(
     nu: float,
     solver: str = "auto",
     dtype: DTypeLike = "float32",
+    slices: int = USUAL_SLICES,
 ) -> Estimate:
     """What a plan would take, without making it."""
     problem = Problem.of(with_tuned_ball(geometry, kernel), kernel, nu, np.dtype(dtype), "auto")
-    kind = choose_solver(problem, solver)
+    kind = choose_solver(problem, solver, slices)
     return Estimate(kind, kind.memory(problem) + imaging_memory(problem, geometry.default_size))
 
 
@@ -91,13 +92,16 @@ class Plan:
     solver : {"auto", "circulant", "dense", "iterative"}
         "auto" takes the cheapest that fits in memory.
     backend : {"auto", "numba", "c"}
-        What computes Gram entries and direct sums. "auto" is Numba if it can be imported.
+        Whose compiled loops run. "auto" is Numba if it can be imported, and otherwise C.
     dtype : {"float32", "float64"}
         The images' type. Their relative error is within 1e-3 or 1e-6.
     threads : int, optional
         For planning and for every call. By default `fastkr.get_num_threads()` at the time.
     progress : callable, optional
         Called in this thread with the fraction done, from 0 to 1. Raise from it to stop.
+    slices : int
+        About how many slices the plan will serve. For uneven views, "auto" then knows whether a
+        costly factorisation repays itself.
 
     Attributes
     ----------
@@ -118,22 +122,24 @@ class Plan:
         threads: int | None = None,
         *,
         progress: Callable[[float], object] | None = None,
+        slices: int = USUAL_SLICES,
     ) -> None:
         check_model(geometry, kernel)
         check_solver(solver)
         report = checks.progress_callback(progress)
         self._threads = checks.thread_count(threads)
         nu = checks.nonnegative_number(nu, "nu")
+        slices = checks.positive_integer(slices, "slices")
         geometry = with_tuned_ball(geometry, kernel)
         problem = Problem.of(
             geometry, kernel, nu, checks.float_dtype(dtype), checked_backend(backend)
         )
         with thread_scope(self._threads):
-            kind = choose_solver(problem, solver)
+            kind = choose_solver(problem, solver, slices)
             check_image_fits(problem, geometry.default_size)
             report(0.0)
             self._engine = Engine(
-                geometry, build_solver(kind, problem, lambda done: report(0.95 * done))
+                geometry, nu, build_solver(kind, problem, lambda done: report(0.95 * done))
             )
             self._engine.imager(geometry.default_size)
             report(1.0)
@@ -158,7 +164,7 @@ class Plan:
 
     @property
     def nu(self) -> float:
-        return self._engine.problem.nu
+        return self._engine.nu
 
     @property
     def solver(self) -> str:

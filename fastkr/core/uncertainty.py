@@ -11,14 +11,17 @@ from functools import partial
 import numpy as np
 
 from fastkr.backends.select import resolve_backend
-from fastkr.backends.threads import parallel_slices, split
+from fastkr.backends.threads import parallel_map, parallel_slices, split
 from fastkr.core.engine import Engine
+from fastkr.kernels.gaussian import planar_generators
 from fastkr.solvers.cg import dots
 from fastkr.solvers.circulant import ring_of
+from fastkr.solvers.problem import Problem
 
 # Nodes times rays that one map may cost, for a direct solver and for iteration.
 _DIRECT_BUDGET, _ITERATIVE_BUDGET = 1e8, 4e6
 _FEWEST_NODES = 72
+_EVEN_SPOKES, _MOST_EVEN_RADII = 3, 40  # on an even scan these give the map within 1 %
 _EVERY_PIXEL_BUDGET = 1.5e7
 _PROBED_RAYS = 100_000
 
@@ -31,7 +34,19 @@ def _solve(engine: Engine, data: np.ndarray, weights: np.ndarray | None) -> np.n
             data[some], None if weights is None else np.broadcast_to(weights, data[some].shape)
         )
 
-    return np.concatenate(parallel_slices(work, len(data), engine.batch)).astype(np.float64)
+    return np.concatenate(parallel_slices(work, len(data), engine.solver.batch)).astype(np.float64)
+
+
+def _generators(problem: Problem, points: np.ndarray) -> np.ndarray:
+    """(points, views, mesh)."""
+    rays = problem.layout.rays
+    if problem.spectral_terms:
+        terms, planar = problem.spectral_terms, problem.planar
+        return np.array(
+            parallel_map(partial(planar_generators, terms, planar), points), problem.working_dtype
+        )
+    generators = problem.kernel.generators(rays, points, resolve_backend(problem.backend))
+    return generators.reshape(-1, *rays.shape)
 
 
 def _at_points(
@@ -40,10 +55,9 @@ def _at_points(
     """The variance for σ = 1."""
     problem, rays = engine.problem, engine.problem.layout.rays
     result = np.empty(len(points))
-    for some in split(len(points), max(2, (1 << 22) // rays.count)):
+    for some in split(len(points), max(2, (1 << 23) // rays.count)):
         chosen = np.ascontiguousarray(points[some])
-        generators = problem.kernel.generators(rays, chosen, resolve_backend(problem.backend))
-        generators = generators.reshape(-1, *rays.shape)
+        generators = _generators(problem, chosen)
         solved = _solve(engine, generators, weights)
         if kind == "posterior":
             result[some] = (problem.kernel.diagonal(chosen) - dots(generators, solved)) / problem.nu
@@ -63,17 +77,21 @@ def _from_polar_grid(
 
     ring = ring_of(engine.problem) if plain and engine.problem.kernel.isotropic else None
     radius, direction = np.hypot(*points.T), np.arctan2(points[:, 1], points[:, 0])
-    if ring is not None and not np.ptp(ring.counts):
-        start, period, spokes = ring.start, 2 * np.pi / ring.period, 4
+    even = ring is not None and not np.ptp(ring.counts)
+    if ring is not None and even:
+        # The variance repeats from view to view, and is symmetric about each.
+        start, period, spokes = ring.start, 2 * np.pi / ring.period, _EVEN_SPOKES
+        nodes = min(nodes, _EVEN_SPOKES * _MOST_EVEN_RADII)
     else:
         symmetric = plain and engine.problem.layout.mirrored and engine.problem.kernel.isotropic
         start, period, spokes = 0.0, np.pi if symmetric else 2 * np.pi, int(0.75 * np.sqrt(nodes))
     # The variance changes fastest at the rim and at the axis.
     radii = radius.max() * np.sin(np.linspace(0, np.pi / 2, nodes // spokes)) ** 1.5
-    turns = np.linspace(0, period, spokes + 1)
-    grid = np.outer(radii, np.exp(1j * (start + turns[:-1]))).ravel()
+    turns = np.linspace(0, period, 2 * spokes - 1 if even else spokes + 1)
+    grid = np.outer(radii, np.exp(1j * (start + turns[:spokes]))).ravel()
     table = variances(np.column_stack([grid.real, grid.imag])).reshape(len(radii), spokes)
-    interpolate = RegularGridInterpolator((radii, turns), np.column_stack([table, table[:, 0]]))
+    rest = table[:, -2::-1] if even else table[:, :1]
+    interpolate = RegularGridInterpolator((radii, turns), np.hstack([table, rest]))
     return np.asarray(interpolate((radius, (direction - start) % period)))
 
 

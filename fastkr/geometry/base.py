@@ -1,6 +1,7 @@
 """What the engine asks of a geometry."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -29,6 +30,16 @@ class Layout:
         """This layout, if it is of lines in the plane on a uniform mesh."""
         return None
 
+    @property
+    def multiplicity(self) -> float:
+        """How many of the scan's rays each of the model's stands for."""
+        return 1.0
+
+    @property
+    def noise_unit(self) -> float:
+        """The noise of the scan's rays, over this, is that of the model's."""
+        return self.unit * math.sqrt(self.multiplicity)
+
     def of_views(self, views: np.ndarray) -> Self:
         return replace(self, rays=self.rays.of_views(views))
 
@@ -44,7 +55,7 @@ class Layout:
         return slice(None)
 
     def to_model(
-        self, data: np.ndarray, weights: np.ndarray | None
+        self, data: np.ndarray, weights: np.ndarray | None, backend: str
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Carry finite (slices, views, detector) data and their weights onto the model's rays."""
         return data, weights
@@ -82,6 +93,7 @@ class Geometry(ABC):
     name: ClassVar[str]
     options: ClassVar[tuple[Option, ...]] = ()  # its own: giving any of them chooses this kind
     domain = Domain()
+    ring_size: int | None = None  # the count of even directions that the views are regridded onto
 
     @classmethod
     def from_options(cls, angles: np.ndarray, n_detectors: int, values: Values) -> "Geometry":
@@ -112,13 +124,16 @@ class Geometry(ABC):
         """The detector rows that these slices are made from. They may lie off the detector."""
         return slices
 
-    def with_domain(self, domain: Domain) -> Self:
-        """The same scan of an object of another extent."""
-        if domain == self.domain:
+    def with_model(self, domain: Domain, ring_size: int | None) -> Self:
+        if (domain, ring_size) == (self.domain, self.ring_size):
             return self
         geometry = copy.copy(self)
-        geometry.domain = domain
+        geometry.domain, geometry.ring_size = domain, ring_size
         return geometry
+
+    def with_domain(self, domain: Domain) -> Self:
+        """The same scan of an object of another extent."""
+        return self.with_model(domain, self.ring_size)
 
     def with_object_radius(self, radius: float | None) -> Self:
         """The same scan of an object that reaches beyond the detector, or (None) is in view."""

@@ -9,22 +9,31 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastkr._checks import positive_integer, positive_number, real_number
+from fastkr._checks import (
+    integer,
+    nonnegative_number,
+    positive_integer,
+    positive_number,
+    real_number,
+)
 from fastkr.geometry.angles import checked_angles, warn_of_wrong_unit
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.domain import Domain
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.rays import Rays
+from fastkr.geometry.regridding import Regridding, ring_size_for
 from fastkr.geometry.ring import ROUNDING, Ring, circular_gaps, find_ring
 from fastkr.options import Values
 
 # Large scans get a ball this many kernel widths wider than the field, which makes imaging an
 # ordinary backprojection. Small scans and wide kernels are quick to image without the gap.
-_GAP_WIDTHS = 5.0
+GAP_WIDTHS = 5.0
 _WIDEST_GAPPED_PIXELS = 2.1
 _LEAST_GAPPED_DETECTOR = 300
 # With support=None, views are moved onto an even grid if no ray moves further, in pixels.
 _SNAP_PIXELS = 0.05
+# Views whose rays stay this many kernel widths apart can be averaged. At twice that, 10 % was lost.
+_REPEAT_WIDTHS, _USUAL_KERNEL_PIXELS = 0.45, 0.7
 
 
 class ParallelBeam(Geometry):
@@ -47,11 +56,17 @@ class ParallelBeam(Geometry):
         The radius of the ball that holds the object, in half detector widths. A number means
         exactly that model on the rays as given. None lets fastkr choose the ball, and pad or shift
         the mesh to suit.
+    regrid : bool or int
+        Interpolate the views onto evenly spaced directions, for the quickest solver. A number is
+        their count in a half turn, or in a full turn for half-acquisition. It needs
+        ``support=None``. `tune` sets it where that should cost no accuracy.
 
     Attributes
     ----------
     angles, n_detectors, center, pixel_size, support
         The arguments, checked and read-only.
+    regrid : int
+        The count of directions that the views are interpolated onto, or 0.
     shape : tuple of int
         ``(views, n_detectors)``.
     field_size : int
@@ -68,6 +83,8 @@ class ParallelBeam(Geometry):
         center: float | None = None,
         pixel_size: float = 1.0,
         support: float | None = None,
+        *,
+        regrid: bool | int = False,
     ) -> None:
         self._angles = checked_angles(angles)
         self._angles.flags.writeable = False
@@ -81,6 +98,12 @@ class ParallelBeam(Geometry):
         self._pixel_size = positive_number(pixel_size, "pixel_size")
         self._support = None if support is None else positive_number(support, "support")
         warn_of_wrong_unit(self._angles)
+        if isinstance(regrid, bool | np.bool_):
+            self.ring_size = self.suited_ring_size(_USUAL_KERNEL_PIXELS) if regrid else None
+        elif integer(regrid, "regrid"):
+            self.ring_size = positive_integer(regrid, "regrid")
+        if self.ring_size and support is not None:
+            raise ValueError("a support keeps the views as given, so regrid needs support=None")
 
     @classmethod
     def from_options(cls, angles: np.ndarray, n_detectors: int, values: Values) -> Geometry:
@@ -111,6 +134,23 @@ class ParallelBeam(Geometry):
         return self._support
 
     @property
+    def regrid(self) -> int:
+        return self.ring_size or 0
+
+    @property
+    def turn(self) -> float:
+        """The angle after which views repeat."""
+        return 2 * np.pi if self.two_sided else np.pi
+
+    def suited_ring_size(self, kernel_pixels: float) -> int:
+        """For images with detail down to a Gaussian of that width."""
+        resolution = _REPEAT_WIDTHS * kernel_pixels / (max(self.sides) + 0.5)
+        return ring_size_for(self._angles, self.turn, resolution)
+
+    def regridding(self, ring_size: int) -> Regridding:
+        return Regridding.onto(ring_size, self._angles, not self.two_sided)
+
+    @property
     def shape(self) -> tuple[int, int]:
         return len(self._angles), self._width
 
@@ -123,6 +163,7 @@ class ParallelBeam(Geometry):
         return (
             f"ParallelBeam({len(self._angles)} angles, n_detectors={self._width}, "
             f"center={self._center:g}, pixel_size={self._pixel_size:g}, support={self._support}"
+            + (f", regrid={self.regrid}" if self.regrid else "")
             + (")" if self.domain == Domain() else f", domain={self.domain})")
         )
 
@@ -189,12 +230,13 @@ class ParallelBeam(Geometry):
         if self._support is not None:
             field = min(self._support, self.field_radius)
             return self._placed(self._angles, self._center, 0, self._width, self._support, field)
-        ring = self.ring(mirrored=not self.two_sided)
-        angles = self._angles
+        regridding = self.regridding(self.ring_size) if self.ring_size else None
+        angles = regridding.angles if regridding else self._angles
+        ring = None if regridding else self.ring(mirrored=not self.two_sided)
         if ring is not None and np.abs(np.sin(ring.angles - angles)).max() > 1e-13:
             angles = ring.angles
         whole = self.domain.object_radius is None
-        gap = self._gap(widths)
+        gap = self.gap(widths)
         padding = int(gap) if whole else 0
         first, last = self.shadow.start, self.shadow.stop - 1
         if self.two_sided:
@@ -212,13 +254,18 @@ class ParallelBeam(Geometry):
             lead, width = round(reach - center) + padding, round(2 * reach) + 1 + 2 * padding
         field = (reach + 0.5) * self.pitch
         radius = max(field + gap * self.pitch, self.domain.object_radius or 0)
-        return self._placed(angles, center, lead, width, radius, field)
+        return replace(
+            self._placed(angles, center, lead, width, radius, field), regridding=regridding
+        )
 
-    def _gap(self, widths: tuple[float, ...]) -> float:
+    def gap(self, widths: tuple[float, ...]) -> float:
+        """Pixels from the field to the rim of the ball, for Gaussians of these widths."""
+        if self.domain.margin is not None:
+            return self.domain.margin
         widest = max(_WIDEST_GAPPED_PIXELS, self._width / 250)
         narrow = [w / self.pitch for w in widths if w / self.pitch <= widest]
         large = self.shadow.stop - self.shadow.start >= _LEAST_GAPPED_DETECTOR
-        return _GAP_WIDTHS * max(narrow) if narrow and large else 0.0
+        return GAP_WIDTHS * max(narrow) if narrow and large else 0.0
 
     def _placed(
         self, angles: np.ndarray, center: float, lead: int, width: int, radius: float, field: float
@@ -242,6 +289,7 @@ class ParallelBeam(Geometry):
             "pixel_size": self._pixel_size,
             "support": self._support,
             "domain": asdict(self.domain),
+            "ring_size": self.ring_size,
         }
 
     @classmethod
@@ -249,4 +297,10 @@ class ParallelBeam(Geometry):
         geometry = cls(
             *(record[k] for k in ("angles", "n_detectors", "center", "pixel_size", "support"))
         )
-        return geometry.with_domain(Domain(**record["domain"]))
+        sizes = {
+            name: nonnegative_number(size, name)
+            for name, size in record["domain"].items()
+            if size is not None
+        }
+        ring_size = record["ring_size"] and positive_integer(record["ring_size"], "ring_size")
+        return geometry.with_model(Domain(**sizes), ring_size)

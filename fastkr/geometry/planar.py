@@ -4,10 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import scipy.fft
 
+from fastkr.backends.calls import Loops
 from fastkr.geometry.base import Layout
 from fastkr.geometry.rays import Rays
+from fastkr.geometry.regridding import Regridding
+from fastkr.geometry.shifts import quickly_shifted, shifted
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,11 @@ class PlanarLayout(Layout):
     shift: float
     columns: int  # of the detector
     continued: bool
+    regridding: Regridding | None = None  # from the scan's views to `angles`
+
+    @property
+    def multiplicity(self) -> float:
+        return self.regridding.multiplicity if self.regridding else 1.0
 
     @property
     def planar(self) -> Self:
@@ -47,14 +54,19 @@ class PlanarLayout(Layout):
         return self.pitch
 
     def to_model(
-        self, data: np.ndarray, weights: np.ndarray | None
+        self, data: np.ndarray, weights: np.ndarray | None, backend: str
     ) -> tuple[np.ndarray, np.ndarray | None]:
         if weights is not None:
             # Solvers ignore missing rays, but a shift would spread them, and iteration starts here.
             data = fill_missing(data, weights > 0)
-            seen = weights.any(axis=-1, keepdims=True)  # an absent view has no padding either
-            weights = self._on_mesh(weights, 1) * seen
-        data = self._on_mesh(_shifted(data, self.shift) if self.shift else data, 0)
+            absent = ~weights.any(axis=-1)
+            weights = self._on_mesh(weights, 1)
+            weights[absent] = 0  # such a view has no padding either
+        if self.shift and self.regridding:
+            data = quickly_shifted(Loops(backend, data.dtype), data, self.shift)
+        elif self.shift:
+            data = shifted(data, self.shift)
+        data = self._on_mesh(data, 0)
         if self.continued:
             chords, own = self.rays.half_lengths, self.measured
             for beyond, end in (
@@ -65,40 +77,44 @@ class PlanarLayout(Layout):
                     data[..., beyond] = data[..., end].mean(axis=-1, keepdims=True) * (
                         chords[beyond] / chords[end].mean()
                     )
+        if self.regridding:
+            return self.regridding.apply(Loops(backend, data.dtype), data, weights)
         return data, weights
 
     def _on_mesh(self, columns: np.ndarray, beyond: float) -> np.ndarray:
         width = len(self.mesh)
         if self.lead == 0 and width == columns.shape[-1]:
             return columns
-        result = np.full((*columns.shape[:-1], width), beyond, columns.dtype)
+        result = np.empty((*columns.shape[:-1], width), columns.dtype)
         own = self.measured
+        result[..., : own.start] = result[..., own.stop :] = beyond
         result[..., own] = columns[..., own.start - self.lead : own.stop - self.lead]
         return result
 
 
-def _shifted(data: np.ndarray, columns: float) -> np.ndarray:
-    """Move views right by a fraction of a column. A Fourier shift keeps white noise white."""
-    width = data.shape[-1]
-    length = scipy.fft.next_fast_len(width + 32, real=True)
-    # A smooth bridge from the last column round to the first keeps the ends from ringing.
-    blend = (1 - np.cos(np.linspace(0, np.pi, length - width + 2)[1:-1], dtype=data.dtype)) / 2
-    bridge = data[..., -1:] * (1 - blend) + data[..., :1] * blend
-    spectrum = scipy.fft.rfft(np.concatenate([data, bridge], axis=-1), workers=1)
-    spectrum *= np.exp(-2j * np.pi * columns * np.fft.rfftfreq(length)).astype(spectrum.dtype)
-    return scipy.fft.irfft(spectrum, length, workers=1)[..., :width]
+def _fill_rows(sinogram: np.ndarray, unknown: np.ndarray) -> None:
+    """Interpolate each run of unknown rays between its neighbours in the same view."""
+    width, flat = sinogram.shape[1], sinogram.reshape(-1)
+    holes = np.flatnonzero(unknown)
+    opens = np.ones(len(holes), bool)
+    opens[1:] = (np.diff(holes) > 1) | (holes[1:] % width == 0)
+    run = np.cumsum(opens) - 1
+    before, after = holes[opens] - 1, holes[np.roll(opens, -1)] + 1
+    left = np.where((before + 1) % width, before, after)  # at an end, the one neighbour serves
+    right = np.where(after % width, after, before)
+    part = (holes - before[run]) / (after - before)[run]
+    flat[holes] = flat[left[run]] * (1 - part) + flat[right[run]] * part
 
 
 def fill_missing(data: np.ndarray, known: np.ndarray) -> np.ndarray:
     """A copy with unknown rays interpolated along the detector, and empty views between views."""
-    filled = np.where(known, data, 0)
-    known = np.broadcast_to(known, data.shape)
-    columns, views = np.arange(data.shape[-1]), np.arange(data.shape[-2])
-    for sinogram, good in zip(filled, known, strict=True):
+    filled, views = np.array(data, order="C"), np.arange(data.shape[-2])
+    for sinogram, good in zip(filled, np.broadcast_to(known, data.shape), strict=True):
         seen = good.any(axis=1)
-        for view in np.flatnonzero(seen & ~good.all(axis=1)):
-            sinogram[view] = np.interp(columns, columns[good[view]], sinogram[view, good[view]])
-        if seen.any() and not seen.all():
+        _fill_rows(sinogram, ~good & seen[:, None])
+        if not seen.any():
+            sinogram[:] = 0
+        elif not seen.all():
             place = np.interp(views[~seen], views[seen], np.arange(seen.sum()))
             part = (place % 1)[:, None]
             before, after = views[seen][place.astype(int)], views[seen][np.ceil(place).astype(int)]

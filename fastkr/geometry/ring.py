@@ -6,7 +6,7 @@ import numpy as np
 
 # Three decimals of a degree are off by up to 8.7e-6 rad; float32 adds a little.
 ROUNDING = 1.2e-5
-_MOST_EMPTY = 0.1
+MOST_EMPTY = 0.1
 _MOST_OF_A_STEP = 0.2
 
 
@@ -41,14 +41,18 @@ def circular_gaps(angles: np.ndarray, turn: float) -> np.ndarray:
     return np.diff(ordered, append=ordered[0] + turn)
 
 
-def find_ring(angles: np.ndarray, mirrored: bool, slack: float = ROUNDING) -> Ring | None:
-    """The even grid that every angle is within `slack` of, if it is there and nearly full."""
+def find_ring(
+    angles: np.ndarray, mirrored: bool, slack: float = ROUNDING, most_empty: float = MOST_EMPTY
+) -> Ring | None:
+    """The even grid that every angle is within `slack` of, if it is there and full enough."""
     turn = np.pi if mirrored else 2 * np.pi
     gaps = circular_gaps(angles, turn)
     steps = gaps[gaps > 2 * min(slack, max(ROUNDING, _MOST_OF_A_STEP * gaps.max()))]
     if len(steps) == 0:
         return None
-    directions = int(np.rint(steps / np.median(steps)).sum())
+    # A wedge may be too many steps wide to count by one step, so the usual ones are averaged.
+    usual = steps[np.rint(steps / np.median(steps)) == 1]
+    directions = int(np.rint(steps / (usual.mean() if len(usual) else np.median(steps))).sum())
     step = turn / directions
     places = np.rint((angles - angles[0]) / step)
     misfit = angles - angles[0] - places * step
@@ -57,4 +61,4 @@ def find_ring(angles: np.ndarray, mirrored: bool, slack: float = ROUNDING) -> Ri
     period = 2 * directions if mirrored else directions
     start = float(angles[0] + (misfit.max() + misfit.min()) / 2)
     ring = Ring(start, period, places.astype(np.int64) % period, mirrored)
-    return ring if np.mean(ring.counts == 0) <= _MOST_EMPTY else None
+    return ring if np.mean(ring.counts == 0) <= most_empty else None

@@ -98,6 +98,8 @@ def series_memory(problem: Problem) -> float:
 
 
 class BallImager:
+    batch = 1
+
     def __init__(self, problem: Problem, size: int) -> None:
         self._backproject = backprojector(problem)
         x, y, z = problem.layout.pixel_axes(size)

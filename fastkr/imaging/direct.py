@@ -17,6 +17,8 @@ def evaluate(problem: Problem, coefficients: np.ndarray, points: np.ndarray) -> 
 
 
 class DirectImager:
+    batch = 4
+
     def __init__(self, problem: Problem, size: int) -> None:
         self._problem = problem
         self._inside, self._points = problem.layout.inside(size), problem.layout.pixel_points(size)

@@ -6,28 +6,21 @@ from typing import Protocol
 
 import numpy as np
 
-from fastkr.backends.gridding import GRADES, Gridder
+from fastkr.backends.calls import Loops
+from fastkr.backends.gridding import GRADES, Gridder, Lines
+from fastkr.backends.select import resolve_backend
+
+_PROBED_ROWS = 24  # of an image, for its mean square
 
 
 class Spectra(Protocol):
-    count: int
+    lines: Lines
 
-    def frequencies(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each sample's frequencies in x and y, in radians per pixel."""
+    def fill(self, loops: Loops, coefficients: np.ndarray, values: np.ndarray) -> None:
+        """Write the values of (slices, views, mesh) coefficients, laid out as `Gridder` has it."""
 
-    def fill(self, coefficients: np.ndarray, values: np.ndarray) -> None:
-        """Write the samples of one slice into `values`."""
-
-
-def _mean_square(array: np.ndarray) -> float:
-    sample = (
-        array.reshape(-1)[:: 1 + 2 * (array.size // 20_000)]
-        if array.ndim == 1
-        else array[::5, ::5]
-        if len(array) > 100
-        else array
-    )
-    return float(np.mean(np.abs(sample).astype(np.float64) ** 2))
+    def energy(self, values: np.ndarray) -> np.ndarray:
+        """About the sum of the samples' squares, for each lane."""
 
 
 class FourierImager:
@@ -42,13 +35,18 @@ class FourierImager:
         spectra: Sequence[Spectra],
         inside: np.ndarray,
         tolerance: float,
+        backend: str,
         cancellation: float = 1.0,
     ) -> None:
         self._spectra, self._inside, self._tolerance = spectra, inside, tolerance
-        self._lock = threading.Lock()
+        self._backend, self._lock = resolve_backend(backend), threading.Lock()
         self._gridders: dict[int, Gridder] = {}
         self._first = self._grade_for(cancellation)
         self.gridder = self._gridder(self._first)
+
+    @property
+    def batch(self) -> int:
+        return self.gridder.loops.lanes
 
     def _grade_for(self, cancellation: float) -> int:
         good = (
@@ -59,24 +57,34 @@ class FourierImager:
     def _gridder(self, grade: int) -> Gridder:
         with self._lock:
             if grade not in self._gridders:
-                x, y = map(
-                    np.concatenate, zip(*(s.frequencies() for s in self._spectra), strict=True)
-                )
-                self._gridders[grade] = Gridder(x, y, self._inside, GRADES[grade])
+                lines = [spectra.lines for spectra in self._spectra]
+                self._gridders[grade] = Gridder(lines, self._inside, GRADES[grade], self._backend)
             return self._gridders[grade]
+
+    def _render_batch(
+        self, gridder: Gridder, coefficients: np.ndarray, stacked: bool, out: np.ndarray
+    ) -> list[int]:
+        """The grade that each image should have had."""
+        values, energy = gridder.new_values(stacked), np.zeros(len(out))
+        for spectra, first in zip(self._spectra, gridder.firsts, strict=True):
+            own = values[first : first + spectra.lines.values]
+            spectra.fill(gridder.loops, coefficients, own)
+            energy += spectra.energy(own)[: len(out)]
+        gridder.render(values, out)
+        step = -(-out.shape[1] // _PROBED_ROWS)
+        power = np.square(out[:, step // 2 :: step], dtype=np.float64).mean(axis=(1, 2))
+        ratios = np.divide(energy, 2 * power, out=np.zeros(len(out)), where=power > 0)
+        return [self._grade_for(cancellation) for cancellation in np.sqrt(ratios)]
 
     def _render(self, coefficients: np.ndarray, out: np.ndarray, grade: int) -> None:
         gridder = self._gridder(grade)
-        values, start = np.empty(gridder.count, gridder.grade.complex_dtype), 0
-        for spectra in self._spectra:
-            spectra.fill(coefficients, values[start : start + spectra.count])
-            start += spectra.count
-        gridder.image(values, out)
-        if (power := _mean_square(out)) > 0:
-            needed = self._grade_for(np.sqrt(len(values) * _mean_square(values) / (2 * power)))
-            if needed > grade:
-                self._render(coefficients, out, needed)
+        for some, stacked in gridder.batches(len(out)):
+            needed = np.array(self._render_batch(gridder, coefficients[some], stacked, out[some]))
+            for finer in np.unique(needed[needed > grade]):
+                again = some.start + np.flatnonzero(needed == finer)
+                images = np.empty((len(again), *out.shape[1:]), out.dtype)
+                self._render(coefficients[again], images, int(finer))
+                out[again] = images
 
     def render(self, coefficients: np.ndarray, out: np.ndarray) -> None:
-        for one, image in zip(coefficients, out, strict=True):
-            self._render(one, image, self._first)
+        self._render(coefficients, out, self._first)

@@ -25,9 +25,9 @@ class PixelProjector:
     """
 
     def __init__(
-        self, layout: PlanarLayout, inside: np.ndarray, width: float, dtype: np.dtype
+        self, layout: PlanarLayout, inside: np.ndarray, width: float, dtype: np.dtype, backend: str
     ) -> None:
-        self.inside, self._dtype = inside, dtype
+        self.inside = inside
         self._spectra = ViewSpectra(
             layout.angles,
             len(layout.mesh),
@@ -35,18 +35,27 @@ class PixelProjector:
             len(inside) / 2 + _CLEARANCE,
             np.pi + _FADE,
             lambda omega: _blob_spectrum(width, omega),
+            shared=False,
         )
         grade = next(grade for grade in GRADES if grade.dtype == dtype)
-        self._gridder = Gridder(*self._spectra.frequencies(), inside, grade)
+        self._gridder = Gridder([self._spectra.lines], inside, grade, backend)
+        self.batch = self._gridder.loops.lanes
 
-    def project(self, image: np.ndarray) -> np.ndarray:
-        """(side, side) to (views, mesh)."""
-        return self._spectra.adjoint(self._gridder.adjoint(image))
+    def project(self, images: np.ndarray) -> np.ndarray:
+        """(slices, side, side) to (slices, views, mesh)."""
+        gridder, loops = self._gridder, self._gridder.loops
+        parts = [
+            self._spectra.adjoint(loops, gridder.adjoint(images[some], stacked), len(images[some]))
+            for some, stacked in gridder.batches(len(images))
+        ]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def backproject(self, rays: np.ndarray) -> np.ndarray:
-        """(views, mesh) to (side, side)."""
-        values = np.empty(self._gridder.count, self._gridder.grade.complex_dtype)
-        self._spectra.fill(rays, values)
-        image = np.empty(self.inside.shape, self._dtype)
-        self._gridder.image(values, image)
-        return image
+        """(slices, views, mesh) to (slices, side, side)."""
+        gridder = self._gridder
+        images = gridder.loops.empty(len(rays), *self.inside.shape)
+        for some, stacked in gridder.batches(len(rays)):
+            values = gridder.new_values(stacked)
+            self._spectra.fill(gridder.loops, rays[some], values)
+            gridder.render(values, images[some])
+        return images

@@ -6,7 +6,9 @@ They come from the chords' own transforms (see kernels/series.py), so the ends o
 import numpy as np
 import scipy.fft
 
+from fastkr.backends.calls import Loops
 from fastkr.backends.dirichlet import waves
+from fastkr.backends.gridding import Lines
 from fastkr.backends.threads import parallel_map, parallel_slices, split
 from fastkr.geometry.parity import fold, half_scales
 from fastkr.geometry.planar import PlanarLayout
@@ -14,10 +16,13 @@ from fastkr.kernels import series
 from fastkr.kernels.base import Terms
 
 _RINGS_AT_ONCE = 64
+_PROBED_SAMPLES = 20_000
 
 
 class PolarSpectra:
-    def __init__(self, layout: PlanarLayout, terms: Terms, band: float, dtype: np.dtype) -> None:
+    def __init__(
+        self, layout: PlanarLayout, terms: Terms, band: float, dtype: np.dtype, backend: str
+    ) -> None:
         radius, mesh = layout.rays.radius, layout.mesh
         degrees = series.degree_count(band, radius)
         self._folds = layout.mirrored
@@ -31,12 +36,12 @@ class PolarSpectra:
         ]
         rho, weights = series.radial_rule(terms, band, radius)
         scales = series.spectrum(terms, rho / radius) * weights / (np.pi * radius)
-        bessel = series.signed_bessel(degrees, rho, scales)
+        bessel = series.signed_bessel(degrees, rho, scales, backend)
         bessel[np.abs(bessel) < 1e-30] = 0  # subnormal numbers would slow every product
         slack = 6 if dtype == np.float32 else 10
         # Inner rings hold few harmonics, so each group of rings has its own count of directions.
         self._rings = []
-        self.count = 0
+        count = 0
         for rings in split(len(rho), _RINGS_AT_ONCE):
             top = rho[rings][-1]
             needed = int(top + slack * (np.cbrt(top) + 1))
@@ -46,18 +51,16 @@ class PolarSpectra:
                 np.ascontiguousarray(bessel[p::2][:used, rings].T / directions, dtype)
                 for p in (0, 1)
             ]
-            samples = slice(self.count, self.count + directions * len(rho[rings]))
+            samples = slice(count, count + directions * len(rho[rings]))
             self._rings.append((rho[rings] * layout.pitch / radius, directions, tables, samples))
-            self.count = samples.stop
-
-    def frequencies(self) -> tuple[np.ndarray, np.ndarray]:
+            count = samples.stop
         points = np.concatenate(
             [
                 np.outer(omega, np.exp(1j * np.pi * np.arange(n) / n)).ravel()
                 for omega, n, _, _ in self._rings
             ]
         )
-        return points.real.copy(), points.imag.copy()
+        self.lines = Lines.scattered(points.real.copy(), points.imag.copy())
 
     def _harmonics(self, part: np.ndarray, parity: int) -> np.ndarray:
         """(degrees, harmonics × 2), with 0 where the harmonic is above the degree."""
@@ -73,8 +76,23 @@ class PolarSpectra:
         parallel_slices(work, len(modes), most=192, least=64)
         return harmonics
 
-    def fill(self, coefficients: np.ndarray, values: np.ndarray) -> None:
-        """Write the samples of (views, mesh) coefficients into `values`."""
+    def fill(self, loops: Loops, coefficients: np.ndarray, values: np.ndarray) -> None:
+        """Write the values of (slices, views, mesh) coefficients, laid out as `Gridder` has it."""
+        if values.ndim == 2:
+            self._fill(coefficients[0], values.view(loops.complex_dtype)[:, 0])
+            return
+        slices = np.zeros((loops.lanes, len(values)), loops.complex_dtype)
+        parallel_map(lambda i: self._fill(coefficients[i], slices[i]), range(len(coefficients)))
+        parts, lanes = slices.view(loops.dtype), values.reshape(-1, loops.lanes)
+        parallel_slices(lambda some: np.copyto(lanes[some], parts[:, some].T), len(lanes), 1 << 16)
+
+    def energy(self, values: np.ndarray) -> np.ndarray:
+        some = values[:: 1 + 2 * (len(values) // _PROBED_SAMPLES)]
+        return (
+            np.square(some, dtype=np.float64).sum(axis=(0, 1)).reshape(-1) * len(values) / len(some)
+        )
+
+    def _fill(self, coefficients: np.ndarray, values: np.ndarray) -> None:
         parts = fold(coefficients) if self._folds else (coefficients, coefficients)
         harmonics = parallel_map(lambda parity: self._harmonics(parts[parity], parity), (0, 1))
         complex_dtype = np.result_type(harmonics[0].dtype, np.complex64)

@@ -19,11 +19,17 @@ from fastkr.solvers.problem import Problem
 _WORST_FOURIER_CONDITION = 1e13
 # One Fourier sample costs about as much as this many terms of the direct sum.
 _TERMS_PER_SAMPLE = 10
+# Of the mesh. A Gaussian that reaches further has so few frequencies that a polar grid is quicker.
+_WIDEST_REACH = 1 / 7
 # The direct sum may have to load or compile Numba, which a small image is not worth.
 _TERMS_PER_START = 300_000
 
 
 class Imager(Protocol):
+    @property
+    def batch(self) -> int:
+        """How many slices are best imaged together."""
+
     def render(self, coefficients: np.ndarray, out: np.ndarray) -> None:
         """Write the images of (slices, views, mesh) coefficients into `out`."""
 
@@ -43,7 +49,9 @@ def _sorted_terms(problem: Problem, size: int) -> tuple[Terms, Terms]:
     gap = problem.layout.rays.radius - _image_radius(problem, size)
     width = problem.planar.pitch * problem.layout.rays.shape[1]
     inner = tuple(
-        t for t in problem.spectral_terms if _reach(problem, (t,)) <= min(gap, width / 20)
+        t
+        for t in problem.spectral_terms
+        if _reach(problem, (t,)) <= min(gap, _WIDEST_REACH * width)
     )
     return inner, tuple(t for t in problem.spectral_terms if t not in inner)
 
@@ -117,6 +125,10 @@ def choose_imager(problem: Problem, size: int) -> Imager:
         cancellation = max(1.0, 1e-5 * problem.condition(inner))
     if outer:
         spectra.append(
-            PolarSpectra(problem.planar, outer, _band(problem, outer), problem.working_dtype)
+            PolarSpectra(
+                problem.planar, outer, _band(problem, outer), problem.working_dtype, problem.backend
+            )
         )
-    return FourierImager(spectra, problem.layout.inside(size), problem.accuracy / 3, cancellation)
+    return FourierImager(
+        spectra, problem.layout.inside(size), problem.accuracy / 3, problem.backend, cancellation
+    )

@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastkr.backends.lanes import roots, scratch, smooth_length
-from fastkr.backends.native import call
+from fastkr.backends.calls import Loops
+from fastkr.backends.gridding import Lines
+from fastkr.backends.lanes import smooth_length, transform
 from fastkr.backends.threads import parallel_slices
 
-_BLOCK = 16  # views whose samples lie together, as in csrc/view_spectra.h
+_PROBED_VIEWS = 9  # for the samples' energy, which is wanted only roughly
 
 
 class ViewSpectra:
@@ -16,6 +17,7 @@ class ViewSpectra:
 
     `response` is the profile's Fourier transform, taken up to `band` radians per pixel. Column j is
     at j − `center`, and `reach` is the image's radius plus the distance at which the profile dies.
+    Samples that are aliases of each other have a `shared` value, unless the adjoint is needed.
     """
 
     def __init__(
@@ -26,54 +28,42 @@ class ViewSpectra:
         reach: float,
         band: float,
         response: Callable[[np.ndarray], np.ndarray],
+        shared: bool = True,
     ) -> None:
-        self._angles, self._width = angles, width
+        self._shape = len(angles), width
         furthest = max(center, width - 1 - center)
-        self._length = smooth_length(max(width, int(reach + furthest) + 2))
-        step = 2 * np.pi / self._length
-        self._omega = step * np.arange(int(band / step) + 1)
-        self._factors = response(self._omega) * np.exp(1j * self._omega * center) / self._length
-        self._factors[0] /= 2
-        self.count = len(angles) * len(self._omega)
+        self._length = length = smooth_length(max(width, int(reach + furthest) + 2))
+        index = np.arange(int(band * length / (2 * np.pi)) + 1)
+        omega = 2 * np.pi / length * index
+        factors = response(omega) * np.exp(1j * omega * center) / length
+        factors[0] /= 2
+        bins = np.minimum(index % length, -index % length)
+        sources = 2 * bins + (index % length > bins) if shared else 2 * index
+        self.lines = Lines(np.cos(angles), np.sin(angles), omega, factors, sources)
+        self._gains = np.bincount(sources // 2, np.abs(factors) ** 2)
 
-    def frequencies(self) -> tuple[np.ndarray, np.ndarray]:
-        blocks = np.split(self._angles, range(_BLOCK, len(self._angles), _BLOCK))
-        x, y = (
-            np.concatenate([np.outer(self._omega, wave(block)) for block in blocks], axis=None)
-            for wave in (np.cos, np.sin)
-        )
-        return x, y
+    def _run(self, name: str, loops: Loops, rays: np.ndarray, values: np.ndarray) -> None:
+        stacked, bins = values.ndim == 3, len(self._gains)
+        fixed = rays, *rays.shape, *transform(self._length, loops.dtype), bins, stacked, values
 
-    def _run(self, name: str, rays: np.ndarray, values: np.ndarray) -> None:
-        factors, table, count = (
-            self._factors.astype(values.dtype),
-            roots(self._length, rays.dtype),
-            len(self._omega),
-        )
+        def work(jobs: slice) -> None:
+            loops.run(name, jobs.start, jobs.stop, *fixed, loops.pairs(2 * (self._length + bins)))
 
-        def work(pairs: slice) -> None:
-            views = rays[2 * _BLOCK * pairs.start : 2 * _BLOCK * pairs.stop]
-            own = values[2 * _BLOCK * pairs.start * count :]
-            call(
-                f"{name}_{rays.dtype.name}",
-                views,
-                *views.shape,
-                self._length,
-                table,
-                factors,
-                count,
-                own,
-                scratch(self._length),
-            )
+        count = -(-rays.shape[1] // (2 if stacked else 2 * loops.lanes))
+        parallel_slices(work, count, least=1 + 4000 // self._length)
 
-        parallel_slices(work, -(-len(rays) // (2 * _BLOCK)), least=1 + 4000 // self._length)
+    def fill(self, loops: Loops, coefficients: np.ndarray, values: np.ndarray) -> None:
+        """Write the values of (slices, views, width) coefficients, laid out as `Gridder` has it."""
+        self._run("view_spectra", loops, np.ascontiguousarray(coefficients, loops.dtype), values)
 
-    def fill(self, coefficients: np.ndarray, values: np.ndarray) -> None:
-        """Write the samples of (views, width) coefficients into `values`."""
-        self._run("view_samples", np.ascontiguousarray(coefficients, values.real.dtype), values)
-
-    def adjoint(self, values: np.ndarray) -> np.ndarray:
-        """The adjoint of `fill`: (views, width)."""
-        rays = np.empty((len(self._angles), self._width), values.real.dtype)
-        self._run("view_samples_adjoint", rays, values)
+    def adjoint(self, loops: Loops, values: np.ndarray, slices: int) -> np.ndarray:
+        """The adjoint of `fill`: (slices, views, width)."""
+        rays = loops.empty(slices, *self._shape)
+        self._run("view_spectra_adjoint", loops, rays, values)
         return rays
+
+    def energy(self, values: np.ndarray) -> np.ndarray:
+        views = self._shape[0]
+        some = values.reshape(views, len(self._gains), 2, -1)[:: -(-views // _PROBED_VIEWS)]
+        squares = np.square(some, dtype=np.float64).sum(axis=0)
+        return np.tensordot(self._gains, squares, 1).sum(axis=0) * views / len(some)

@@ -8,9 +8,12 @@ from numpy.typing import ArrayLike
 
 from fastkr._checks import finite_array, one_of, positive_number
 from fastkr.backends.gaussian import CDF_METHODS, Chords, add_gram, sum_generators
+from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.rays import Rays
 from fastkr.kernels.base import Kernel, Terms
 from fastkr.kernels.integrals import Integrals
+
+_REACH = 5.0  # in units of 1/√γ: exp(−5²) is 1e-11
 
 
 def _scaled(rays: Rays, gamma: float) -> Chords:
@@ -20,6 +23,25 @@ def _scaled(rays: Rays, gamma: float) -> Chords:
 
 def squared_distances(z1: np.ndarray, z2: np.ndarray) -> np.ndarray:
     return np.asarray(sum((z1[..., i] - z2[..., i]) ** 2 for i in range(z1.shape[-1])))
+
+
+def planar_generators(terms: Terms, layout: PlanarLayout, point: np.ndarray) -> np.ndarray:
+    """Each ray's generator at one point, worked out only for the rays near it: (views, mesh)."""
+    from scipy.special import erf
+
+    across, along = (layout.rays.rotations @ point).T[:, :, None]
+    mesh, values = layout.mesh, np.zeros(layout.rays.shape)
+    for weight, gamma in terms:
+        root = math.sqrt(gamma)
+        count = min(len(mesh), int(2 * _REACH / (root * layout.pitch)) + 2)
+        first = np.clip(np.searchsorted(mesh, across - _REACH / root), 0, len(mesh) - count)
+        near = first + np.arange(count)
+        own = weight * math.sqrt(math.pi / gamma) * np.exp(-gamma * (across - mesh[near]) ** 2)
+        if np.hypot(*point) + _REACH / root > layout.rays.radius:  # the chords' ends show
+            half = layout.rays.half_lengths[near]
+            own *= (erf(root * (half - along)) + erf(root * (half + along))) / 2
+        values[np.arange(len(near))[:, None], near] += own
+    return values
 
 
 class Mixture(Kernel):

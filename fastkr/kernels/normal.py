@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkr._checks import one_of, real_array
+from fastkr.backends import native
+from fastkr.backends.calls import Loops
 from fastkr.backends.gaussian import CDF_METHODS
-from fastkr.backends.native import call
 from fastkr.backends.threads import parallel_slices
 
 
@@ -38,10 +39,10 @@ def bivariate_normal_cdf(
     except ValueError:
         shapes = ", ".join(str(x.shape) for x in given)
         raise ValueError(f"a, b and rho must broadcast together, not shapes {shapes}") from None
-    out = np.empty(r.shape)
+    out, loops = np.empty(r.shape), Loops("c" if native.is_built() else "numba")
     arguments = (first, second, r, np.sqrt((1 - r) * (1 + r)).reshape(-1), code, out)
     parallel_slices(
-        lambda part: call("bivariate_normal_cdf", part.start, part.stop, *arguments),
+        lambda part: loops.run("bivariate_normal_cdf", part.start, part.stop, *arguments),
         out.size,
         most=1 << 18,
         least=1 << 11,

@@ -19,8 +19,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from fastkr.backends.calls import Loops
 from fastkr.backends.dirichlet import waves
-from fastkr.backends.native import call
 from fastkr.backends.threads import parallel_map, parallel_slices, split
 from fastkr.kernels.base import Terms
 
@@ -64,12 +64,14 @@ def radial_rule(terms: Terms, band: float, radius: float) -> tuple[np.ndarray, n
     return np.concatenate(nodes), np.concatenate(weights)
 
 
-def signed_bessel(degrees: int, rho: np.ndarray, scales: np.ndarray) -> np.ndarray:
+def signed_bessel(degrees: int, rho: np.ndarray, scales: np.ndarray, backend: str) -> np.ndarray:
     """scale · (−1)^⌊m/2⌋ J_{m+1}(ρ) for m below `degrees`: (degrees, nodes)."""
     table = np.zeros((degrees, len(rho)))
 
     def fill(some: slice) -> None:
-        call("signed_bessel", rho, scales, len(rho), some.start, some.stop, degrees, table)
+        Loops(backend).run(
+            "signed_bessel", rho, scales, len(rho), some.start, some.stop, degrees, table
+        )
 
     parallel_slices(fill, len(rho), most=256, least=128)
     return table
@@ -107,12 +109,12 @@ def series_memory(band: float, radius: float, mesh: int) -> float:
 
 
 def expand(
-    terms: Terms, band: float, radius: float, modes: np.ndarray, negligible: float
+    terms: Terms, band: float, radius: float, modes: np.ndarray, negligible: float, backend: str
 ) -> Series:
     """Pair `modes`, the u of a mesh, with their v. Couplings under `negligible` are left out."""
     rho, weights = radial_rule(terms, band, radius)
     scales = np.sqrt(8 / np.pi * spectrum(terms, rho / radius) * weights / rho)
-    bessel = signed_bessel(len(modes), rho, scales)
+    bessel = signed_bessel(len(modes), rho, scales, backend)
     partners = np.empty_like(modes)
     blocks = split(len(modes) // 2, _DEGREES_AT_ONCE)
 

@@ -30,6 +30,7 @@ class Job:
     solver: str = "auto"
     slices: int = 1
     dtype: str = "float32"
+    backend: str = "auto"
     weights: np.ndarray | None = None  # those to come, as (slices, views, detector)
     progress: Callable[[float], object] | None = None
 

@@ -62,7 +62,9 @@ class Smooth(Prior):
         gamma, nu = values["gamma"], values["nu"]
         if gamma is None and nu is None:
             geometry = fitted_to_object(survey, geometry)
-        choice = choose_parameters(survey.sample, geometry, gamma, nu, wants_noise=False)
+        choice = choose_parameters(
+            survey.sample, geometry, gamma, nu, False, values["solver"] == "auto"
+        )
         return cls(choice, values["nonnegative"])
 
     @property
@@ -70,7 +72,9 @@ class Smooth(Prior):
         return self.choice.geometry
 
     def estimate(self, job: Job) -> Estimate:
-        return estimate(self.geometry, self.choice.kernel, self.choice.nu, job.solver, job.dtype)
+        return estimate(
+            self.geometry, self.choice.kernel, self.choice.nu, job.solver, job.dtype, job.slices
+        )
 
     def build(self, job: Job) -> Reconstructor:
         if job.weights is not None:
@@ -79,7 +83,9 @@ class Smooth(Prior):
             scaled = replace(self, choice=replace(self.choice, nu=self.choice.nu / unit))
             return _InWeightUnit(scaled.build(replace(job, weights=None)), unit)
         model = self.geometry, self.choice.kernel, self.choice.nu
-        plan = Plan(*model, job.solver, dtype=job.dtype, progress=job.progress)
+        plan = Plan(
+            *model, job.solver, job.backend, job.dtype, progress=job.progress, slices=job.slices
+        )
         return NonnegativePlan(plan) if self.nonnegative else plan
 
     def describe(self) -> str:

@@ -1,12 +1,14 @@
 """Every choice of a reconstruction, and its record."""
 
 import json
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from fastkr.backends.select import backend_for
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.table import geometry_from_record, geometry_options
 from fastkr.options import Values
@@ -49,7 +51,8 @@ class Recipe:
         return round((beam.center + 0.5) * self.preparation.pixel_scale - 0.5, 9)
 
     def job(self, slices: int, progress: Callable[[float], object] | None = None) -> Job:
-        return Job(self.options["solver"], slices, progress=progress)
+        backend = backend_for(slices * math.prod(self.geometry.shape))
+        return Job(self.options["solver"], slices, backend=backend, progress=progress)
 
     def build(
         self, slices: int, progress: Callable[[float], object] | None = None
@@ -81,6 +84,8 @@ class Recipe:
         if self.center is not None:
             how = "found" if self.options["center"] == "auto" else "given"
             lines.append(f"centre: {round(self.center, 2):g} ({how})")
+        if self.geometry.ring_size:
+            lines.append(f"views: regridded onto {self.geometry.ring_size} even directions")
         if (pixels := self.geometry.domain.air_beyond) is not None:
             lines.append(f"ball: {pixels:.0f} pixels in radius, since there is only air beyond")
         return [line for line in (*lines, self.prior.describe()) if line]
@@ -93,6 +98,7 @@ class Recipe:
             **self.preparation.summary(),
             "center": self.center,
             "size": self.size,
+            "regrid": self.geometry.ring_size or 0,
             "prior": self.prior.name,
             **self.prior.summary(),
         }

@@ -3,6 +3,10 @@ and carries it into format 2."""
 
 from typing import Any
 
+import numpy as np
+
+from fastkr.solvers.groups import Group, make_group
+
 Tree = dict[str, Any]
 
 _KERNEL_FIELDS = {
@@ -22,7 +26,7 @@ def _geometry(tree: Tree) -> Tree:
     if tree["type"] == "Views":
         return _fields(tree, "type", "rotations", "points")
     beam = _fields(tree, "type", "angles", "n_detectors", "center", "pixel_size", "support")
-    return {**beam, "domain": {"object_radius": tree["object_radius"]}}
+    return {**beam, "domain": {"object_radius": tree["object_radius"]}, "ring_size": None}
 
 
 def _layout(tree: Tree) -> Tree:
@@ -30,7 +34,7 @@ def _layout(tree: Tree) -> Tree:
         tree, "unit", "field_radius", "pitch", "lead", "shift", "columns", "continued"
     )
     rays = {"mesh": tree["rays"]["points"][:, 0], "radius": tree["rays"]["radius"]}
-    return {**placing, **rays, "angles": tree["angles"]}
+    return {**placing, **rays, "angles": tree["angles"], "regridding": None}
 
 
 def _kernel(tree: Tree, object_radius: float | None) -> Tree:
@@ -41,11 +45,21 @@ def _kernel(tree: Tree, object_radius: float | None) -> Tree:
     return kernel
 
 
+def _group(tree: Tree) -> Group:
+    """Mode i had the inverse anchor + updatesᵀ diag(gates[i]) updates. Gates of 0 came last."""
+    anchor, updates, gates = tree["anchor"], tree["updates"], tree["gates"]
+    signs, used = np.sign(gates.sum(axis=0)), np.count_nonzero(gates, axis=1)
+    return make_group(
+        tree["first"], anchor if len(anchor) else None, updates, signs, used, anchor.dtype
+    )
+
+
 def _circulant(state: Tree) -> Tree:
     return {
         "ring": _fields(state["ring"], "start", "period", "places", "mirrored"),
-        "groups": [_fields(g, "first", "anchor", "updates", "gates") for g in state["groups"]],
+        "groups": [_group(group) for group in state["groups"]],
         **_fields(state, "usual", "unusual", "correction"),
+        "wedge": [],
     }
 
 

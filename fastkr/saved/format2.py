@@ -4,16 +4,19 @@ from typing import Any
 
 from fastkr import _checks as checks
 from fastkr._version import __version__
+from fastkr.backends import native
 from fastkr.core.engine import Engine
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.rays import Rays
+from fastkr.geometry.regridding import Regridding
 from fastkr.geometry.table import geometry_from_record
 from fastkr.kernels.record import kernel_from_record
 from fastkr.solvers.problem import Problem
 from fastkr.solvers.table import SOLVERS
 
 Tree = dict[str, Any]
+_REGRIDDING_FIELDS = ("given", "mirrored", "step", "angles", "sources", "shares")
 
 
 def _layout_tree(layout: PlanarLayout) -> Tree:
@@ -28,6 +31,8 @@ def _layout_tree(layout: PlanarLayout) -> Tree:
         "shift": layout.shift,
         "columns": layout.columns,
         "continued": layout.continued,
+        "regridding": layout.regridding
+        and {name: getattr(layout.regridding, name) for name in _REGRIDDING_FIELDS},
     }
 
 
@@ -43,6 +48,8 @@ def _layout_from(tree: Tree, geometry: Geometry) -> PlanarLayout:
         shift=checks.real_number(tree["shift"], "shift"),
         columns=checks.positive_integer(tree["columns"], "columns"),
         continued=checks.flag(tree["continued"], "continued"),
+        regridding=tree["regridding"]
+        and Regridding(**{name: tree["regridding"][name] for name in _REGRIDDING_FIELDS}),
     )
 
 
@@ -54,7 +61,7 @@ def tree_of(engine: Engine) -> Tree:
         # The layout is kept too, so that a later release may choose another for new plans.
         "layout": problem.layout.planar and _layout_tree(problem.planar),
         "kernel": problem.kernel.record(),
-        "nu": problem.nu,
+        "nu": engine.nu,
         "dtype": problem.dtype.name,
         "backend": "c" if problem.backend == "c" else "auto",
         "solver": engine.solver.name,
@@ -64,13 +71,18 @@ def tree_of(engine: Engine) -> Tree:
 
 def engine_from_tree(tree: Tree) -> Engine:
     geometry = geometry_from_record(tree["geometry"])
-    problem = Problem(
-        geometry.layout(()) if tree["layout"] is None else _layout_from(tree["layout"], geometry),
-        kernel_from_record(tree["kernel"]),
-        checks.nonnegative_number(tree["nu"], "nu"),
-        checks.float_dtype(tree["dtype"]),
-        checks.one_of(tree["backend"], "backend", ("auto", "c")),
+    backend = checks.one_of(tree["backend"], "backend", ("auto", "c"))
+    layout = (
+        geometry.layout(()) if tree["layout"] is None else _layout_from(tree["layout"], geometry)
     )
-    engine = Engine(geometry, SOLVERS[tree["solver"]](problem, tree["state"]))
+    nu = checks.nonnegative_number(tree["nu"], "nu")
+    problem = Problem(
+        layout,
+        kernel_from_record(tree["kernel"]),
+        nu / layout.multiplicity,
+        checks.float_dtype(tree["dtype"]),
+        backend if native.is_built() else "auto",
+    )
+    engine = Engine(geometry, nu, SOLVERS[tree["solver"]](problem, tree["state"]))
     engine.imager(geometry.default_size)
     return engine

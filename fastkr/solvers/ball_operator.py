@@ -21,6 +21,7 @@ from fastkr.solvers.problem import Problem, Progress
 
 _MOST_FUNCTIONS = 5500  # degree 30: beyond it a product costs more than the steps that it saves
 _MOST_CIRCLE_BYTES = 2e8
+_PASSES, _BYTES_A_SECOND = 2, 5e9  # a product reads its tables once each way
 _LEAST_LEVEL = 1e-10  # of the largest eigenvalue, so that the factor keeps some digits
 
 
@@ -108,6 +109,10 @@ class BallOperator:
     @staticmethod
     def serves(problem: Problem) -> bool:
         return ball.has_ball_series(problem) and not problem.kernel.approximate
+
+    @staticmethod
+    def seconds(problem: Problem) -> float:
+        return _PASSES * ball.series_memory(problem) / _BYTES_A_SECOND
 
     @staticmethod
     def memory(problem: Problem) -> float:

@@ -13,12 +13,20 @@ State = dict[str, Any]
 # With ν = 0, eigenvalues under this fraction of the largest count as 0.
 PSEUDO_INVERSE_CUTOFF = 1e-11
 
+# What one core does in a second, from benchmarks/speed.py. Only their ratios choose a solver.
+FACTORING_FLOPS, SOLVING_FLOPS = 3e10, 1.5e10
+
+
+def cholesky_cost(systems: int, size: float, slices: int) -> float:
+    return systems * size**2 * (size / 3 / FACTORING_FLOPS + 2 * slices / SOLVING_FLOPS)
+
 
 class Solver(ABC):
     """Applies (W + νI)⁻¹ to (slices, views, mesh) data. Safe for concurrent callers."""
 
     name: ClassVar[str]
     iterates: ClassVar[bool] = False  # for every slice, and so takes any weights as they are
+    takes_any_views: ClassVar[bool] = True
 
     def __init__(self, problem: Problem, state: State) -> None:
         self.problem, self.state = problem, state
@@ -27,6 +35,11 @@ class Solver(ABC):
     @abstractmethod
     def objection(cls, problem: Problem) -> str | None:
         """Why this solver cannot take the problem, if it cannot."""
+
+    @classmethod
+    @abstractmethod
+    def cost(cls, problem: Problem, slices: int) -> float:
+        """About the seconds that one core takes to plan and to solve so many slices."""
 
     @classmethod
     @abstractmethod

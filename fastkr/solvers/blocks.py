@@ -2,18 +2,18 @@
 
 from bisect import bisect_left
 from collections.abc import Iterator
-from typing import TypedDict
 
 import numpy as np
 
 from fastkr.backends import lapack
+from fastkr.backends.calls import Loops
 from fastkr.backends.fft import real_transform
-from fastkr.backends.native import call
 from fastkr.backends.select import resolve_backend
 from fastkr.backends.threads import active_threads, parallel_map, parallel_slices, split
 from fastkr.geometry.rays import Rays
 from fastkr.kernels.series import Series
 from fastkr.solvers.base import pseudo_inverse
+from fastkr.solvers.groups import Group, anchor_rows, make_group, update_shares
 from fastkr.solvers.problem import Problem, Progress
 
 # A float32 inverse errs in the image by about 1e-9 of its block's condition number.
@@ -26,34 +26,20 @@ _WORST_UPDATED_CONDITION = 1e8
 _UPDATE_SHARE = 0.3
 # Small blocks cost their calls more than their arithmetic, so they take updates up to this rank.
 _CHEAP_RANK = 128
+# Of the promised accuracy: what compressing an inverse may cost it, and each term left out.
+_COMPRESSION_SHARE, _TERM_SHARE = 0.2, 0.25
 # The blocks that one thread inverts between reports of progress.
 _WAVE_BYTES = 1 << 25
 
 
-class Group(TypedDict):
-    """Modes first, first + 2, ..., one for each row of `gates`.
-
-    Mode i has the inverse `anchor + updates.T @ diag(gates[i]) @ updates`.
-    """
-
-    first: int
-    anchor: np.ndarray  # (size, size), or (0, size) for none
-    updates: np.ndarray  # (rank, size)
-    gates: np.ndarray  # (modes, rank), each 0 or ±1
+def _precision(problem: Problem, condition: float, updated: bool) -> np.dtype:
+    worst = _WORST_FLOAT32_UPDATED_CONDITION if updated else _WORST_FLOAT32_CONDITION
+    return problem.dtype if condition < worst else np.dtype(np.float64)
 
 
-def _group(
-    first: int, parts: tuple[np.ndarray, np.ndarray, np.ndarray], problem: Problem, condition: float
-) -> Group:
-    worst = _WORST_FLOAT32_UPDATED_CONDITION if len(parts[1]) else _WORST_FLOAT32_CONDITION
-    single = problem.dtype == np.float32 and condition < worst
-    anchor, updates, gates = (
-        np.ascontiguousarray(p, np.float32 if single else np.float64) for p in parts
-    )
-    if single:
-        for part in (anchor, updates):  # subnormal numbers would slow every product
-            part[np.abs(part) < 1e-15 * np.abs(part).max(initial=0)] = 0
-    return Group(first=first, anchor=anchor, updates=updates, gates=gates)
+def _tolerance(problem: Problem, condition: float) -> float:
+    """What an inverse may err by, times ν. Its least eigenvalue is 1 / (ν · condition)."""
+    return _COMPRESSION_SHARE * problem.accuracy / (1 + condition)
 
 
 def modes_per_group(period: int, degrees: int, size: int) -> int:
@@ -72,9 +58,13 @@ def _multiplicities(modes: np.ndarray, period: int, degrees: int) -> np.ndarray:
 
 
 def _chain(
-    block: np.ndarray, series: Series, changes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Invert `block`, and by Woodbury's identity each block that a row of `changes` leads to."""
+    block: np.ndarray, series: Series, changes: np.ndarray, negligible: float, backend: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Invert `block`, and by Woodbury's identity each block that a row of `changes` leads to.
+
+    That gives the inverse, the updates, their signs, and how many of them each block uses. Terms
+    whose size is under `negligible` are left out.
+    """
     lapack.factor(block)
     steps, used = np.nonzero(changes)
     amounts = changes[steps, used]
@@ -87,6 +77,8 @@ def _chain(
     vectors = np.stack([u + v, u - v], axis=1) * np.sqrt(np.abs(amounts) / 2)[:, None, None]
     vectors = vectors.reshape(-1, len(block))
     signs, steps = np.outer(np.sign(amounts), [1, -1]).ravel(), np.repeat(steps, 2)
+    kept = np.vecdot(vectors, vectors) > negligible
+    vectors, signs, steps = vectors[kept], signs[kept], steps[kept]
     if len(vectors):
         # Eliminating in order nests the updates, so each mode uses a leading part of them. Adding
         # before taking away keeps every matrix on the way positive definite, so no pivot is small.
@@ -95,23 +87,30 @@ def _chain(
         lapack.half_solve(block, vectors)
         capacitance = vectors @ vectors.T + np.diag(signs)
         lapack.half_solve(block, vectors, second_half=True)
-        call("signed_cholesky", capacitance, signs, len(signs))
+        Loops(backend).run("signed_cholesky", capacitance, signs, len(signs))
         if not np.isfinite(capacitance[-1, -1]):
             raise np.linalg.LinAlgError("a block is not positive definite")
         lapack.half_solve_columns(capacitance, vectors)
-    gates = -signs * (steps < np.arange(len(changes) + 1)[:, None])
-    return lapack.invert(block), vectors, gates
+    return (
+        lapack.invert(block),
+        vectors,
+        -signs,
+        np.searchsorted(steps, np.arange(len(changes) + 1)),
+    )
 
 
 def _runs(problem: Problem, period: int, top: int, length: int) -> Iterator[np.ndarray]:
     """Descending runs of every other mode. Going down, the blocks mostly grow, which is stable."""
     radius = problem.layout.rays.radius
     modes = np.arange(top, -1, -2)
-    safe = bisect_left(
-        modes, _WORST_UPDATED_CONDITION * problem.nu, key=lambda k: problem.eigenvalue(k / radius)
+    mild, safe = (
+        bisect_left(modes, worst * problem.nu, key=lambda k: problem.eigenvalue(k / radius))
+        for worst in (_WORST_FLOAT32_UPDATED_CONDITION, _WORST_UPDATED_CONDITION)
     )
-    if safe:
-        yield from (modes[piece] for piece in split(safe, length))
+    # The few modes that need float64 get runs of their own, if the others fill one.
+    parted = problem.dtype == np.float32 and mild >= length
+    for run in (modes[:mild], modes[mild:safe]) if parted else (modes[:safe],):
+        yield from (run[piece] for piece in split(len(run), length) if len(run))
     yield from modes[safe:, None]
 
 
@@ -138,9 +137,14 @@ def series_groups(
     def build(task: tuple[np.ndarray, np.ndarray]) -> Group:
         modes, block = task
         changes = period * np.diff(_multiplicities(modes, period, degrees), axis=0)
-        anchor, updates, gates = _chain(block, series, changes)
         condition = problem.eigenvalue(modes[-1] / problem.layout.rays.radius) / problem.nu
-        return _group(int(modes[-1]), (anchor, updates, gates[::-1]), problem, condition)
+        tolerance = _tolerance(problem, condition)
+        negligible = _TERM_SHARE * tolerance * penalty
+        anchor, updates, signs, used = _chain(block, series, changes, negligible, problem.backend)
+        dtype = _precision(problem, condition, bool(used.any()))
+        return make_group(
+            int(modes[-1]), anchor, updates, signs, used[::-1], dtype, tolerance / penalty
+        )
 
     groups: list[Group] = []
     running = np.empty(0)
@@ -172,7 +176,7 @@ def _transformed_blocks(
         blocks[views] = entries.reshape(-1, size * size)
 
     def transform(entries: slice) -> None:
-        plan, rows = real_transform(64, period, blocks.dtype), entries.stop - entries.start
+        plan, rows = real_transform(64, period, blocks.dtype, backend), entries.stop - entries.start
         plan.signal[:rows, :count] = blocks[:, entries].T
         plan.signal[:rows, count:] = blocks[period - count : 0 : -1, entries].T
         plan.forward()
@@ -200,12 +204,13 @@ def entry_groups(
         block = (blocks[mode] + blocks[mode].T) / 2
         if not penalty:
             root = pseudo_inverse(*np.linalg.eigh(block), largest)
-            return _group(
-                mode, (np.empty((0, size)), root, np.ones((1, len(root)))), problem, np.inf
+            return make_group(
+                mode, None, root, np.ones(len(root)), np.array([len(root)]), root.dtype
             )
         condition = np.linalg.norm(block, np.inf) / penalty
         inverse = lapack.inverse(block + penalty * np.eye(size))
-        return _group(mode, (inverse, np.empty((0, size)), np.empty((1, 0))), problem, condition)
+        no_updates = np.empty((0, size)), np.empty(0), np.zeros(1)
+        return make_group(mode, inverse, *no_updates, _precision(problem, condition, False))
 
     groups: list[Group] = []
     for wave in split(len(blocks), 8 * active_threads()):
@@ -214,28 +219,28 @@ def entry_groups(
     return groups
 
 
-def apply_group(group: Group, modes: np.ndarray) -> None:
-    """Multiply the group's own modes, laid out as by `RingTransform`, by their inverses."""
-    anchor, updates, gates = group["anchor"], group["updates"], group["gates"]
-    place, parity = divmod(group["first"], 2)
-    own = modes[parity, place : place + len(gates)].reshape(-1, modes.shape[-1])
-    rows = own.astype(anchor.dtype, copy=False)
-    amounts = (rows @ updates.T).reshape(len(gates), len(rows) // len(gates), -1)
-    amounts *= gates[:, None]
-    change = amounts.reshape(len(rows), -1) @ updates
-    np.add(change, rows @ anchor if len(anchor) else 0, out=own)
+def inverse_blocks(groups: list[Group], weights: np.ndarray, size: int, backend: str) -> np.ndarray:
+    """Sums of the modes' inverses, one for each row of `weights` (sums, modes)."""
 
+    def weighted(group: Group, own: np.ndarray) -> np.ndarray:
+        anchor = anchor_rows(group, np.arange(size), backend)[:, :size]
+        updates = group["updates"][:, :size]
+        shares = update_shares(group, own).astype(updates.dtype)
+        return np.array(
+            [a.sum() * anchor + (updates.T * s) @ updates for a, s in zip(own, shares, strict=True)]
+        )
 
-def inverse_block(groups: list[Group], period: int, offset: int) -> np.ndarray:
-    """The block of the whole inverse between views `offset` places apart."""
-    modes = np.arange(period // 2 + 1)
-    weights = (
-        np.cos(2 * np.pi / period * modes * offset) * np.where(2 * modes % period, 2, 1) / period
-    )
-    size = groups[0]["anchor"].shape[1]
-    total = np.zeros((size, size))
-    for group in groups:
-        own, updates = weights[group["first"] :: 2][: len(group["gates"])], group["updates"]
-        total += own.sum() * group["anchor"]
-        total += (updates.T * (own @ group["gates"]).astype(updates.dtype)) @ updates
-    return total
+    def total(some: slice) -> np.ndarray:
+        sums, mixtures, inverses = np.zeros((len(weights), size, size)), [], []
+        for group in groups[some]:
+            own = weights[:, group["first"] :: 2][:, : len(group["used"])]
+            if len(own) <= own.shape[1]:
+                sums += weighted(group, own)
+            else:  # fewer modes than sums, so each mode's inverse is made once
+                mixtures.append(own)
+                inverses.append(weighted(group, np.eye(own.shape[1])))
+        if inverses:
+            sums += np.tensordot(np.hstack(mixtures), np.concatenate(inverses), 1)
+        return sums
+
+    return np.sum(parallel_slices(total, len(groups)), axis=0)

@@ -5,15 +5,30 @@ from collections.abc import Callable
 import numpy as np
 
 from fastkr._checks import warn
+from fastkr.backends.threads import check_interrupt
 
 # Takes vectors (batch, views, mesh), and the index of each one's system.
 BatchMap = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 MOST_ITERATIONS = 2000
+EXHAUSTED = 1e-14  # a residual's energy that falls by this in one step is rounding
 
 
 class ConvergenceWarning(RuntimeWarning):
     """Iteration stopped short of the promised accuracy."""
+
+
+def warn_of_no_convergence(steps: int, detail: str) -> None:
+    warn(
+        f"the iteration did not converge in {steps} steps {detail}, so the image may miss the "
+        "promised accuracy. A larger nu helps",
+        ConvergenceWarning,
+    )
+
+
+def recent_steps(count: int) -> int:
+    """How many of the last steps gained about as much as is still to be gained."""
+    return max(2, count // 4)
 
 
 def dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -44,6 +59,7 @@ def conjugate_gradients(
             )
             if not len(active):
                 return solution
+        check_interrupt()
         product = apply(direction, active)
         curvature = dots(direction, product)
         if not (curvature > 0).all():
@@ -57,14 +73,10 @@ def conjugate_gradients(
         size, before = dots(residual, preconditioned), size
         direction *= (size / before).astype(rhs.dtype)[:, None, None]
         direction += preconditioned
-        recent = gains[max(0, count - max(2, count // 4)) : count, active].sum(axis=0)
-        going = (recent > tolerance**2 * np.abs(scale(x, active))) & (size > 1e-14 * before)
+        recent = gains[max(0, count - recent_steps(count)) : count, active].sum(axis=0)
+        going = (recent > tolerance**2 * np.abs(scale(x, active))) & (size > EXHAUSTED * before)
     solution[active] = x
     if going.any():
         worst = np.sqrt(dots(residual, residual) / dots(rhs[active], rhs[active])).max()
-        warn(
-            f"the iteration did not converge in {count} steps: the relative residual is "
-            f"{worst:.1e}, so the image may miss the promised accuracy. A larger nu helps",
-            ConvergenceWarning,
-        )
+        warn_of_no_convergence(count, f"(the relative residual is {worst:.1e})")
     return solution

@@ -8,23 +8,38 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastkr.backends.fft import RingTransform
+from fastkr.backends.calls import Loops
+from fastkr.backends.ring import RingTransform
 from fastkr.backends.threads import active_threads, parallel_map
 from fastkr.geometry.parity import half_scales
-from fastkr.geometry.ring import Ring, find_ring
+from fastkr.geometry.ring import MOST_EMPTY, Ring, find_ring
 from fastkr.kernels.series import degree_count
 from fastkr.solvers import blocks
-from fastkr.solvers.base import Solver, State
+from fastkr.solvers.base import Solver, State, part_of
+from fastkr.solvers.columns import ColumnInverses
+from fastkr.solvers.groups import Group, apply_group
 from fastkr.solvers.problem import Problem, Progress
 from fastkr.solvers.reweighting import solve_reweighted
+from fastkr.solvers.wedge import Wedge
 
 # Directions seen more or less often than the rest get a stored correction, up to this many rays.
 _MOST_CORRECTED_RAYS = 4200
+_MOST_CORRECTED_DIRECTIONS = 8
+WIDEST_WEDGE = 0.6  # of a half turn: beyond it, the views that are there make the smaller system
 
 
 def ring_of(problem: Problem) -> Ring | None:
     layout = problem.layout.planar
-    return find_ring(layout.angles, layout.mirrored) if layout else None
+    if layout is None:
+        return None
+    ring = find_ring(layout.angles, layout.mirrored, most_empty=WIDEST_WEDGE)
+    if ring is None or not _is_wedge(ring):
+        return ring
+    return ring if ring.mirrored and not np.ptp(ring.counts[ring.counts > 0]) else None
+
+
+def _is_wedge(ring: Ring) -> bool:
+    return bool(np.mean(ring.counts == 0) > MOST_EMPTY)
 
 
 def _halves(ring: Ring, width: int) -> tuple[list[slice], np.ndarray]:
@@ -44,7 +59,11 @@ def _usual_count(ring: Ring, width: int) -> tuple[int, np.ndarray]:
     counts = ring.counts
     usual = 1 + int(np.bincount(counts)[1:].argmax())
     unusual = np.flatnonzero(counts != usual)
-    if len(unusual) * width <= _MOST_CORRECTED_RAYS and len(unusual) <= 8:
+    if (
+        len(unusual) * width <= _MOST_CORRECTED_RAYS
+        and len(unusual) <= _MOST_CORRECTED_DIRECTIONS
+        and not _is_wedge(ring)
+    ):
         return usual, unusual
     return int(counts.max()), unusual[:0]
 
@@ -54,9 +73,11 @@ def corrects_directly(ring: Ring, width: int) -> bool:
     return not np.ptp(ring.counts) or len(_usual_count(ring, width)[1]) > 0
 
 
-def _correction(groups: list[blocks.Group], ring: Ring, width: int, nu: float) -> np.ndarray:
+def _correction(groups: list[Group], ring: Ring, width: int, nu: float, backend: str) -> np.ndarray:
     """Maps the unusual directions' plain coefficients to the change in their data (Woodbury)."""
     usual, unusual = _usual_count(ring, width)
+    if not len(unusual):
+        return np.empty((0, 0))
     halves, scales = _halves(ring, width)
     places = [
         (i, half, d + turn * ring.directions)
@@ -68,7 +89,13 @@ def _correction(groups: list[blocks.Group], ring: Ring, width: int, nu: float) -
         return min((a - b) % ring.period, (b - a) % ring.period)
 
     offsets = sorted({distance(a[2], b[2]) for a in places for b in places})
-    found = parallel_map(lambda offset: blocks.inverse_block(groups, ring.period, offset), offsets)
+    modes = np.arange(ring.period // 2 + 1)
+    weights = (
+        np.cos(2 * np.pi / ring.period * np.outer(offsets, modes))
+        * np.where(2 * modes % ring.period, 2, 1)
+        / ring.period
+    )
+    found = blocks.inverse_blocks(groups, weights, len(scales), backend)
     matrix = np.zeros((len(unusual), width, len(unusual), width))
     for i, rows, a in places:
         for j, columns, b in places:
@@ -82,6 +109,7 @@ def _correction(groups: list[blocks.Group], ring: Ring, width: int, nu: float) -
 
 class CirculantSolver(Solver):
     name = "circulant"
+    takes_any_views = False
 
     def __init__(self, problem: Problem, state: State) -> None:
         ring = Ring(**state["ring"])
@@ -90,6 +118,8 @@ class CirculantSolver(Solver):
         self._ring, self._counts = ring, ring.counts
         self._has_centre = ring.mirrored and problem.layout.rays.shape[1] % 2 == 1
         self._in_order = np.array_equal(ring.places, np.arange(ring.directions))
+        self._wedge = Wedge.of(ring) if state["wedge"] else None
+        self._columns = ColumnInverses(state["groups"], ring, problem.backend)
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
@@ -107,6 +137,14 @@ class CirculantSolver(Solver):
         return None
 
     @classmethod
+    def cost(cls, problem: Problem, slices: int) -> float:
+        ring = ring_of(problem)
+        assert ring is not None
+        # Without a wedge it is always the quickest, by far.
+        size = (problem.layout.rays.shape[1] + 1) // 2
+        return Wedge.of(ring).cost(size, slices) if _is_wedge(ring) else 0.0
+
+    @classmethod
     def memory(cls, problem: Problem) -> float:
         ring, rays = ring_of(problem), problem.layout.rays
         assert ring is not None
@@ -114,6 +152,8 @@ class CirculantSolver(Solver):
         stored = (ring.period // 2 + 1) * size**2 * problem.working_dtype.itemsize
         scratch = (8.0 * size**2 * 8 + 4e7) * active_threads()
         scratch += 32.0 * (len(_usual_count(ring, rays.shape[1])[1]) * rays.shape[1]) ** 2
+        if _is_wedge(ring):
+            scratch += Wedge.of(ring).memory(size) + 2 * stored
         if not (problem.has_series and problem.nu):
             return stored + 8.0 * (ring.period // 2 + 1) * size**2 + scratch
         degrees = degree_count(problem.series_band, rays.radius)
@@ -130,28 +170,45 @@ class CirculantSolver(Solver):
         halves, scales = _halves(ring, len(mesh))
         usual, unusual = _usual_count(ring, len(mesh))
         make = blocks.series_groups if problem.has_series and problem.nu else blocks.entry_groups
-        groups = make(problem, ring.period, mesh[halves[0]], scales, problem.nu / usual, progress)
+        stages, wedge = 1 + _is_wedge(ring), []
+        if _is_wedge(ring):  # taking it out cancels most of the inverse
+            problem = replace(problem, dtype=np.dtype(np.float64))
+        penalty, first = problem.nu / usual, part_of(progress, 0, stages)
+        groups = make(problem, ring.period, mesh[halves[0]], scales, penalty, first)
+        if _is_wedge(ring):
+            wedge = Wedge.of(ring).factors(
+                groups, len(scales), problem.backend, part_of(progress, 1, 2)
+            )
         return {
-            "ring": vars(ring),
+            "ring": {
+                name: getattr(ring, name) for name in ("start", "period", "places", "mirrored")
+            },
+            "wedge": wedge,
             "groups": groups,
             "usual": usual,
             "unusual": unusual,
-            "correction": _correction(groups, ring, len(mesh), problem.nu),
+            "correction": _correction(groups, ring, len(mesh), problem.nu, problem.backend),
         }
 
     @property
     def batch(self) -> int:
         # A block that serves few modes needs many slices to make its product worth its reading.
-        modes = max(len(group["gates"]) for group in self.state["groups"])
+        if self._wedge is not None:
+            return 16
+        modes = max(len(group["used"]) for group in self.state["groups"])
         return min(16, max(1, 96 // modes))
 
     def _solve_even(self, data: np.ndarray) -> np.ndarray:
         """One view for each direction, in order."""
-        transform = RingTransform(data.shape, data.dtype, self._ring.mirrored)
+        transform = RingTransform(
+            data.shape, self._ring.mirrored, Loops(self.problem.backend, data.dtype)
+        )
         modes = transform.forward(np.ascontiguousarray(data))
         if self._has_centre:
             modes[..., 0] *= 0.5**0.5
-        parallel_map(lambda group: blocks.apply_group(group, modes), self.state["groups"])
+        parallel_map(
+            lambda group: apply_group(group, modes, self.problem.backend), self.state["groups"]
+        )
         if self._has_centre:
             modes[..., 0] *= 2**0.5
         return transform.backward(modes)
@@ -159,7 +216,10 @@ class CirculantSolver(Solver):
     def _solve_merged(self, means: np.ndarray) -> np.ndarray:
         """One view for each direction, which stands for that direction's count of views."""
         usual, unusual = self.state["usual"], self.state["unusual"]
-        if len(unusual):
+        if self._wedge is not None:
+            means = means.astype(np.float64)
+            self._wedge.remove(self.state["wedge"], self._solve_even(means), means)
+        elif len(unusual):
             plain = self._solve_even(means)[:, unusual]
             change = plain.reshape(len(means), -1) @ self.state["correction"].T
             means = means.copy()
@@ -204,4 +264,8 @@ class CirculantSolver(Solver):
         return result
 
     def solve_weighted(self, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return solve_reweighted(self.solve, data, weights, self.problem.nu, self.problem.accuracy)
+        nu, accuracy = self.problem.nu, self.problem.accuracy
+        if self._wedge is not None:
+            data, weights = data.astype(np.float64), weights.astype(np.float64)
+        few = self._columns.parts(weights, nu) if self._in_order else None
+        return solve_reweighted(self.solve, data, weights, nu, accuracy, few)

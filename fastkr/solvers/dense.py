@@ -9,11 +9,12 @@ from fastkr.backends.dirichlet import dirichlet
 from fastkr.backends.select import resolve_backend
 from fastkr.backends.threads import parallel_map, parallel_slices, split
 from fastkr.geometry.parity import fold, half_scales, unfold
-from fastkr.solvers.base import Solver, State, part_of, pseudo_inverse
+from fastkr.solvers.base import Solver, State, cholesky_cost, part_of, pseudo_inverse
 from fastkr.solvers.problem import Problem, Progress
 from fastkr.solvers.reweighting import solve_reweighted
 
 _WIDEST_SERIES_MESH, _MOST_SERIES_DEGREES, _WORST_SERIES_CONDITION = 300, 1200, 1e7
+_ENTRIES_A_SECOND = 3e7  # of W, on one core
 
 
 def _splits(problem: Problem) -> bool:
@@ -98,6 +99,11 @@ class DenseSolver(Solver):
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
         return None
+
+    @classmethod
+    def cost(cls, problem: Problem, slices: int) -> float:
+        systems, size = 2 if _splits(problem) else 1, system_size(problem)
+        return systems * size**2 / 2 / _ENTRIES_A_SECOND + cholesky_cost(systems, size, slices)
 
     @classmethod
     def memory(cls, problem: Problem) -> float:

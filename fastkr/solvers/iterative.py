@@ -7,6 +7,9 @@ from fastkr.solvers.cg import conjugate_gradients, dots
 from fastkr.solvers.operators import Operator, operator_for
 from fastkr.solvers.problem import Problem, Progress
 
+_USUAL_STEPS = 60  # at a tuned ν
+_LEAST_SECONDS = 2.0  # a factor that takes under this is preferred, since it is exact
+
 
 def _kind(problem: Problem) -> type[Operator]:
     kind = operator_for(problem)
@@ -32,6 +35,12 @@ class IterativeSolver(Solver):
                 "that are not far narrower than a pixel"
             )
         return None
+
+    @classmethod
+    def cost(cls, problem: Problem, slices: int) -> float:
+        # Each Gaussian beyond the first takes about as many steps again.
+        steps = _USUAL_STEPS * len(problem.kernel.terms or ())
+        return _LEAST_SECONDS + slices * steps * _kind(problem).seconds(problem)
 
     @classmethod
     def memory(cls, problem: Problem) -> float:

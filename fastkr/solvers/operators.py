@@ -19,6 +19,10 @@ class Operator(Protocol):
     def serves(problem: Problem) -> bool: ...
 
     @staticmethod
+    def seconds(problem: Problem) -> float:
+        """About what one core takes to apply and to precondition one slice."""
+
+    @staticmethod
     def memory(problem: Problem) -> float:
         """Peak bytes to prepare and apply."""
 

@@ -11,13 +11,14 @@ from fastkr.backends.threads import active_threads, parallel_map, parallel_slice
 from fastkr.geometry.parity import fold, half_scales, unfold
 from fastkr.geometry.ring import find_ring
 from fastkr.kernels.series import Series, degree_count
-from fastkr.solvers.base import State, part_of
+from fastkr.solvers.base import SOLVING_FLOPS, State, part_of
 from fastkr.solvers.circulant import CirculantSolver, corrects_directly
 from fastkr.solvers.problem import Problem, Progress
 from fastkr.solvers.profiles import apply_profiles, make_profiles
 
 _MOST_PRECONDITIONER_BYTES = 1.0e9
 _DEGREES_AT_ONCE = 96
+_FLOPS_PER_MOMENT = 500  # as many take as long as the passes over one view's moment of one degree
 # Views this near an even grid, in pixels at the rim, are preconditioned as even.
 _JITTER_PIXELS = 0.5
 
@@ -67,6 +68,12 @@ class PlanarOperator:
     @staticmethod
     def serves(problem: Problem) -> bool:
         return problem.has_series
+
+    @staticmethod
+    def seconds(problem: Problem) -> float:
+        views, width = problem.layout.rays.shape
+        degrees = degree_count(problem.series_band, problem.layout.rays.radius)
+        return views * degrees * (4 * width + 8 * views + _FLOPS_PER_MOMENT) / SOLVING_FLOPS
 
     @staticmethod
     def memory(problem: Problem) -> float:

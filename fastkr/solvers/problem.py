@@ -26,7 +26,7 @@ def kernel_widths(kernel: Kernel) -> tuple[float, ...]:
 class Problem:
     layout: Layout
     kernel: Kernel
-    nu: float
+    nu: float  # for the model's rays
     dtype: np.dtype  # of the images
     backend: str  # "auto" is settled only when a loop needs it, since importing Numba is slow
 
@@ -34,7 +34,8 @@ class Problem:
     def of(
         cls, geometry: Geometry, kernel: Kernel, nu: float, dtype: np.dtype, backend: str
     ) -> "Problem":
-        return cls(geometry.layout(kernel_widths(kernel)), kernel, nu, dtype, backend)
+        layout = geometry.layout(kernel_widths(kernel))
+        return cls(layout, kernel, nu / layout.multiplicity, dtype, backend)
 
     def of_views(self, views: np.ndarray) -> "Problem":
         return replace(self, layout=self.layout.of_views(views))
@@ -103,7 +104,9 @@ class Problem:
         modes *= scales
         views, width = rays.shape
         negligible = self.accuracy / 1000 * self.nu / (width * (len(modes) + 2 * views))
-        return series.expand(self.spectral_terms, band, rays.radius, modes, negligible)
+        return series.expand(
+            self.spectral_terms, band, rays.radius, modes, negligible, self.backend
+        )
 
     @property
     def series_memory(self) -> float:

@@ -5,7 +5,7 @@ import numpy as np
 from fastkr._checks import free_memory, require_memory
 from fastkr.solvers.base import Solver, not_positive_definite
 from fastkr.solvers.circulant import CirculantSolver
-from fastkr.solvers.dense import DenseSolver, system_size
+from fastkr.solvers.dense import DenseSolver
 from fastkr.solvers.iterative import IterativeSolver
 from fastkr.solvers.problem import Problem, Progress
 
@@ -13,21 +13,18 @@ SOLVERS: dict[str, type[Solver]] = {
     kind.name: kind for kind in (CirculantSolver, DenseSolver, IterativeSolver)
 }
 
-# Up to this side a factor is made in about a second, and then solves faster than iteration.
-_LARGEST_QUICK_DENSE = 4200
+USUAL_SLICES = 16  # that a plan is taken to serve, if its maker does not say
 
 
-def choose_solver(problem: Problem, name: str = "auto") -> type[Solver]:
-    """The named solver, or the cheapest that fits. Raises at once if there is none."""
+def choose_solver(problem: Problem, name: str = "auto", slices: int = 1) -> type[Solver]:
+    """The named solver, or the quickest for so many slices that fits. Raises if there is none."""
     if name != "auto":
         kinds = [SOLVERS[name]]
         if (objection := kinds[0].objection(problem)) is not None:
             raise ValueError(f"solver={name!r} cannot be used: {objection}")
     else:
-        kinds = [CirculantSolver, IterativeSolver, DenseSolver]
-        if system_size(problem) <= _LARGEST_QUICK_DENSE:
-            kinds = [CirculantSolver, DenseSolver, IterativeSolver]
-        kinds = [kind for kind in kinds if kind.objection(problem) is None]
+        kinds = [kind for kind in SOLVERS.values() if kind.objection(problem) is None]
+        kinds.sort(key=lambda kind: kind.cost(problem, slices))
     free = free_memory()
     kind = next((k for k in kinds if k.memory(problem) <= free), None)
     if kind is None:
@@ -42,9 +39,9 @@ def choose_solver(problem: Problem, name: str = "auto") -> type[Solver]:
     return kind
 
 
-def solver_like(solver: Solver, problem: Problem) -> type[Solver]:
-    """The same kind for another problem if it can take that, and otherwise the cheapest."""
-    return choose_solver(problem, "auto" if solver.objection(problem) else solver.name)
+def solver_like(solver: Solver, problem: Problem, slices: int) -> type[Solver]:
+    """For some of a solver's views: the same kind if it takes any, and otherwise the quickest."""
+    return choose_solver(problem, solver.name if solver.takes_any_views else "auto", slices)
 
 
 def build_solver(

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastkr.backends import lapack
+from fastkr.backends import lapack, native
 from fastkr.backends.harmonics import ball_volume
 from fastkr.backends.threads import parallel_map
 from fastkr.geometry.base import Layout
@@ -158,10 +158,11 @@ def _fit_variances(sets: list[list[_Group]], gammas: np.ndarray, noises: np.ndar
     """The likeliest weight of each Gaussian, then the noise's variance, for data of size 1."""
     from scipy.optimize import minimize
 
+    backend = "c" if native.is_built() else "numba"
     kernels, tasks = [Gaussian(gamma) for gamma in gammas], []
     for groups in sets:
         # The C loops are as quick as Numba's, and need no compiling.
-        parts = [kernel.gram(groups[0].rays, "c") for kernel in kernels]
+        parts = [kernel.gram(groups[0].rays, backend) for kernel in kernels]
         stack = np.stack([*parts, np.eye(len(parts[0]))])
         tasks += [(stack[:, g.seen][:, :, g.seen].copy(), g.data) for g in groups]
     count = sum(data.size for _, data in tasks)

@@ -63,7 +63,10 @@ def _overlaps(angles: np.ndarray, harmonics: np.ndarray) -> tuple[np.ndarray, np
 
 
 class Risk:
-    def __init__(self, power: Power, angles: np.ndarray, radius: float) -> None:
+    def __init__(
+        self, power: Power, angles: np.ndarray, radius: float, passed: np.ndarray | None = None
+    ) -> None:
+        """`passed` is the share of the signal that the data hold, at each of the power's bands."""
         edges = power.omega[0] + (np.pi - power.omega[0]) * np.linspace(0, 1, _FREQUENCIES + 1) ** 2
         omega = ((edges[1:] + edges[:-1]) / 2)[:, None]
         signal, noise = (
@@ -75,6 +78,7 @@ class Risk:
         weight = share * (np.diff(edges)[:, None] / chord)[..., None]
         used = share > 0
         self._omega = np.broadcast_to(omega[..., None], share.shape)[used]
+        self._passed = 1.0 if passed is None else np.interp(self._omega, power.omega, passed)
         # A pixel should hold the object's mean, which point samples are sharper than.
         self._wanted = 1 - power.sharpness * (1 - np.sinc(self._omega / (2 * np.pi)))
         self._folded = _USEFUL_ECHO * (self._omega / (2 * np.pi - self._omega)) ** 3
@@ -85,7 +89,7 @@ class Risk:
         energy = np.sum(np.diff(edges)[:, None] * signal * omega * chord / chord.mean())
         # ∫ ω signal dω from π on, for a signal that falls as ω⁻⁴ there.
         beyond_nyquist = 0.5 * np.pi**2 * signal[-1, 0] * len(chord)
-        views = len(angles)
+        views = self._views = len(angles)
         self._unseen = max(energy / views - self._signal.sum(), 0) + beyond_nyquist / views
 
     def __call__(self, terms: Terms, nu: np.ndarray) -> np.ndarray:
@@ -94,5 +98,8 @@ class Risk:
         alias = spectrum(terms, 2 * np.pi - self._omega) * self._gain
         scale = 1 / (own + alias + nu[:, None])
         kept, echoed = own * scale, alias * scale
-        bias = (self._wanted - kept) ** 2 + echoed * (_HARMFUL_ECHO * echoed - self._folded)
-        return self._unseen + bias @ self._signal + (kept**2 + echoed**2) @ self._noise
+        bias = (self._wanted - kept * self._passed) ** 2 + echoed * (
+            _HARMFUL_ECHO * echoed - self._folded
+        )
+        per_view = self._unseen + bias @ self._signal + (kept**2 + echoed**2) @ self._noise
+        return np.asarray(self._views * per_view)

@@ -10,7 +10,7 @@ from fastkr.kernels.series import spectrum
 from fastkr.tuning.risk import Risk
 
 # A constant with no derivation is empirical: benchmarks/quality.py judges them together.
-_NARROWEST = 0.62  # pixels of deviation; its spectrum is down to 0.15 at Nyquist
+NARROWEST = 0.62  # pixels of deviation; its spectrum is down to 0.15 at Nyquist
 _RADIUS_OVER_WIDEST = 4
 # Between the widths tried. With ν given the width alone must fit, so its steps are finer.
 _WIDTH_RATIO, _FINE_WIDTH_RATIO = 1.1, 1.06
@@ -62,7 +62,7 @@ def _widest_of_the_best(
 
 def _widths(radius: float, step: float) -> np.ndarray:
     span = max(radius / _RADIUS_OVER_WIDEST, 1)
-    return _NARROWEST * step ** np.arange(1 + np.log(span) / np.log(step))
+    return NARROWEST * step ** np.arange(1 + np.log(span) / np.log(step))
 
 
 def best_penalty(risk: Risk, width: float, radius: float) -> Candidate:
@@ -80,7 +80,7 @@ def best_model(risk: Risk, radius: float, allow_pair: bool) -> Candidate:
     alone = np.sqrt(0.5 / min(singles).terms[0][1])
     kernels = [
         (gaussian(width), gaussian(width * wider, height / wider**2))
-        for width in np.unique(np.maximum(alone * _FIRST_WIDTHS, _NARROWEST))
+        for width in np.unique(np.maximum(alone * _FIRST_WIDTHS, NARROWEST))
         for wider in _SECOND_WIDTHS
         for height in _SECOND_HEIGHTS
     ]

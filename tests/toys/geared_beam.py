@@ -21,7 +21,8 @@ class GearedBeam(Geometry):
 
     @property
     def parallel(self):
-        return ParallelBeam(self.angles / self.gear, *self.detector).with_domain(self.domain)
+        beam = ParallelBeam(self.angles / self.gear, *self.detector)
+        return beam.with_model(self.domain, self.ring_size)
 
     @property
     def shape(self):

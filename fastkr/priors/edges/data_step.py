@@ -24,6 +24,7 @@ from fastkr.solvers.table import build_solver, choose_solver
 _KERNEL_PIXELS = 0.5
 _RIM_PIXELS = 3.0
 _LEAST_DAMPING_PER_VIEW = 0.15
+_USUAL_SOLVES = 16  # at full accuracy: about the cost of the rough ones for two slices
 
 
 class _RoughProblem(Problem):
@@ -53,7 +54,7 @@ def estimate_step(layout: PlanarLayout, damping: float, solver: str) -> Estimate
     """What a data step would take. Raises at once if no solver can serve."""
     dtype = np.dtype(np.float32)
     problem = _problem(layout, damping * _gram_unit(layout), dtype, "auto")
-    kind = choose_solver(problem, solver)
+    kind = choose_solver(problem, solver, _USUAL_SOLVES)
     return Estimate(kind, kind.memory(problem) + _iteration_memory(layout, dtype))
 
 
@@ -77,6 +78,7 @@ class DataStep:
         progress: Progress = lambda _: None,
     ) -> None:
         self.layout, self.blob, self.dtype = layout, blob, dtype
+        self.backend = backend
         self.damping = max(damping, _LEAST_DAMPING_PER_VIEW * len(layout.angles))
         side = grid_side(layout, 1)
         require_memory(
@@ -88,60 +90,77 @@ class DataStep:
         excess = max(1.0, math.exp(4 * (_KERNEL_PIXELS**2 / 2 - blob**2)))
         self._gram_unit = _gram_unit(layout) / excess
         problem = _problem(layout, self.damping * self._gram_unit, dtype, backend)
-        self.solver = build_solver(choose_solver(problem, solver), problem, progress)
+        self.solver = build_solver(choose_solver(problem, solver, _USUAL_SOLVES), problem, progress)
         self._projectors: dict[int, PixelProjector] = {}
+
+    @property
+    def slice_bytes(self) -> float:
+        """What each slice of a batch adds."""
+        return _iteration_memory(self.layout, self.dtype) / 2
 
     def projector(self, size: int) -> PixelProjector:
         side = grid_side(self.layout, size)
         if side not in self._projectors:
             ball = replace(self.layout, field_radius=self.layout.rays.radius).inside(side)
-            self._projectors[side] = PixelProjector(self.layout, ball, self.blob, self.dtype)
+            self._projectors[side] = PixelProjector(
+                self.layout, ball, self.blob, self.dtype, self.backend
+            )
         return self._projectors[side]
 
     def solve(self, rays: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        """(W + damping / weights)⁻¹ of (1, views, mesh) values."""
+        """(W + damping / weights)⁻¹ of (slices, views, mesh) values."""
         rays = rays.astype(self.solver.problem.working_dtype, copy=False)
         solver = self.solver
         found = solver.solve(rays) if weights is None else solver.solve_weighted(rays, weights)
-        return (self._gram_unit * found).astype(self.dtype, copy=False)
+        found *= self._gram_unit
+        return found.astype(self.dtype, copy=False)
 
 
 class Coefficients:
-    """One slice's coefficients β, which settle where damping · β = weights · misfit."""
+    """Some slices' coefficients β, which settle where damping · β = weights · misfit."""
 
-    def __init__(self, step: DataStep, weights: np.ndarray | None) -> None:
+    def __init__(self, step: DataStep, weights: np.ndarray | None, slices: int) -> None:
         self._step, self._weights = step, weights
-        self.values = np.zeros((1, *step.layout.rays.shape), step.dtype)
-        self._excuse = np.zeros_like(self.values)
+        self._values = np.zeros((slices, *step.layout.rays.shape), step.dtype)
+        self._correction = None if weights is None else np.zeros_like(self._values)
 
-    def advance(self, misfit: np.ndarray) -> None:
-        """Move to the β with (W + damping / weights) β = misfit + W · (the last β)."""
+    def keep(self, slices: np.ndarray) -> None:
+        self._values = self._values[slices]
+        if self._weights is not None and self._correction is not None:
+            self._weights, self._correction = self._weights[slices], self._correction[slices]
+
+    def advance(self, misfit: np.ndarray) -> np.ndarray:
+        """Move to the β with (W + damping / weights) β = misfit + W · (the last β), and give it."""
         step, weights = self._step, self._weights
         if weights is None:
-            self.values += step.solve(misfit - step.damping * self.values)
+            for own, values in zip(misfit, self._values, strict=True):
+                own -= step.damping * values
+            self._values += step.solve(misfit)
         elif step.solver.iterates:
-            explained = step.damping * self.values / np.where(weights > 0, weights, 1)
-            self.values += step.solve(misfit - explained, weights)
+            explained = step.damping * self._values / np.where(weights > 0, weights, 1)
+            self._values += step.solve(misfit - explained, weights)
         else:
-            self._advance_excused(misfit, weights)
+            self._advance_corrected(misfit, weights)
+        return self._values
 
-    def _advance_excused(self, misfit: np.ndarray, weights: np.ndarray) -> None:
-        """Direct solvers know even weights only, so doubted rays are excused part of their misfit.
+    def _advance_corrected(self, misfit: np.ndarray, weights: np.ndarray) -> None:
+        """Direct solvers know even weights only, so the misfit of lighter rays is corrected.
 
-        This is the system of solvers/reweighting.py, started from the last step's excuse.
+        This is the system of solvers/reweighting.py, started from the last step's correction.
         """
-        step = self._step
-        doubt, trust = np.sqrt(1 - weights), weights / step.damping
-        owed = misfit - step.damping * self.values - doubt * self._excuse
-        change = step.solve(owed)
-        shortfall = doubt * (self.values + change) - trust * self._excuse
-        energy = dots(owed, change)
+        step, correction = self._step, self._correction
+        assert correction is not None
+        slack, stiffness = np.sqrt(1 - weights), weights / step.damping
+        residual = misfit - step.damping * self._values - slack * correction
+        change = step.solve(residual)
+        shortfall = slack * (self._values + change) - stiffness * correction
+        energy = dots(residual, change)
         more = conjugate_gradients(
-            lambda vectors, _: trust * vectors + doubt * step.solve(doubt * vectors),
+            lambda v, own: stiffness[own] * v + slack[own] * step.solve(slack[own] * v),
             lambda residual, _: residual,
             shortfall,
-            lambda iterate, _: np.maximum(energy, dots(iterate, shortfall)),
+            lambda iterate, own: np.maximum(energy[own], dots(iterate, shortfall[own])),
             step.solver.problem.accuracy,
         )
-        self._excuse += more
-        self.values += change - step.solve(doubt * more)
+        correction += more
+        self._values += change - step.solve(slack * more)

@@ -1,10 +1,12 @@
-"""Alternate the data step with a prior's proximal step."""
+"""Alternate the data step with a prior's proximal step, for a batch of slices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from fastkr._checks import warn
+from fastkr.backends.threads import check_interrupt, parallel_map
 from fastkr.priors.edges.data_step import Coefficients, DataStep
 from fastkr.solvers.cg import ConvergenceWarning
 
@@ -13,36 +15,54 @@ TOLERANCE = 1e-3
 MOST_STEPS = 500
 
 
+class Term(NamedTuple):
+    """One slice's prior."""
+
+    proximal: Callable[[np.ndarray], np.ndarray]
+    least_scale: float  # a fainter image need only settle to the tolerance of one this bright
+
+
 def _size(image: np.ndarray) -> float:
     return float(np.sqrt(np.vdot(image, image) / image.size))
 
 
 def minimise(
-    step: DataStep,
-    data: np.ndarray,
-    weights: np.ndarray | None,
-    proximal: Callable[[np.ndarray], np.ndarray],
-    size: int,
-    least_scale: float,
-) -> np.ndarray:
-    """The image with the least Σ weights · (data − A image)² / (2 · damping) + prior(image).
+    step: DataStep, data: np.ndarray, weights: np.ndarray | None, terms: Sequence[Term], size: int
+) -> list[np.ndarray]:
+    """The images with the least Σ weights · (data − A image)² / (2 · damping) + prior(image).
 
     This is Chambolle and Pock's method with W as the dual metric, which is ADMM if W = AAᵀ. Data
-    are (1, views, mesh), and the result covers the ball. An image that is fainter than
-    `least_scale` need only settle to the tolerance of one that bright.
+    are (slices, views, mesh), and the images cover the ball. Each slice stops on its own.
     """
-    projector, coefficients = step.projector(size), Coefficients(step, weights)
-    image, misfit = np.zeros(projector.inside.shape, step.dtype), data
+    projector, coefficients = step.projector(size), Coefficients(step, weights, len(data))
+    images = [np.zeros(projector.inside.shape, step.dtype) for _ in terms]
+    active, misfit = np.arange(len(data)), data.copy()
+
+    def improve(task: tuple[int, np.ndarray]) -> float:
+        """Turn a slice's backprojection into its image extrapolated, and give its change."""
+        index, own = task
+        own += images[index]
+        before, images[index] = images[index], terms[index].proximal(own)
+        np.subtract(images[index], before, out=own)
+        change = _size(own) / max(_size(images[index]), terms[index].least_scale, 1e-30)
+        np.add(own if count else 0, images[index], out=own)
+        return change
+
     for count in range(MOST_STEPS):
-        coefficients.advance(misfit)
-        before, image = image, proximal(image + projector.backproject(coefficients.values[0]))
-        change = image - before
-        share = _size(change) / max(_size(image), least_scale, 1e-30)
-        if count > 1 and share <= TOLERANCE:
-            return image
-        misfit = data - projector.project(image + change if count else image)
+        check_interrupt()
+        ahead = projector.backproject(coefficients.advance(misfit))
+        changes = np.array(parallel_map(improve, zip(active.tolist(), ahead, strict=True)))
+        going = (changes > TOLERANCE) | (count < 2)
+        if not going.any():
+            return images
+        if not going.all():
+            active, ahead, data = active[going], ahead[going], data[going]
+            coefficients.keep(going)
+        misfit = projector.project(ahead)
+        np.subtract(data, misfit, out=misfit)
     warn(
-        f"the image had not settled after {MOST_STEPS} steps: the last changed it by {share:.1e}",
+        f"the image had not settled after {MOST_STEPS} steps: "
+        f"the last changed it by {changes.max():.1e}",
         ConvergenceWarning,
     )
-    return image
+    return images

@@ -12,6 +12,7 @@ from fastkr.backends.threads import thread_scope
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.tuning.bands import measure
 from fastkr.tuning.power import Power, separate
+from fastkr.tuning.rings import regridded_if_harmless
 from fastkr.tuning.sample import sample_of
 from fastkr.tuning.survey import Rows, Survey
 from fastkr.tuning.truncation import cut_ends
@@ -32,7 +33,8 @@ class EdgeChoice:
     Attributes
     ----------
     geometry : ParallelBeam
-        The one given, with a larger ball if the object is wider than the detector.
+        The one given, with a larger ball if the object is wider than the detector, and with
+        `regrid` set where interpolating the views onto even ones should cost no accuracy.
     penalty : float
         λ in ½ Σ weight · misfit² + λ · variation, in the data's unit. The variation is that of the
         image times `pixel_size`.
@@ -72,7 +74,9 @@ def _penalty(power: Power, edges: float, views: float) -> float:
     return max(math.hypot(noise, folded), _RINGING_SHARE * math.sqrt(views) * edges * unblurred)
 
 
-def choose_penalty(rows: Rows, geometry: ParallelBeam, strength: float) -> EdgeChoice:
+def choose_penalty(
+    rows: Rows, geometry: ParallelBeam, strength: float, may_regrid: bool = True
+) -> EdgeChoice:
     """`tune` from the sampled rows of a scan."""
     sample = sample_of(rows, geometry)
     seen, pitch = sample.geometry, geometry.pitch
@@ -86,6 +90,8 @@ def choose_penalty(rows: Rows, geometry: ParallelBeam, strength: float) -> EdgeC
         return EdgeChoice(geometry, 0.0, _blur(0.0), views, 0.0)
     radius = max(geometry.layout(()).rays.radius, beyond or 0) / pitch
     power = separate(measure(sample.data, seen, max(radius, *geometry.sides), cut))
+    if may_regrid:
+        geometry = regridded_if_harmless(geometry, seen, power, radius)
     # Edges make projections fall as the cube of the frequency.
     edges = _level(power, power.signal * power.omega**3)
     penalty = strength * _penalty(power, edges, views)

@@ -17,16 +17,16 @@ from fastkr._inputs import (
     require_images_fit,
     warn_of_missing,
 )
-from fastkr.backends.threads import parallel_map, thread_scope
+from fastkr.backends.threads import thread_scope
 from fastkr.backends.variation import Flattener
+from fastkr.core.batches import in_batches
 from fastkr.core.engine import MOST_CORRECTED_VIEWS
 from fastkr.core.plan import Plan, check_solver, checked_backend
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.priors.edges.data_step import DataStep, grid_side
 from fastkr.priors.edges.floor import BLOB_PIXELS, Lifter, damping_for
-from fastkr.priors.edges.iteration import minimise
+from fastkr.priors.edges.iteration import Term, minimise
 from fastkr.priors.edges.penalty import EdgeChoice
-from fastkr.solvers.table import solver_like
 
 _FLATTENING_STEPS = 8
 
@@ -95,63 +95,66 @@ class _IteratingPlan(ABC):
         check_out(out, shape, self.dtype, stack)
         images = out[None] if single else out
 
-        def work(index: int) -> int:
-            row = slice(index, index + 1)
-            image, missing = self._slice(
-                stack[row], None if weights is None else weights[row], side
+        def work(some: slice) -> int:
+            found, missing = self._slices(
+                stack[some], None if weights is None else weights[some], side
             )
-            _centred(image, images[index])
+            for image, target in zip(found, images[some], strict=True):
+                _centred(image, target)
             return missing
 
         with thread_scope(self._threads):
-            warn_of_missing(sum(parallel_map(work, range(len(stack)))), stack.size)
+            each = self._step.slice_bytes
+            missing = in_batches(work, len(stack), self._step.projector(side).batch, each)
+        warn_of_missing(sum(missing), stack.size)
         return out
 
     @abstractmethod
-    def _slice(
-        self, sinogram: np.ndarray, weights: np.ndarray | None, size: int
-    ) -> tuple[np.ndarray, int]:
-        """The image over the ball of (1, views, detector) data, and the count of missing rays."""
+    def _slices(
+        self, stack: np.ndarray, weights: np.ndarray | None, size: int
+    ) -> tuple[list[np.ndarray], int]:
+        """The images over the ball of (slices, views, detector) data, and their missing rays."""
 
-    def _step_for(self, weights: np.ndarray | None) -> tuple[DataStep, np.ndarray | slice]:
-        """The data step for weights on the model's rays, and the views that it takes."""
+    def _step_for(self, seen: np.ndarray) -> DataStep:
+        """The data step for these of the model's views."""
         whole = self._step
-        if weights is None:
-            return whole, slice(None)
-        seen = weights[0].any(axis=1)
-        if not seen.any() or np.mean(~seen) <= MOST_CORRECTED_VIEWS:
-            return whole, slice(None)
+        if seen.all():
+            return whole
         with self._lock:
             if self._partial is None or not np.array_equal(self._partial[0], seen):
-                layout = whole.layout.with_angles(whole.layout.angles[seen])
-                solver = solver_like(whole.solver, whole.solver.problem.of_views(seen)).name
-                backend = whole.solver.problem.backend
-                self._partial = (
-                    seen,
-                    DataStep(layout, whole.blob, whole.damping, solver, backend, self.dtype),
-                )
-            return self._partial[1], seen
+                solver = self.solver if whole.solver.takes_any_views else "auto"
+                model = whole.layout.of_views(seen), whole.blob, whole.damping
+                self._partial = seen, DataStep(*model, solver, whole.backend, self.dtype)
+            return self._partial[1]
 
     def _minimise(
-        self,
-        data: np.ndarray,
-        weights: np.ndarray | None,
-        proximal: Callable[[np.ndarray], np.ndarray],
-        size: int,
-        least_scale: float,
-    ) -> np.ndarray:
+        self, data: np.ndarray, weights: np.ndarray | None, terms: list[Term], size: int
+    ) -> list[np.ndarray]:
         """For data on the detector's columns, and weights of at most 1."""
-        data, weights = self._step.layout.to_model(data, weights)
-        step, views = self._step_for(weights)
-        if weights is not None:
-            weights = None if (weights[:, views] == 1).all() else weights[:, views]
-        return minimise(step, data[:, views], weights, proximal, size, least_scale)
+        data, weights = self._step.layout.to_model(data, weights, self._step.backend)
+        if weights is None:
+            return minimise(self._step, data, None, terms, size)
+        seen = weights.max(axis=2) > 0
+        seen[~seen.any(axis=1) | (np.mean(~seen, axis=1) <= MOST_CORRECTED_VIEWS)] = True
+        images: dict[int, np.ndarray] = {}
+        for pattern in np.unique(seen, axis=0):
+            slices = np.flatnonzero((seen == pattern).all(axis=1)).tolist()
+            own = np.ix_(np.array(slices), np.flatnonzero(pattern))
+            light = None if (weights[own] == 1).all() else weights[own]
+            found = minimise(
+                self._step_for(pattern), data[own], light, [terms[i] for i in slices], size
+            )
+            images.update(zip(slices, found, strict=True))
+        return [images[index] for index in range(len(data))]
 
 
-def _relative(weights: np.ndarray | None) -> tuple[np.ndarray | None, float]:
-    """Weights over their largest, and that largest."""
-    heaviest = 1.0 if weights is None else float(weights.max()) or 1.0
-    return None if weights is None else weights / heaviest, heaviest
+def _relative(weights: np.ndarray | None, slices: int) -> tuple[np.ndarray | None, np.ndarray]:
+    """Each slice's weights over their largest, and those largest."""
+    if weights is None:
+        return None, np.ones(slices)
+    heaviest = weights.max(axis=(1, 2)).astype(np.float64)
+    heaviest[heaviest == 0] = 1
+    return weights / heaviest[:, None, None], heaviest
 
 
 class EdgePlan(_IteratingPlan):
@@ -193,14 +196,17 @@ class EdgePlan(_IteratingPlan):
         checks.instance_of(choice, "choice", EdgeChoice, "the result of fastkr.edges.tune")
         check_solver(solver)
         report = checks.progress_callback(progress)
-        self._penalty = checks.nonnegative_number(choice.penalty, "the choice's penalty")
+        layout = choice.geometry.layout(())
+        penalty = checks.nonnegative_number(choice.penalty, "the choice's penalty")
+        self._penalty = penalty / layout.multiplicity
         self._lowest = 0.0 if checks.flag(nonnegative, "nonnegative") else -math.inf
         threads = checks.thread_count(threads)
         with thread_scope(threads):
             step = DataStep(
-                choice.geometry.layout(()),
+                layout,
                 checks.positive_number(choice.blur, "the choice's blur"),
-                checks.positive_number(choice.damping, "the choice's damping"),
+                checks.positive_number(choice.damping, "the choice's damping")
+                / layout.multiplicity,
                 solver,
                 checked_backend(backend),
                 checks.float_dtype(dtype),
@@ -209,18 +215,27 @@ class EdgePlan(_IteratingPlan):
             super().__init__(choice.geometry, step, threads)
             report(1.0)
 
-    def _slice(
-        self, sinogram: np.ndarray, weights: np.ndarray | None, size: int
-    ) -> tuple[np.ndarray, int]:
+    def _slices(
+        self, stack: np.ndarray, weights: np.ndarray | None, size: int
+    ) -> tuple[list[np.ndarray], int]:
         step, pixel_size = self._step, self.geometry.pixel_size
-        weights, heaviest = _relative(weights)
-        data, weights, (scale,), missing = clean(sinogram, weights, self.dtype, pixel_size)
+        weights, heaviest = _relative(weights, len(stack))
+        data, weights, scales, missing = clean(stack, weights, self.dtype, pixel_size)
         # Far beyond the data, every threshold gives the same image; the cap keeps it in float32.
-        threshold = min(self._penalty / (step.damping * heaviest * scale * pixel_size), 1e15)
+        thresholds = np.minimum(
+            self._penalty / (step.damping * heaviest * scales * pixel_size), 1e15
+        )
         ball = step.projector(size).inside
-        flatten = Flattener(ball, threshold, self._lowest, _FLATTENING_STEPS)
-        image = self._minimise(data, weights, flatten, size, threshold)
-        return image * step.layout.inside(len(image)) * scale, missing
+        terms = [
+            Term(
+                Flattener(ball, threshold, self._lowest, _FLATTENING_STEPS, step.backend), threshold
+            )
+            for threshold in thresholds
+        ]
+        images, field = self._minimise(data, weights, terms, size), step.layout.inside(len(ball))
+        return [
+            image * field * float(scale) for image, scale in zip(images, scales, strict=True)
+        ], missing
 
 
 class NonnegativePlan(_IteratingPlan):
@@ -259,20 +274,26 @@ class NonnegativePlan(_IteratingPlan):
             )
             super().__init__(beam, step, plan.threads)
 
-    def _slice(
-        self, sinogram: np.ndarray, weights: np.ndarray | None, size: int
-    ) -> tuple[np.ndarray, int]:
+    def _slices(
+        self, stack: np.ndarray, weights: np.ndarray | None, size: int
+    ) -> tuple[list[np.ndarray], int]:
         step, side = self._step, grid_side(self._step.layout, size)
-        linear = np.empty((side, side), self.dtype)
-        missing = self._engine.reconstruct(sinogram, weights, linear[None])
-        if linear.min() >= 0:
-            return linear, missing
-        peak = np.abs(linear).max()
-        linear /= peak
-        weights, heaviest = _relative(weights)
-        data, weights, _, _ = clean(sinogram, weights, self.dtype, 1.0)
-        lift = Lifter(
-            self._engine.problem, step.damping * heaviest, linear, step.layout.inside(side)
-        )
-        self._minimise(np.zeros_like(data), weights, lift, size, float(linear.std()))
-        return lift.image() * peak, missing
+        images = np.empty((len(stack), side, side), self.dtype)
+        missing = self._engine.reconstruct(stack, weights, images)
+        if len(negative := np.flatnonzero(images.min(axis=(1, 2)) < 0)):
+            peaks = np.abs(images[negative]).max(axis=(1, 2), keepdims=True)
+            weights, heaviest = _relative(
+                None if weights is None else weights[negative], len(negative)
+            )
+            data, weights, _, _ = clean(stack[negative], weights, self.dtype, 1.0)
+            linear, field = images[negative] / peaks, step.layout.inside(side)
+            lifters = [
+                Lifter(self._engine.problem, step.damping * float(weight), image, field)
+                for weight, image in zip(heaviest, linear, strict=True)
+            ]
+            terms = [
+                Term(lift, float(own.std())) for lift, own in zip(lifters, linear, strict=True)
+            ]
+            self._minimise(np.zeros_like(data), weights, terms, size)
+            images[negative] = [lift.image() for lift in lifters] * peaks
+        return list(images), missing

@@ -43,7 +43,9 @@ class Edges(Prior):
 
     @classmethod
     def tune(cls, survey: Survey, geometry: Geometry, values: Values) -> Self:
-        choice = choose_penalty(survey.sample, _beam(geometry), values["strength"] or 1.0)
+        choice = choose_penalty(
+            survey.sample, _beam(geometry), values["strength"] or 1.0, values["solver"] == "auto"
+        )
         return cls(choice, values["nonnegative"])
 
     @property
@@ -58,6 +60,7 @@ class Edges(Prior):
             self.choice,
             nonnegative=self.nonnegative,
             solver=job.solver,
+            backend=job.backend,
             dtype=job.dtype,
             progress=job.progress,
         )

@@ -1,4 +1,4 @@
-/* Included once for each precision, with REAL and NAMED defined.
+/* The proximal step of total variation.
  *
  * Each square of 2 x 2 pixels has three Haar details: across, down and twist. A flow holds the dual
  * variable of each, as (rows + 1, 3, columns + 1), with a border of zeros where there is no square.
@@ -43,7 +43,7 @@ INLINE void NAMED(flow_row)(const REAL *restrict top, const REAL *restrict botto
 
 /* Improve `flow` by some steps, and write its image, in which row i has empty[i] zeros at each end.
  * `ahead` is scratch of the flow's shape. */
-EXPORT CLONED void NAMED(flatten)(const REAL *noisy, const int64_t *empty, REAL *flow, REAL *ahead,
+EXPORT void NAMED(flatten)(const REAL *noisy, const int64_t *empty, REAL *flow, REAL *ahead,
                                   REAL *image, int64_t rows, int64_t columns, int64_t steps,
                                   double threshold, double lowest) {
     const int64_t stride = 3 * (columns + 1);
@@ -62,6 +62,3 @@ EXPORT CLONED void NAMED(flatten)(const REAL *noisy, const int64_t *empty, REAL 
         }
     }
 }
-
-#undef REAL
-#undef NAMED

@@ -1,0 +1,62 @@
+/* Multiply modes by the inverses of their blocks: see fastkr/solvers/groups.py.
+ *
+ * TILE rows of modes are turned into the lanes, so each number of a matrix is read once for all of
+ * them and its rank need not fill a vector. Every dimension is a multiple of 4. */
+
+#define TILE_VECTORS 3 /* with 4 outputs, that fills the 16 registers of AVX2 */
+#define TILE (TILE_VECTORS * LANES)
+#define INPUTS_IN_CACHE 96
+#define PRODUCT_FIELDS 7
+
+/* to[i] += Σ matrix[i * down + j * across] from[j], where each element is a tile. */
+static void NAMED(multiply)(REAL *to, int64_t outputs, const REAL *from, int64_t inputs,
+                            const REAL *matrix, int64_t down, int64_t across) {
+    for (int64_t first = 0; first < inputs; first += INPUTS_IN_CACHE) {
+        const int64_t last = MIN(first + INPUTS_IN_CACHE, inputs);
+        for (int64_t i = 0; i < outputs; i += 4) {
+            VECTOR sums[4 * TILE_VECTORS];
+            UNROLL for (int s = 0; s < 4 * TILE_VECTORS; s++) sums[s] = LOAD(to + i * TILE + s * LANES);
+            for (int64_t j = first; j < last; j++) {
+                const REAL *x = from + j * TILE, *entries = matrix + i * down + j * across;
+                const VECTOR x0 = LOAD(x), x1 = LOAD(x + LANES), x2 = LOAD(x + 2 * LANES);
+                UNROLL for (int r = 0; r < 4; r++) {
+                    const REAL entry = entries[r * down];
+                    sums[3 * r] += x0 * entry, sums[3 * r + 1] += x1 * entry;
+                    sums[3 * r + 2] += x2 * entry;
+                }
+            }
+            UNROLL for (int s = 0; s < 4 * TILE_VECTORS; s++) STORE(to + i * TILE + s * LANES, sums[s]);
+        }
+    }
+}
+
+/* Overwrite the rows of `modes` from start to stop. `scratch` holds places + rank tiles. */
+EXPORT void NAMED(apply_group)(int64_t start, int64_t stop, REAL *modes, int64_t stride,
+                               int64_t rows_per_mode, int64_t size, const int64_t *products,
+                               int64_t count, int64_t places, const REAL *entries,
+                               const REAL *updates, const REAL *signs, const int64_t *used,
+                               REAL *scratch) {
+    REAL *x = scratch, *y = scratch + size * TILE, *amounts = scratch + places * TILE;
+    for (int64_t first = start; first < stop; first += TILE) {
+        const int64_t rows = MIN(TILE, stop - first);
+        int64_t rank = 0;
+        for (int64_t r = 0; r < rows; r++) rank = MAX(rank, used[(first + r) / rows_per_mode]);
+        rank = (rank + 3) / 4 * 4;
+        for (int64_t r = 0; r < TILE; r += LANES)
+            NAMED(rows_to_lanes)(modes + (first + MIN(r, rows - 1)) * stride, stride, rows - r, size,
+                                 x + r, TILE);
+        NAMED(clear)(y, (places - size + rank) * TILE);
+        for (const int64_t *p = products; p < products + count * PRODUCT_FIELDS; p += PRODUCT_FIELDS)
+            NAMED(multiply)(scratch + p[0] * TILE, p[1], scratch + p[2] * TILE, p[3], entries + p[4],
+                            p[5], p[6]);
+        NAMED(multiply)(amounts, rank, x, size, updates, size, 1);
+        for (int64_t r = 0; r < rows; r++)
+            for (int64_t j = used[(first + r) / rows_per_mode]; j < rank; j++) amounts[j * TILE + r] = 0;
+        for (int64_t j = 0; j < rank; j++)
+            for (int64_t r = j * TILE; r < (j + 1) * TILE; r += LANES)
+                STORE(amounts + r, LOAD(amounts + r) * signs[j]);
+        NAMED(multiply)(y, size, amounts, rank, updates, 1, size);
+        for (int64_t r = 0; r < rows; r += LANES)
+            NAMED(lanes_to_rows)(modes + (first + r) * stride, stride, rows - r, size, y + r, TILE);
+    }
+}

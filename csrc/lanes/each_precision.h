@@ -1,0 +1,23 @@
+/* Each file may use those above it. */
+#include "vectors.h"
+
+#include "fft.h"
+
+#include "blocks.h"
+#include "resampling.h"
+#include "ring.h"
+#include "spreading.h"
+#include "variation.h"
+#include "view_spectra.h"
+
+#include "gridding.h"
+
+#undef REAL
+#undef INDEX
+#undef PRECISION
+#undef LANES
+#undef WIDTH
+#undef TERMS
+#undef LOWER_HALVES
+#undef UPPER_HALVES
+#undef BACKWARDS

@@ -1,0 +1,31 @@
+/* Carry one slice's views onto a model's mesh and angles. */
+
+/* out[view][j] = Σ taps[t] rays[view][j + t], for `columns` values of j. */
+EXPORT void NAMED(filter_views)(const REAL *rays, int64_t views, int64_t width, const REAL *taps,
+                                int64_t count, REAL *out, int64_t first, int64_t columns,
+                                int64_t stride) {
+    for (int64_t view = 0; view < views; view++) {
+        for (int64_t j = 0; j < columns; j += LANES) {
+            VECTOR sum = ZEROS;
+            for (int64_t t = 0; t < count; t++)
+                sum += NAMED(load_some)(rays + view * width + j + t, columns - j, 1) * taps[t];
+            NAMED(store_some)(out + view * stride + first + j, columns - j, 1, sum);
+        }
+    }
+}
+
+/* out[place] = Σ shares[place][t] · (view sources[place][t] / 2, reversed if that is odd). */
+EXPORT void NAMED(mix_views)(const REAL *rays, int64_t width, const int64_t *sources,
+                             const REAL *shares, int64_t places, int64_t count, REAL *out) {
+    for (int64_t place = 0; place < places; place++) {
+        for (int64_t j = 0; j < width; j += LANES) {
+            VECTOR sum = ZEROS;
+            for (int64_t t = place * count; t < (place + 1) * count; t++) {
+                const REAL *view = rays + (sources[t] >> 1) * width;
+                sum += (sources[t] & 1 ? NAMED(load_some)(view + width - 1 - j, width - j, -1)
+                                       : NAMED(load_some)(view + j, width - j, 1)) * shares[t];
+            }
+            NAMED(store_some)(out + place * width + j, width - j, 1, sum);
+        }
+    }
+}

@@ -1,0 +1,79 @@
+"""Multiply modes by the inverses of their blocks."""
+
+from fastkr.backends.jit import compiled, inlined, subroutine
+from fastkr.backends.loops.intrinsics import Indices, Lanes, Reals, clear, lanes, load, store
+from fastkr.backends.loops.vectors import lanes_to_rows, rows_to_lanes
+
+_TILE_VECTORS = 3
+_INPUTS_IN_CACHE = 96
+_PRODUCT_FIELDS = 7
+
+Tile = tuple[Lanes, Lanes, Lanes]
+
+
+@inlined
+def _load_tile(p: Reals) -> Tile:
+    return load(p), load(p + lanes(p)), load(p + 2 * lanes(p))
+
+
+@inlined
+def _store_tile(p: Reals, tile: Tile) -> None:
+    store(p, tile[0])
+    store(p + lanes(p), tile[1])
+    store(p + 2 * lanes(p), tile[2])
+
+
+@inlined
+def _added(sums: Tile, x: Tile, entry: float) -> Tile:
+    return sums[0] + x[0] * entry, sums[1] + x[1] * entry, sums[2] + x[2] * entry
+
+
+@subroutine
+def _multiply(
+    target: Reals, outputs: int, source: Reals, inputs: int, matrix: Reals, down: int, across: int
+) -> None:
+    tile = _TILE_VECTORS * lanes(target)
+    for first in range(0, inputs, _INPUTS_IN_CACHE):
+        for block in range(outputs >> 2):
+            own = target + 4 * block * tile
+            a, b = _load_tile(own), _load_tile(own + tile)
+            c, d = _load_tile(own + 2 * tile), _load_tile(own + 3 * tile)
+            for j in range(first, min(first + _INPUTS_IN_CACHE, inputs)):
+                x, entries = _load_tile(source + j * tile), matrix + (4 * block * down + j * across)
+                a, b = _added(a, x, entries[0]), _added(b, x, entries[down])
+                c, d = _added(c, x, entries[2 * down]), _added(d, x, entries[3 * down])
+            _store_tile(own, a)
+            _store_tile(own + tile, b)
+            _store_tile(own + 2 * tile, c)
+            _store_tile(own + 3 * tile, d)
+
+
+@compiled()
+def apply_group(
+    start: int, stop: int, modes: Reals, stride: int, rows_per_mode: int, size: int,
+    products: Indices, count: int, places: int, entries: Reals, updates: Reals, signs: Reals,
+    used: Indices, scratch: Reals,
+) -> None:  # fmt: skip
+    n, tile = lanes(modes), _TILE_VECTORS * lanes(modes)
+    x, y, amounts = scratch, scratch + size * tile, scratch + places * tile
+    for first in range(start, stop, tile):
+        rows, rank = min(tile, stop - first), 0
+        for mode in range(first // rows_per_mode, (first + rows - 1) // rows_per_mode + 1):
+            rank = max(rank, (used[mode] + 3) & ~3)
+        for r in range(0, tile, n):
+            rows_to_lanes(modes + (first + r) * stride, stride, rows - r, size, x + r, tile)
+        clear(y, (places - size + rank) * tile)
+        for index in range(count):
+            p = products + index * _PRODUCT_FIELDS
+            _multiply(x + p[0] * tile, p[1], x + p[2] * tile, p[3], entries + p[4], p[5], p[6])
+        _multiply(amounts, rank, x, size, updates, size, 1)
+        for r in range(rows):
+            for j in range(used[(first + r) // rows_per_mode], rank):
+                amounts[j * tile + r] = 0
+        for j in range(rank):
+            for v in range(_TILE_VECTORS):
+                own = amounts + (j * tile + v * n)
+                store(own, load(own) * signs[j])
+        _multiply(y, size, amounts, rank, updates, 1, size)
+        for r in range(0, rows, n):
+            lanes_to_rows(modes + (first + r) * stride, stride, rows - r, size, y + r, tile)

@@ -1,0 +1,34 @@
+"""Carry one slice's views onto a model's mesh and angles."""
+
+from fastkr.backends.jit import compiled
+from fastkr.backends.loops.intrinsics import Indices, Reals, lanes, zeros
+from fastkr.backends.loops.vectors import load_some, store_some
+
+
+@compiled()
+def filter_views(
+    rays: Reals, views: int, width: int, taps: Reals, count: int, out: Reals, first: int,
+    columns: int, stride: int,
+) -> None:  # fmt: skip
+    for view in range(views):
+        for j in range(0, columns, lanes(rays)):
+            total = zeros(rays)
+            for t in range(count):
+                total += load_some(rays + (view * width + j + t), columns - j, 1) * taps[t]
+            store_some(out + (view * stride + first + j), columns - j, 1, total)
+
+
+@compiled()
+def mix_views(
+    rays: Reals, width: int, sources: Indices, shares: Reals, places: int, count: int, out: Reals
+) -> None:
+    for place in range(places):
+        for j in range(0, width, lanes(rays)):
+            total = zeros(rays)
+            for t in range(place * count, (place + 1) * count):
+                view = rays + (sources[t] >> 1) * width
+                if sources[t] & 1:
+                    total += load_some(view + (width - 1 - j), width - j, -1) * shares[t]
+                else:
+                    total += load_some(view + j, width - j, 1) * shares[t]
+            store_some(out + (place * width + j), width - j, 1, total)

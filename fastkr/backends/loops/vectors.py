@@ -1,0 +1,82 @@
+"""Partial vectors, and rows turned into lanes."""
+
+from fastkr.backends.jit import inlined, subroutine
+from fastkr.backends.loops.intrinsics import (
+    Lanes,
+    Reals,
+    backwards,
+    lanes,
+    load,
+    local,
+    store,
+    transpose_tile,
+    zeros,
+)
+
+
+@inlined
+def load_some(p: Reals, count: int, step: int) -> Lanes:
+    if count >= lanes(p):
+        return load(p) if step > 0 else backwards(load(p + (1 - lanes(p))))
+    some = local(p)
+    store(some, zeros(p))
+    lane = 0
+    while lane < count:
+        some[lane] = p[lane * step]
+        lane += 1
+    return load(some)
+
+
+@inlined
+def store_some(p: Reals, count: int, step: int, value: Lanes) -> None:
+    if count < lanes(p):
+        some = local(p)
+        store(some, value)
+        lane = 0
+        while lane < count:
+            p[lane * step] = some[lane]
+            lane += 1
+    elif step > 0:
+        store(p, value)
+    else:
+        store(p + (1 - lanes(p)), backwards(value))
+
+
+@subroutine
+def _turn(source: Reals, source_stride: int, target: Reals, target_stride: int) -> None:
+    transpose_tile(source, source_stride, target, target_stride)
+
+
+@subroutine
+def rows_to_lanes(
+    rows: Reals, row_stride: int, count: int, columns: int, vectors: Reals, stride: int
+) -> None:
+    n, tile = lanes(rows), local(rows)
+    for c in range(0, columns, n):
+        left = columns - c
+        if count >= n and left >= n:
+            _turn(rows + c, row_stride, vectors + c * stride, stride)
+            continue
+        for r in range(n):
+            own = load_some(rows + (r * row_stride + c), left, 1) if r < count else zeros(rows)
+            store(tile + r * n, own)
+        _turn(tile, n, tile, n)
+        for i in range(min(left, n)):
+            store(vectors + (c + i) * stride, load(tile + i * n))
+
+
+@subroutine
+def lanes_to_rows(
+    rows: Reals, row_stride: int, count: int, columns: int, vectors: Reals, stride: int
+) -> None:
+    n, tile = lanes(rows), local(rows)
+    for c in range(0, columns, n):
+        left = columns - c
+        if count >= n and left >= n:
+            _turn(vectors + c * stride, stride, rows + c, row_stride)
+            continue
+        for i in range(n):
+            store(tile + i * n, load(vectors + (c + i) * stride) if i < left else zeros(rows))
+        _turn(tile, n, tile, n)
+        for r in range(min(count, n)):
+            store_some(rows + (r * row_stride + c), left, 1, load(tile + r * n))

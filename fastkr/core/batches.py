@@ -1,0 +1,27 @@
+"""Share a stack's slices among the threads, in batches that fill the lanes and fit in memory."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from fastkr._checks import free_memory
+from fastkr.backends.threads import active_threads, parallel_map
+
+Result = TypeVar("Result")
+
+_MOST_BYTES_IN_HAND = 2.2e9  # two batches at 2048 columns
+
+
+def in_batches(
+    work: Callable[[slice], Result], slices: int, batch: int, slice_bytes: float
+) -> list[Result]:
+    """A batch to each thread scales best. Large ones, and those left over, are shared instead."""
+    if slices == 1:
+        return [work(slice(0, 1))]
+    need = min(batch, slices) * slice_bytes
+    room = _MOST_BYTES_IN_HAND if need < 1e7 else free_memory() / 2
+    if need > room or slices <= batch // 3:  # slices on their own are then as quick
+        batch, need = 1, slice_bytes
+    at_once = int(max(1, min(min(room, _MOST_BYTES_IN_HAND) // need, active_threads())))
+    batches = [slice(first, first + batch) for first in range(0, slices, batch)]
+    waves = (batches[first : first + at_once] for first in range(0, len(batches), at_once))
+    return [result for wave in waves for result in parallel_map(work, wave)]

@@ -1,0 +1,172 @@
+"""The inverses of a run of circulant blocks, compressed, as plain arrays.
+
+Mode i of a group has the inverse A + Σ signs[j] · updates[j] updates[j]ᵀ over j below used[i].
+Away from its diagonal the anchor A has low rank, so it is kept as a list of small products that
+are halved again and again, down to dense squares.
+
+The products act on `places` rows: `size` of input, as many of output, and then amounts on the way.
+Each is (target, outputs, source, inputs, offset, down, across), and adds to row target + i the row
+source + j times entries[offset + i · down + j · across]. Every dimension is a multiple of 4.
+"""
+
+from typing import TypedDict
+
+import numpy as np
+
+from fastkr.backends.calls import Loops
+from fastkr.backends.threads import parallel_slices
+
+TILE_VECTORS = 3  # as in csrc/lanes/blocks.h
+_LARGEST_LEAF = 72  # ranks are near 16, so halving a smaller square saves nothing
+_PROBES, _SPARE_PROBES = 32, 6  # random vectors that find a block's range, and their surplus
+_SUBNORMAL_SHARE = 1e-15  # of the largest entry: smaller ones would slow every float32 product
+
+
+class Group(TypedDict):
+    """Modes first, first + 2, ..., one for each of `used`."""
+
+    first: int
+    products: np.ndarray  # (count, 7)
+    places: int
+    entries: np.ndarray
+    updates: np.ndarray  # (rank, size)
+    signs: np.ndarray  # (rank,)
+    used: np.ndarray  # (modes,)
+
+
+def _padded(array: np.ndarray) -> np.ndarray:
+    padded = np.zeros([length + -length % 4 for length in array.shape], array.dtype)
+    padded[tuple(map(slice, array.shape))] = array
+    return padded
+
+
+def _low_rank(
+    block: np.ndarray, tolerance: float, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Rows L and R with LᵀR within `tolerance` of the block, if they are fewer numbers than it."""
+    worthwhile, probes = block.size // sum(block.shape), _PROBES
+    while True:
+        basis = np.linalg.qr(block @ noise[: block.shape[1], :probes])[0].T
+        rows = basis @ block
+        squares, turn = np.linalg.eigh(rows @ rows.T)
+        rank = np.count_nonzero(squares > tolerance**2)
+        if (rank := rank + -rank % 4) >= worthwhile:
+            return None
+        if rank <= len(basis) - _SPARE_PROBES or len(basis) == min(block.shape):
+            kept = turn[:, len(turn) - rank :].T
+            return kept @ basis, kept @ rows
+        if (probes := 2 * probes) > noise.shape[1]:
+            return None
+
+
+class _Products:
+    def __init__(self, anchor: np.ndarray, tolerance: float) -> None:
+        self._anchor, self._size, self._tolerance = anchor, len(anchor), tolerance
+        self.table: list[tuple[int, ...]] = []
+        self.entries, self.places, self._stored = [np.empty(0, anchor.dtype)], 2 * len(anchor), 0
+        if tolerance and self._size > _LARGEST_LEAF:
+            self._noise = np.random.default_rng(0).normal(size=(self._size // 2 + 4, 4 * _PROBES))
+        if self._size:
+            self._add_square(0, self._size)
+
+    def _add(self, matrix: np.ndarray, *uses: tuple[int, int, bool]) -> None:
+        """Store a matrix, and use it from a source to a target, transposed or not."""
+        rows, columns = matrix.shape
+        for target, source, transposed in uses:
+            outputs, inputs = (columns, rows) if transposed else (rows, columns)
+            strides = (1, columns) if transposed else (columns, 1)
+            self.table.append((target, outputs, source, inputs, self._stored, *strides))
+        self.entries.append(matrix.ravel())
+        self._stored += matrix.size
+
+    def _add_square(self, start: int, stop: int) -> None:
+        out = self._size
+        if stop - start <= _LARGEST_LEAF or not self._tolerance:
+            self._add(self._anchor[start:stop, start:stop], (out + start, start, False))
+            return
+        middle = start + (stop - start + 4) // 8 * 4
+        self._add_square(start, middle)
+        self._add_square(middle, stop)
+        block = self._anchor[start:middle, middle:stop]
+        if (factors := _low_rank(block, self._tolerance, self._noise)) is None:
+            self._add(block, (out + start, middle, False), (out + middle, start, True))
+        elif rank := len(factors[0]):
+            of_left, of_right = self.places, self.places + rank
+            self.places += 2 * rank
+            self._add(factors[0], (of_left, start, False), (out + start, of_right, True))
+            self._add(factors[1], (of_right, middle, False), (out + middle, of_left, True))
+            self.table[-3], self.table[-2] = self.table[-2], self.table[-3]  # amounts come first
+
+
+def make_group(
+    first: int,
+    anchor: np.ndarray | None,
+    updates: np.ndarray,
+    signs: np.ndarray,
+    used: np.ndarray,
+    dtype: np.dtype,
+    tolerance: float = 0.0,
+) -> Group:
+    """The anchor may err by `tolerance`, and is kept as it is if that is 0."""
+    updates = _padded(updates)
+    products = _Products(np.empty((0, 0)) if anchor is None else _padded(anchor), tolerance)
+    entries, updates = np.concatenate(products.entries).astype(dtype), updates.astype(dtype)
+    if dtype == np.float32:
+        for part in (entries, updates):
+            sizes = np.abs(part)
+            part[sizes < _SUBNORMAL_SHARE * sizes.max(initial=0)] = 0
+    return Group(
+        first=first,
+        products=np.array(products.table, np.int64).reshape(-1, 7),
+        places=max(products.places, 2 * updates.shape[1]),
+        entries=entries,
+        updates=updates,
+        signs=_padded(signs).astype(dtype),
+        used=np.array(used, np.int64),
+    )
+
+
+def _apply(
+    group: Group, rows: np.ndarray, rows_per_mode: int, used: np.ndarray, loops: Loops
+) -> None:
+    (rank, size), tile = group["updates"].shape, TILE_VECTORS * loops.lanes
+    anchor = group["products"], len(group["products"]), group["places"], group["entries"]
+    fixed = (
+        rows,
+        rows.shape[1],
+        rows_per_mode,
+        size,
+        *anchor,
+        group["updates"],
+        group["signs"],
+        used,
+    )
+
+    def work(tiles: slice) -> None:
+        start, stop = tiles.start * tile, min(tiles.stop * tile, len(rows))
+        loops.run("apply_group", start, stop, *fixed, loops.empty(group["places"] + rank, tile))
+
+    parallel_slices(work, -(-len(rows) // tile), least=4)
+
+
+def apply_group(group: Group, modes: np.ndarray, backend: str) -> None:
+    """Multiply the group's own modes, laid out as by `RingTransform`, by their inverses."""
+    place, parity = divmod(group["first"], 2)
+    own = modes[parity, place : place + len(group["used"])].reshape(-1, modes.shape[-1])
+    rows = own.astype(group["entries"].dtype, copy=False)
+    _apply(group, rows, 2 * modes.shape[3], group["used"], Loops(backend, rows.dtype))
+    if rows is not own:
+        own[:] = rows
+
+
+def anchor_rows(group: Group, columns: np.ndarray, backend: str) -> np.ndarray:
+    """Those rows of the anchor, which are its columns too."""
+    rows = np.zeros((len(columns), group["updates"].shape[1]), group["entries"].dtype)
+    rows[np.arange(len(columns)), columns] = 1
+    _apply(group, rows, len(rows), np.zeros(1, np.int64), Loops(backend, rows.dtype))
+    return rows
+
+
+def update_shares(group: Group, weights: np.ndarray) -> np.ndarray:
+    """For weights (..., modes) of the modes' inverses, that of each update in their sum."""
+    return weights @ (np.arange(len(group["signs"])) < group["used"][:, None]) * group["signs"]

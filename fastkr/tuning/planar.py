@@ -1,0 +1,120 @@
+"""Choose the kernel, the penalty and the model for a parallel scan of a plane."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fastkr.geometry.parallel import GAP_WIDTHS, ParallelBeam
+from fastkr.geometry.ring import circular_gaps
+from fastkr.kernels.base import Terms
+from fastkr.kernels.gaussian import Gaussian, GaussianSum
+from fastkr.tuning import search
+from fastkr.tuning.bands import measure
+from fastkr.tuning.power import separate
+from fastkr.tuning.rings import ring_model
+from fastkr.tuning.risk import Risk
+from fastkr.tuning.sample import Sample
+from fastkr.tuning.truncation import cut_ends, with_wide_kernel
+
+_WIDEST_GAP = np.radians(30)  # between views: beyond it they miss a wedge
+# A margin makes imaging several times quicker. Small images are quick anyway, and sharper without.
+_LEAST_COLUMNS_FOR_MARGIN = 160
+_WIDEST_MARGIN = 0.1  # of the columns: wider Gaussians have few frequencies, and are quick anyway
+# A larger ball leaves more open. A margin as wide as the detector would add this share to the RMSE,
+# over this power of the views for each kernel width across the detector. Fitted to phantoms and
+# photographs at 257 columns, with 60 to 180 views and 0.1 % noise.
+_MARGIN_LOSS, _MARGIN_LOSS_POWER, _MOST_MARGIN_LOSS = 0.09, 1.8, 0.012
+_FAINTEST_RIM = 0.02  # of the peak, in the outer columns; a disc that fills the field has over 0.08
+
+
+class Tuned(NamedTuple):
+    kernel: Gaussian | GaussianSum
+    nu: float
+    noise: float
+    beam: ParallelBeam
+
+
+def _kernel(terms: Terms, beam: ParallelBeam) -> Gaussian | GaussianSum:
+    weights, gammas = np.array(terms).T / [[1], [beam.pitch**2]]
+    if len(terms) == 1:
+        return Gaussian(gammas[0], object_radius=beam.domain.object_radius)
+    return GaussianSum(gammas, weights, object_radius=beam.domain.object_radius)
+
+
+def _with_margin(beam: ParallelBeam, terms: Terms, data: np.ndarray) -> ParallelBeam:
+    """The widest margin that serves one more of the Gaussians, and costs next to no accuracy."""
+    columns, widths = beam.shadow.stop - beam.shadow.start, [(2 * g) ** -0.5 for _, g in terms]
+    if beam.support is not None or columns < _LEAST_COLUMNS_FOR_MARGIN:
+        return beam
+    usual = beam.gap(tuple(width * beam.pitch for width in widths))
+    profile = np.abs(data.mean(axis=(0, 1)))
+    if not usual and profile[[0, -1]].min() > _FAINTEST_RIM * profile.max():
+        return beam  # the object ends at the rim, as a ball with no margin has it
+    loss = _MARGIN_LOSS / (len(beam.angles) * min(widths) / columns) ** _MARGIN_LOSS_POWER
+    widest = min(_WIDEST_MARGIN * columns, usual + _MOST_MARGIN_LOSS / loss * columns)
+    margin = max((GAP_WIDTHS * w for w in widths if GAP_WIDTHS * w <= widest), default=0.0)
+    return beam.with_domain(replace(beam.domain, margin=margin)) if margin > usual * 1.001 else beam
+
+
+def _with_ball(beam: ParallelBeam, ball: float | None, untuned: bool) -> tuple[ParallelBeam, float]:
+    """The beam with a ball for a truncated object, and the width of the widest Gaussian for it."""
+    tail = 0.0
+    # With a missing wedge, even one wide Gaussian costs ten times the steps.
+    whole = beam.ring(not beam.two_sided) or circular_gaps(beam.angles, np.pi).max() < _WIDEST_GAP
+    if ball and ball > beam.field_radius and whole and untuned:
+        ball, tail = with_wide_kernel(ball, beam)
+    return beam.with_object_radius(ball), tail
+
+
+def tune_planar(
+    sample: Sample,
+    beam: ParallelBeam,
+    gamma: float | None,
+    nu: float | None,
+    wants_noise: bool,
+    may_regrid: bool,
+) -> Tuned:
+    pitch, seen, fixed = beam.pitch, sample.geometry, gamma is not None and nu is not None
+    cut, ball = cut_ends(sample.data, seen)
+    ball = None if beam.has_air else ball
+    beam, tail = _with_ball(beam, ball, gamma is None and nu is None)
+    plain = Gaussian(gamma or 0.5 / pitch**2, object_radius=beam.domain.object_radius)
+    if nu is not None and fixed and not wants_noise:
+        return Tuned(plain, nu, math.nan, beam)
+    radius = beam.with_domain(replace(beam.domain, margin=None)).layout(()).rays.radius / pitch
+    if seen.n_detectors < 4 or not np.ptp(sample.data, axis=2).any():
+        # Nothing to learn from: any mild choice gives the same flat image.
+        return Tuned(plain, radius * pitch**2 if nu is None else nu, 0.0, beam)
+    extent = radius if beam.has_air else max(radius, *beam.sides, (ball or 0) / pitch)
+    power = separate(measure(sample.data, seen, extent, cut))
+    noise = power.deviation * math.sqrt(sample.weight) * sample.scale
+    if nu is not None and fixed:
+        return Tuned(plain, nu, noise, beam)
+    # This turns ν for whole, even data in pixels into the paper's.
+    per_pixel = pitch**2 * sample.weight * sample.known
+
+    def best_for(risk: Risk, multiplicity: float, allow_pair: bool) -> search.Candidate:
+        if gamma is not None:
+            return search.best_penalty(risk, 1 / (math.sqrt(2 * gamma) * pitch), radius)
+        if nu is not None:
+            return search.best_width(risk, nu / per_pixel / multiplicity, radius)
+        return search.best_model(risk, radius, allow_pair)
+
+    # Sums of Gaussians slow the iterative solver far more than they improve its images.
+    even = beam.ring(not beam.two_sided) is not None
+    best, multiplicity = best_for(Risk(power, seen.angles, radius), 1, even), 1.0
+    free = beam.ring_size or (may_regrid and beam.support is None)
+    if free and (ring := ring_model(beam, power, radius, (2 * best.terms[0][1]) ** -0.5)):
+        on_ring = best_for(ring.risk, ring.regridding.multiplicity, True)
+        if beam.ring_size or on_ring.error <= ring.allowed_loss**2 * best.error:
+            beam, even = beam.with_model(beam.domain, ring.size), True
+            best, multiplicity = on_ring, ring.regridding.multiplicity
+    beam, terms = _with_margin(beam, best.terms, sample.data), best.terms
+    if tail:
+        terms = (
+            search.with_wide_tail(terms, tail / pitch) if even else search.with_level(terms, radius)
+        )
+    penalty = best.nu * per_pixel * multiplicity if nu is None else nu
+    return Tuned(plain if gamma else _kernel(terms, beam), float(penalty), noise, beam)
