@@ -14,7 +14,7 @@ from fastkr.backends import native
 from fastkr.backends.select import resolve_backend
 from fastkr.backends.signatures import SIGNATURES, Array, Signature
 
-_C_SCALARS = {int: ctypes.c_int64, float: ctypes.c_double}
+_C_SCALARS: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double}
 _LINE_BYTES = 64
 
 
@@ -22,7 +22,7 @@ def _in_c(name: str, signature: Signature, precision: str, width: int) -> Callab
     kinds = signature.arguments.values()
     types = [ctypes.c_void_p if isinstance(k, Array) else _C_SCALARS[k] for k in kinds]
     symbol = f"{name}_{precision}_{native.INSTRUCTION_SETS[width]}" if signature.in_lanes else name
-    returns = signature.returns and _C_SCALARS[signature.returns]
+    returns = _C_SCALARS[signature.returns] if signature.returns else None
     return ctypes.CFUNCTYPE(returns, *types)((symbol, native.library()))
 
 

@@ -21,7 +21,7 @@ from fastkr.backends.select import forked
 from fastkr.backends.signatures import SIGNATURES, Array, Signature
 from fastkr.backends.threads import active_threads, parallel_map
 
-_OPTIONS = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
 _INNER = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _SCALARS = {int: numba.int64, float: numba.float64}
 

@@ -4,7 +4,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from fastkr.backends.calls import Loops
 from fastkr.backends.threads import parallel_slices
@@ -25,7 +24,7 @@ class Transform(NamedTuple):
 
 
 @lru_cache(32)
-def transform(length: int, dtype: DTypeLike) -> Transform:
+def transform(length: int, dtype: np.dtype) -> Transform:
     radices, left = [], length
     for radix in (5, 3, 4, 2):
         while left % radix == 0:
@@ -40,7 +39,7 @@ def transform(length: int, dtype: DTypeLike) -> Transform:
 
 
 @lru_cache(8)
-def any_transform(period: int, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def any_transform(period: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A plan, its roots and Bluestein's chirps, for a period with any prime factors."""
     length = period if smooth_length(period) == period else smooth_length(2 * period - 1)
     plan, roots = transform(length, dtype)

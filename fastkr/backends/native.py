@@ -11,7 +11,7 @@ INSTRUCTION_SETS = {16: "plain", 32: "avx2", 64: "avx512"}
 @cache
 def _path() -> str | None:
     spec = find_spec("fastkr.backends._native")
-    return spec and spec.origin
+    return spec.origin if spec else None
 
 
 def is_built() -> bool:

@@ -120,7 +120,7 @@ def solve_reweighted(
     for _ in range(_MOST_PASSES):
         tolerances = (_ERROR_SHARE * accuracy) ** 2 * norms
         if parts is None:
-            searches = [_Search(*own, nu, None) for own in zip(alpha, change, weights, strict=True)]
+            searches = [_Search(alpha[i], change[i], w, nu, None) for i, w in enumerate(weights)]
             _search(solve, searches, data[0], tolerances)
         else:
             for part in parts:
