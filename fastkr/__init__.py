@@ -12,6 +12,7 @@ if _TYPE_CHECKING:
     from fastkr.core.fit import Fit
     from fastkr.core.plan import Plan
     from fastkr.core.stream import Stream
+    from fastkr.geometry.fan import FanBeam
     from fastkr.geometry.parallel import ParallelBeam
     from fastkr.geometry.views import Views
     from fastkr.kernels.gaussian import Gaussian
@@ -19,6 +20,7 @@ if _TYPE_CHECKING:
     from fastkr.tuning import tune
 
 __all__ = [
+    "FanBeam",
     "Fit",
     "Gaussian",
     "ParallelBeam",
@@ -37,6 +39,7 @@ __all__ = [
 
 # Names load on first use, since importing NumPy or SciPy would start BLAS threads.
 _HOMES = {
+    "FanBeam": "geometry.fan",
     "Fit": "core.fit",
     "Gaussian": "kernels.gaussian",
     "ParallelBeam": "geometry.parallel",

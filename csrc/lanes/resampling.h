@@ -29,3 +29,39 @@ EXPORT void NAMED(mix_views)(const REAL *rays, int64_t width, const int64_t *sou
         }
     }
 }
+
+/* The first half of rebinning a fan scan, with up to LANES slices in the lanes:
+ * out[view][j] = Σ taps[j][t] rays[slice][view][firsts[j] + t]. `scratch` holds `width` vectors. */
+EXPORT void NAMED(resample_columns)(int64_t start, int64_t stop, const REAL *rays, int64_t slices,
+                                    int64_t views, int64_t width, const int64_t *firsts,
+                                    const REAL *taps, int64_t columns, int64_t count, REAL *out,
+                                    REAL *scratch) {
+    for (int64_t view = start; view < stop; view++) {
+        NAMED(rows_to_lanes)(rays + view * width, views * width, slices, width, scratch, LANES);
+        for (int64_t j = 0; j < columns; j++) {
+            VECTOR sum = ZEROS;
+            for (int64_t t = 0; t < count; t++)
+                sum += LOAD(scratch + (firsts[j] + t) * LANES) * taps[j * count + t];
+            STORE(out + (view * columns + j) * LANES, sum);
+        }
+    }
+}
+
+/* The second half: out[slice][place][j] = Σ shares[place][j][t] · vector sources[place][j][t].
+ * `scratch` holds `columns` vectors. */
+EXPORT void NAMED(gather_rays)(int64_t start, int64_t stop, const REAL *vectors,
+                               const int32_t *sources, const REAL *shares, int64_t places,
+                               int64_t columns, int64_t count, REAL *out, int64_t slices,
+                               REAL *scratch) {
+    for (int64_t place = start; place < stop; place++) {
+        for (int64_t j = 0; j < columns; j++) {
+            const int64_t first = (place * columns + j) * count;
+            VECTOR sum = ZEROS;
+            for (int64_t t = first; t < first + count; t++)
+                sum += LOAD(vectors + (int64_t)sources[t] * LANES) * shares[t];
+            STORE(scratch + j * LANES, sum);
+        }
+        NAMED(lanes_to_rows)(out + place * columns, places * columns, slices, columns, scratch,
+                             LANES);
+    }
+}

@@ -14,6 +14,7 @@ from fastkr.backends.select import backend_for
 from fastkr.backends.threads import thread_scope
 from fastkr.core.batches import in_batches
 from fastkr.geometry.base import Geometry
+from fastkr.geometry.fan import FanBeam
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.planar import fill_missing
 from fastkr.imaging.fourier import FourierImager
@@ -84,6 +85,7 @@ def fbp(
     """Reconstruct by filtered backprojection, with the conventions of `reconstruct`.
 
     Uneven views are weighted by the angle that they stand for, and missing rays are interpolated.
+    A fan scan is first rebinned to parallel rays.
 
     Parameters
     ----------
@@ -106,9 +108,13 @@ def fbp(
     values = array_options({"center": center, "pixel_size": pixel_size})
     with thread_scope(threads):
         views, stack, single = checked_scan(array, angles)
-        geometry = geometry_for(Survey.of_stack(stack, None), views, values).parallel
+        scan = geometry_for(Survey.of_stack(stack, None), views, values)
+        geometry, rebinning = scan.parallel, None
+        if isinstance(scan, FanBeam):
+            directions = scan.finest_ring_size
+            geometry, rebinning = scan.rebinned(directions), scan.rebinning(directions)
         if geometry is None:
-            raise ValueError(f"fbp needs parallel rays in a plane, not {angles!r}")
+            raise ValueError(f"fbp needs a ParallelBeam or a FanBeam, not {angles!r}")
         require_images_fit((len(stack) + 8, size, size), dtype)
         backend, field = backend_for(stack.size), max(geometry.sides) + 0.5
         # Filtered views reach past the detector's short side, to the edge of the field.
@@ -133,6 +139,8 @@ def fbp(
         def work(some: slice) -> int:
             data, weights, scales, missing = clean(stack[some], None, dtype, geometry.pixel_size)
             data = data if weights is None else fill_missing(data, weights > 0)
+            if rebinning:
+                data = rebinning.apply(loops, data, None)[0]
             padded = np.zeros((*data.shape[:2], width), dtype)
             np.multiply(data, shares, out=padded[..., lead : width - trail])
             for views in padded:

@@ -129,6 +129,14 @@ SIGNATURES = {
         "resampling", rays=_REALS, width=int, sources=_INDICES, shares=_REALS, places=int,
         count=int, out=_REALS_OUT,
     ),
+    "resample_columns": _in_lanes(
+        "resampling", start=int, stop=int, rays=_REALS, slices=int, views=int, width=int,
+        firsts=_INDICES, taps=_REALS, columns=int, count=int, out=_REALS_OUT, scratch=_REALS_OUT,
+    ),
+    "gather_rays": _in_lanes(
+        "resampling", start=int, stop=int, vectors=_REALS, sources=Array("int32"), shares=_REALS,
+        places=int, columns=int, count=int, out=_REALS_OUT, slices=int, scratch=_REALS_OUT,
+    ),
     "view_spectra": _view_spectra(_REALS, _REALS_OUT),
     "view_spectra_adjoint": _view_spectra(_REALS_OUT, _REALS),
     "place_samples": _in_lanes(

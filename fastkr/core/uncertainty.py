@@ -117,7 +117,7 @@ def unit_deviation(engine: Engine, weights: np.ndarray | None, kind: str, size: 
     variances = partial(_at_points, engine, weights, kind)
     if len(points) <= min(nodes, max(_FEWEST_NODES, _EVERY_PIXEL_BUDGET / layout.rays.count)):
         values = variances(points)
-    elif layout.planar:
+    elif layout.planar or layout.skewed:
         values = _from_polar_grid(engine, variances, points, min(nodes, 8 * size), weights is None)
     else:
         values = _from_square_grid(variances, points, min(nodes, len(points) // 2))

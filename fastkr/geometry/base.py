@@ -15,6 +15,7 @@ from fastkr.options import Option, Values
 if TYPE_CHECKING:
     from fastkr.geometry.parallel import ParallelBeam
     from fastkr.geometry.planar import PlanarLayout
+    from fastkr.geometry.skewed import SkewedLayout
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,11 @@ class Layout:
     @property
     def planar(self) -> "PlanarLayout | None":
         """This layout, if it is of lines in the plane on a uniform mesh."""
+        return None
+
+    @property
+    def skewed(self) -> "SkewedLayout | None":
+        """This layout, if it is of a fan scan's own rays."""
         return None
 
     @property
@@ -95,6 +101,10 @@ class Geometry(ABC):
     domain = Domain()
     ring_size: int | None = None  # the count of even directions that the views are regridded onto
 
+    @classmethod  # noqa: B027  (most geometries have nothing to add)
+    def check(cls, values: Values) -> None:
+        """Refuse options that are each valid but do not go together."""
+
     @classmethod
     def from_options(cls, angles: np.ndarray, n_detectors: int, values: Values) -> "Geometry":
         """The geometry of a scan, from its own options and center, pixel_size and support."""
@@ -120,6 +130,14 @@ class Geometry(ABC):
         """The same rays as a parallel scan, if they are one. Tuning and priors then know more."""
         return None
 
+    @property
+    def stand_in(self) -> "ParallelBeam | None":
+        """A parallel scan with the same views and columns, and with pixels of the image's size.
+
+        It serves whatever reads the data without following a ray: the object's shadow, the noise.
+        """
+        return self.parallel
+
     def rows_needed(self, slices: range) -> range:
         """The detector rows that these slices are made from. They may lie off the detector."""
         return slices
@@ -137,7 +155,7 @@ class Geometry(ABC):
 
     def with_object_radius(self, radius: float | None) -> Self:
         """The same scan of an object that reaches beyond the detector, or (None) is in view."""
-        beam = self.parallel
+        beam = self.stand_in
         if beam is None or beam.support is not None:
             return self
         return self.with_domain(replace(self.domain, object_radius=radius))

@@ -157,7 +157,7 @@ class ParallelBeam(Geometry):
     @property
     def field_size(self) -> int:
         whole = math.ceil(2 * max(self.sides) + 1)
-        return whole if self.two_sided and self._far_off_centre else self._width
+        return whole if self.is_half_acquisition else self._width
 
     def __repr__(self) -> str:
         return (
@@ -193,6 +193,10 @@ class ParallelBeam(Geometry):
     def _far_off_centre(self) -> bool:
         return max(self.sides) > 0.55 * self._width
 
+    @property
+    def is_half_acquisition(self) -> bool:
+        return self.two_sided and self._far_off_centre
+
     @cached_property
     def two_sided(self) -> bool:
         """Whether the axis is off centre and opposite views cover each other's short side."""
@@ -213,6 +217,13 @@ class ParallelBeam(Geometry):
         vars(part).pop("two_sided", None)
         part.two_sided, part._angles = part.two_sided, self._angles[views]
         return part
+
+    def remeshed(self, angles: np.ndarray, columns: int) -> "ParallelBeam":
+        """Other views on a centred detector of another width, in this scan's units."""
+        other = copy.copy(self)
+        other._angles, other._width, other._center = angles, columns, (columns - 1) / 2
+        other.two_sided = False
+        return other
 
     @property
     def shadow(self) -> slice:

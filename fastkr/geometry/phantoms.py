@@ -12,6 +12,7 @@ from fastkr._checks import (
     positive_number,
     real_number,
 )
+from fastkr.geometry.base import Geometry
 from fastkr.geometry.parallel import ParallelBeam
 
 Seed = int | np.random.Generator | None
@@ -77,14 +78,17 @@ class Phantom:
         return image.reshape(size, oversampling, size, oversampling).mean(axis=(1, 3))
 
     def sinogram(
-        self, angles: ArrayLike, n_detectors: int, center: float | None = None
+        self,
+        angles: ArrayLike | Geometry,
+        n_detectors: int | None = None,
+        center: float | None = None,
     ) -> np.ndarray:
         """Integrate exactly along the ray through the middle of each detector column.
 
         Parameters
         ----------
-        angles : array_like, shape (views,)
-            Radians.
+        angles : array_like, shape (views,), or a ParallelBeam or FanBeam
+            Radians. A geometry brings its own width and centre.
         n_detectors : int
             The detector's width.
         center : float, optional
@@ -93,15 +97,21 @@ class Phantom:
         Returns
         -------
         ndarray, shape (views, n_detectors)
-            Line integrals with lengths in pixels.
+            Line integrals with lengths in pixels, or in the unit of a geometry's `pixel_size`.
         """
-        geometry = ParallelBeam(angles, n_detectors, center)
-        phi, total = geometry.angles[:, None], np.zeros(geometry.shape)
+        if not isinstance(angles, Geometry):
+            angles = ParallelBeam(angles, positive_integer(n_detectors, "n_detectors"), center)
+        elif n_detectors not in (None, angles.shape[1]) or center is not None:
+            raise ValueError("n_detectors and center are part of the geometry: set them there")
+        if (beam := angles.stand_in) is None:
+            raise ValueError(f"a phantom needs a ParallelBeam or a FanBeam, not {angles!r}")
+        rays, total = (angles.parallel or angles).rays_at(beam.angles, 1.0), np.zeros(beam.shape)
+        phi = beam.angles[:, None] - (0.0 if rays.skews is None else rays.skews)
         for value, a, b, x0, y0, tilt in self.ellipses:
             shadow = (a * np.cos(phi - tilt)) ** 2 + (b * np.sin(phi - tilt)) ** 2
-            offset = geometry.mesh - x0 * np.cos(phi) - y0 * np.sin(phi)
+            offset = rays.points[:, 0] - x0 * np.cos(phi) - y0 * np.sin(phi)
             total += 2 * value * a * b / shadow * np.sqrt(np.maximum(shadow - offset**2, 0))
-        return total * n_detectors / 2
+        return total * (beam.n_detectors * beam.pixel_size) / 2
 
 
 def shepp_logan() -> Phantom:

@@ -8,6 +8,7 @@ import numpy as np
 from fastkr.backends.calls import Loops
 from fastkr.geometry.base import Layout
 from fastkr.geometry.rays import Rays
+from fastkr.geometry.rebinning import Rebinning
 from fastkr.geometry.regridding import Regridding
 from fastkr.geometry.shifts import quickly_shifted, shifted
 
@@ -27,10 +28,12 @@ class PlanarLayout(Layout):
     columns: int  # of the detector
     continued: bool
     regridding: Regridding | None = None  # from the scan's views to `angles`
+    rebinning: Rebinning | None = None  # from a fan scan's rays to `angles` and `columns`
 
     @property
     def multiplicity(self) -> float:
-        return self.regridding.multiplicity if self.regridding else 1.0
+        carrier = self.regridding or self.rebinning
+        return carrier.multiplicity if carrier else 1.0
 
     @property
     def planar(self) -> Self:
@@ -59,6 +62,9 @@ class PlanarLayout(Layout):
         if weights is not None:
             # Solvers ignore missing rays, but a shift would spread them, and iteration starts here.
             data = fill_missing(data, weights > 0)
+        if self.rebinning:
+            data, weights = self.rebinning.apply(Loops(backend, data.dtype), data, weights)
+        if weights is not None:
             absent = ~weights.any(axis=-1)
             weights = self._on_mesh(weights, 1)
             weights[absent] = 0  # such a view has no padding either

@@ -1,5 +1,6 @@
 """The rays of a model, in the paper's coordinates."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,13 +17,34 @@ class Rays:
     rotations: np.ndarray  # (views, n, n) float64
     points: np.ndarray  # (mesh, n - k) float64
     radius: float
+    # In a fan scan of a plane, the ray of each mesh point is turned back by its own angle.
+    skews: np.ndarray | None = None
 
     @classmethod
-    def planar(cls, angles: np.ndarray, mesh: np.ndarray, radius: float) -> "Rays":
-        """The lines x cos(angle) + y sin(angle) = mesh point."""
+    def planar(
+        cls, angles: np.ndarray, mesh: np.ndarray, radius: float, skews: np.ndarray | None = None
+    ) -> "Rays":
+        """The lines x cos(angle − skew) + y sin(angle − skew) = mesh point."""
         cos, sin = np.cos(angles), np.sin(angles)
         rotations = np.stack([cos, sin, -sin, cos], axis=-1).reshape(-1, 2, 2)
-        return cls(rotations, np.ascontiguousarray(mesh, dtype=np.float64)[:, None], radius)
+        return cls(rotations, np.ascontiguousarray(mesh, dtype=np.float64)[:, None], radius, skews)
+
+    @property
+    def angles(self) -> np.ndarray:
+        """Of views in the plane."""
+        return np.arctan2(self.rotations[:, 0, 1], self.rotations[:, 0, 0])
+
+    def at_angles(self, angles: np.ndarray) -> "Rays":
+        return self.planar(angles, self.points[:, 0], self.radius, self.skews)
+
+    def columns(self) -> Iterator["Rays"]:
+        """Each mesh point's lines in the plane, without skews."""
+        skews, angles = (
+            np.zeros(len(self.points)) if self.skews is None else self.skews,
+            self.angles,
+        )
+        for point, skew in zip(self.points, skews, strict=True):
+            yield self.planar(angles - skew, point, self.radius)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -26,7 +26,7 @@ _LEAST_USUAL_STEPS, _MOST_STEP_SCATTER = 0.8, 0.35
 _COUNT_SLACK = 0.03  # jittered repeats may be miscounted by this share
 _RING_SURPLUS = 1.25  # directions for each uneven view: more gain little, and cost in proportion
 # A ray with under this share of the largest weight may hold any value, so it is not interpolated.
-_FAINTEST_WEIGHT = 1e-3
+FAINTEST_WEIGHT = 1e-3
 
 
 def ring_size_for(angles: np.ndarray, turn: float, resolution: float) -> int:
@@ -196,7 +196,7 @@ class Regridding:
         top = weights.max()
         self._mix(loops, top - weights, closeness, mixed)  # so that full weights stay exactly full
         np.maximum(top - mixed, 0, out=mixed)
-        if (weak := weights < _FAINTEST_WEIGHT * top).any():
+        if (weak := weights < FAINTEST_WEIGHT * top).any():
             self._mix(loops, weak.astype(loops.dtype), closeness, faint)
             near = faint > 0
             self._mix(loops, views * weights, closeness, faint)

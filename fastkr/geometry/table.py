@@ -4,11 +4,12 @@ from typing import Any
 
 from fastkr._checks import positive_number, real_number
 from fastkr.geometry.base import Geometry
+from fastkr.geometry.fan import FanBeam
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.views import Views
 from fastkr.options import Option, Values, distinct, number
 
-GEOMETRIES: dict[str, type[Geometry]] = {kind.name: kind for kind in (ParallelBeam, Views)}
+GEOMETRIES: dict[str, type[Geometry]] = {kind.name: kind for kind in (ParallelBeam, FanBeam, Views)}
 
 
 def _checked_center(value: Any, name: str) -> float | str:
@@ -47,7 +48,9 @@ def geometry_kind(values: Values) -> type[Geometry]:
     }
     if len(asked) > 1:
         raise ValueError(f"{' and '.join(asked.values())} describe different geometries: give one")
-    return next(iter(asked), ParallelBeam)
+    chosen = next(iter(asked), ParallelBeam)
+    chosen.check(values)
+    return chosen
 
 
 def geometry_from_record(record: dict[str, Any]) -> Geometry:

@@ -12,6 +12,7 @@ from fastkr.backends.gridding import Lines
 from fastkr.backends.threads import parallel_map, parallel_slices, split
 from fastkr.geometry.parity import fold, half_scales
 from fastkr.geometry.planar import PlanarLayout
+from fastkr.geometry.skewed import SkewedLayout
 from fastkr.kernels import series
 from fastkr.kernels.base import Terms
 
@@ -21,7 +22,12 @@ _PROBED_SAMPLES = 20_000
 
 class PolarSpectra:
     def __init__(
-        self, layout: PlanarLayout, terms: Terms, band: float, dtype: np.dtype, backend: str
+        self,
+        layout: PlanarLayout | SkewedLayout,
+        terms: Terms,
+        band: float,
+        dtype: np.dtype,
+        backend: str,
     ) -> None:
         radius, mesh = layout.rays.radius, layout.mesh
         degrees = series.degree_count(band, radius)
@@ -34,6 +40,7 @@ class PolarSpectra:
         self._waves = [
             np.ascontiguousarray(turns[parity::2].T, complex_dtype).view(dtype) for parity in (0, 1)
         ]
+        self._phases = None if layout.skewed is None else waves(layout.skewed.skews, degrees).T
         rho, weights = series.radial_rule(terms, band, radius)
         scales = series.spectrum(terms, rho / radius) * weights / (np.pi * radius)
         bessel = series.signed_bessel(degrees, rho, scales, backend)
@@ -67,10 +74,14 @@ class PolarSpectra:
         modes, turns = self._modes[parity], self._waves[parity]
         part = part.astype(modes.dtype, copy=False)
         harmonics = np.zeros((len(modes), 2 * len(modes)), modes.dtype)
+        if self._phases is not None:  # each column has its own angles, so views are summed first
+            turns = part.T @ turns
+            turns.view(np.result_type(turns.dtype, np.complex64))[:] *= self._phases[:, parity::2]
 
         def work(degrees: slice) -> None:
             block = harmonics[degrees, : 2 * degrees.stop]
-            np.matmul(modes[degrees] @ part.T, turns[:, : 2 * degrees.stop], out=block)
+            moments = modes[degrees] @ part.T if self._phases is None else modes[degrees]
+            np.matmul(moments, turns[:, : 2 * degrees.stop], out=block)
             block[:, 2 * degrees.start :] *= np.tri(len(block), dtype=bool).repeat(2, axis=1)
 
         parallel_slices(work, len(modes), most=192, least=64)

@@ -6,6 +6,7 @@ from fastkr.backends.dirichlet import AnglePairs, DirichletProduct
 from fastkr.backends.select import resolve_backend
 from fastkr.backends.threads import parallel_slices, split
 from fastkr.geometry.rays import Rays
+from fastkr.kernels.harmonics import Harmonics, series_product
 from fastkr.solvers.problem import Problem
 
 
@@ -24,9 +25,7 @@ def _by_entries(problem: Problem, coefficients: np.ndarray, targets: Rays) -> np
 def _by_series(problem: Problem, coefficients: np.ndarray, targets: Rays) -> np.ndarray:
     mesh = problem.planar.mesh
     series = problem.series(np.concatenate([mesh, targets.points[:, 0]]))
-    pairs = AnglePairs(
-        np.arctan2(targets.rotations[:, 0, 1], targets.rotations[:, 0, 0]), problem.planar.angles
-    )
+    pairs = AnglePairs(targets.angles, problem.planar.angles)
     by_view, old, new = coefficients.transpose(1, 0, 2), slice(len(mesh)), slice(len(mesh), None)
 
     def work(share: slice) -> np.ndarray:
@@ -43,7 +42,16 @@ def _by_series(problem: Problem, coefficients: np.ndarray, targets: Rays) -> np.
     return np.sum(parallel_slices(work, len(series.u)), axis=0).transpose(1, 0, 2)
 
 
+def _by_harmonics(problem: Problem, coefficients: np.ndarray, targets: Rays) -> np.ndarray:
+    rays = problem.layout.rays
+    series = problem.straightened.series(np.concatenate([rays.points, targets.points])[:, 0])
+    old, new = (Harmonics(own, len(series.u)) for own in (rays, targets))
+    return series_product(coefficients, old, new, series.u, series.v)
+
+
 def project(problem: Problem, coefficients: np.ndarray, targets: Rays) -> np.ndarray:
     """(slices, views, mesh) coefficients to (slices, *targets.shape) integrals."""
-    route = _by_series if problem.has_series else _by_entries
+    route = _by_entries
+    if problem.straightened.has_series:
+        route = _by_series if targets.skews is None and problem.has_series else _by_harmonics
     return route(problem, coefficients.astype(np.float64), targets)

@@ -81,8 +81,20 @@ def _is_fourier(problem: Problem, size: int) -> bool:
     return direct > _TERMS_PER_SAMPLE * (_sample_count(problem, size) + size**2)
 
 
+def _fan_imager(problem: Problem, size: int) -> Imager:
+    """A fan's views are not lines in Fourier space, so every Gaussian takes the polar grid."""
+    layout, straight = problem.layout.skewed, problem.straightened
+    terms = straight.spectral_terms
+    if layout is None or not terms or straight.condition() > _WORST_FOURIER_CONDITION:
+        return DirectImager(problem, size)
+    band, dtype = _band(straight, terms), straight.working_dtype
+    spectra = PolarSpectra(layout, terms, band, dtype, problem.backend)
+    return FourierImager([spectra], layout.inside(size), problem.accuracy / 3, problem.backend)
+
+
 def imaging_memory(problem: Problem, size: int) -> float:
     """Peak bytes to set up and to make one image."""
+    problem = problem.straightened
     dimension = problem.layout.rays.dimension
     if BallImager.pays(problem, size):
         return BallImager.memory(problem, size)
@@ -113,6 +125,8 @@ def _view_spectra(problem: Problem, terms: Terms, size: int) -> ViewSpectra:
 
 def choose_imager(problem: Problem, size: int) -> Imager:
     check_image_fits(problem, size)
+    if problem.layout.skewed:
+        return _fan_imager(problem, size)
     if BallImager.pays(problem, size):
         return BallImager(problem, size)
     if not _is_fourier(problem, size):

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from fastkr._checks import finite_array
 from fastkr.backends.threads import split
 from fastkr.geometry.rays import Rays
+from fastkr.kernels import skewed
 from fastkr.kernels.expansion import Expansion
 from fastkr.kernels.integrals import Integrals, quadratures, rising_degrees, settled
 
@@ -105,6 +106,8 @@ class Kernel(ABC):
 
     def cross_gram(self, first: Rays, second: Rays, backend: str) -> np.ndarray:
         """The kernel integrated along each pair of rays: (first.count, second.count)."""
+        if first.skews is not None or second.skews is not None:
+            return skewed.cross_gram(self, first, second, backend)
         return self._integrals(first).cross_gram(first, second)
 
     def gram(self, rays: Rays, backend: str) -> np.ndarray:
@@ -117,12 +120,16 @@ class Kernel(ABC):
 
     def generators(self, rays: Rays, points: np.ndarray, backend: str) -> np.ndarray:
         """Each ray's backprojected generator at (count, n) points: (count, rays.count)."""
+        if rays.skews is not None:
+            return skewed.generators(self, rays, points, backend)
         return self._integrals(rays, points).generators(rays, points)
 
     def backproject(
         self, rays: Rays, coefficients: np.ndarray, points: np.ndarray, backend: str
     ) -> np.ndarray:
         """The direct sum for (slices, views, mesh) coefficients: (slices, count)."""
+        if rays.skews is not None:
+            return skewed.backproject(self, rays, coefficients, points, backend)
         return self._integrals(rays, points).backproject(rays, coefficients, points)
 
     def record(self) -> dict[str, Any]:

@@ -21,6 +21,11 @@ def _scaled(rays: Rays, gamma: float) -> Chords:
     return Chords(rays.rotations, root * rays.points, root * rays.half_lengths)
 
 
+def _has_closed_form(rays: Rays) -> bool:
+    """For all of a view's rays at once."""
+    return rays.section_dimension == 1 and rays.skews is None
+
+
 def squared_distances(z1: np.ndarray, z2: np.ndarray) -> np.ndarray:
     return np.asarray(sum((z1[..., i] - z2[..., i]) ** 2 for i in range(z1.shape[-1])))
 
@@ -65,7 +70,7 @@ class Mixture(Kernel):
         return super()._new_integrals(rays)
 
     def cross_gram(self, first: Rays, second: Rays, backend: str) -> np.ndarray:
-        if first.section_dimension > 1:
+        if not (_has_closed_form(first) and _has_closed_form(second)):
             return super().cross_gram(first, second, backend)
         out = np.zeros((first.count, second.count))
         for weight, gamma in self._pairs if out.size else ():
@@ -75,7 +80,7 @@ class Mixture(Kernel):
         return out
 
     def gram(self, rays: Rays, backend: str) -> np.ndarray:
-        if rays.section_dimension > 1:
+        if not _has_closed_form(rays):
             return super().gram(rays, backend)
         return self.cross_gram(rays, rays, backend)
 
@@ -93,14 +98,14 @@ class Mixture(Kernel):
         return total
 
     def generators(self, rays: Rays, points: np.ndarray, backend: str) -> np.ndarray:
-        if rays.section_dimension > 1:
+        if not _has_closed_form(rays):
             return super().generators(rays, points, backend)
         return self._sum(rays, None, points, backend).T
 
     def backproject(
         self, rays: Rays, coefficients: np.ndarray, points: np.ndarray, backend: str
     ) -> np.ndarray:
-        if rays.section_dimension > 1:
+        if not _has_closed_form(rays):
             return super().backproject(rays, coefficients, points, backend)
         return self._sum(rays, coefficients, points, backend)
 

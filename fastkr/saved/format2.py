@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from fastkr import _checks as checks
 from fastkr._version import __version__
 from fastkr.backends import native
@@ -9,14 +11,29 @@ from fastkr.core.engine import Engine
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.rays import Rays
+from fastkr.geometry.rebinning import Rebinning, Table
 from fastkr.geometry.regridding import Regridding
 from fastkr.geometry.table import geometry_from_record
 from fastkr.kernels.record import kernel_from_record
 from fastkr.solvers.problem import Problem
-from fastkr.solvers.table import SOLVERS
+from fastkr.solvers.table import solvers_for
 
 Tree = dict[str, Any]
 _REGRIDDING_FIELDS = ("given", "mirrored", "step", "angles", "sources", "shares")
+_REBINNING_FIELDS = ("given", "firsts", "taps", "skews", "trust", "step", "angles")
+
+
+def _rebinning_tree(rebinning: Rebinning) -> Tree:
+    fields = {name: getattr(rebinning, name) for name in _REBINNING_FIELDS}
+    return fields | rebinning.table._asdict()
+
+
+def _rebinning_from(tree: Tree, geometry: Geometry) -> Rebinning:
+    views, width = geometry.shape
+    rebinning = Rebinning(
+        seen=np.ones(views, bool), **{name: tree[name] for name in _REBINNING_FIELDS}
+    )
+    return rebinning.with_table(Table(tree["sources"], tree["shares"]), width)
 
 
 def _layout_tree(layout: PlanarLayout) -> Tree:
@@ -33,6 +50,7 @@ def _layout_tree(layout: PlanarLayout) -> Tree:
         "continued": layout.continued,
         "regridding": layout.regridding
         and {name: getattr(layout.regridding, name) for name in _REGRIDDING_FIELDS},
+        "rebinning": layout.rebinning and _rebinning_tree(layout.rebinning),
     }
 
 
@@ -50,6 +68,7 @@ def _layout_from(tree: Tree, geometry: Geometry) -> PlanarLayout:
         continued=checks.flag(tree["continued"], "continued"),
         regridding=tree["regridding"]
         and Regridding(**{name: tree["regridding"][name] for name in _REGRIDDING_FIELDS}),
+        rebinning=tree.get("rebinning") and _rebinning_from(tree["rebinning"], geometry),
     )
 
 
@@ -83,6 +102,6 @@ def engine_from_tree(tree: Tree) -> Engine:
         checks.float_dtype(tree["dtype"]),
         backend if native.is_built() else "auto",
     )
-    engine = Engine(geometry, nu, SOLVERS[tree["solver"]](problem, tree["state"]))
+    engine = Engine(geometry, nu, solvers_for(problem)[tree["solver"]](problem, tree["state"]))
     engine.imager(geometry.default_size)
     return engine

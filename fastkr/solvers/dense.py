@@ -10,6 +10,7 @@ from fastkr.backends.select import resolve_backend
 from fastkr.backends.threads import parallel_map, parallel_slices, split
 from fastkr.geometry.parity import fold, half_scales, unfold
 from fastkr.solvers.base import Solver, State, cholesky_cost, part_of, pseudo_inverse
+from fastkr.solvers.fan_operator import FanOperator, series_gram
 from fastkr.solvers.problem import Problem, Progress
 from fastkr.solvers.reweighting import solve_reweighted
 
@@ -113,6 +114,10 @@ class DenseSolver(Solver):
     def prepare(cls, problem: Problem, progress: Progress) -> State:
         if _series_is_quicker(problem):
             parts = _series_triangles(problem)
+        elif FanOperator.serves(problem) and (
+            problem.straightened.condition() < _WORST_SERIES_CONDITION
+        ):
+            parts = [series_gram(problem)]
         else:
             parts = upper_triangles(problem, part_of(progress, 0, 2))
         if not problem.nu:

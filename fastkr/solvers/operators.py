@@ -6,6 +6,7 @@ import numpy as np
 
 from fastkr.solvers.ball_operator import BallOperator
 from fastkr.solvers.base import State
+from fastkr.solvers.fan_operator import FanOperator
 from fastkr.solvers.planar_operator import PlanarOperator
 from fastkr.solvers.problem import Problem, Progress
 
@@ -37,7 +38,7 @@ class Operator(Protocol):
         """Multiply by a positive definite stand-in for (W + νI)⁻¹."""
 
 
-_OPERATORS: tuple[type[Operator], ...] = (PlanarOperator, BallOperator)
+_OPERATORS: tuple[type[Operator], ...] = (PlanarOperator, FanOperator, BallOperator)
 
 
 def operator_for(problem: Problem) -> type[Operator] | None:

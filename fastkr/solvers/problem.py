@@ -46,6 +46,12 @@ class Problem:
         return self.layout.planar
 
     @property
+    def straightened(self) -> "Problem":
+        """A fan scan's problem without its skews, for its series and its condition."""
+        skewed = self.layout.skewed
+        return self if skewed is None else replace(self, layout=skewed.straightened)
+
+    @property
     def accuracy(self) -> float:
         """The promised relative error of an image."""
         return 1e-3 if self.dtype == np.float32 else 1e-6

@@ -6,6 +6,7 @@ from fastkr._checks import free_memory, require_memory
 from fastkr.solvers.base import Solver, not_positive_definite
 from fastkr.solvers.circulant import CirculantSolver
 from fastkr.solvers.dense import DenseSolver
+from fastkr.solvers.fan_circulant import FanCirculantSolver
 from fastkr.solvers.iterative import IterativeSolver
 from fastkr.solvers.problem import Problem, Progress
 
@@ -16,14 +17,23 @@ SOLVERS: dict[str, type[Solver]] = {
 USUAL_SLICES = 16  # that a plan is taken to serve, if its maker does not say
 
 
+def solvers_for(problem: Problem) -> dict[str, type[Solver]]:
+    """By name. A fan scan's own rays have a circulant solver of their own."""
+    return (
+        SOLVERS | {FanCirculantSolver.name: FanCirculantSolver}
+        if problem.layout.skewed
+        else SOLVERS
+    )
+
+
 def choose_solver(problem: Problem, name: str = "auto", slices: int = 1) -> type[Solver]:
     """The named solver, or the quickest for so many slices that fits. Raises if there is none."""
     if name != "auto":
-        kinds = [SOLVERS[name]]
+        kinds = [solvers_for(problem)[name]]
         if (objection := kinds[0].objection(problem)) is not None:
             raise ValueError(f"solver={name!r} cannot be used: {objection}")
     else:
-        kinds = [kind for kind in SOLVERS.values() if kind.objection(problem) is None]
+        kinds = [kind for kind in solvers_for(problem).values() if kind.objection(problem) is None]
         kinds.sort(key=lambda kind: kind.cost(problem, slices))
     free = free_memory()
     kind = next((k for k in kinds if k.memory(problem) <= free), None)

@@ -73,14 +73,19 @@ def _robust_variance(ends: np.ndarray) -> np.ndarray:
 
 
 def measure(
-    data: np.ndarray, geometry: ParallelBeam, radius: float, cut: tuple[bool, bool]
+    data: np.ndarray,
+    geometry: ParallelBeam,
+    radius: float,
+    cut: tuple[bool, bool],
+    mirrors: bool = True,
 ) -> Bands:
     """The power of finite (slices, views, detector) data, for an object of `radius` pixels.
 
-    `cut` tells at which ends of the detector the object's shadow is cut off.
+    `cut` tells at which ends of the detector the object's shadow is cut off. `mirrors` tells
+    whether opposite views are mirror images, which a fan's are not.
     """
     center, width, views = geometry.center, geometry.n_detectors, len(geometry.angles)
-    centred = any(cut) and not geometry.two_sided
+    centred = mirrors and any(cut) and not geometry.two_sided
     window = _centred_window(geometry) if centred else _window(width, cut)
     length = scipy.fft.next_fast_len(width, real=True)
     omega = 2 * np.pi * np.fft.rfftfreq(length)[1:]
@@ -106,7 +111,7 @@ def measure(
         return np.array([slow, slow_count, np.maximum(total - slow, 0), views - slow_count])
 
     # The even part of a view holds even harmonics and the odd part odd ones, if the view is whole.
-    mixed = any(cut) and geometry.two_sided
+    mixed = not mirrors or (any(cut) and geometry.two_sided)
     tasks = [
         (spectra.real, 0, 1 if mixed else 2),
         (spectra.imag, 0 if mixed else 1, 1 if mixed else 2),

@@ -8,8 +8,10 @@ from fastkr import _checks as checks
 from fastkr._inputs import as_stack, as_weights
 from fastkr.backends.threads import thread_scope
 from fastkr.geometry.base import Geometry
+from fastkr.geometry.fan import FanBeam
 from fastkr.kernels.gaussian import Gaussian, GaussianSum
 from fastkr.solvers.problem import kernel_widths
+from fastkr.tuning.fan import tune_fan
 from fastkr.tuning.planar import tune_planar
 from fastkr.tuning.sample import sample_of, sampled_slices
 from fastkr.tuning.survey import Rows, Survey
@@ -68,10 +70,13 @@ def choose_parameters(
             sample_of(rows, beam), beam, gamma, nu, wants_noise, may_regrid
         )
         return Choice(kernel, nu, noise, geometry.with_model(model.domain, model.ring_size))
+    if isinstance(geometry, FanBeam):
+        sample = sample_of(rows, geometry.stand_in)
+        return Choice(*tune_fan(sample, geometry, gamma, nu, may_regrid))
     from fastkr.tuning.general import tune_general
 
     if rows.weights is not None:
-        raise ValueError("weights can be tuned for only with a ParallelBeam geometry")
+        raise ValueError("weights can be tuned for only with a ParallelBeam or a FanBeam")
     layout = geometry.layout(())
     general, nu, noise = tune_general(sampled_slices(rows)[0] / layout.unit, layout, gamma, nu)
     assert isinstance(general, Gaussian | GaussianSum)

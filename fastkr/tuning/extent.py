@@ -13,6 +13,7 @@ from scipy.ndimage import uniform_filter1d
 from fastkr.backends.threads import split
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.domain import Domain
+from fastkr.geometry.fan import FanBeam
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.planar import fill_missing
 from fastkr.geometry.ring import circular_gaps
@@ -101,7 +102,7 @@ def _radius_of(rows: Rows, angles: np.ndarray, beam: ParallelBeam, peak: float) 
 
 def fitted_to_object(survey: Survey, geometry: Geometry) -> Geometry:
     """The geometry with a smaller ball, if views are few and every row lies well inside it."""
-    beam = geometry.parallel
+    beam = geometry.stand_in
     if beam is None or beam.support is not None:
         return geometry
     turn = 2 * np.pi if beam.two_sided else np.pi
@@ -119,4 +120,6 @@ def fitted_to_object(survey: Survey, geometry: Geometry) -> Geometry:
                 break
     if not 0 < radius < math.inf:
         return geometry
+    if isinstance(geometry, FanBeam):
+        radius = float(geometry.offsets_at(radius))
     return geometry.with_domain(Domain(air_beyond=float(radius)))

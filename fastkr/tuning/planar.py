@@ -36,14 +36,14 @@ class Tuned(NamedTuple):
     beam: ParallelBeam
 
 
-def _kernel(terms: Terms, beam: ParallelBeam) -> Gaussian | GaussianSum:
+def kernel_of(terms: Terms, beam: ParallelBeam) -> Gaussian | GaussianSum:
     weights, gammas = np.array(terms).T / [[1], [beam.pitch**2]]
     if len(terms) == 1:
         return Gaussian(gammas[0], object_radius=beam.domain.object_radius)
     return GaussianSum(gammas, weights, object_radius=beam.domain.object_radius)
 
 
-def _with_margin(beam: ParallelBeam, terms: Terms, data: np.ndarray) -> ParallelBeam:
+def with_margin(beam: ParallelBeam, terms: Terms, data: np.ndarray) -> ParallelBeam:
     """The widest margin that serves one more of the Gaussians, and costs next to no accuracy."""
     columns, widths = beam.shadow.stop - beam.shadow.start, [(2 * g) ** -0.5 for _, g in terms]
     if beam.support is not None or columns < _LEAST_COLUMNS_FOR_MARGIN:
@@ -58,14 +58,14 @@ def _with_margin(beam: ParallelBeam, terms: Terms, data: np.ndarray) -> Parallel
     return beam.with_domain(replace(beam.domain, margin=margin)) if margin > usual * 1.001 else beam
 
 
-def _with_ball(beam: ParallelBeam, ball: float | None, untuned: bool) -> tuple[ParallelBeam, float]:
-    """The beam with a ball for a truncated object, and the width of the widest Gaussian for it."""
+def with_ball(beam: ParallelBeam, ball: float | None, untuned: bool) -> tuple[float | None, float]:
+    """The ball for a truncated object, and the width of the widest Gaussian for it."""
     tail = 0.0
     # With a missing wedge, even one wide Gaussian costs ten times the steps.
     whole = beam.ring(not beam.two_sided) or circular_gaps(beam.angles, np.pi).max() < _WIDEST_GAP
     if ball and ball > beam.field_radius and whole and untuned:
         ball, tail = with_wide_kernel(ball, beam)
-    return beam.with_object_radius(ball), tail
+    return ball, tail
 
 
 def tune_planar(
@@ -79,7 +79,8 @@ def tune_planar(
     pitch, seen, fixed = beam.pitch, sample.geometry, gamma is not None and nu is not None
     cut, ball = cut_ends(sample.data, seen)
     ball = None if beam.has_air else ball
-    beam, tail = _with_ball(beam, ball, gamma is None and nu is None)
+    tuned_ball, tail = with_ball(beam, ball, gamma is None and nu is None)
+    beam = beam.with_object_radius(tuned_ball)
     plain = Gaussian(gamma or 0.5 / pitch**2, object_radius=beam.domain.object_radius)
     if nu is not None and fixed and not wants_noise:
         return Tuned(plain, nu, math.nan, beam)
@@ -111,10 +112,10 @@ def tune_planar(
         if beam.ring_size or on_ring.error <= ring.allowed_loss**2 * best.error:
             beam, even = beam.with_model(beam.domain, ring.size), True
             best, multiplicity = on_ring, ring.regridding.multiplicity
-    beam, terms = _with_margin(beam, best.terms, sample.data), best.terms
+    beam, terms = with_margin(beam, best.terms, sample.data), best.terms
     if tail:
         terms = (
             search.with_wide_tail(terms, tail / pitch) if even else search.with_level(terms, radius)
         )
     penalty = best.nu * per_pixel * multiplicity if nu is None else nu
-    return Tuned(plain if gamma else _kernel(terms, beam), float(penalty), noise, beam)
+    return Tuned(plain if gamma else kernel_of(terms, beam), float(penalty), noise, beam)

@@ -1,8 +1,8 @@
 """Carry one slice's views onto a model's mesh and angles."""
 
 from fastkr.backends.jit import compiled
-from fastkr.backends.loops.intrinsics import Indices, Reals, lanes, zeros
-from fastkr.backends.loops.vectors import load_some, store_some
+from fastkr.backends.loops.intrinsics import Indices, Reals, lanes, load, store, zeros
+from fastkr.backends.loops.vectors import lanes_to_rows, load_some, rows_to_lanes, store_some
 
 
 @compiled()
@@ -32,3 +32,34 @@ def mix_views(
                 else:
                     total += load_some(view + j, width - j, 1) * shares[t]
             store_some(out + (place * width + j), width - j, 1, total)
+
+
+@compiled()
+def resample_columns(
+    start: int, stop: int, rays: Reals, slices: int, views: int, width: int, firsts: Indices,
+    taps: Reals, columns: int, count: int, out: Reals, scratch: Reals,
+) -> None:  # fmt: skip
+    n = lanes(rays)
+    for view in range(start, stop):
+        rows_to_lanes(rays + view * width, views * width, slices, width, scratch, n)
+        for j in range(columns):
+            total = zeros(rays)
+            for t in range(count):
+                total += load(scratch + (firsts[j] + t) * n) * taps[j * count + t]
+            store(out + (view * columns + j) * n, total)
+
+
+@compiled()
+def gather_rays(
+    start: int, stop: int, vectors: Reals, sources: Indices, shares: Reals, places: int,
+    columns: int, count: int, out: Reals, slices: int, scratch: Reals,
+) -> None:  # fmt: skip
+    n = lanes(vectors)
+    for place in range(start, stop):
+        for j in range(columns):
+            first = (place * columns + j) * count
+            total = zeros(vectors)
+            for t in range(first, first + count):
+                total += load(vectors + sources[t] * n) * shares[t]
+            store(scratch + j * n, total)
+        lanes_to_rows(out + place * columns, places * columns, slices, columns, scratch, n)
