@@ -29,7 +29,7 @@ _SLAB_SIGMAS = 6
 _SLAB_MISFIT = 0.15  # of the level's smooth variation
 _LEAST_SLAB_OFFSET = 0.25  # of the slab's thickness: a wedge or a bend mimics less
 _HALF_TURN_HARMONICS = 8
-_PERIODIC_MISFIT = 0.2  # of the level's variation; a steady drift leaves 0.27
+_MISFIT = 0.2  # of the level's variation; harmonics leave 0.27 of a steady drift
 _NEGATIVE_EDGE = 0.05  # of the contrast
 
 
@@ -37,7 +37,7 @@ def level_air(data: ArrayLike, angles: ArrayLike, *, force: bool = False) -> np.
     """Subtract from each view what a change of dose, or an offset, has added to all of it.
 
     Where the detector's ends are flat and nothing is clearer, they are air and are brought to 0.
-    Elsewhere only jumps and flicker go, which the views' total mass shows. The level of a
+    Elsewhere only jumps, flicker and fading go, which the views' total mass shows. The level of a
     truncated object or of a slab stays, and data that need nothing come back as they are.
 
     Parameters
@@ -78,10 +78,14 @@ class Air(Step):
     def calibrate(cls, source: Source, values: Values) -> Self | None:
         if values["air"] is False:
             return None
-        return cls.of(source.sample(), source.angles, bool(values["air"]))
+        # Counts with no flat are measured from their brightest columns, and some are brighter.
+        relative = source.preparation.summary()["values"] == "counts" and source.scan.flat is None
+        return cls.of(source.sample(), source.angles, bool(values["air"]), relative)
 
     @classmethod
-    def of(cls, stack: np.ndarray, angles: np.ndarray, force: bool) -> Self | None:
+    def of(
+        cls, stack: np.ndarray, angles: np.ndarray, force: bool, relative: bool = False
+    ) -> Self | None:
         profiles = mean_of_known(stack, 0)
         lit = np.flatnonzero(~np.isnan(profiles).all(axis=0))  # between any slits
         if not len(lit):
@@ -101,7 +105,7 @@ class Air(Step):
             levels = _air_levels(margins, mass, dose, angles, least)
             if levels is not None:
                 return cls(levels, "the detector's ends") if levels.any() else None
-        else:
+        elif not relative:
             _warn_if_negative(stack, width, float(np.nanmedian(coarse)), contrast)
         return cls(dose, "the views' mass") if dose.any() else None
 
@@ -154,14 +158,16 @@ def _air_levels(
     tilts = np.ptp(np.unwrap(np.sort(angles))) < _WIDEST_TILTS
     if tilts and (offset := _offset_of_slab(slow, seen, margins.error)) is not None:
         return dose + offset
-    if tilts or _repeats_each_half_turn(slow, seen, margins.error):
-        # A plate's flat shadow covers the ends in some views: taking it away unsettles the mass.
-        in_view = (mass - dose)[clear]
-        floor = np.quantile(slow, 0.1)
-        if np.std(in_view - slow) > np.std(in_view):
-            return dose + floor if floor < -noise else None
-        if floor > _SIGMAS * noise and not tilts:
-            return None
+    # A plate's flat shadow covers the ends in some views: taking it away unsettles the mass.
+    in_view, floor = (mass - dose)[clear], np.quantile(slow, 0.1)
+    time = np.flatnonzero(clear) / len(clear)
+    drift = least_squares([time**0, time, time**2], slow)[0]
+    drifting = not tilts and _explains(drift, slow, margins.error)
+    drifting |= bool(slow.std() < dose.std())  # it is what the mass missed of the dose
+    if not drifting and np.std(in_view - slow) > np.std(in_view):
+        return dose + floor if floor < -noise else None
+    if not tilts and floor > _SIGMAS * noise and _repeats_each_half_turn(slow, seen, margins.error):
+        return None
     order = np.argsort(seen)
     return np.where(clear, margins.levels, dose + np.interp(angles, seen[order], slow[order]))
 
@@ -194,4 +200,8 @@ def _repeats_each_half_turn(levels: np.ndarray, angles: np.ndarray, error: float
     orders = range(2, 2 * min(_HALF_TURN_HARMONICS, len(levels) // 6) + 1, 2)
     waves = [wave(k * angles) for k in orders for wave in (np.cos, np.sin)]
     fit = least_squares([np.ones_like(levels), *waves], levels)[0]
-    return bool(np.var(levels - fit) < error**2 + (_PERIODIC_MISFIT * levels.std()) ** 2)
+    return _explains(fit, levels, error)
+
+
+def _explains(fit: np.ndarray, levels: np.ndarray, error: float) -> bool:
+    return bool(np.var(levels - fit) < error**2 + (_MISFIT * levels.std()) ** 2)

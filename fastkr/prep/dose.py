@@ -12,13 +12,15 @@ from fastkr.prep.stacks import block_means, mean_of_known, median_of_known, robu
 _LEAST_VIEWS = 12
 _BLOCKS = 8  # parts of the detector, which must all see the same change
 _TREND_VIEWS = 7  # of the running median that follows the object's own change
+_NEARBY_VIEWS = 5  # whose steps a jump must dwarf
+_FURTHEST_AXIS = 0.2  # from the middle, in detector widths, on a half turn
 _SIGMAS = 6  # by which a jump must stand out from the other steps
 _AGREEMENT = 4  # a change over the blocks' disagreement about it; objects reach about 2
 _HARMONICS = 16  # of the angle, in the mass of a truncated object
 
 
 def dose_changes(stack: np.ndarray, angles: np.ndarray, least: float) -> np.ndarray:
-    """What jumps and flicker of over `least` have added to each view: 0 if there are none."""
+    """What jumps, flicker and fading of over `least` have added to each view."""
     blocks = _relative_blocks(stack)
     seen = np.flatnonzero(~np.isnan(blocks).all(axis=1))
     changes = np.zeros(len(stack))
@@ -32,12 +34,37 @@ def dose_changes(stack: np.ndarray, angles: np.ndarray, least: float) -> np.ndar
     common = np.nan_to_num(median_of_known(sudden, 1))
     dissent = np.nan_to_num(np.sqrt(mean_of_known((sudden - common[:, None]) ** 2, 1)))
     usual = robust_deviation(common)
-    jumps = np.abs(common) > np.maximum(_AGREEMENT * dissent, max(_SIGMAS * usual, 2 * least))
-    found = np.concatenate([[0], np.cumsum(np.where(jumps, common, 0))])
-    if usual > max(least, _AGREEMENT / 2 * np.median(dissent)):
-        found = mass - smooth_in_angle(mass - found, angles[order])
-    changes[order] = found - np.median(found)
+    climbs = np.diff(mass)
+    nearby = ndimage.median_filter(np.abs(climbs), _NEARBY_VIEWS, mode="mirror")
+    bar = np.maximum(_AGREEMENT * np.maximum(dissent, nearby), max(_SIGMAS * usual, 2 * least))
+    jumps = np.where(np.abs(common) > bar, common, 0)
+    found = np.concatenate([[0], np.cumsum(jumps)])
+    rest = climbs - jumps
+    fading = _fading(stack, order, angles[order], mass - found, least)
+    # Flicker goes up and down by turns, and an object's mass does not.
+    if usual > max(least, _AGREEMENT / 2 * np.median(dissent)) and rest[1:] @ rest[:-1] < 0:
+        found = mass - fading - smooth_in_angle(mass - fading - found, angles[order])
+    changes[order] = found - np.median(found) + fading
     return changes
+
+
+def _fading(
+    stack: np.ndarray, order: np.ndarray, angles: np.ndarray, mass: np.ndarray, least: float
+) -> np.ndarray:
+    """A steady change since the first view, which keeps a turn or half turn from closing."""
+    step, span = np.median(np.diff(angles)), np.ptp(angles)
+    turns = round(span / np.pi)
+    in_turn = abs(np.sign(np.diff(order)).sum()) == len(order) - 1
+    if not (turns and in_turn and abs(span - turns * np.pi) <= 1.5 * step):
+        return np.zeros(len(order))
+    ends = np.concatenate([np.diff(mass[:_TREND_VIEWS]), np.diff(mass[-_TREND_VIEWS:])])
+    gap, doubt = mass[-1] - mass[0], _AGREEMENT * np.sqrt(np.mean(ends**2))
+    if turns % 2:  # the mirrored view has other rays in sight, if the axis is off the middle
+        sides = mean_of_known(block_means(stack[order[0]], max(1, stack.shape[2] // 32)), 0)
+        doubt += _FURTHEST_AXIS * 2 * abs(sides[0] - sides[-1])
+    if not abs(gap) > doubt + _SIGMAS * least:
+        return np.zeros(len(order))
+    return np.asarray(gap * (order - order.min()) / (order[-1] - order[0]))
 
 
 def _relative_blocks(stack: np.ndarray) -> np.ndarray:

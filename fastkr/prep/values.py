@@ -8,6 +8,7 @@ from fastkr.prep.stacks import float_stack, median_of_known
 
 VALUES = ("counts", "transmission", "attenuation")
 _MOST_TRANSMISSION = 1.5  # air reads 1, give or take noise and drift
+_ENOUGH_RAYS = 300_000
 
 
 def infer_values(data: ArrayLike) -> str:
@@ -25,9 +26,17 @@ def infer_values(data: ArrayLike) -> str:
     {"counts", "transmission", "attenuation"}
         Bright air is transmission if it is near 1 or under, and counts otherwise.
     """
-    whole = real_array(data, "data").dtype.kind != "f"
+    array = real_array(data, "data")
+    values, doubt = look_of(array, array.dtype.kind != "f")
+    if doubt:
+        warn(doubt)
+    return values
+
+
+def look_of(data: np.ndarray, whole: bool) -> tuple[str, str]:
+    """The values, and any doubt in words. `whole` is whether they were stored as integers."""
     stack = float_stack(data)[0]
-    stack = stack[:: -(-len(stack) // 256)]
+    stack = stack[:: max(-(-len(stack) // 256), min(len(stack) // 32, stack.size // _ENOUGH_RAYS))]
     # Runs of three, so that dead and hot pixels do not set the range.
     run = 3 if stack.shape[2] >= 12 else 1
     spare = stack.shape[2] % run
@@ -35,25 +44,25 @@ def infer_values(data: ArrayLike) -> str:
     smooth = median_of_known(stack.reshape(*stack.shape[:2], -1, run), 3)
     known = smooth[~np.isnan(smooth)]
     if known.size == 0 or np.ptp(known) == 0:
-        return "attenuation"
+        return "attenuation", ""
     low, middle, high = np.quantile(known, [0.0005, 0.5, 0.9995])
     brightness = (_air_level(smooth) - low) / ((high - low) or np.ptp(known))
     if whole and low > 0 and brightness <= 0.35 and _has_bright_shoulders(smooth, high):
-        return "counts"
+        return "counts", ""
     if low < -0.05 * abs(high) and np.mean(known < 0) > 0.1:
         if brightness >= 0.6:
-            warn(
+            return "attenuation", (
                 "the edges are bright, as in counts, but many values are negative, so no logarithm "
                 "is taken. If they are counts less an offset, the contrast comes out inverted: "
                 "add the offset back"
             )
-        return "attenuation"
+        return "attenuation", ""
     intensity = "counts" if whole or middle > _MOST_TRANSMISSION or high > 3 else "transmission"
     if 0.35 < brightness < 0.6:
         guess = intensity if whole or low > 20 or high < _MOST_TRANSMISSION else "attenuation"
-        warn(f"no edge of the detector shows air, so that the values are {guess} is a guess")
-        return guess
-    return intensity if brightness >= 0.6 else "attenuation"
+        doubt = f"no edge of the detector shows air, so that the values are {guess} is a guess"
+        return guess, doubt
+    return intensity if brightness >= 0.6 else "attenuation", ""
 
 
 def _air_level(stack: np.ndarray) -> float:
