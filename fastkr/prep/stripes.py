@@ -1,35 +1,45 @@
 """Stripes in a sinogram, which become rings in the image."""
 
+import logging
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import ndimage
 
-from fastkr._checks import integer
+from fastkr._checks import integer, warn
 from fastkr.backends.threads import parallel_map
 from fastkr.geometry.planar import fill_missing
 from fastkr.options import Option, Values
+from fastkr.prep import gains
+from fastkr.prep.gains import running_median
 from fastkr.prep.source import Source
 from fastkr.prep.stacks import float_stack
 from fastkr.prep.step import Shape, Slab, Step
 
+_WIDEST_WINDOWS = 5  # the reach of the search for wide stripes
+_PLAIN = 2  # times the least that shows: fainter stripes are mentioned, and not warned of
+_ROWS_APART = 3  # of the sampled ones, in the look for stripes
 _MOST_RANKS = 64  # at which a column's response is sampled
+
+_log = logging.getLogger("fastkr")
 
 
 def remove_stripes(data: ArrayLike, window: int = 11) -> np.ndarray:
-    """Even out the response of neighbouring columns.
+    """Even out the response of neighbouring pixels.
 
-    Each column's values are ranked, and brought into line with the values of the same rank in the
-    columns around it. A thin ring that is really in the object, about the axis, goes as well.
+    What sets a pixel apart from those above and below it in all views goes first, so the rows of a
+    stack must be neighbours on the detector. Then low, wide bands go. Last, each column's values
+    are ranked, and brought into line with the values of the same rank in the columns around it.
+    A thin ring that is really in the object, about the axis, goes as well.
 
     Parameters
     ----------
     data : array_like, shape (views, detector) or (views, rows, detector)
         Line integrals. NaN marks a missing ray, and stays.
     window : int, optional
-        An odd number of columns, at least 3. Stripes under half as wide go.
+        An odd number of columns, at least 3. Stripes under half as wide go, and bands with
+        sharp edges up to five times as wide.
 
     Returns
     -------
@@ -38,6 +48,10 @@ def remove_stripes(data: ArrayLike, window: int = 11) -> np.ndarray:
     """
     stack, shape = float_stack(data)
     check_window(window, "window", stack.shape[2])
+    means = gains.sector_means(stack)
+    offsets = gains.offsets_by_rows(means)
+    offsets += gains.wide_offsets(means - offsets, _WIDEST_WINDOWS * window)
+    stack -= offsets.astype(np.float32)
     parallel_map(lambda row: _even_out(stack[:, row], window), range(stack.shape[1]))
     return stack.reshape(shape)
 
@@ -49,25 +63,17 @@ def check_window(window: int, name: str, columns: int) -> None:
 
 def _even_out(sinogram: np.ndarray, window: int) -> None:
     missing = np.isnan(sinogram)
-    values = fill_missing(sinogram[None], ~missing)[0]
-    order = np.argsort(values, axis=0)
-    ranked = np.take_along_axis(values, order, 0)
-    # On a slope a stripe shifts the median of every window that holds it, so narrow ones go first.
-    excess = ranked - _running_median(_running_median(ranked, min(window, 5)), window)
-    # A pixel's response changes slowly with the signal. What changes fast is the object.
+    values = fill_missing(sinogram[None], ~missing)[0] if missing.any() else sinogram
+    columns = values.T.copy()
+    order = np.argsort(columns)
     step = -(-len(values) // _MOST_RANKS)
-    excess = _running_median(excess[::step].T, len(values) // step // 6 * 2 + 1).T
-    excess = excess[np.arange(len(values)) // step]
-    np.put_along_axis(sinogram, order, ranked - excess, 0)
-    sinogram[missing] = np.nan
-
-
-def _running_median(lines: np.ndarray, window: int) -> np.ndarray:
-    """Along each line. SciPy's median is several times faster on one axis than on two."""
-    reach = window // 2
-    padded = np.pad(lines, ((0, 0), (reach, reach)), "symmetric")
-    medians = ndimage.median_filter(padded.ravel(), window).reshape(padded.shape)
-    return medians[:, reach : reach + lines.shape[1]]
+    ranked = np.take_along_axis(columns, order[:, ::step], 1).T
+    # On a slope a stripe shifts the median of every window that holds it, so narrow ones go first.
+    excess = ranked - running_median(running_median(ranked, min(window, 5)), window)
+    # A pixel's response changes slowly with the signal. What changes fast is the object.
+    excess = running_median(excess.T, len(values) // step // 6 * 2 + 1)
+    np.put_along_axis(columns, order, excess[:, np.arange(len(values)) // step], 1)
+    sinogram -= columns.T
 
 
 @dataclass(frozen=True)
@@ -85,6 +91,8 @@ class Stripes(Step):
         ),
     )
 
+    halo = gains.ROWS_AROUND
+
     window: int
 
     @classmethod
@@ -95,10 +103,23 @@ class Stripes(Step):
 
     @classmethod
     def calibrate(cls, source: Source, values: Values) -> Self | None:
-        return None if values["stripes"] is None else cls(values["stripes"])
+        if values["stripes"] is not None:
+            return cls(values["stripes"])
+        strength, least = gains.stripe_strength(source.sample()[:, ::_ROWS_APART])
+        if strength > _PLAIN * least:
+            warn(
+                f"the sinograms have stripes of about {strength:.2g}, which become rings: "
+                "--remove-stripes suppresses them"
+            )
+        elif strength > least:
+            _log.info("stripes: faint, about %.2g, and left in (see --remove-stripes)", strength)
+        return None
 
     def apply(self, slab: Slab) -> Slab:
         return replace(slab, data=remove_stripes(slab.data, self.window))
+
+    def describe(self) -> str:
+        return f"stripes: removed, with a window of {self.window} columns"
 
     def record(self) -> dict[str, Any]:
         return asdict(self)
