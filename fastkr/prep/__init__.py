@@ -7,13 +7,19 @@ from fastkr.prep.binning import bin_pixels
 from fastkr.prep.center import find_center
 from fastkr.prep.consistency import check_consistency
 from fastkr.prep.correction import to_attenuation
+from fastkr.prep.marks import mask_gaps
 from fastkr.prep.orientation import is_axis_along_x
+from fastkr.prep.references import select_references
+from fastkr.prep.shade import mask_shaded
+from fastkr.prep.starved import bound_starved
 from fastkr.prep.stripes import remove_stripes
 from fastkr.prep.values import infer_values
+from fastkr.prep.zingers import remove_zingers
 
 __all__ = [
     "align_views",
     "bin_pixels",
+    "bound_starved",
     "check_consistency",
     "find_center",
     "find_shifts",
@@ -21,6 +27,10 @@ __all__ = [
     "infer_values",
     "is_axis_along_x",
     "level_air",
+    "mask_gaps",
+    "mask_shaded",
     "remove_stripes",
+    "remove_zingers",
+    "select_references",
     "to_attenuation",
 ]

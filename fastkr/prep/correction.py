@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from fastkr._checks import one_of, real_array
+from fastkr._checks import finite_array, one_of, real_array
 from fastkr.io.references import mean_frame
 from fastkr.prep.stacks import float_stack, mean_of_known, median_of_known
 from fastkr.prep.values import VALUES
@@ -19,6 +19,7 @@ def to_attenuation(
     *,
     flat: ArrayLike | None = None,
     dark: ArrayLike | None = None,
+    flat_places: ArrayLike | None = None,
 ) -> np.ndarray:
     """Turn counts or transmission into line integrals, −log((data − dark) / (flat − dark)).
 
@@ -34,6 +35,8 @@ def to_attenuation(
     flat, dark : array_like, optional
         For counts only: one frame, in the shape of ``data[0]``, or several to average. With no
         flat, each row is normalised by the air at the detector's edges.
+    flat_places : array_like, optional
+        For each flat, how many views were taken before it. The flats are then interpolated in time.
 
     Returns
     -------
@@ -43,45 +46,101 @@ def to_attenuation(
     if one_of(values, "values", VALUES) != "counts" and (flat is not None or dark is not None):
         raise ValueError(f"flat and dark apply to counts, not to {values}")
     stack, shape = float_stack(data)
+    offset = None if dark is None else reference_frame(dark, "dark", shape[1:])
+    if flat_places is None:
+        light = None if flat is None else reference_frame(flat, "flat", shape[1:])
+    else:
+        light = _interpolated(flat, flat_places, shape)
+    return line_integrals(stack, values, light, offset).reshape(shape)
+
+
+def line_integrals(
+    data: np.ndarray, values: str, flat: np.ndarray | None, dark: np.ndarray | None
+) -> np.ndarray:
+    """`to_attenuation` of a stack in any type. `flat` is one frame, or one for each view."""
+    with np.errstate(over="ignore"):
+        stack = data.astype(np.float32, order="C")
     if values == "attenuation":
-        return stack.reshape(shape)
-    offset = 0 if dark is None else _frame(dark, "dark", shape[1:])
-    beam = None if flat is None else _frame(flat, "flat", shape[1:]) - offset
-    stuck = _stuck_pixels(stack)
+        if data.dtype.kind == "f":
+            np.copyto(stack, np.nan, where=np.isinf(stack))
+        return stack
+    # These two tell whether any ray needs a closer look, which saves most scans several passes.
+    lowest, highest = stack.min(axis=0), stack.max(axis=0)
+    if not np.isfinite(highest).all():
+        np.copyto(stack, np.nan, where=np.isinf(stack))
+    bad_pixels = _stuck_pixels(lowest == highest, len(stack))
     if dark is not None:
-        stack -= offset
-    dead = ~(stack > 0)
-    stack[dead] = 0
-    stack[_unlit(stack.sum(axis=2), 0, 0.5)] = np.nan
-    stack[dead] = np.nan
-    stack[:, stuck | _flickering_pixels(dead)] = np.nan
-    if beam is not None:
-        stack /= np.where(_unlit(np.nan_to_num(beam), -1, 0.9), np.nan, beam)
+        stack -= dark
+    if np.all(lowest > (0 if dark is None else dark)) and np.isfinite(highest).all():
+        light = np.einsum("vrc->vr", stack)
+    else:
+        dead = ~(stack > 0)
+        np.copyto(stack, 0, where=dead)
+        light = np.einsum("vrc->vr", stack)
+        np.copyto(stack, np.nan, where=dead)
+        bad_pixels |= _flickering_pixels(dead)
+    stack[_unlit(light, 0, 0.5)] = np.nan
+    stack[:, bad_pixels] = np.nan
+    beam: np.ndarray | np.float32 = np.float32(1)
+    if flat is not None:
+        beam = flat if dark is None else flat - dark
+        beam = np.where(unlit_pixels(beam), np.float32(np.nan), beam)
     elif values == "counts":
-        stack /= _air(stack)[..., None]
-    np.log(stack, out=stack)
-    return np.negative(stack, out=stack).reshape(shape)
+        beam = _air(stack)[..., None]
+    with np.errstate(over="ignore"):
+        np.divide(beam, stack, out=stack)
+    return np.log(stack, out=stack)
 
 
-def _frame(frames: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
+def reference_frame(frames: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """The mean of a caller's flats or darks, as (rows, detector)."""
     array = real_array(frames, name)
     if array.shape not in (shape, (*array.shape[:1], *shape)) or array.size == 0:
         raise ValueError(f"{name} must have shape {shape}, or be several such, not {array.shape}")
-    mean = mean_frame([array.reshape(-1, *shape)])
+    mean = mean_frame([array.reshape(-1, *shape)]).reshape(-1, shape[-1])
     return np.where(np.isfinite(mean), mean, np.nan)
+
+
+def _interpolated(flats: ArrayLike | None, places: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    when = finite_array(places, "flat_places")
+    frames = np.empty(0) if flats is None else real_array(flats, "flat")
+    if when.ndim != 1 or not len(when) or frames.shape != (len(when), *shape[1:]):
+        raise ValueError(
+            f"flat_places must have one number for each flat of shape {shape[1:]}, "
+            f"but has shape {when.shape} for flats of {frames.shape}"
+        )
+    times = np.unique(when)
+    means = np.stack([reference_frame(frames[when == time], "flat", shape[1:]) for time in times])
+    return flats_in_time(means, times, np.arange(shape[0]))
+
+
+def flats_in_time(flats: np.ndarray, places: np.ndarray, views: np.ndarray) -> np.ndarray:
+    """A flat for each view, from those that were taken after `places` views, which ascend."""
+    position = np.interp(views + 0.5, places, np.arange(len(places)))
+    before = position.astype(int)
+    result = np.diff(flats, axis=0, append=flats[-1:])[before]
+    result *= (position - before).astype(np.float32)[:, None, None]
+    result += flats[before]
+    return result
+
+
+def unlit_pixels(beam: np.ndarray) -> np.ndarray:
+    """(rows, detector), of a flat over the dark, or of one for each view."""
+    least = beam if beam.ndim == 2 else beam.min(axis=0)
+    return _unlit(np.nan_to_num(least, posinf=0), -1, 0.9)
 
 
 def _unlit(light: np.ndarray, axis: int, usual: float) -> np.ndarray:
     """Where there is next to no light, beside the quantile `usual` along an axis."""
-    level = np.quantile(light, usual, axis=axis, keepdims=True)
+    rank = round(usual * (light.shape[axis] - 1) + 0.01)
+    level = np.take(np.partition(light, rank, axis), [rank], axis)
     return np.asarray(light <= _LEAST_LIGHT * np.maximum(level, 0))
 
 
-def _stuck_pixels(stack: np.ndarray) -> np.ndarray:
+def _stuck_pixels(still: np.ndarray, views: int) -> np.ndarray:
     """Those that never change, between neighbours that both do."""
-    still = stack.max(axis=0) == stack.min(axis=0)
     stuck = np.zeros_like(still)
-    if len(stack) >= 8:
+    if views >= 8:
         stuck[:, 1:-1] = still[:, 1:-1] & ~still[:, :-2] & ~still[:, 2:]
     return stuck
 
@@ -99,7 +158,7 @@ def _flickering_pixels(dead: np.ndarray) -> np.ndarray:
 
 
 def _air(counts: np.ndarray) -> np.ndarray:
-    """The open beam, (views, rows). It follows the source in the views whose edges are clear."""
+    """The open beam, (views, rows). It follows the source if most views have clear edges."""
     width = int(np.clip(counts.shape[2] // 32, 1, 16))
     ends = np.concatenate([counts[..., : 2 * width], counts[..., -2 * width :]], axis=2)
     ends = ends.reshape(*counts.shape[:2], -1, width)
@@ -113,4 +172,11 @@ def _air(counts: np.ndarray) -> np.ndarray:
     runs = counts[..., : counts.shape[2] // width * width].reshape(*counts.shape[:2], -1, width)
     steady = np.fmax.reduce(median_of_known(mean_of_known(runs, 3), 0), 1)
     clear &= median_of_known(np.where(clear, level, np.nan), 0) > 0.8 * steady
-    return np.where(clear, level, steady)
+    air, views = np.where(clear, level, steady), np.arange(len(counts))
+    # A flat stretch of a truncated object passes for air in a few views, and must leave no jumps.
+    seen = np.sum(~np.isnan(level), axis=0)
+    for row in np.flatnonzero(~clear.all(axis=0)):
+        own = clear[:, row]
+        followed = own.sum() > seen[row] / 2
+        air[:, row] = np.interp(views, views[own], level[own, row]) if followed else steady[row]
+    return air

@@ -5,13 +5,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from fastkr._checks import warn
 from fastkr.io.frames import BadFileError
 from fastkr.io.scan import Scan
 from fastkr.options import Option, Values
-from fastkr.prep.correction import to_attenuation
+from fastkr.prep.correction import line_integrals
 from fastkr.prep.source import Source
 from fastkr.prep.step import Slab, Step
-from fastkr.prep.values import VALUES, infer_values
+from fastkr.prep.values import VALUES, look_of
 
 _LEAST_LIT_SHARE = 0.05  # of a flat's pixels: even a narrow slit leaves more above the dark
 
@@ -42,6 +43,15 @@ class Logarithm(Step):
 
     @classmethod
     def calibrate(cls, source: Source, values: Values) -> Self:
+        step, doubt = cls.with_doubt(source, values)
+        if doubt:
+            warn(doubt)
+        return step
+
+    @classmethod
+    def with_doubt(cls, source: Source, values: Values) -> tuple[Self, str]:
+        """The step, and what to warn of. Earlier steps ask what the values will be taken for."""
+        doubt = ""
         scan, asked = source.scan, values["values"]
         flat, dark, remark = _usable_references(scan)
         if asked not in (None, "counts"):
@@ -53,7 +63,7 @@ class Logarithm(Step):
             reason = "as given" if asked else "since there are flats or darks"
             step = cls("counts", flat, dark, reason, remark)
         else:
-            seen = infer_values(source.sample())
+            seen, doubt = look_of(source.sample(), scan.dtype.kind != "f")
             step = cls(seen, False, False, "by their look; see --values", remark)
         if step.flat and scan.flat is not None:
             lit = np.mean(scan.flat > (scan.dark if dark and scan.dark is not None else 0))
@@ -62,11 +72,11 @@ class Logarithm(Step):
                     f"the flat is above the dark in only {lit:.0%} of its pixels: "
                     "are they swapped? See --flats and --darks"
                 )
-        return step
+        return step, doubt
 
     def apply(self, slab: Slab) -> Slab:
         flat, dark = slab.flat if self.flat else None, slab.dark if self.dark else None
-        data = to_attenuation(slab.data, self.values, flat=flat, dark=dark)
+        data = line_integrals(slab.data, self.values, flat, dark)
         return Slab(data, slab.rows, slab.views)
 
     def describe(self) -> str:

@@ -6,15 +6,27 @@ from fastkr.options import Option, Values, distinct
 from fastkr.prep.air import Air
 from fastkr.prep.alignment import Alignment
 from fastkr.prep.binning import Binning
+from fastkr.prep.dropping import Dropping
 from fastkr.prep.logarithm import Logarithm
+from fastkr.prep.marks import Marks
 from fastkr.prep.orientation import Orientation
+from fastkr.prep.references import References
+from fastkr.prep.shade import Shade
 from fastkr.prep.source import Source
+from fastkr.prep.starved import Starved
 from fastkr.prep.step import Shape, Step
 from fastkr.prep.stripes import Stripes
+from fastkr.prep.zingers import Zingers
 
 STEPS: list[type[Step]] = [
     Orientation,
+    References,
+    Marks,
+    Starved,
     Logarithm,
+    Dropping,
+    Zingers,
+    Shade,
     Air,
     Binning,
     Stripes,
