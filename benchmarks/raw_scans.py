@@ -1,0 +1,157 @@
+"""What preparation makes of faulty scans, of clean ones, and of stripes.
+
+python benchmarks/raw_scans.py faults [NAME ...]   each fault's error over its clean scan's
+python benchmarks/raw_scans.py clean [--count N]   corrections and warnings that clean scans get
+python benchmarks/raw_scans.py stripes             stripe removal beside Algotom's
+"""
+
+import argparse
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+from raw_simulation import CLEAN_KINDS, FAULTS, STRIPES, Exposure, Specimen
+
+import fastkr
+from fastkr.io import Scan
+from fastkr.prep.source import Source
+from fastkr.prep.table import calibrated
+from fastkr.volume.run import file_options, reconstruct_volume
+
+# (kind, views, rows, columns, degrees)
+SIZES = [("whole", 200, 6, 160, 180), ("grains", 301, 5, 232, 360), ("truncated", 180, 4, 128, 180)]
+NEEDS_AIR = ("flats doubled", "offset", "three: dose, zingers, darks")
+
+
+def volume_of(exposure, folder, **options):
+    """The volume, the steps beyond the logarithm, and the warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        path, output = exposure.write(folder), folder / "volume.npy"
+        record = reconstruct_volume(path, output, overwrite=True, **options)
+    steps = [step["step"] for step in record["recipe"]["steps"] if step["step"] != "logarithm"]
+    return np.load(output), steps, [str(warning.message)[:60] for warning in caught]
+
+
+def error(volume, truth, where):
+    return np.linalg.norm((volume - truth)[:, where]) / np.linalg.norm(truth[:, where])
+
+
+def faults(folder, names):
+    print(
+        "| Fault | Object | Error | Over the clean scan's | Steps | Warnings |\n" + "|---" * 6 + "|"
+    )
+    for seed, (kind, *shape, degrees) in enumerate(SIZES):
+        specimen = Specimen(kind, seed, *shape, degrees)
+        truth, field = specimen.truth(), specimen.field()
+        clean = error(volume_of(Exposure(specimen), folder)[0], truth, field)
+        for name, spoil in FAULTS.items():
+            wanted = not names or any(word in name for word in names)
+            if wanted and not (kind == "truncated" and name in NEEDS_AIR):
+                volume, steps, warned = volume_of(spoil(Exposure(specimen)), folder)
+                own = error(volume, truth, field)
+                print(f"| {name} | {kind} | {own:.3f} | {own / clean:.2f} | {steps} | {warned} |")
+        if kind != "truncated" and (not names or "metal" in names):
+            opaque_metal(folder, Specimen(kind, seed, *shape, degrees))
+
+
+def opaque_metal(folder, specimen):
+    """Beside ramp FBP of counts that are clipped at half a photon."""
+    rod = specimen.add_rod()
+    exposure, truth = Exposure(specimen, beam=3000), specimen.truth()
+    volume, steps, warned = volume_of(exposure, folder)
+    light = np.maximum(exposure.data - exposure.darks.mean(axis=0), 0.5)
+    clipped = -np.log(light / (exposure.flats.mean(axis=0) - exposure.darks.mean(axis=0)))
+    fbp = fastkr.fbp(clipped, specimen.angles, center=specimen.center)
+    outside = specimen.field() & (rod > 1.4)
+    own, theirs = error(volume, truth, outside), error(fbp, truth, outside)
+    core = volume[:, rod < 0.3].mean() / volume[:, rod < 0.9].mean()
+    print(
+        f"| opaque metal | {specimen.kind} | {own:.3f} | {own / theirs:.2f} of FBP's; "
+        f"the rod's core has {core:.2f} of its mean | {steps} | {warned} |"
+    )
+
+
+def clean_exposure(seed):
+    rng = np.random.default_rng([seed, 1])
+    kind = CLEAN_KINDS[seed % len(CLEAN_KINDS)]
+    views = rng.integers(31, 100) if kind == "slab" else rng.choice([24, 60, 120, 240, 400])
+    degrees = {"slab": rng.uniform(100, 140), "half": 360}.get(kind, rng.choice([180, 360]))
+    shape = views, rng.choice([1, 2, 5, 16]), rng.integers(64, 400)
+    exposure = Exposure(Specimen(kind, seed, *shape, degrees), 10 ** rng.uniform(2.3, 4.6))
+    form = rng.choice(["counts", "flats in time", "no flats", "line integrals", "exact"])
+    return exposure.stored_as(form), f"{seed}: {kind}, {form}, {tuple(map(int, shape))}"
+
+
+def clean(folder, count, first):
+    """A scan that gets no step but the logarithm gives the volume that it would without them."""
+    alarms = 0
+    for seed in range(first, first + count):
+        exposure, name = clean_exposure(seed)
+        with warnings.catch_warnings(record=True) as caught, Scan(exposure.write(folder)) as scan:
+            warnings.simplefilter("always")
+            # A truncated object without flats does not show what its values are, and says so.
+            asked = {"values": exposure.values} if exposure.flats is None else {}
+            source = calibrated(Source.of(scan, scan.angles), file_options(asked))
+        said = [step.describe() for step in source.preparation.steps if step.name != "logarithm"]
+        if said := said + [str(warning.message) for warning in caught]:
+            alarms += 1
+            print(name, said)
+    print(f"{alarms} of {count} clean scans were corrected or warned of")
+
+
+def stripes(seeds):
+    from algotom.prep import removal
+
+    theirs = (
+        lambda sinogram: removal.remove_stripe_based_sorting(sinogram, 11),
+        lambda sinogram: removal.remove_stripe_based_sorting(sinogram, 21),
+        lambda sinogram: removal.remove_all_stripe(sinogram, 3.0, 51, 21),
+        lambda sinogram: removal.remove_stripe_based_normalization(sinogram, 15),
+        lambda sinogram: removal.remove_stripe_based_wavelet_fft(sinogram, 5, 1),
+    )
+    print("| Stripes | Object | Untreated | fastkr | The best of Algotom's |\n" + "|---" * 5 + "|")
+    for seed, kind in zip(seeds, ("whole", "grains"), strict=True):
+        specimen = Specimen(kind, seed, 300, 32, 320, 180)
+        data, rows = Exposure(specimen).stored_as("line integrals").data, slice(1, None, 6)
+        truth, field = specimen.truth()[rows], specimen.field()
+        choice = fastkr.tune(
+            data[:, 16], fastkr.ParallelBeam(specimen.angles, 320, center=specimen.center)
+        )
+        geometry = fastkr.ParallelBeam(specimen.angles, 320, center=specimen.center)
+        plan = fastkr.Plan(geometry, choice.kernel, choice.nu)
+        base = error(plan.reconstruct(data[:, rows], size=320), truth, field)
+        for name, gains in STRIPES.items():
+            striped = (data + gains(np.random.default_rng(seed), 32, 320)).astype("f4")
+            light = np.exp(-striped[:, rows]).swapaxes(0, 1)
+            stacks = [striped[:, rows], fastkr.prep.remove_stripes(striped)[:, rows]]
+            stacks += [
+                -np.log(np.stack([method(row.copy()) for row in light], 1)) for method in theirs
+            ]
+            raw, own, *others = (
+                error(plan.reconstruct(stack, size=320), truth, field) / base for stack in stacks
+            )
+            print(f"| {name} | {kind} | {raw:.2f} | {own:.2f} | {min(others):.2f} |")
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("what", choices=["faults", "clean", "stripes"])
+    parser.add_argument("names", nargs="*", help="only the faults with these words")
+    parser.add_argument("--count", type=int, default=400)
+    parser.add_argument("--seed", type=int, default=0, help="the first, for clean and stripes")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        if options.what == "faults":
+            faults(Path(folder), options.names)
+        elif options.what == "clean":
+            clean(Path(folder), options.count, options.seed)
+        else:
+            stripes((options.seed, options.seed + 1))
+
+
+if __name__ == "__main__":
+    main()
