@@ -19,6 +19,7 @@ from fastkr.geometry.planar import fill_missing
 
 # Choosing and cleaning rows. The counts bound the cost.
 _MOST_ROWS, _RANKED_ROWS, _RANKING_VIEWS = 8, 64, 32
+_MATCHED_LINES, _NOISE_LINES = 512, 256  # a line is one row of one view
 _LEAST_ROW_CONTRAST = 0.2  # of the best row's: fainter rows add mostly noise
 _LEAST_MEASURED = 0.5  # the share of its rays that a row or view needs
 _SPIKE_CONTRAST, _SPIKE_SIGMAS = 0.15, 5  # a spike exceeds this share of the range, and the noise
@@ -146,7 +147,7 @@ def _clean(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for row in range(step // 2, stack.shape[1], step):
         if np.isfinite(stack[:, row]).mean() > _LEAST_MEASURED:
             sinogram = _filled(stack[:: -(-len(stack) // _RANKING_VIEWS), [row]])[:, 0]
-            shown[row] = ndimage.median_filter(sinogram, (1, 3)).std(axis=1).mean()
+            shown[row] = _median_of_three(sinogram).std(axis=1).mean()
     best = sorted(shown, key=lambda row: -shown[row])[:_MOST_ROWS]
     stack = stack[:, [row for row in best if shown[row] > _LEAST_ROW_CONTRAST * shown[best[0]]]]
     if stack.size == 0:
@@ -158,14 +159,29 @@ def _clean(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _filled(stack: np.ndarray) -> np.ndarray:
     sinograms = stack.swapaxes(0, 1).astype(np.float64)
-    return fill_missing(sinograms, np.isfinite(sinograms)).swapaxes(0, 1)
+    known = np.isfinite(sinograms)
+    return (sinograms if known.all() else fill_missing(sinograms, known)).swapaxes(0, 1)
+
+
+def _median_of_three(lines: np.ndarray) -> np.ndarray:
+    """Along the detector, whose ends are mirrored. SciPy's filter takes five times as long."""
+    padded = np.pad(lines, [(0, 0)] * (lines.ndim - 1) + [(1, 1)], "reflect")
+    before, after = padded[..., :-2], padded[..., 2:]
+    return np.minimum(np.maximum(lines, np.minimum(before, after)), np.maximum(before, after))
+
+
+def _view_step(stack: np.ndarray, lines: int) -> int:
+    """The step through the views that leaves at least so many lines, if there are."""
+    return max(1, stack.shape[0] * stack.shape[1] // lines)
 
 
 def _without_spikes(stack: np.ndarray) -> np.ndarray:
     """Zingers and hot columns stay put while the object turns, and would pull the centre."""
-    smooth = ndimage.median_filter(stack, (1, 1, 3), mode="mirror")
+    smooth = _median_of_three(stack)
     limit = max(_SPIKE_CONTRAST * np.ptp(smooth), _SPIKE_SIGMAS * _noise(stack))
-    cleaned = np.where(np.abs(stack - smooth) > limit, smooth, stack)
+    if not (spikes := np.abs(stack - smooth) > limit).any():
+        return stack
+    cleaned = np.where(spikes, smooth, stack)
     return cleaned if cleaned.std() > _LEAST_DESPIKED * stack.std() else stack
 
 
@@ -173,7 +189,8 @@ def _noise(stack: np.ndarray) -> float:
     """The deviation of white noise, from second differences along the detector."""
     if stack.shape[2] < 3:
         return 0.0
-    return float(np.median(np.abs(np.diff(stack, 2))) / _MEDIAN_SECOND_DIFFERENCE)
+    some = stack[:: _view_step(stack, _NOISE_LINES)]
+    return float(np.median(np.abs(np.diff(some, 2))) / _MEDIAN_SECOND_DIFFERENCE)
 
 
 def _edge_strips(stack: np.ndarray) -> tuple[np.ndarray, int]:
@@ -255,7 +272,8 @@ def _blurred(stack: np.ndarray, columns: float) -> np.ndarray:
 
 
 def _match_mirrors(views: np.ndarray, opposites: np.ndarray, overlap: int) -> tuple[float, str]:
-    width = views.shape[2]
+    width, step = views.shape[2], _view_step(views, _MATCHED_LINES)
+    views, opposites = views[::step], opposites[::step]
     rows = _blurred(np.stack([views, opposites]), 1.0).transpose(2, 0, 1, 3)
     mismatch = np.mean([_mismatch(*row) for row in rows], axis=0)
     low, high = overlap - 1, 2 * width - 1 - overlap
@@ -278,7 +296,8 @@ def _refine_match(views: np.ndarray, opposites: np.ndarray, rough: int) -> float
     def squared_error(doubled: int) -> float:
         columns = np.arange(max(0, doubled - width + 1), min(width, doubled + 1))
         weights = taper(columns - doubled / 2, half_overlap - _BLUR_MARGIN * blur)
-        difference = views[..., columns] - opposites[..., doubled - columns]
+        shared = np.s_[..., columns[0] : columns[-1] + 1]
+        difference = views[shared] - opposites[shared][..., ::-1]
         # A beam that has drifted leaves a level and a slope, the same in every view.
         trends = np.vander(columns - doubled / 2, 2) * np.sqrt(weights)[:, None]
         drift = (difference.mean(axis=0) * np.sqrt(weights)) @ np.linalg.qr(trends)[0]

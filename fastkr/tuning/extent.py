@@ -8,7 +8,7 @@ becomes 0, so every row has to show that nothing is there.
 import math
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from fastkr.backends.threads import split
 from fastkr.geometry.base import Geometry
@@ -37,7 +37,18 @@ _MARGIN, _MARGIN_PIXELS = 1.02, 2.0
 
 
 def _deviation(values: np.ndarray) -> float:
-    return float(np.median(np.abs(values - np.median(values)))) / _MEDIAN_DEVIATION
+    return _median(np.abs(values - _median(values))) / _MEDIAN_DEVIATION
+
+
+def _median(values: np.ndarray) -> float:
+    """Of finite values. NumPy's looks for NaN too, which takes it several times as long."""
+    return float(np.partition(values, values.size // 2, axis=None)[values.size // 2])
+
+
+def _running_means(lines: np.ndarray, width: int, columns: np.ndarray) -> np.ndarray:
+    """At some columns only, each of an odd `width` of them, with zeros beyond the detector."""
+    near = maximum_filter1d(columns, width, mode="constant")
+    return uniform_filter1d(lines[:, near], width, mode="constant")[:, columns[near]]
 
 
 def _shadowed(views: np.ndarray, air: np.ndarray, peak: float) -> np.ndarray:
@@ -45,20 +56,24 @@ def _shadowed(views: np.ndarray, air: np.ndarray, peak: float) -> np.ndarray:
 
     A speck lingers at the column of its own radius, so means over runs of views show it there.
     """
-    by_view, by_column = (_deviation(np.diff(views[:, air], axis=axis)) for axis in (0, 1))
+    clear = views[:, air]
+    by_view, by_column = (_deviation(np.diff(clear, axis=axis)) for axis in (0, 1))
     # What changes from view to view far more than from column to column is not noise.
     noise_share = min(1.0, _MOST_NOISE_ANISOTROPY * by_column / (by_view or 1.0)) / math.sqrt(2)
     ray_noise = noise_share * by_view
-    unevenness = np.mean(views[:, air].mean(axis=0) ** 2) - ray_noise**2 / len(views)
+    unevenness = np.mean(clear.mean(axis=0) ** 2) - ray_noise**2 / len(views)
     flat = min(_DEVIATIONS * math.sqrt(np.clip(unevenness, 0, ray_noise**2)), _FLAT_SHARE * peak)
     short, broad = len(views) // _RUNS or 1, max(5, views.shape[1] // _BROAD_BANDS) | 1
+    noises = {
+        columns: noise_share * _deviation(np.diff(_running_means(views, columns, air), axis=0))
+        for columns in (3, broad)
+    }
     shadowed = np.zeros(views.shape[1], bool)
     # Stripes are narrow, so they get twice the allowance.
     for run, columns, allowance in ((short, 3, 2), (short, broad, 1), (len(views), broad, 1)):
-        smooth = uniform_filter1d(views, columns, axis=1, mode="constant")
         runs = split(len(views), run)
-        means = np.array([smooth[some].mean(axis=0) for some in runs])
-        noise = noise_share * _deviation(np.diff(smooth[:, air], axis=0))
+        means = np.array([views[some].sum(axis=0) / (some.stop - some.start) for some in runs])
+        means, noise = uniform_filter1d(means, columns, mode="constant"), noises[columns]
         tolerance = max(
             _DEVIATIONS * noise / math.sqrt(len(views) // len(runs)),
             allowance * flat,
@@ -91,7 +106,9 @@ def _radius_of(rows: Rows, angles: np.ndarray, beam: ParallelBeam, peak: float) 
             continue
         if known[:, air].mean() < _LEAST_KNOWN:
             return math.inf
-        data = fill_missing(sinogram[order][None].astype(np.float64), known[order])[0]
+        data = sinogram[order].astype(np.float64)
+        if not known.all():
+            data = fill_missing(data[None], known[order])[0]
         if (shadowed := _shadowed(data, air, peak)).any():
             needed = _MARGIN * distance[shadowed].max() / nearness + _MARGIN_PIXELS
             radius = max(radius, needed, _LEAST_RADIUS)
