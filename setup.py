@@ -30,9 +30,10 @@ setup(
             "fastkr.backends._native",
             sources=sorted(glob("csrc/*.c")),
             depends=sorted(glob("csrc/**/*.h", recursive=True)),
-            extra_compile_args=["/O2", "/std:c11"] if WINDOWS else GCC_FLAGS + WARNINGS,
+            extra_compile_args=GCC_FLAGS + WARNINGS,
             libraries=[] if WINDOWS else ["m"],
             py_limited_api=True,
+            optional=True,  # with no compiler, Numba does all the work
         )
     ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},

@@ -7,6 +7,8 @@ import numpy as np
 
 from fastkr._checks import real_array, require_memory, warn
 
+_ORDINARY_BITS = 12  # data within this power of two of 1 are not rescaled
+
 
 class MissingRaysWarning(UserWarning):
     """Some data were NaN, infinite or masked."""
@@ -98,19 +100,35 @@ def _peak(values: np.ndarray) -> float:
     return max(float(values.max()), -float(values.min()))
 
 
+def _is_ordinary(source: np.ndarray, unit: float, out: np.ndarray) -> bool:
+    """Write a slice over `unit`, and tell whether that is finite and of a moderate size."""
+    with np.errstate(all="ignore"):
+        np.multiply(source, 1 / unit, out=out, dtype=out.dtype, casting="unsafe")
+        mean_square = float(np.vecdot(out, out).sum()) / out.size
+    return 1e-9 < unit < 1e9 and 4.0**-_ORDINARY_BITS < mean_square < 4.0**_ORDINARY_BITS
+
+
 def clean(
-    stack: np.ndarray, weights: np.ndarray | None, dtype: np.dtype, unit: float
+    stack: np.ndarray,
+    weights: np.ndarray | None,
+    dtype: np.dtype,
+    unit: float,
+    out: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray, int]:
     """Finite data, their weights, each slice's scale, and the count of missing rays.
 
     The data times the scale are the stack over `unit`. A scale is a power of two, and is 1 unless
     the values are so large or small that products of them would leave the range of float32.
     """
-    result, scales, missing = np.empty(stack.shape, dtype), np.ones(len(stack)), 0
+    result = np.empty(stack.shape, dtype) if out is None else out
+    scales, missing = np.ones(len(stack)), 0
     kept = None if weights is None else weights.astype(dtype, order="C")
     for index, source in enumerate(stack):
+        whole = kept is None or kept[index].all()
+        if whole and _is_ordinary(source, unit, result[index]):
+            continue
         peak = _peak(source)
-        if not math.isfinite(peak) or (kept is not None and not kept[index].all()):
+        if not (math.isfinite(peak) and whole):
             kept = np.ones(stack.shape, dtype) if kept is None else kept
             unusable = ~np.isfinite(source)
             missing += int(np.count_nonzero(kept[index][unusable]))
@@ -119,7 +137,7 @@ def clean(
             source[kept[index] == 0] = 0
             peak = _peak(source)
         exponent = math.frexp(peak / unit)[1]
-        scale = scales[index] = math.ldexp(1.0, exponent) if abs(exponent) > 12 else 1.0
+        scale = scales[index] = math.ldexp(1.0, exponent) if abs(exponent) > _ORDINARY_BITS else 1.0
         precise = dtype if scale == 1 and 1e-9 < unit < 1e9 else np.dtype(np.float64)
         np.multiply(source, 1 / (scale * unit), out=result[index], dtype=precise, casting="unsafe")
     return result, kept, scales, missing

@@ -16,6 +16,16 @@ def pytest_configure(config):
     select.AUTO_ORDER.sort(key=lambda name: name != config.getoption("--backend"))
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """Workers can send only UTF-8, and some tests log file names that are not."""
+    report = yield
+    report.sections = [
+        (title, text.encode(errors="replace").decode()) for title, text in report.sections
+    ]
+    return report
+
+
 @pytest.fixture(autouse=True, scope="module")
 def one_thread_for_each_worker():
     """Workers fill the cores already. Tests of threading ask for their own count."""

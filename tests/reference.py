@@ -9,6 +9,7 @@ from fastkr.backends import native
 
 PROMISE = {"float32": 1e-3, "float64": 1e-6}
 BACKENDS = ["numba", "c"] if native.is_built() else ["numba"]
+FALLBACK = BACKENDS[-1]  # C, if it is built
 HEAD = phantoms.shepp_logan()
 
 

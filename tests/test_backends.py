@@ -93,6 +93,7 @@ def test_default_thread_count_can_be_set_and_reset():
 
 
 C_ELEMENTS = {
+    "NormalRule": {"float64"},
     "REAL": {"real", "complex"},
     "double": {"float64", "complex128"},
     "int64_t": {"int64"},

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from reference import (
+    BACKENDS,
     assert_same_to_rounding,
     disc,
     kernel_of_width,
@@ -151,7 +152,7 @@ def test_tiny_and_flat_scans_give_finite_images(kind, shape, value):
     assert np.sign(image.sum()) == value or (value < 0 and "nonnegative" in kind)
 
 
-@pytest.mark.parametrize("backend", ["numba", "c"])
+@pytest.mark.parametrize("backend", BACKENDS)
 def test_a_choice_travels_and_plans_on_either_back_end(backend):
     choice, reports = pickle.loads(pickle.dumps(edges.tune(SINOGRAM, GEOMETRY))), []
     plan = edges.EdgePlan(choice, backend=backend, threads=2, progress=reports.append)

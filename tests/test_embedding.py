@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from reference import (
+    BACKENDS,
     assert_same_to_rounding,
     exact_image,
     kernel_of_width,
@@ -46,8 +47,10 @@ def run(script, *arguments):
     return done.stdout.strip()
 
 
-@pytest.mark.parametrize("absent", ["numba", "pyfftw", "finufft"])
+@pytest.mark.parametrize("absent", ["numba", "pyfftw", "fastkr.backends._native"])
 def test_same_images_without_a_library(absent, tmp_path):
+    if absent == "numba" and "c" not in BACKENDS:
+        pytest.skip("the C module is not built")
     script = f"import sys; sys.modules[{absent!r}] = None\n{IMAGES}\n"
     script += "np.save(sys.argv[1], images); print(plan.backend)"
     assert run(script, tmp_path / "images.npy") == ("c" if absent == "numba" else "numba")

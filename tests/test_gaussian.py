@@ -12,6 +12,7 @@ from chord_quadrature import (
     slow_gram,
     turn,
 )
+from reference import BACKENDS, FALLBACK
 from scipy.special import erf, erfc
 
 from fastkr.backends.polynomials import ERFC_SERIES, EXP_SERIES
@@ -19,8 +20,6 @@ from fastkr.backends.threads import thread_scope
 from fastkr.geometry.rays import Rays
 from fastkr.kernels import Gaussian, GaussianSum
 from fastkr.kernels.record import kernel_from_record
-
-BACKENDS = ("numba", "c")
 
 
 def assert_gram_matches_quadrature(gamma, rays):
@@ -79,8 +78,8 @@ def test_check_values(backend):
 def test_tsay_ke_is_close_and_keeps_the_symmetries(gamma):
     rays = Rays.planar(np.array([0.1, 0.11, 0.9, 1.6, 2.8]), (np.arange(32) - 15.5) / 16, 1.0)
     kernel = Gaussian(gamma, cdf="tsay-ke")
-    matrix = kernel.gram(rays, "c")
-    assert 1e-7 < error(matrix, Gaussian(gamma).gram(rays, "c")) < 2e-3
+    matrix = kernel.gram(rays, FALLBACK)
+    assert 1e-7 < error(matrix, Gaussian(gamma).gram(rays, FALLBACK)) < 2e-3
     assert error(kernel.cross_gram(rays, rays.of_views(slice(None)), "numba"), matrix) < 1e-12
     blocks = matrix.reshape(5, 32, 5, 32)
     assert error(blocks[:, ::-1, :, ::-1], blocks) < 1e-12

@@ -4,6 +4,7 @@ import math
 import numpy as np
 import pytest
 from chord_quadrature import ball_points, error, gaussian, random_rays, slow_generators, slow_gram
+from reference import FALLBACK
 from scipy.integrate import quad
 from scipy.special import eval_legendre, ive, jn_zeros, jv
 
@@ -67,12 +68,12 @@ def test_line_integrals_match_quadrature(name, n, radius):
         slow_gram(kernel, rays, rays, 30),
         slow_generators(kernel, rays, points, 40),
     )
-    assert error(kernel.gram(rays, "c"), matrix) < 1e-11
-    assert error(kernel.cross_gram(rays.of_views(slice(1)), rays, "c"), matrix[:5]) < 1e-11
-    assert error(kernel.generators(rays, points, "c"), generators) < 1e-11
+    assert error(kernel.gram(rays, FALLBACK), matrix) < 1e-11
+    assert error(kernel.cross_gram(rays.of_views(slice(1)), rays, FALLBACK), matrix[:5]) < 1e-11
+    assert error(kernel.generators(rays, points, FALLBACK), generators) < 1e-11
     alpha = rng.normal(size=(2, 3, 5))
     expected = alpha.reshape(2, -1) @ generators.T
-    assert error(kernel.backproject(rays, alpha, points, "c"), expected) < 1e-10
+    assert error(kernel.backproject(rays, alpha, points, FALLBACK), expected) < 1e-10
     assert error(kernel.diagonal(points), np.diag(kernel(points[:, None], points))) < 1e-13
 
 
@@ -95,9 +96,9 @@ def test_plane_integrals_match_quadrature(kernel, n):
     nodes = list(disc_nodes(rays))
     matrix = np.array([[u @ kernel(x[:, None], y) @ v for y, v in nodes] for x, u in nodes])
     generators = np.stack([kernel(points[:, None], y) @ v for y, v in nodes], axis=1)
-    assert error(kernel.gram(rays, "c"), matrix) < 1e-10
-    assert error(kernel.generators(rays, points, "c"), generators) < 1e-10
-    found = kernel.backproject(rays, np.ones((1, 2, 2)), points, "c")
+    assert error(kernel.gram(rays, FALLBACK), matrix) < 1e-10
+    assert error(kernel.generators(rays, points, FALLBACK), generators) < 1e-10
+    found = kernel.backproject(rays, np.ones((1, 2, 2)), points, FALLBACK)
     assert error(found[0], generators.sum(axis=1)) < 1e-10
 
 
@@ -107,17 +108,17 @@ def test_gaussian_as_a_callable_equals_the_closed_form(n, invariant):
     rng = np.random.default_rng(5)
     rays, points = random_rays(rng, n, 4, 6), ball_points(rng, 20, n)
     kernel, closed = Custom(gaussian(30), invariant), Gaussian(30)
-    assert error(kernel.gram(rays, "c"), closed.gram(rays, "c")) < 1e-11
-    expected = closed.generators(rays, points, "c")
-    assert error(kernel.generators(rays, points, "c"), expected) < 1e-11
+    assert error(kernel.gram(rays, FALLBACK), closed.gram(rays, FALLBACK)) < 1e-11
+    expected = closed.generators(rays, points, FALLBACK)
+    assert error(kernel.generators(rays, points, FALLBACK), expected) < 1e-11
 
 
 def test_a_rough_callable_warns():
     rays = random_rays(np.random.default_rng(0), 3, 1, 2)
     kernel = Custom(lambda x, y: np.exp(-np.linalg.norm(x - y, axis=-1)))
     with pytest.warns(UserWarning, match="too rough"):
-        matrix = kernel.gram(rays, "c")
-    assert error(matrix, Matern(1, 0.5).gram(rays, "c")) < 1e-5
+        matrix = kernel.gram(rays, FALLBACK)
+    assert error(matrix, Matern(1, 0.5).gram(rays, FALLBACK)) < 1e-5
 
 
 def test_matern_values():
@@ -137,8 +138,8 @@ def test_matern_integrals_match_adaptive_quadrature(smoothness):
         return quad(lambda t: weight(t) * kernel([offset, t], [0, 0]), 0, stop, epsabs=1e-13)[0]
 
     expected = 2 * integral(lambda t: 1.6 - t, 0, 1.6)
-    assert kernel.gram(rays, "c")[0, 0] == pytest.approx(expected, rel=1e-9)
-    found = kernel.generators(rays, np.array([[0.6, 0], [0.5, 0]]), "c")[:, 0]
+    assert kernel.gram(rays, FALLBACK)[0, 0] == pytest.approx(expected, rel=1e-9)
+    found = kernel.generators(rays, np.array([[0.6, 0], [0.5, 0]]), FALLBACK)[:, 0]
     assert found == pytest.approx([2 * integral(lambda t: 1, x, 0.8) for x in (0, 0.1)], rel=1e-9)
 
 
@@ -169,7 +170,7 @@ def test_radial_kernels_of_the_gaussian():
 def test_a_schoenberg_series_is_a_kernel_for_scans():
     rays = random_rays(np.random.default_rng(0), 2, 3, 4)
     series = schoenberg(Gaussian(2), 2, 20)
-    assert error(series.gram(rays, "c"), Gaussian(2).gram(rays, "c")) < 1e-11
+    assert error(series.gram(rays, FALLBACK), Gaussian(2).gram(rays, FALLBACK)) < 1e-11
 
 
 @pytest.mark.parametrize("kernel", [Gaussian(3), Zernike(4), FourierBessel(7.0, 2)], ids=type)
@@ -208,7 +209,7 @@ def test_records():
 
 
 def scan(kernel, n=2, k=1):
-    return kernel.gram(random_rays(np.random.default_rng(0), n, 1, 2, k=k), "c")
+    return kernel.gram(random_rays(np.random.default_rng(0), n, 1, 2, k=k), FALLBACK)
 
 
 @pytest.mark.parametrize(

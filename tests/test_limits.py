@@ -9,6 +9,7 @@ import pytest
 
 import fastkr
 from fastkr._checks import free_memory, limits, require_memory, shortage
+from fastkr.backends import threads
 from fastkr.cli.console import Console
 
 GB = 10**9
@@ -34,6 +35,7 @@ def machine(tmp_path, monkeypatch):
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{text}\n")
         monkeypatch.setattr(limits, "_PROC", tmp_path)
+        monkeypatch.setattr(threads, "_default_threads", None)
         monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
 
     return lay_out

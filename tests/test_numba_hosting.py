@@ -5,6 +5,11 @@ import subprocess
 import sys
 
 import pytest
+from reference import BACKENDS
+
+pytestmark = pytest.mark.skipif(
+    "c" not in BACKENDS, reason="the C module gives the expected values"
+)
 
 PRELUDE = """
 import sys

@@ -26,6 +26,7 @@ ROOMS = [
     "cli",
     "__init__ __main__ diagnostics edges phantoms",
 ]
+NUMBA_CACHE_NAMES = {"_cache", "_cache_file", "_source_stamp"}
 STANDARD_LIBRARY_NAMES = {"_getframe", "_negative_number_matcher"}
 FLOOR = {name: floor for floor, room in enumerate(ROOMS) for name in room.split()}
 
@@ -72,7 +73,7 @@ def test_no_room_uses_the_private_names_of_another():
     for room in PACKAGE.iterdir():
         paths = list(room.rglob("*.py")) if room.is_dir() else [room] * (room.suffix == ".py")
         found = foreign_private_names(path.read_text(encoding="utf-8") for path in paths)
-        assert found <= STANDARD_LIBRARY_NAMES, room.name
+        assert found <= STANDARD_LIBRARY_NAMES | NUMBA_CACHE_NAMES, room.name
 
 
 def test_package_is_marked_as_typed():

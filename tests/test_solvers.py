@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from reference import (
+    BACKENDS,
     PROMISE,
     exact_coefficients,
     exact_image,
@@ -264,7 +265,7 @@ def test_solvers_share_one_model_when_the_support_is_left_open(angles, center):
     assert max(relative_error(image, images[0]) for image in images[1:]) < 1e-6
 
 
-@pytest.mark.parametrize("backend", ["numba", "c"])
+@pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("name", ["end view", "odd full turn off centre"])
 def test_circulant_solver_uses_tsay_ke_entries_when_asked(name, backend):
     sinogram, geometry = scan(EVEN_SCANS[name], 21)

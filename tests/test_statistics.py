@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from reference import HEAD, disc, kernel_of_width, noisy_scan, relative_error
+from reference import FALLBACK, HEAD, disc, kernel_of_width, noisy_scan, relative_error
 
 import fastkr
 from fastkr import diagnostics, phantoms
@@ -25,7 +25,7 @@ def plan():
 def generators(plan, points=None):
     layout = plan._engine.problem.layout
     points = layout.pixel_points(plan.geometry.n_detectors) if points is None else points
-    return plan.kernel.generators(layout.rays, points, "c")
+    return plan.kernel.generators(layout.rays, points, FALLBACK)
 
 
 @pytest.mark.parametrize("solver", ["dense", "iterative"])

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from reference import HEAD, PROMISE, exact_image, noisy_scan, relative_error
+from reference import FALLBACK, HEAD, PROMISE, exact_image, noisy_scan, relative_error
 
 import fastkr
 from fastkr import phantoms
@@ -92,7 +92,12 @@ def test_a_copied_plan_outlives_writing_into_its_file(tmp_path):
             {"dtype": "float64"},
         ),
         (fastkr.ParallelBeam(EVEN[:6], 20).with_object_radius(1.6), fastkr.Gaussian(50), 0, {}),
-        (fastkr.ParallelBeam(GOLDEN, 21, support=0.9), fastkr.Gaussian(50), 0.1, {"backend": "c"}),
+        (
+            fastkr.ParallelBeam(GOLDEN, 21, support=0.9),
+            fastkr.Gaussian(50),
+            0.1,
+            {"backend": FALLBACK},
+        ),
         (fastkr.ParallelBeam(GOLDEN, 21, 8.1), fastkr.Gaussian(50), 0.1, {"solver": "iterative"}),
     ],
 )

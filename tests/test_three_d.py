@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from chord_quadrature import ball_points, error, turn
+from reference import FALLBACK
 
 import fastkr
 from fastkr import Gaussian, Plan, Views
@@ -53,7 +54,7 @@ def test_transform_and_its_adjoint():
 @pytest.mark.parametrize("views", [square_views(7, 9), awkward_views()], ids=["square", "awkward"])
 @pytest.mark.parametrize("kernel", [Gaussian(0.3), GaussianSum([3, 25], [1, 0.2])], ids=type)
 def test_operator_and_preconditioner(views, kernel):
-    problem = Problem.of(views, kernel, 1e-3, np.dtype("float64"), "c")
+    problem = Problem.of(views, kernel, 1e-3, np.dtype("float64"), FALLBACK)
     operator = BallOperator(problem, BallOperator.prepare(problem, lambda done: None))
     matrix = fastkr.gram(views, kernel)
     vectors = np.random.default_rng(0).normal(size=(2, *views.shape))
@@ -69,7 +70,7 @@ def test_operator_and_preconditioner(views, kernel):
 @pytest.mark.parametrize("size", [1, 7, 10])
 def test_volume_equals_the_direct_sum(dtype, accuracy, size):
     views = awkward_views()
-    problem = Problem.of(views, Gaussian(20), 1e-5, np.dtype(dtype), "c")
+    problem = Problem.of(views, Gaussian(20), 1e-5, np.dtype(dtype), FALLBACK)
     alpha = Plan(views, Gaussian(20), 1e-5).fit(noisy_blobs(views, 0.02)[0]).coefficients
     fast, slow = np.ones((2, 1, size, size, size), dtype)
     BallImager(problem, size).render(alpha[None], fast)
@@ -94,7 +95,9 @@ def test_iterative_equals_dense(dtype, accuracy, threads, weighted, tmp_path):
 def test_a_large_volume_iterates_and_one_too_large_is_refused():
     views = square_views(60, 64)
     assert estimate(views, Gaussian(500), 1e-2).memory < 4e9
-    assert BallImager.pays(Problem.of(views, Gaussian(500), 1e-2, np.dtype("float32"), "c"), 64)
+    assert BallImager.pays(
+        Problem.of(views, Gaussian(500), 1e-2, np.dtype("float32"), FALLBACK), 64
+    )
     with pytest.raises(MemoryError):
         Plan(square_views(400, 64), Gaussian(1e7), 1e-2)
 

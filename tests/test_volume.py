@@ -145,7 +145,7 @@ def test_a_full_disk_keeps_the_old_output_and_the_progress(path, expected, tmp_p
 
     with monkeypatch.context() as patch:
         patch.setattr(FileWriter, "write", fill_up)
-        with pytest.raises(OSError, match=r"No space.*\n8 slices are kept"):
+        with pytest.raises(OSError, match=r"No space.*\n16 slices are kept"):
             reconstruct_volume(path, output, overwrite=True, threads=1, **MODEL)
     assert output.read_text() == "older"
     reconstruct_volume(path, output, resume=True, **MODEL)

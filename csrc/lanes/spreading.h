@@ -9,8 +9,9 @@
  * twice. The `rows` of a strip hold complex numbers for one slice, and pairs for a stack. */
 
 #define STRIP 16
-#define SORTED_COLUMNS 4 /* samples this near each other may come in any order */
-#define SAMPLES_AHEAD 6
+#define SAMPLES_AHEAD 12
+#define CHUNK 32 /* samples of one column that a stack spreads together */
+#define HELD (VECTOR_BYTES == 64 ? 8 : 4) /* cells that stay in the registers meanwhile */
 
 INLINE void NAMED(weigh)(const REAL *window, REAL place, REAL *weights) {
     UNROLL for (int i = 0; i < 2 * WIDTH; i += LANES) {
@@ -20,65 +21,115 @@ INLINE void NAMED(weigh)(const REAL *window, REAL place, REAL *weights) {
     }
 }
 
+/* The samples of one column are summed on their own, since a processor stalls on reading a vector
+ * that overlaps one it has just written. */
 INLINE void NAMED(spread)(int64_t start, int64_t stop, const REAL *places, const int32_t *cells,
                           const REAL *window, const REAL *values, REAL *strip, int64_t stride) {
-    REAL across[2 * WIDTH], down[2 * WIDTH], odd[LANES];
-    for (int i = 0; i < LANES; i++) odd[i] = (REAL)(i & 1);
-    const VECTOR imaginary = LOAD(odd), real = 1 - imaginary;
+    _Alignas(64) REAL across[2 * WIDTH], down[2 * WIDTH], sums[(STRIP + WIDTH) * 2 * WIDTH] = {0};
+    for (int i = 0; i < LANES; i++) across[i] = (REAL)(i & 1);
+    const VECTOR imaginary = LOAD(across), real = 1 - imaginary;
     for (int64_t p = start; p < stop; p++) {
         const REAL *place = places + 4 * p, *value = values + (cells[2 * p + 1] & ~1);
+        PREFETCH(values + cells[2 * MIN(p + SAMPLES_AHEAD, stop - 1) + 1]);
         const REAL im = value[1] * (REAL)(1 - 2 * (cells[2 * p + 1] & 1));
         const VECTOR both = real * (value[0] * place[2] - im * place[3]) +
                             imaginary * (value[0] * place[3] + im * place[2]);
-        REAL *corner = strip + (cells[2 * p] & (STRIP - 1)) * stride + 2 * (cells[2 * p] >> 4);
+        const int64_t column = cells[2 * p] >> 4;
+        REAL *own = sums + (cells[2 * p] & (STRIP - 1)) * 2 * WIDTH;
         NAMED(weigh)(window, place[0], across), NAMED(weigh)(window, place[1], down);
         for (int i = 0; i < 2 * WIDTH; i += LANES) {
             const VECTOR row = LOAD(across + i) * both;
             UNROLL for (int j = 0; j < WIDTH; j++)
-                STORE(corner + j * stride + i, LOAD(corner + j * stride + i) + row * down[2 * j]);
+                STORE(own + j * 2 * WIDTH + i, LOAD(own + j * 2 * WIDTH + i) + row * down[2 * j]);
         }
+        if (p + 1 < stop && cells[2 * p + 2] >> 4 == column) continue;
+        for (int j = 0; j < STRIP + WIDTH - 1; j++)
+            for (int i = 0; i < 2 * WIDTH; i += LANES) {
+                REAL *cell = strip + j * stride + 2 * column + i, *sum = sums + j * 2 * WIDTH + i;
+                STORE(cell, LOAD(cell) + LOAD(sum)), STORE(sum, ZEROS);
+            }
     }
 }
 
+/* Each sample leaves a vector to be summed, and LANES of them are summed at once. */
 INLINE void NAMED(gather)(int64_t start, int64_t stop, const REAL *places, const int32_t *cells,
                           const REAL *window, REAL *values, const REAL *strip, int64_t stride) {
-    REAL across[2 * WIDTH], down[2 * WIDTH];
-    for (int64_t p = start; p < stop; p++) {
-        const REAL *place = places + 4 * p;
-        const REAL *corner = strip + (cells[2 * p] & (STRIP - 1)) * stride + 2 * (cells[2 * p] >> 4);
-        REAL *value = values + (cells[2 * p + 1] & ~1), re = 0, im = 0;
-        NAMED(weigh)(window, place[0], across), NAMED(weigh)(window, place[1], down);
-        for (int i = 0; i < 2 * WIDTH; i += LANES) {
-            VECTOR sum = ZEROS;
-            UNROLL for (int j = 0; j < WIDTH; j++) sum += LOAD(corner + j * stride + i) * down[2 * j];
-            STORE(across + i, LOAD(across + i) * sum);
+    _Alignas(64) REAL across[2 * WIDTH], down[2 * WIDTH], tile[LANES * LANES] = {0}, sums[PAIR];
+    for (int64_t first = start; first < stop; first += LANES) {
+        const int64_t last = MIN(first + LANES, stop);
+        for (int64_t p = first; p < last; p++) {
+            const REAL *corner = strip + (cells[2 * p] & (STRIP - 1)) * stride + 2 * (cells[2 * p] >> 4);
+            VECTOR total = ZEROS;
+            PREFETCH(values + cells[2 * p + 1]);
+            NAMED(weigh)(window, places[4 * p], across), NAMED(weigh)(window, places[4 * p + 1], down);
+            for (int i = 0; i < 2 * WIDTH; i += LANES) {
+                VECTOR sum = ZEROS;
+                UNROLL for (int j = 0; j < WIDTH; j++) sum += LOAD(corner + j * stride + i) * down[2 * j];
+                total += LOAD(across + i) * sum;
+            }
+            STORE(tile + (p - first) * LANES, total);
         }
-        UNROLL for (int i = 0; i < WIDTH; i++) re += across[2 * i], im += across[2 * i + 1];
-        value[0] = re * place[2] + im * place[3];
-        value[1] = (im * place[2] - re * place[3]) * (REAL)(1 - 2 * (cells[2 * p + 1] & 1));
+        NAMED(transpose_tile)(tile, LANES, tile, LANES);
+        for (int part = 0; part < PAIR; part += LANES) {
+            VECTOR sum = ZEROS;
+            for (int i = part; i < LANES * LANES; i += PAIR) sum += LOAD(tile + i);
+            STORE(sums + part, sum);
+        }
+        for (int64_t p = first; p < last; p++) {
+            const REAL *place = places + 4 * p, re = sums[p - first], im = sums[LANES + p - first];
+            REAL *value = values + (cells[2 * p + 1] & ~1);
+            value[0] = re * place[2] + im * place[3];
+            value[1] = (im * place[2] - re * place[3]) * (REAL)(1 - 2 * (cells[2 * p + 1] & 1));
+        }
     }
 }
 
-/* Row r of the strip begins at rows[r]. */
+/* What a stack keeps of a sample: its pair, and its weights across and down. */
+#define KEPT (PAIR + 4 * WIDTH)
+
+/* Add to one row's WIDTH cells the samples whose bits are set in `reaching`. */
+INLINE void NAMED(add_to_row)(REAL *cell, int64_t row, uint32_t reaching, const REAL *kept,
+                              const int32_t *cells) {
+    for (int first = 0; first < WIDTH; first += HELD, cell += HELD * PAIR) {
+        VECTOR sums[2 * HELD];
+        UNROLL for (int i = 0; i < 2 * HELD; i++) sums[i] = LOAD(cell + i * LANES);
+        for (uint32_t left = reaching; left; left &= left - 1) {
+            const int k = __builtin_ctz(left);
+            const REAL *own = kept + k * KEPT, *across = own + PAIR + 2 * first;
+            const REAL down = own[PAIR + 2 * (WIDTH + row - (cells[2 * k] & (STRIP - 1)))];
+            const VECTOR re = LOAD(own) * down, im = LOAD(own + LANES) * down;
+            UNROLL for (int i = 0; i < 2 * HELD; i += 2)
+                sums[i] += re * across[i], sums[i + 1] += im * across[i];
+        }
+        UNROLL for (int i = 0; i < 2 * HELD; i++) STORE(cell + i * LANES, sums[i]);
+    }
+}
+
+/* Row r of the strip begins at rows[r]. Writing cells is what costs, so each row takes all of a
+ * column's samples at once. */
 INLINE void NAMED(spread_stack)(int64_t start, int64_t stop, const REAL *places,
                                 const int32_t *cells, const REAL *window, const REAL *values,
                                 REAL *strip, const int64_t *rows) {
-    REAL across[2 * WIDTH], down[2 * WIDTH];
-    for (int64_t p = start; p < stop; p++) {
-        const REAL *place = places + 4 * p, *value = values + (int64_t)(cells[2 * p + 1] >> 1) * PAIR;
-        const REAL *coming = values + (int64_t)(cells[2 * MIN(p + SAMPLES_AHEAD, stop - 1) + 1] >> 1) * PAIR;
-        PREFETCH(coming), PREFETCH(coming + LANES);
-        const VECTOR a = LOAD(value), b = LOAD(value + LANES) * (REAL)(1 - 2 * (cells[2 * p + 1] & 1));
-        const VECTOR re = a * place[2] - b * place[3], im = a * place[3] + b * place[2];
-        const int64_t *own = rows + (cells[2 * p] & (STRIP - 1)), column = (cells[2 * p] >> 4) * PAIR;
-        NAMED(weigh)(window, place[0], across), NAMED(weigh)(window, place[1], down);
-        for (int j = 0; j < WIDTH; j++) {
-            const VECTOR row_re = re * down[2 * j], row_im = im * down[2 * j];
-            REAL *cell = strip + own[j] + column;
-            UNROLL for (int i = 0; i < WIDTH; i++, cell += PAIR) {
-                STORE(cell, LOAD(cell) + row_re * across[2 * i]);
-                STORE(cell + LANES, LOAD(cell + LANES) + row_im * across[2 * i]);
-            }
+    _Alignas(64) REAL kept[CHUNK * KEPT];
+    for (int64_t first = start, p = start; first < stop; first = p) {
+        const int64_t column = cells[2 * first] >> 4;
+        uint32_t changes[STRIP + WIDTH] = {0}, reaching = 0;
+        for (; p < MIN(first + CHUNK, stop) && cells[2 * p] >> 4 == column; p++) {
+            const REAL *place = places + 4 * p, *value = values + (int64_t)(cells[2 * p + 1] >> 1) * PAIR;
+            const REAL *coming = values + (int64_t)(cells[2 * MIN(p + SAMPLES_AHEAD, stop - 1) + 1] >> 1) * PAIR;
+            const VECTOR a = LOAD(value), b = LOAD(value + LANES) * (REAL)(1 - 2 * (cells[2 * p + 1] & 1));
+            REAL *own = kept + (p - first) * KEPT;
+            PREFETCH(coming), PREFETCH(coming + LANES);
+            STORE(own, a * place[2] - b * place[3]), STORE(own + LANES, a * place[3] + b * place[2]);
+            NAMED(weigh)(window, place[0], own + PAIR);
+            NAMED(weigh)(window, place[1], own + PAIR + 2 * WIDTH);
+            changes[cells[2 * p] & (STRIP - 1)] ^= 1u << (p - first);
+            changes[(cells[2 * p] & (STRIP - 1)) + WIDTH] ^= 1u << (p - first);
+        }
+        for (int64_t r = 0; r < STRIP + WIDTH - 1; r++) {
+            REAL *cell = strip + rows[r] + column * PAIR;
+            PREFETCH(cell + (WIDTH + 2) * PAIR), PREFETCH(cell + (WIDTH + 2) * PAIR + LANES);
+            if ((reaching ^= changes[r])) NAMED(add_to_row)(cell, r, reaching, kept, cells + 2 * first);
         }
     }
 }
@@ -109,7 +160,7 @@ INLINE void NAMED(gather_stack)(int64_t start, int64_t stop, const REAL *places,
  * turns per pixel, with factors[f] and the value first + l · bins + sources[f] / 2, conjugated if
  * sources[f] is odd. Grid rows run along y. Since the image is real, half the plane is reflected.
  *
- * Each sample advances the one of `tally` that belongs to its strip and columns. With `fill`, it is
+ * Each sample advances the one of `tally` that belongs to its strip and column. With `fill`, it is
  * first written at that index. `offset` is from the image's centre to its middle pixel. */
 EXPORT void NAMED(place_samples)(const double *x, const double *y, int64_t lines,
                                  const double *radii, const double *factors, const int64_t *sources,
@@ -117,7 +168,7 @@ EXPORT void NAMED(place_samples)(const double *x, const double *y, int64_t lines
                                  int64_t side, int64_t *tally, int64_t fill, REAL *places,
                                  int32_t *cells) {
     const double turn = 6.283185307179586;
-    const int64_t runs = side / SORTED_COLUMNS + 1;
+    const int64_t runs = side + 1;
     for (int64_t line = 0; line < lines; line++) {
         for (int64_t f = 0; f < count; f++) {
             const double right = radii[f] * x[line], folded = right - rint(right);
@@ -125,7 +176,7 @@ EXPORT void NAMED(place_samples)(const double *x, const double *y, int64_t lines
             const double at_row = fabs(folded) * (double)side, at_column = (down - floor(down)) * (double)side;
             const int64_t row = (int64_t)ceil(at_row), shifted = (int64_t)ceil(at_column) - WIDTH / 2;
             const int64_t column = shifted < 0 ? shifted + side : shifted;
-            const int64_t p = tally[row / STRIP * runs + column / SORTED_COLUMNS]++;
+            const int64_t p = tally[row / STRIP * runs + column]++;
             if (!fill) continue;
             /* Alternating signs put the image in the middle of the transform's output. */
             double phase = offset * (down + sign * right) + (double)((row + column) & 1) / 2;

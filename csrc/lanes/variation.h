@@ -2,14 +2,18 @@
  *
  * Each square of 2 x 2 pixels has three Haar details: across, down and twist. A flow holds the dual
  * variable of each, as (rows + 1, 3, columns + 1), with a border of zeros where there is no square.
- */
+ *
+ * Each step follows one row behind the one before, so all of them work in the cache. A row in hand
+ * has seven planes of n numbers: the flow, its extrapolation, and the noisy image. */
 
-/* One row of the image that a flow stands for. `above` points at the squares above that row. */
+#define PLANES 7
+
+/* One row of the image that a flow stands for, from the squares above and below it. */
 INLINE void NAMED(image_row)(const REAL *restrict noisy, const REAL *restrict above,
-                             REAL *restrict image, int64_t columns, int64_t empty, REAL lowest) {
-    const int64_t n = columns + 1;
-    const REAL *below = above + 3 * n;
-    SIMD for (int64_t j = empty; j < columns - empty; j++) {
+                             const REAL *restrict below, REAL *restrict image, int64_t n,
+                             int64_t from, int64_t to, REAL lowest) {
+    const int64_t first = from / LANES * LANES, last = (to + LANES - 1) / LANES * LANES;
+    SIMD for (int64_t j = first; j < last; j++) {
         REAL across = (above[j] + below[j]) - (above[j + 1] + below[j + 1]);
         REAL down = (above[n + j] + above[n + j + 1]) - (below[n + j] + below[n + j + 1]);
         REAL twist =
@@ -17,48 +21,65 @@ INLINE void NAMED(image_row)(const REAL *restrict noisy, const REAL *restrict ab
         REAL value = noisy[j] - (REAL)0.5 * (across + down + twist);
         image[j] = value > lowest ? value : lowest;
     }
+    NAMED(clear)(image, from), NAMED(clear)(image + to, n - to);
 }
 
-/* A projected gradient step from `ahead` for one row of squares, then Nesterov's extrapolation. */
+/* A projected gradient step for one row of squares, then Nesterov's extrapolation. */
 INLINE void NAMED(flow_row)(const REAL *restrict top, const REAL *restrict bottom,
-                            REAL *restrict flow, REAL *restrict ahead, int64_t columns,
+                            REAL *restrict flow, int64_t n, int64_t from, int64_t to,
                             REAL threshold, REAL momentum) {
-    const int64_t n = columns + 1;
     /* The details are half of these sums, and their squared norm of 4 allows a step of 1/4. */
     const REAL step = (REAL)0.125;
-    SIMD for (int64_t j = 1; j < columns; j++) {
+    const int64_t first = from / LANES * LANES, last = to / LANES * LANES + LANES;
+    SIMD for (int64_t j = first; j < last; j++) {
         REAL upper = top[j] - top[j - 1], lower = bottom[j] - bottom[j - 1];
-        REAL across = ahead[j] + step * (upper + lower);
-        REAL down = ahead[n + j] + step * ((bottom[j] + bottom[j - 1]) - (top[j] + top[j - 1]));
-        REAL twist = ahead[2 * n + j] + step * (lower - upper);
+        REAL across = flow[3 * n + j] + step * (upper + lower);
+        REAL down = flow[4 * n + j] + step * ((bottom[j] + bottom[j - 1]) - (top[j] + top[j - 1]));
+        REAL twist = flow[5 * n + j] + step * (lower - upper);
         REAL cut = threshold / ROOT(across * across + down * down + twist * twist + (REAL)1e-30);
         REAL factor = cut < 1 ? cut : 1;
         across *= factor, down *= factor, twist *= factor;
-        ahead[j] = across + momentum * (across - flow[j]);
-        ahead[n + j] = down + momentum * (down - flow[n + j]);
-        ahead[2 * n + j] = twist + momentum * (twist - flow[2 * n + j]);
+        flow[3 * n + j] = across + momentum * (across - flow[j]);
+        flow[4 * n + j] = down + momentum * (down - flow[n + j]);
+        flow[5 * n + j] = twist + momentum * (twist - flow[2 * n + j]);
         flow[j] = across, flow[n + j] = down, flow[2 * n + j] = twist;
     }
 }
 
-/* Improve `flow` by some steps, and write its image, in which row i has empty[i] zeros at each end.
- * `ahead` is scratch of the flow's shape. */
-EXPORT void NAMED(flatten)(const REAL *noisy, const int64_t *empty, REAL *flow, REAL *ahead,
-                                  REAL *image, int64_t rows, int64_t columns, int64_t steps,
-                                  double threshold, double lowest) {
-    const int64_t stride = 3 * (columns + 1);
-    memcpy(ahead, flow, (size_t)((rows + 1) * stride) * sizeof(REAL));
-    memset(image, 0, (size_t)(rows * columns) * sizeof(REAL));
-    for (int64_t step = 0; step <= steps; step++) {
-        const REAL momentum = (REAL)step / (REAL)(step + 3);
-        const REAL *source = step < steps ? ahead : flow;
-        for (int64_t i = 0; i < rows; i++) {
-            REAL *row = image + i * columns;
-            NAMED(image_row)(noisy + i * columns, source + i * stride, row, columns, empty[i],
-                             (REAL)lowest);
-            if (i > 0 && step < steps)
-                NAMED(flow_row)(row - columns, row, flow + i * stride, ahead + i * stride, columns,
-                                (REAL)threshold, momentum);
+/* For the rows from start to stop, write `flow` improved by some steps, and its image, in which
+ * row i has empty[i] zeros at each end. `scratch` is (steps + 2) · (PLANES + 2) planes of n numbers,
+ * where n is whole vectors, and at least two vectors more than the columns. */
+EXPORT void NAMED(flatten)(int64_t start, int64_t stop, const REAL *noisy, const int64_t *empty,
+                           const REAL *flow, REAL *improved, REAL *image, int64_t rows,
+                           int64_t columns, int64_t steps, double threshold, double lowest,
+                           REAL *scratch, int64_t n) {
+    /* A step carries news one row, so a band with this margin needs nothing from the others. */
+    const int64_t low = MAX(start - steps - 1, 0), high = MIN(stop + steps + 1, rows);
+    const int64_t held = steps + 2, width = columns + 1;
+    REAL *pictures = scratch + held * PLANES * n;
+    NAMED(clear)(scratch, held * (PLANES + 2) * n);
+    for (int64_t front = low; front <= high + steps; front++) {
+        REAL *own = scratch + front % held * PLANES * n;
+        for (int plane = 0; plane < 6 && front <= high; plane++)
+            NAMED(copy)(own + plane * n, flow + (3 * front + plane % 3) * width, width);
+        if (front < high) NAMED(copy)(own + 6 * n, noisy + front * columns, columns);
+        for (int64_t step = MAX(front - high, 0); step <= MIN(steps, front - low - 1); step++) {
+            const int64_t i = front - 1 - step, source = step < steps ? 3 * n : 0;
+            REAL *above = scratch + i % held * PLANES * n, *row = pictures + (2 * step + (i & 1)) * n;
+            const REAL *below = scratch + (i + 1) % held * PLANES * n;
+            NAMED(image_row)(above + 6 * n, above + source, below + source, row, n, empty[i],
+                             MAX(columns - empty[i], empty[i]), (REAL)lowest);
+            if (step < steps && i > low) {
+                const int64_t edge = MIN(empty[i - 1], empty[i]);
+                NAMED(flow_row)(row + (i & 1 ? -n : n), row, above, n, edge, columns - edge,
+                                (REAL)threshold, (REAL)step / (REAL)(step + 3));
+                for (REAL *plane = above; plane < above + 6 * n; plane += n)
+                    plane[0] = plane[columns] = 0;
+            } else if (step == steps && i >= start && i < stop) {
+                NAMED(copy)(image + i * columns, row, columns);
+                for (int plane = 0; plane < 3; plane++)
+                    NAMED(copy)(improved + (3 * i + plane) * width, above + plane * n, width);
+            }
         }
     }
 }

@@ -1,7 +1,6 @@
 """Run a compiled loop of either back end, once its arguments fit the table of signatures."""
 
 import ctypes
-import math
 import operator
 from collections.abc import Callable
 from functools import cache
@@ -13,9 +12,13 @@ from numpy.typing import DTypeLike
 from fastkr.backends import native
 from fastkr.backends.select import resolve_backend
 from fastkr.backends.signatures import SIGNATURES, Array, Signature
+from fastkr.backends.workspace import aligned_empty
 
 _C_SCALARS: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double}
-_LINE_BYTES = 64
+_PRECISIONS = {
+    np.dtype(np.float32): ("float32", np.dtype(np.complex64)),
+    np.dtype(np.float64): ("float64", np.dtype(np.complex128)),
+}
 
 
 def _in_c(name: str, signature: Signature, precision: str, width: int) -> Callable[..., Any]:
@@ -85,25 +88,17 @@ class _Loop:
 _bound = cache(_Loop)
 
 
-def aligned_empty(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """On a cache line's edge, so that no vector straddles two."""
-    size = math.prod(np.atleast_1d(shape).tolist()) * np.dtype(dtype).itemsize
-    room = np.empty(size + _LINE_BYTES, np.uint8)
-    start = -room.ctypes.data % _LINE_BYTES
-    return room[start : start + size].view(dtype).reshape(shape)
-
-
 class Loops:
     """The loops of one back end in one precision."""
 
     def __init__(self, backend: str, dtype: DTypeLike = np.float64) -> None:
         self.backend, self.dtype = resolve_backend(backend), np.dtype(dtype)
-        self.complex_dtype = np.result_type(self.dtype, np.complex64)
+        precision, self.complex_dtype = _PRECISIONS[self.dtype]
         if self.backend == "c":
             width = native.vector_bytes()
         else:
             from fastkr.backends.loops.intrinsics import VECTOR_BYTES as width
-        self._key = self.dtype.name, self.backend, width
+        self._key = precision, self.backend, width
         self.lanes = width // self.dtype.itemsize
 
     def run(self, name: str, *arguments: Any) -> Any:

@@ -12,7 +12,7 @@ from fastkr.backends.calls import Loops
 from fastkr.backends.lanes import smooth_length, transform
 from fastkr.backends.threads import active_threads, parallel_map, parallel_slices
 
-_STRIP, _SORTED_COLUMNS = 16, 4  # as in csrc/lanes/spreading.h
+_STRIP = 16  # as in csrc/lanes/spreading.h
 _LEAST_SAMPLES_PER_THREAD = 20_000
 _MOST_SINGLE_SHARE = 0.35  # of the lanes: so many slices alone take as long as a full stack
 _SAMPLES_PER_CELL = 1 / 4  # that cost as much to spread as a cell does to transform
@@ -109,7 +109,7 @@ class Gridder:
         count = sum(len(each.x) * len(each.radii) for each in lines)
         self._places, self._cells = self.loops.empty(count, 4), np.empty((count, 2), np.int32)
         shares = max(1, min(active_threads(), count // _LEAST_SAMPLES_PER_THREAD))
-        tallies = np.zeros((shares, self._strips * (self.side // _SORTED_COLUMNS + 1)), np.int64)
+        tallies = np.zeros((shares, self._strips * (self.side + 1)), np.int64)
         offset = self.size // 2 - (self.size - 1) / 2
 
         def visit(share: int, fill: bool) -> None:

@@ -11,12 +11,13 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import llvmlite.binding
 import numba
 import numpy as np
 from numba.core import event
 
 from fastkr.backends import native
-from fastkr.backends.loops.intrinsics import Pointer
+from fastkr.backends.loops.intrinsics import Pointer, external
 from fastkr.backends.select import forked
 from fastkr.backends.signatures import SIGNATURES, Array, Signature
 from fastkr.backends.threads import active_threads, parallel_map
@@ -58,6 +59,41 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, **_INNER)(function)
 
 
+_shared_loops: list[tuple[Any, tuple[Any, ...]]] = []
+
+
+def _symbol(loop: Any, element: Any) -> str:
+    return f"fastkr_{loop.__name__}_{element}"
+
+
+def _types(kinds: tuple[Any, ...], element: Any) -> tuple[Any, ...]:
+    known = {"reals": Pointer(element), "indices": Pointer(numba.int64), "int": numba.int64}
+    return tuple(known[kind] for kind in kinds)
+
+
+def shared(*kinds: str) -> Callable[[Callable[..., Any]], Any]:
+    """A large subroutine, compiled once and called by its symbol. Numba would otherwise optimise
+    it again in every caller. Each argument is of the kind "reals", "indices" or "int"."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        loop = compiled()(function)
+        _shared_loops.append((loop, kinds))
+        return external(function, lambda types: _symbol(loop, types[kinds.index("reals")].dtype))
+
+    return decorate
+
+
+@cache
+def _link(loop: Any, kinds: tuple[str, ...], precision: str) -> None:
+    element = getattr(numba, precision)
+    loop.compile(types := _types(kinds, element))
+    llvmlite.binding.add_symbol(_symbol(loop, element), _c_address(loop.overloads[types]))
+
+
+def _c_address(result: Any) -> int:
+    return int(result.library.get_pointer_to_function(result.fndesc.llvm_cfunc_wrapper_name))
+
+
 class _Announcer(event.Listener):
     said = False
 
@@ -81,6 +117,8 @@ def _compiled_for(name: str, signature: Signature, precision: str) -> Any:
     loop = getattr(import_module(f"fastkr.backends.loops.{signature.twin}"), name)
     types = tuple(map(numba_type, signature.arguments.values()))
     with event.install_listener("numba:compile", _Announcer()):
+        for each in _shared_loops if signature.in_lanes else ():
+            _link(*each, precision)
         loop.compile(types)
     return loop.overloads[types]
 
@@ -95,8 +133,7 @@ def address_of(name: str) -> int:
     """Where a function is in C, or else its twin. Loops take it as an argument, to be cacheable."""
     if native.is_built():
         return ctypes.cast(getattr(native.library(), name), ctypes.c_void_p).value or 0
-    twin = _compiled_for(name, SIGNATURES[name], "float64")
-    return int(twin.library.get_pointer_to_function(twin.fndesc.llvm_cfunc_wrapper_name))
+    return _c_address(_compiled_for(name, SIGNATURES[name], "float64"))
 
 
 @cache

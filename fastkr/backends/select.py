@@ -34,6 +34,8 @@ def forked() -> bool:
 
 def _why_no_numba() -> Exception | None:
     global _numba_failure
+    if "fastkr.backends.jit" in sys.modules and sys.modules.get("numba") is not None:
+        return None
     # A broken install can fail slowly, and differently the second time: try it once.
     if _numba_failure is None or sys.modules.get("numba") is not None:
         try:

@@ -151,8 +151,9 @@ SIGNATURES = {
     "grid_columns": _columns(_REALS, _REALS_OUT),
     "grid_columns_adjoint": _columns(_REALS_OUT, _REALS),
     "flatten": _in_lanes(
-        "variation", noisy=_REALS, empty=_INDICES, flow=_REALS_OUT, ahead=_REALS_OUT,
-        image=_REALS_OUT, rows=int, columns=int, steps=int, threshold=float, lowest=float,
+        "variation", start=int, stop=int, noisy=_REALS, empty=_INDICES, flow=_REALS,
+        improved=_REALS_OUT, image=_REALS_OUT, rows=int, columns=int, steps=int, threshold=float,
+        lowest=float, scratch=_REALS_OUT, n=int,
     ),
 }
 # fmt: on

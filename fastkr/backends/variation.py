@@ -5,7 +5,7 @@ import numpy as np
 from fastkr.backends.calls import Loops
 from fastkr.backends.threads import parallel_slices
 
-_PIXELS_PER_BAND = 70_000
+_PLANES_PER_ROW = 9  # of scratch, as in csrc/lanes/variation.h
 
 
 class Flattener:
@@ -24,26 +24,19 @@ class Flattener:
         self._backend = backend
         self._empty = (np.count_nonzero(~inside, axis=1).astype(np.int64) + 1) // 2
         self._steps, self._numbers = steps, (float(threshold), float(lowest))
-        self._flow: np.ndarray | None = None
+        self._flows: list[np.ndarray] = []
 
     def __call__(self, noisy: np.ndarray) -> np.ndarray:
         (rows, columns), loops = noisy.shape, Loops(self._backend, noisy.dtype)
-        flow = (
-            np.zeros((rows + 1, 3, columns + 1), noisy.dtype) if self._flow is None else self._flow
-        )
-        image, improved = np.empty_like(noisy), np.empty_like(flow)
-        # A step carries news one row, so a band with this margin needs nothing from the others.
-        margin = self._steps + 1
+        if not self._flows:
+            self._flows = [np.zeros((rows + 1, 3, columns + 1), noisy.dtype) for _ in range(2)]
+        image, stride = loops.empty(rows, columns), (columns // loops.lanes + 3) * loops.lanes
+        fixed = noisy, self._empty, *self._flows, image, rows, columns, self._steps, *self._numbers
 
         def work(band: slice) -> None:
-            wide = slice(max(0, band.start - margin), min(rows, band.stop + margin))
-            own, result = flow[wide.start : wide.stop + 1].copy(), np.empty_like(noisy[wide])
-            arrays = noisy[wide], self._empty[wide], own, np.empty_like(own), result
-            loops.run("flatten", *arrays, *result.shape, self._steps, *self._numbers)
-            kept = slice(band.start - wide.start, band.stop - wide.start)
-            image[band], improved[band] = result[kept], own[kept]
+            scratch = loops.empty(self._steps + 2, _PLANES_PER_ROW, stride)
+            loops.run("flatten", band.start, band.stop, *fixed, scratch, stride)
 
-        parallel_slices(work, rows, max(8 * margin, _PIXELS_PER_BAND // columns), 4 * margin)
-        improved[-1] = 0
-        self._flow = improved
+        parallel_slices(work, rows, least=4 * (self._steps + 1))
+        self._flows.reverse()
         return image

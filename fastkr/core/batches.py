@@ -5,6 +5,7 @@ from typing import TypeVar
 
 from fastkr._checks import free_memory
 from fastkr.backends.threads import active_threads, parallel_map
+from fastkr.backends.workspace import recycling
 
 Result = TypeVar("Result")
 
@@ -16,7 +17,8 @@ def in_batches(
 ) -> list[Result]:
     """A batch to each thread scales best. Large ones, and those left over, are shared instead."""
     if slices == 1:
-        return [work(slice(0, 1))]
+        with recycling():
+            return [work(slice(0, 1))]
     need = min(batch, slices) * slice_bytes
     room = _MOST_BYTES_IN_HAND if need < 1e7 else free_memory() / 2
     if need > room or slices <= batch // 3:  # slices on their own are then as quick
@@ -24,4 +26,5 @@ def in_batches(
     at_once = int(max(1, min(min(room, _MOST_BYTES_IN_HAND) // need, active_threads())))
     batches = [slice(first, first + batch) for first in range(0, slices, batch)]
     waves = (batches[first : first + at_once] for first in range(0, len(batches), at_once))
-    return [result for wave in waves for result in parallel_map(work, wave)]
+    with recycling():
+        return [result for wave in waves for result in parallel_map(work, wave)]

@@ -7,6 +7,8 @@ import numpy as np
 
 from fastkr._checks import positive_integer
 from fastkr._inputs import clean, require_images_fit
+from fastkr.backends.threads import active_threads
+from fastkr.backends.workspace import aligned_empty
 from fastkr.core.batches import in_batches
 from fastkr.geometry.base import Geometry
 from fastkr.imaging.routes import Imager, choose_imager
@@ -56,10 +58,9 @@ class Engine:
             return self._imagers[size]
 
     def to_model(self, stack: np.ndarray, weights: np.ndarray | None) -> ModelData:
-        layout = self.problem.layout
-        data, weights, scales, missing = clean(
-            stack, weights, self.problem.working_dtype, layout.unit
-        )
+        layout, dtype = self.problem.layout, self.problem.working_dtype
+        room = aligned_empty(stack.shape, dtype)
+        data, weights, scales, missing = clean(stack, weights, dtype, layout.unit, room)
         return ModelData(*layout.to_model(data, weights, self.problem.backend), scales, missing)
 
     def _solver_for(self, seen: np.ndarray, scale: float, slices: int) -> Solver:
@@ -127,5 +128,7 @@ class Engine:
 
         rays, imager = self.problem.layout.rays.count, self.imager(out.shape[-1])
         batch = max(imager.batch, min(self.solver.batch, _RAYS_PER_BATCH // rays))
+        if self.solver.iterates:  # whose work is hard to share, and far outweighs imaging
+            batch = min(batch, -(-len(stack) // active_threads()))
         each = self.problem.working_dtype.itemsize * _COPIES_IN_HAND * (rays + out[0].size)
         return sum(in_batches(work, len(stack), batch, each))

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from fastkr.backends.calls import Loops
+from fastkr.backends.workspace import aligned_empty
 from fastkr.geometry.base import Layout
 from fastkr.geometry.rays import Rays
 from fastkr.geometry.rebinning import Rebinning
@@ -91,7 +92,7 @@ class PlanarLayout(Layout):
         width = len(self.mesh)
         if self.lead == 0 and width == columns.shape[-1]:
             return columns
-        result = np.empty((*columns.shape[:-1], width), columns.dtype)
+        result = aligned_empty((*columns.shape[:-1], width), columns.dtype)
         own = self.measured
         result[..., : own.start] = result[..., own.stop :] = beyond
         result[..., own] = columns[..., own.start - self.lead : own.stop - self.lead]

@@ -28,6 +28,8 @@ _UPDATE_SHARE = 0.3
 _CHEAP_RANK = 128
 # Of the promised accuracy: what compressing an inverse may cost it, and each term left out.
 _COMPRESSION_SHARE, _TERM_SHARE = 0.2, 0.25
+# Where W may be overstated, so many modes share the largest of their blocks: a slice's fill a tile.
+_MODES_PER_BOUND = 24
 # The blocks that one thread inverts between reports of progress.
 _WAVE_BYTES = 1 << 25
 
@@ -125,18 +127,21 @@ def series_groups(
     """Modes two apart differ by a few terms of the series, so most inverses are cheap updates."""
     series = problem.series(mesh, scales)
     degrees, size = series.u.shape
-    length = modes_per_group(period, degrees, size)
+    length = _MODES_PER_BOUND if problem.may_overstate else modes_per_group(period, degrees, size)
     tasks = []
     for top in (period // 2, period // 2 - 1):
         held = np.zeros(degrees)
         for index, modes in enumerate(_runs(problem, period, top, length)):
-            weights = period * _multiplicities(modes[:1], period, degrees)[0]
+            bounded = modes if problem.may_overstate else modes[:1]
+            weights = period * _multiplicities(bounded, period, degrees).max(axis=0)
             tasks.append((modes, weights - held, index == 0))
             held = weights
 
     def build(task: tuple[np.ndarray, np.ndarray]) -> Group:
         modes, block = task
         changes = period * np.diff(_multiplicities(modes, period, degrees), axis=0)
+        if problem.may_overstate:
+            changes[:] = 0
         condition = problem.eigenvalue(modes[-1] / problem.layout.rays.radius) / problem.nu
         tolerance = _tolerance(problem, condition)
         negligible = _TERM_SHARE * tolerance * penalty

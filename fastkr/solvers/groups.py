@@ -17,6 +17,7 @@ from fastkr.backends.calls import Loops
 from fastkr.backends.threads import parallel_slices
 
 TILE_VECTORS = 3  # as in csrc/lanes/blocks.h
+_LEAST_TILES_PER_THREAD = 4
 _LARGEST_LEAF = 72  # ranks are near 16, so halving a smaller square saves nothing
 _PROBES, _SPARE_PROBES = 32, 6  # random vectors that find a block's range, and their surplus
 _SUBNORMAL_SHARE = 1e-15  # of the largest entry: smaller ones would slow every float32 product
@@ -146,7 +147,10 @@ def _apply(
         start, stop = tiles.start * tile, min(tiles.stop * tile, len(rows))
         loops.run("apply_group", start, stop, *fixed, loops.empty(group["places"] + rank, tile))
 
-    parallel_slices(work, -(-len(rows) // tile), least=4)
+    if (tiles := -(-len(rows) // tile)) < 2 * _LEAST_TILES_PER_THREAD:
+        work(slice(0, tiles))
+    else:
+        parallel_slices(work, tiles, least=_LEAST_TILES_PER_THREAD)
 
 
 def apply_group(group: Group, modes: np.ndarray, backend: str) -> None:

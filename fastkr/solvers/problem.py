@@ -52,6 +52,11 @@ class Problem:
         return self if skewed is None else replace(self, layout=skewed.straightened)
 
     @property
+    def may_overstate(self) -> bool:
+        """Whether a larger matrix that is quicker to solve may stand for W."""
+        return False
+
+    @property
     def accuracy(self) -> float:
         """The promised relative error of an image."""
         return 1e-3 if self.dtype == np.float32 else 1e-6

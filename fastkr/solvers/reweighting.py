@@ -126,7 +126,7 @@ def solve_reweighted(
             for part in parts:
                 some = np.ix_(part.slices, np.arange(data.shape[1]), part.columns)
                 few = [array[some].astype(np.float64) for array in (alpha, change, weights)]
-                searches = [_Search(*own, nu, part) for own in zip(*few, strict=True)]
+                searches = [_Search(a, z, w, nu, part) for a, z, w in zip(*few, strict=True)]
                 _search(part.solve, searches, few[0][0], tolerances[part.slices])
                 change[some] = few[1]
             alpha = solve(data - change)

@@ -10,6 +10,7 @@ import numpy as np
 
 from fastkr import _checks as checks
 from fastkr._version import __version__
+from fastkr.backends.select import resolve_backend
 from fastkr.options import Values
 from fastkr.prep.alignment import Alignment
 from fastkr.prep.source import Transposing
@@ -19,8 +20,8 @@ from fastkr.priors.base import Reconstructor
 from fastkr.recipe.recipe import Recipe, as_json
 
 _SLABS_IN_FLIGHT = 4  # one being read, one written, and one on each side of the reconstruction
-_RAYS_PER_THREAD = 1_500_000
-_SLICES_PER_THREAD = (4, 8)  # fewer waste the solver's batches, and more gain nothing
+_SLICES_IN_LANES = 16  # fewer waste the widest vectors, and more for a thread gain nothing
+_MOST_RAYS_IN_SLAB = 50_000_000  # beyond this the threads share one batch
 
 
 def chosen_rows(rows: slice | None, count: int) -> range:
@@ -58,8 +59,8 @@ def slab_size(stored: Stored, shape: Shape, size: int, threads: int) -> tuple[in
     raw = stored.row_bytes * stored.shape[2] // width
     each = _SLABS_IN_FLIGHT * (raw + 4 * (views * width + size**2))
     checks.require_memory(each, f"a slice of {size} × {size}", "give --bin, or a smaller --size")
-    for_a_thread = int(np.clip(_RAYS_PER_THREAD // (views * width), *_SLICES_PER_THREAD))
-    slices = int(max(1, min(for_a_thread * threads, slices, checks.free_memory() / 4 / each)))
+    batches = int(np.clip(_MOST_RAYS_IN_SLAB // (_SLICES_IN_LANES * views * width), 1, threads))
+    slices = int(max(1, min(_SLICES_IN_LANES * batches, slices, checks.free_memory() / 4 / each)))
     return slices, slices * each
 
 
@@ -97,6 +98,11 @@ class Task:
     @property
     def solver(self) -> str:
         return self.recipe.prior.estimate(self.recipe.job(len(self.slices))).solver
+
+    @property
+    def backend(self) -> str:
+        """The one that `build` would take in this process."""
+        return resolve_backend(self.recipe.job(len(self.slices)).backend)
 
     def build(self, progress: Callable[[float], object] | None = None) -> Reconstructor:
         return self.recipe.build(len(self.slices), progress)

@@ -1,5 +1,6 @@
 """What makes the slabs of a run, and the plainest such thing: this process."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -83,6 +84,7 @@ class ThisProcess:
                 work.report_slices(0)
 
         work.unpack()
+        logging.getLogger("fastkr").info("back end: %s", work.task.backend)
         reconstructor, made, missing = work.task.build(planning), 0, 0
         with ThreadPoolExecutor(2, thread_name_prefix="fastkr-files") as files:
             written: Future[None] | None = None

@@ -1,6 +1,6 @@
 """Complex FFTs side by side, one in each lane."""
 
-from fastkr.backends.jit import inlined, subroutine
+from fastkr.backends.jit import inlined, shared, subroutine
 from fastkr.backends.loops.intrinsics import Indices, Lanes, Reals, copy, lanes, load, store
 
 _ORDER = 32
@@ -104,7 +104,7 @@ def _run_pass(
         _split_runs(2, span, first, count, plan, roots, work, out)
 
 
-@subroutine
+@shared("indices", "reals", "reals", "reals")
 def transform(plan: Indices, roots: Reals, work: Reals, out: Reals) -> None:
     length = block = plan[0]
     wide_passes = 0

@@ -6,6 +6,7 @@ wide as the processor's registers.
 
 import operator
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import llvmlite.binding
@@ -28,6 +29,7 @@ Indices = Any
 Lanes = Any
 
 _LOCAL_BYTES = 1024  # a tile of the widest vectors
+_LARGE_LOCAL_BYTES = 20480  # a chunk of samples with their windows, in float64
 _INT32 = ir.IntType(32)
 _FUSED = ("contract",)
 
@@ -135,6 +137,22 @@ def _primitive(result: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any
     return decorate
 
 
+def external(like: Callable[..., None], symbol: Callable[[Any], str]) -> Any:
+    """Calls a function `like` that one, whose symbol follows from the arguments' types."""
+
+    def emit(context: Any, builder: Any, signature: Any, *values: Any) -> None:
+        arguments = [
+            value if isinstance(kind, Pointer) else context.cast(builder, value, kind, types.int64)
+            for value, kind in zip(values, signature.args, strict=True)
+        ]
+        kind = ir.FunctionType(cgutils.voidptr_t, [each.type for each in arguments])
+        function = cgutils.get_or_insert_function(builder.module, kind, symbol(signature.args))
+        builder.call(function, arguments)
+
+    emit.__name__ = like.__name__
+    return _primitive(wraps(like)(lambda *arguments: types.none))(emit)
+
+
 def _vector_at(context: Any, builder: Any, kind: Pointer, p: Any) -> Any:
     return builder.bitcast(p, context.get_value_type(Vector(kind.dtype)).as_pointer())
 
@@ -155,12 +173,28 @@ def real(context: Any, builder: Any, signature: Any, p: Any, value: Any) -> Any:
     return context.cast(builder, value, signature.args[1], signature.return_type)
 
 
+def _on_stack(builder: Any, like: Any, size: int) -> Any:
+    # Numba's own helper clears the room byte by byte, which takes LLVM minutes to simplify.
+    with builder.goto_entry_block():
+        room = builder.alloca(ir.ArrayType(ir.IntType(8), size))
+    room.align = 64
+    return builder.bitcast(room, like.type)
+
+
 @_primitive(lambda p: p)
 def local(context: Any, builder: Any, signature: Any, p: Any) -> Any:
     """Room on the stack for a tile of numbers like those that `p` points to."""
-    room = cgutils.alloca_once(builder, ir.ArrayType(ir.IntType(8), _LOCAL_BYTES))
-    room.align = 64
-    return builder.bitcast(room, p.type)
+    return _on_stack(builder, p, _LOCAL_BYTES)
+
+
+@_primitive(lambda p: p)
+def large_local(context: Any, builder: Any, signature: Any, p: Any) -> Any:
+    return _on_stack(builder, p, _LARGE_LOCAL_BYTES)
+
+
+@_primitive(lambda bits: bits)
+def lowest_bit(context: Any, builder: Any, signature: Any, bits: Any) -> Any:
+    return builder.cttz(bits, cgutils.true_bit)
 
 
 @_primitive(lambda p: Vector(p.dtype))

@@ -6,21 +6,30 @@ import numpy as np
 
 from fastkr.backends.jit import compiled, inlined, subroutine
 from fastkr.backends.loops.intrinsics import (
+    VECTOR_BYTES,
     Indices,
+    Lanes,
     Reals,
+    clear,
     item_bytes,
     lanes,
+    large_local,
     load,
     local,
+    lowest_bit,
     prefetch,
     real,
     store,
+    transpose_tile,
     zeros,
 )
 
 STRIP = 16
-_SORTED_COLUMNS = 4
-_SAMPLES_AHEAD = 6
+_SAMPLES_AHEAD = 12
+_CHUNK = 32
+_HELD = 8 if VECTOR_BYTES == 64 else 4
+
+Cells = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
 @inlined
@@ -45,21 +54,30 @@ def spread(
     strip: Reals, stride: int,
 ) -> None:  # fmt: skip
     n, width, across, down = lanes(strip), window_width(strip), local(strip), local(strip)
+    sums = large_local(strip)
+    clear(sums, (STRIP + width) * 2 * width)
     for i in range(n):
         across[i], down[i] = 1 - (i & 1), i & 1
     even, odd = load(across), load(down)
     for p in range(start, stop):
         place, cell, source = places + 4 * p, cells[2 * p], cells[2 * p + 1]
+        prefetch(values + cells[2 * min(p + _SAMPLES_AHEAD, stop - 1) + 1])
         re, im = values[source & ~1], values[source | 1] * real(strip, 1 - 2 * (source & 1))
         both = even * (re * place[2] - im * place[3]) + odd * (re * place[3] + im * place[2])
-        corner = strip + ((cell & (STRIP - 1)) * stride + 2 * (cell >> 4))
         _weigh(window, place[0], across)
         _weigh(window, place[1], down)
         for v in range(2 * width // n):
             row = load(across + v * n) * both
             for j in range(width):
-                own = corner + (j * stride + v * n)
+                own = sums + (((cell & (STRIP - 1)) + j) * 2 * width + v * n)
                 store(own, load(own) + row * down[2 * j])
+        if p + 1 < stop and cells[2 * p + 2] >> 4 == cell >> 4:
+            continue
+        for j in range(STRIP + width - 1):
+            for v in range(2 * width // n):
+                own, total = strip + (j * stride + 2 * (cell >> 4)), sums + j * 2 * width
+                store(own + v * n, load(own + v * n) + load(total + v * n))
+                store(total + v * n, zeros(strip))
 
 
 @subroutine
@@ -68,21 +86,76 @@ def gather(
     strip: Reals, stride: int,
 ) -> None:  # fmt: skip
     n, width, across, down = lanes(strip), window_width(strip), local(strip), local(strip)
-    for p in range(start, stop):
-        place, cell, source = places + 4 * p, cells[2 * p], cells[2 * p + 1]
-        corner = strip + ((cell & (STRIP - 1)) * stride + 2 * (cell >> 4))
-        _weigh(window, place[0], across)
-        _weigh(window, place[1], down)
-        for v in range(2 * width // n):
+    tile, sums = local(strip), local(strip)
+    clear(tile, n * n)
+    for first in range(start, stop, n):
+        last = min(first + n, stop)
+        for p in range(first, last):
+            corner = strip + ((cells[2 * p] & (STRIP - 1)) * stride + 2 * (cells[2 * p] >> 4))
             total = zeros(strip)
-            for j in range(width):
-                total += load(corner + (j * stride + v * n)) * down[2 * j]
-            store(across + v * n, load(across + v * n) * total)
-        re, im = across[0], across[1]
-        for i in range(1, width):
-            re, im = re + across[2 * i], im + across[2 * i + 1]
-        values[source & ~1] = re * place[2] + im * place[3]
-        values[source | 1] = (im * place[2] - re * place[3]) * real(strip, 1 - 2 * (source & 1))
+            prefetch(values + cells[2 * p + 1])
+            _weigh(window, places[4 * p], across)
+            _weigh(window, places[4 * p + 1], down)
+            for v in range(2 * width // n):
+                column = zeros(strip)
+                for j in range(width):
+                    column += load(corner + (j * stride + v * n)) * down[2 * j]
+                total += load(across + v * n) * column
+            store(tile + (p - first) * n, total)
+        transpose_tile(tile, n, tile, n)
+        for part in range(2):
+            total = zeros(strip)
+            for i in range(n // 2):
+                total += load(tile + (2 * i + part) * n)
+            store(sums + part * n, total)
+        for p in range(first, last):
+            place, source = places + 4 * p, cells[2 * p + 1]
+            re, im, sign = sums[p - first], sums[n + p - first], real(strip, 1 - 2 * (source & 1))
+            values[source & ~1] = re * place[2] + im * place[3]
+            values[source | 1] = (im * place[2] - re * place[3]) * sign
+
+
+@inlined
+def _load_cells(p: Reals) -> Cells:
+    pair = 2 * lanes(p)
+    return load(p), load(p + pair), load(p + 2 * pair), load(p + 3 * pair)
+
+
+@inlined
+def _store_cells(p: Reals, sums: Cells) -> None:
+    pair = 2 * lanes(p)
+    store(p, sums[0])
+    store(p + pair, sums[1])
+    store(p + 2 * pair, sums[2])
+    store(p + 3 * pair, sums[3])
+
+
+@inlined
+def _added(sums: Cells, x: Lanes, by: Reals) -> Cells:
+    return sums[0] + x * by[0], sums[1] + x * by[2], sums[2] + x * by[4], sums[3] + x * by[6]
+
+
+@inlined
+def _add_to_row(cell: Reals, row: int, reaching: int, kept: Reals, cells: Indices) -> None:
+    n, width = lanes(cell), window_width(cell)
+    for block in range(width // _HELD):
+        near, left = cell + block * _HELD * 2 * n, reaching
+        far = near + (_HELD - 4) * 2 * n  # the same cells, and never stored, if only four are held
+        a, b = _load_cells(near), _load_cells(near + n)
+        c, d = _load_cells(far), _load_cells(far + n)
+        while left:
+            k = lowest_bit(left)
+            left &= left - 1
+            own = kept + k * (2 * n + 4 * width)
+            down = own[2 * (n + width + row - (cells[2 * k] & (STRIP - 1)))]
+            re, im, across = load(own) * down, load(own + n) * down, own + 2 * (n + block * _HELD)
+            a, b = _added(a, re, across), _added(b, im, across)
+            c, d = _added(c, re, across + 8), _added(d, im, across + 8)
+        _store_cells(near, a)
+        _store_cells(near + n, b)
+        if _HELD > 4:
+            _store_cells(far, c)
+            _store_cells(far + n, d)
 
 
 @subroutine
@@ -90,24 +163,32 @@ def spread_stack(
     start: int, stop: int, places: Reals, cells: Indices, window: Reals, values: Reals,
     strip: Reals, rows: Indices,
 ) -> None:  # fmt: skip
-    n, width, across, down = lanes(strip), window_width(strip), local(strip), local(strip)
-    for p in range(start, stop):
-        place, cell, source = places + 4 * p, cells[2 * p], cells[2 * p + 1]
-        value = values + (source >> 1) * 2 * n
-        coming = values + (cells[2 * min(p + _SAMPLES_AHEAD, stop - 1) + 1] >> 1) * 2 * n
-        prefetch(coming)
-        prefetch(coming + n)
-        a, b = load(value), load(value + n) * (1 - 2 * (source & 1))
-        re, im = a * place[2] - b * place[3], a * place[3] + b * place[2]
-        _weigh(window, place[0], across)
-        _weigh(window, place[1], down)
-        for j in range(width):
-            row_re, row_im = re * down[2 * j], im * down[2 * j]
-            corner = strip + (rows[(cell & (STRIP - 1)) + j] + (cell >> 4) * 2 * n)
-            for i in range(width):
-                own, weight = corner + i * 2 * n, across[2 * i]
-                store(own, load(own) + row_re * weight)
-                store(own + n, load(own + n) + row_im * weight)
+    n, width, kept, changes = lanes(strip), window_width(strip), large_local(strip), local(rows)
+    p = start
+    while p < stop:
+        first, column, reaching = p, cells[2 * p] >> 4, 0
+        clear(changes, STRIP + width)
+        while p < min(first + _CHUNK, stop) and cells[2 * p] >> 4 == column:
+            place, row, source = places + 4 * p, cells[2 * p] & (STRIP - 1), cells[2 * p + 1]
+            value, own = values + (source >> 1) * 2 * n, kept + (p - first) * (2 * n + 4 * width)
+            coming = values + (cells[2 * min(p + _SAMPLES_AHEAD, stop - 1) + 1] >> 1) * 2 * n
+            prefetch(coming)
+            prefetch(coming + n)
+            a, b = load(value), load(value + n) * (1 - 2 * (source & 1))
+            store(own, a * place[2] - b * place[3])
+            store(own + n, a * place[3] + b * place[2])
+            _weigh(window, place[0], own + 2 * n)
+            _weigh(window, place[1], own + 2 * (n + width))
+            changes[row] ^= 1 << (p - first)
+            changes[row + width] ^= 1 << (p - first)
+            p += 1
+        for r in range(STRIP + width - 1):
+            cell = strip + (rows[r] + column * 2 * n)
+            prefetch(cell + (width + 2) * 2 * n)
+            prefetch(cell + ((width + 2) * 2 * n + n))
+            reaching ^= changes[r]
+            if reaching:
+                _add_to_row(cell, r, reaching, kept, cells + 2 * first)
 
 
 @subroutine
@@ -139,7 +220,7 @@ def place_samples(
     first: int, bins: int, offset: float, side: int, tally: Indices, fill: int, places: Reals,
     cells: Indices,
 ) -> None:  # fmt: skip
-    runs = side // _SORTED_COLUMNS + 1
+    runs = side + 1
     for line in range(lines):
         for f in range(count):
             right = radii[f] * x[line]
@@ -149,7 +230,7 @@ def place_samples(
             at_row, at_column = abs(folded) * side, (down - np.floor(down)) * side
             row, shifted = int(np.ceil(at_row)), int(np.ceil(at_column)) - window_width(places) // 2
             column = shifted + side if shifted < 0 else shifted
-            key = row // STRIP * runs + column // _SORTED_COLUMNS
+            key = row // STRIP * runs + column
             p = tally[key]
             tally[key] = p + 1
             if not fill:

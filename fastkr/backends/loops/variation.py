@@ -1,73 +1,91 @@
 """The proximal step of total variation."""
 
 from fastkr.backends.jit import compiled, inlined
-from fastkr.backends.loops.intrinsics import Indices, Reals, clear, copy, lanes, larger, over_root
-from fastkr.backends.loops.vectors import load_some, store_some
+from fastkr.backends.loops.intrinsics import (
+    Indices,
+    Reals,
+    clear,
+    copy,
+    lanes,
+    larger,
+    load,
+    over_root,
+    store,
+)
 
+_PLANES = 7
 _STEP = 0.125
 
 
 @inlined
-def _image_part(
-    noisy: Reals, above: Reals, image: Reals, n: int, count: int, lowest: float
-) -> None:
-    """One vector of a row, in which `count` pixels are left."""
-    below = above + 3 * n
-    across = (load_some(above, count, 1) + load_some(below, count, 1)) - (
-        load_some(above + 1, count, 1) + load_some(below + 1, count, 1)
-    )
-    down = (load_some(above + n, count, 1) + load_some(above + (n + 1), count, 1)) - (
-        load_some(below + n, count, 1) + load_some(below + (n + 1), count, 1)
-    )
-    twist = (load_some(above + 2 * n, count, 1) + load_some(below + (2 * n + 1), count, 1)) - (
-        load_some(above + (2 * n + 1), count, 1) + load_some(below + 2 * n, count, 1)
-    )
-    value = load_some(noisy, count, 1) - (across + down + twist) * 0.5
-    store_some(image, count, 1, larger(value, lowest))
+def _image_row(
+    noisy: Reals, above: Reals, below: Reals, image: Reals, n: int, start: int, stop: int,
+    lowest: float,
+) -> None:  # fmt: skip
+    j = start & -lanes(image)
+    while j < stop:
+        a, b = above + j, below + j
+        across = (load(a) + load(b)) - (load(a + 1) + load(b + 1))
+        a, b = a + n, b + n
+        down = (load(a) + load(a + 1)) - (load(b) + load(b + 1))
+        a, b = a + n, b + n
+        twist = (load(a) + load(b + 1)) - (load(a + 1) + load(b))
+        store(image + j, larger(load(noisy + j) - (across + down + twist) * 0.5, lowest))
+        j += lanes(image)
+    clear(image, start)
+    clear(image + stop, n - stop)
 
 
 @inlined
-def _flow_part(
-    top: Reals, bottom: Reals, flow: Reals, ahead: Reals, n: int, count: int, threshold: float,
+def _flow_row(
+    top: Reals, bottom: Reals, flow: Reals, n: int, start: int, stop: int, threshold: float,
     momentum: float,
 ) -> None:  # fmt: skip
-    top_left, top_right = load_some(top - 1, count, 1), load_some(top, count, 1)
-    bottom_left, bottom_right = load_some(bottom - 1, count, 1), load_some(bottom, count, 1)
-    upper, lower = top_right - top_left, bottom_right - bottom_left
-    rise = (bottom_right + bottom_left) - (top_right + top_left)
-    across = load_some(ahead, count, 1) + (upper + lower) * _STEP
-    down = load_some(ahead + n, count, 1) + rise * _STEP
-    twist = load_some(ahead + 2 * n, count, 1) + (lower - upper) * _STEP
-    factor = over_root(across * across + down * down + twist * twist + 1e-30, threshold)
-    details = across * factor, down * factor, twist * factor
-    for i in range(3):
-        change = details[i] - load_some(flow + i * n, count, 1)
-        store_some(ahead + i * n, count, 1, details[i] + change * momentum)
-        store_some(flow + i * n, count, 1, details[i])
+    j = start & -lanes(flow)
+    while j <= stop:
+        top_left, top_right = load(top + (j - 1)), load(top + j)
+        bottom_left, bottom_right = load(bottom + (j - 1)), load(bottom + j)
+        upper, lower = top_right - top_left, bottom_right - bottom_left
+        rise = (bottom_right + bottom_left) - (top_right + top_left)
+        own, ahead = flow + j, flow + (3 * n + j)
+        across = load(ahead) + (upper + lower) * _STEP
+        down = load(ahead + n) + rise * _STEP
+        twist = load(ahead + 2 * n) + (lower - upper) * _STEP
+        factor = over_root(across * across + down * down + twist * twist + 1e-30, threshold)
+        details = across * factor, down * factor, twist * factor
+        for i in range(3):
+            store(ahead + i * n, details[i] + (details[i] - load(own + i * n)) * momentum)
+            store(own + i * n, details[i])
+        j += lanes(flow)
 
 
 @compiled()
 def flatten(
-    noisy: Reals, empty: Indices, flow: Reals, ahead: Reals, image: Reals, rows: int, columns: int,
-    steps: int, threshold: float, lowest: float,
+    start: int, stop: int, noisy: Reals, empty: Indices, flow: Reals, improved: Reals,
+    image: Reals, rows: int, columns: int, steps: int, threshold: float, lowest: float,
+    scratch: Reals, n: int,
 ) -> None:  # fmt: skip
-    n, stride, whole = columns + 1, 3 * (columns + 1), lanes(image)
-    copy(ahead, flow, (rows + 1) * stride)
-    clear(image, rows * columns)
-    for step in range(steps + 1):
-        momentum, source = step / (step + 3), ahead if step < steps else flow
-        for i in range(rows):
-            given, above, row = noisy + i * columns, source + i * stride, image + i * columns
-            j, end = empty[i], columns - empty[i]
-            while j + whole <= end:
-                _image_part(given + j, above + j, row + j, n, whole, lowest)
-                j += whole
-            _image_part(given + j, above + j, row + j, n, end - j, lowest)
-            if i > 0 and step < steps:
-                top, own, coming, j = row - columns, flow + i * stride, ahead + i * stride, 1
-                while j + whole <= columns:
-                    _flow_part(top + j, row + j, own + j, coming + j, n, whole, threshold, momentum)
-                    j += whole
-                _flow_part(
-                    top + j, row + j, own + j, coming + j, n, columns - j, threshold, momentum
-                )
+    low, high = max(start - steps - 1, 0), min(stop + steps + 1, rows)
+    held, width = steps + 2, columns + 1
+    pictures = scratch + held * _PLANES * n
+    clear(scratch, held * (_PLANES + 2) * n)
+    for front in range(low, high + steps + 1):
+        own = scratch + front % held * _PLANES * n
+        for plane in range(6 if front <= high else 0):
+            copy(own + plane * n, flow + (3 * front + plane % 3) * width, width)
+        if front < high:
+            copy(own + 6 * n, noisy + front * columns, columns)
+        for step in range(max(front - high, 0), min(steps + 1, front - low)):
+            i, source = front - 1 - step, 3 * n if step < steps else 0
+            above, row = scratch + i % held * _PLANES * n, pictures + (2 * step + (i & 1)) * n
+            below, end = scratch + (i + 1) % held * _PLANES * n, max(columns - empty[i], empty[i])
+            _image_row(above + 6 * n, above + source, below + source, row, n, empty[i], end, lowest)
+            if step < steps and i > low:
+                edge, top = min(empty[i - 1], empty[i]), row + (-n if i & 1 else n)
+                _flow_row(top, row, above, n, edge, columns - edge, threshold, step / (step + 3))
+                for plane in range(6):
+                    above[plane * n] = above[plane * n + columns] = 0
+            elif step == steps and start <= i < stop:
+                copy(image + i * columns, row, columns)
+                for plane in range(3):
+                    copy(improved + (3 * i + plane) * width, above + plane * n, width)

@@ -1,6 +1,6 @@
 """Partial vectors, and rows turned into lanes."""
 
-from fastkr.backends.jit import inlined, subroutine
+from fastkr.backends.jit import inlined, shared, subroutine
 from fastkr.backends.loops.intrinsics import (
     Lanes,
     Reals,
@@ -47,7 +47,7 @@ def _turn(source: Reals, source_stride: int, target: Reals, target_stride: int) 
     transpose_tile(source, source_stride, target, target_stride)
 
 
-@subroutine
+@shared("reals", "int", "int", "int", "reals", "int")
 def rows_to_lanes(
     rows: Reals, row_stride: int, count: int, columns: int, vectors: Reals, stride: int
 ) -> None:
@@ -65,7 +65,7 @@ def rows_to_lanes(
             store(vectors + (c + i) * stride, load(tile + i * n))
 
 
-@subroutine
+@shared("reals", "int", "int", "int", "reals", "int")
 def lanes_to_rows(
     rows: Reals, row_stride: int, count: int, columns: int, vectors: Reals, stride: int
 ) -> None:

@@ -13,6 +13,7 @@ from fastkr._checks import require_memory
 from fastkr.core.plan import Estimate
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.rays import Rays
+from fastkr.geometry.ring import circular_gaps
 from fastkr.imaging.pixels import PixelProjector
 from fastkr.kernels.gaussian import Gaussian
 from fastkr.solvers.cg import conjugate_gradients, dots
@@ -21,10 +22,18 @@ from fastkr.solvers.table import build_solver, choose_solver
 
 # The iteration is stable while W + damping is at least ¾ AAᵀ. That takes a narrow kernel, a ball
 # that holds the blobs at the rim, and enough damping to cover their ringing.
-_KERNEL_PIXELS = 0.5
+# Narrow blobs keep more of the highest frequencies, so the kernel's deviation follows theirs. A W
+# that is larger than need be makes the first steps overshoot and ring.
+_BLOB_PIXELS, _KERNEL_PIXELS = (0.2, 0.354), (0.42, 0.5)
 _RIM_PIXELS = 3.0
 _LEAST_DAMPING_PER_VIEW = 0.15
 _USUAL_SOLVES = 16  # at full accuracy: about the cost of the rough ones for two slices
+_WIDEST_GAP = 4  # in mean steps, for a scan with no wedge
+
+
+def is_truncated(layout: PlanarLayout) -> bool:
+    """Whether the ball reaches well beyond the rays."""
+    return bool(layout.rays.radius > np.abs(layout.mesh).max() + 2 * _RIM_PIXELS * layout.pitch)
 
 
 class _RoughProblem(Problem):
@@ -33,16 +42,24 @@ class _RoughProblem(Problem):
         """Each solve finds a change, whose error the next one repairs."""
         return 0.05
 
+    @property
+    def may_overstate(self) -> bool:
+        """Not where views or rays are lacking: what they hardly see would settle more slowly."""
+        gaps = circular_gaps(self.planar.angles, np.pi)
+        return not is_truncated(self.planar) and gaps.max() <= _WIDEST_GAP * np.pi / len(gaps)
 
-def _gram_unit(layout: PlanarLayout) -> float:
+
+def _gram_unit(layout: PlanarLayout, blob: float) -> float:
     """The kernel's integral: W over this is that of blobs of unit mass."""
-    return 2 * math.pi * (_KERNEL_PIXELS * layout.pitch) ** 2
+    return 2 * math.pi * (float(np.interp(blob, _BLOB_PIXELS, _KERNEL_PIXELS)) * layout.pitch) ** 2
 
 
-def _problem(layout: PlanarLayout, nu: float, dtype: np.dtype, backend: str) -> Problem:
+def _problem(
+    layout: PlanarLayout, blob: float, nu: float, dtype: np.dtype, backend: str
+) -> Problem:
     radius = layout.rays.radius + _RIM_PIXELS * layout.pitch
     wider = replace(layout, rays=Rays.planar(layout.angles, layout.mesh, radius))
-    return _RoughProblem(wider, Gaussian(math.pi / _gram_unit(layout)), nu, dtype, backend)
+    return _RoughProblem(wider, Gaussian(math.pi / _gram_unit(layout, blob)), nu, dtype, backend)
 
 
 def _iteration_memory(layout: PlanarLayout, dtype: np.dtype) -> float:
@@ -53,7 +70,8 @@ def _iteration_memory(layout: PlanarLayout, dtype: np.dtype) -> float:
 def estimate_step(layout: PlanarLayout, damping: float, solver: str) -> Estimate:
     """What a data step would take. Raises at once if no solver can serve."""
     dtype = np.dtype(np.float32)
-    problem = _problem(layout, damping * _gram_unit(layout), dtype, "auto")
+    blob = _BLOB_PIXELS[0]
+    problem = _problem(layout, blob, damping * _gram_unit(layout, blob), dtype, "auto")
     kind = choose_solver(problem, solver, _USUAL_SOLVES)
     return Estimate(kind, kind.memory(problem) + _iteration_memory(layout, dtype))
 
@@ -86,10 +104,9 @@ class DataStep:
             f"an iteration on {side} × {side} pixels",
             "bin the detector, or use a smaller support",
         )
-        # Narrow blobs keep more of the highest frequencies, so W must be larger.
-        excess = max(1.0, math.exp(4 * (_KERNEL_PIXELS**2 / 2 - blob**2)))
-        self._gram_unit = _gram_unit(layout) / excess
-        problem = _problem(layout, self.damping * self._gram_unit, dtype, backend)
+        excess = max(1.0, math.exp(4 * (_BLOB_PIXELS[0] ** 2 - blob**2)))  # for narrower ones yet
+        self._gram_unit = _gram_unit(layout, blob) / excess
+        problem = _problem(layout, blob, self.damping * self._gram_unit, dtype, backend)
         self.solver = build_solver(choose_solver(problem, solver, _USUAL_SOLVES), problem, progress)
         self._projectors: dict[int, PixelProjector] = {}
 

@@ -7,12 +7,15 @@ import numpy as np
 
 from fastkr._checks import warn
 from fastkr.backends.threads import check_interrupt, parallel_map
-from fastkr.priors.edges.data_step import Coefficients, DataStep
+from fastkr.priors.edges.data_step import Coefficients, DataStep, is_truncated
 from fastkr.solvers.cg import ConvergenceWarning
 
 # Iteration ends when a step changes the image by less than this share of it.
 TOLERANCE = 1e-3
 MOST_STEPS = 500
+# What the rays hardly see of a truncated object drifts slowly into place, and inertia halves the
+# steps. With more of it, or before the first steps have settled, the rest of the image rings.
+_INERTIA, _FIRST_INERTIAL_STEP = 0.5, 4
 
 
 class Term(NamedTuple):
@@ -23,7 +26,7 @@ class Term(NamedTuple):
 
 
 def _size(image: np.ndarray) -> float:
-    return float(np.sqrt(np.vdot(image, image) / image.size))
+    return float(np.sqrt(np.vecdot(image, image).sum() / image.size))
 
 
 def minimise(
@@ -32,20 +35,31 @@ def minimise(
     """The images with the least Σ weights · (data − A image)² / (2 · damping) + prior(image).
 
     This is Chambolle and Pock's method with W as the dual metric, which is ADMM if W = AAᵀ. Data
-    are (slices, views, mesh), and the images cover the ball. Each slice stops on its own.
+    are (slices, views, mesh), and the images cover the ball. Each slice stops on its own, by
+    the change over the field of view.
     """
     projector, coefficients = step.projector(size), Coefficients(step, weights, len(data))
     images = [np.zeros(projector.inside.shape, step.dtype) for _ in terms]
-    active, misfit = np.arange(len(data)), data.copy()
+    starts, active, misfit = list(images), np.arange(len(data)), data.copy()
+    side, layout = len(images[0]), step.layout
+    margin = max(0, int(side / 2 - layout.field_radius / layout.pitch))
+    field = np.s_[margin : side - margin, margin : side - margin]
+    inertia = _INERTIA if is_truncated(layout) else 0.0
 
     def improve(task: tuple[int, np.ndarray]) -> float:
         """Turn a slice's backprojection into its image extrapolated, and give its change."""
         index, own = task
-        own += images[index]
-        before, images[index] = images[index], terms[index].proximal(own)
-        np.subtract(images[index], before, out=own)
-        change = _size(own) / max(_size(images[index]), terms[index].least_scale, 1e-30)
-        np.add(own if count else 0, images[index], out=own)
+        own += starts[index]
+        image = terms[index].proximal(own)
+        np.subtract(image, starts[index], out=own)
+        change = _size(own[field]) / max(_size(image[field]), terms[index].least_scale, 1e-30)
+        starts[index] = image
+        if inertia and count >= _FIRST_INERTIAL_STEP:
+            coasted = starts[index] = np.subtract(image, images[index], out=images[index])
+            coasted *= inertia
+            coasted += image
+        images[index] = image
+        np.add(own if count else 0, starts[index], out=own)
         return change
 
     for count in range(MOST_STEPS):

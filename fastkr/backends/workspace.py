@@ -1,0 +1,70 @@
+"""Arrays for work in progress. Large ones are recycled, since fresh pages cost as much as a pass
+of arithmetic over them."""
+
+import math
+import weakref
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import numpy as np
+
+_LINE_BYTES = 64
+_LEAST_RECYCLED_BYTES = 1 << 20  # the allocator keeps smaller ones by itself
+_MOST_IDLE_BYTES = 1 << 28  # that stay with the process between calls
+# Pages that are never touched cost nothing, and a stage may need this much more than the last.
+_ROOM_TO_GROW = 2
+
+# Finalizers run at any moment and on any thread, so these are changed only by atomic operations.
+_idle: deque[np.ndarray] = deque()
+_open_scopes: deque[None] = deque()
+
+
+def _trim() -> None:
+    with suppress(IndexError):
+        while not _open_scopes and sum(len(block) for block in _idle.copy()) > _MOST_IDLE_BYTES:
+            _idle.popleft()
+
+
+def _take_back(block: np.ndarray) -> None:
+    _idle.append(block)
+    _trim()
+
+
+@contextmanager
+def recycling() -> Iterator[None]:
+    """Within it, idle memory is kept for the next stage or batch however much it is."""
+    _open_scopes.append(None)
+    try:
+        yield
+    finally:
+        _open_scopes.pop()
+        _trim()
+
+
+def _block_for(size: int) -> np.ndarray:
+    """The least idle block that is large enough. Those a little too small make way."""
+    blocks = []
+    with suppress(IndexError):
+        while True:
+            blocks.append(_idle.popleft())
+    fitting = [block for block in blocks if size <= len(block) <= _ROOM_TO_GROW**3 * size]
+    if fitting:
+        chosen = min(fitting, key=len)
+        _idle.extend(block for block in blocks if block is not chosen)
+        return chosen
+    _idle.extend(block for block in blocks if not size / _ROOM_TO_GROW**2 < len(block) < size)
+    del blocks
+    return np.empty(_ROOM_TO_GROW * size, np.uint8)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """On a cache line's edge, so that no vector straddles two. Never for a result that is kept."""
+    size = math.prod(shape) * dtype.itemsize + _LINE_BYTES
+    if size < _LEAST_RECYCLED_BYTES:
+        room = np.empty(size, np.uint8)
+    else:
+        block = _block_for(size)
+        room = np.frombuffer(block.data, np.uint8)  # every view of it has this as its base
+        weakref.finalize(room, _take_back, block).atexit = False
+    return np.ndarray(shape, dtype, room, -room.ctypes.data % _LINE_BYTES)
