@@ -112,6 +112,26 @@ def finite_array(value: Any, name: str) -> np.ndarray:
     return array
 
 
+def stored_array(
+    value: Any,
+    name: str,
+    shape: tuple[int | None, ...],
+    dtypes: tuple[str, ...] = ("float64",),
+    below: int | None = None,
+) -> np.ndarray:
+    """An array from a file, as it is. None stands for any length, and `below` bounds indices."""
+    if not (isinstance(value, np.ndarray) and value.dtype.name in dtypes and value.flags.aligned):
+        raise ValueError(f"{name} is not an array of {' or '.join(dtypes)}")
+    if value.ndim != len(shape) or any(
+        wanted not in (None, length) for wanted, length in zip(shape, value.shape, strict=True)
+    ):
+        raise ValueError(f"{name} has shape {value.shape}, where {shape} is needed")
+    least, most = value.min(initial=0), value.max(initial=0)
+    if not np.isfinite([least, most]).all() or (below and not 0 <= least <= most < below):
+        raise ValueError(f"{name} holds numbers that are out of range")
+    return value
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line outside fastkr."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep

@@ -15,7 +15,7 @@ from fastkr.backends.signatures import SIGNATURES, Array, Signature
 from fastkr.backends.workspace import aligned_empty
 
 _C_SCALARS: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double}
-_PRECISIONS = {
+_PRECISIONS: dict[np.dtype, tuple[str, np.dtype]] = {
     np.dtype(np.float32): ("float32", np.dtype(np.complex64)),
     np.dtype(np.float64): ("float64", np.dtype(np.complex128)),
 }

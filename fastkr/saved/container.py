@@ -90,18 +90,26 @@ def read(path: Path, newest: int, copy: bool) -> tuple[int, dict[str, Any]]:
     ):
         raise damaged
     start = _aligned(_HEADER.size + text_bytes)
+    extents: list[tuple[int, int]] = []
 
     def restore(node: dict[str, Any]) -> Any:
         if "__array__" not in node:
             return node
         if node["dtype"] not in _DTYPES:
             raise damaged
-        return np.ndarray(node["shape"], node["dtype"], content, start + node["__array__"])
+        array = np.ndarray(node["shape"], node["dtype"], content, start + node["__array__"])
+        extents.append((start + node["__array__"], array.nbytes))
+        return array
 
     try:
         tree: dict[str, Any] = json.loads(
             bytes(content[_HEADER.size : _HEADER.size + text_bytes]), object_hook=restore
         )
-    except (ValueError, TypeError, KeyError):
+    except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
         raise damaged from None
+    end = _HEADER.size + text_bytes
+    for offset, size in [*sorted(extents), (_aligned(file_bytes), 0)]:
+        if offset != _aligned(end) or any(content[end:offset]):
+            raise ValueError(f"{path} is damaged: its arrays' shapes do not fit their places")
+        end = offset + size
     return version, tree

@@ -9,6 +9,7 @@ from fastkr.saved import container, format1, format2
 # By a file's version: what carries its tree into the newest format.
 _MIGRATIONS: dict[int, Callable[[format2.Tree], format2.Tree]] = {1: format1.as_format_2, 2: dict}
 _NEWEST = max(_MIGRATIONS)
+_MISFITS = ArithmeticError, AssertionError, AttributeError, LookupError, TypeError, ValueError
 
 
 def save(path: Path, engine: Engine) -> None:
@@ -19,6 +20,6 @@ def load(path: Path, copy: bool) -> Engine:
     version, tree = container.read(path, _NEWEST, copy)
     try:
         return format2.engine_from_tree(_MIGRATIONS[version](tree))
-    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+    except _MISFITS as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is damaged: {cause}") from error

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fastkr._checks import stored_array
 from fastkr.solvers.groups import Group, make_group
 
 Tree = dict[str, Any]
@@ -45,35 +46,41 @@ def _kernel(tree: Tree, object_radius: float | None) -> Tree:
     return kernel
 
 
-def _group(tree: Tree) -> Group:
+def _group(tree: Tree, size: int) -> Group:
     """Mode i had the inverse anchor + updatesᵀ diag(gates[i]) updates. Gates of 0 came last."""
-    anchor, updates, gates = tree["anchor"], tree["updates"], tree["gates"]
+    anchor, updates, gates = (
+        stored_array(tree[name], name, (None, None), ("float32", "float64"))
+        for name in ("anchor", "updates", "gates")
+    )
+    if updates.shape != (gates.shape[1], size) or (len(anchor) and anchor.shape != (size, size)):
+        raise ValueError("the parts of a block do not fit each other")
     signs, used = np.sign(gates.sum(axis=0)), np.count_nonzero(gates, axis=1)
     return make_group(
         tree["first"], anchor if len(anchor) else None, updates, signs, used, anchor.dtype
     )
 
 
-def _circulant(state: Tree) -> Tree:
+def _circulant(state: Tree, width: int) -> Tree:
+    size = (width + 1) // 2 if state["ring"]["mirrored"] else width
     return {
         "ring": _fields(state["ring"], "start", "period", "places", "mirrored"),
-        "groups": [_group(group) for group in state["groups"]],
+        "groups": [_group(group, size) for group in state["groups"]],
         **_fields(state, "usual", "unusual", "correction"),
         "wedge": [],
     }
 
 
-def _iterative(state: Tree) -> Tree:
+def _iterative(state: Tree, width: int) -> Tree:
     if "circles" in state:
         return _fields(state, "circles", "discs", "factor", "level")
     sectors = [_fields(sector, "degrees", "u", "v") for sector in state["sectors"]]
     if "even" in state:
-        return {"sectors": sectors, "even": _circulant(state["even"])}
+        return {"sectors": sectors, "even": _circulant(state["even"], width)}
     profiles = [_fields(each, "basis", "runs", "inverses") for each in state["profiles"]]
     return {"sectors": sectors, "profiles": profiles}
 
 
-def _dense(state: Tree) -> Tree:
+def _dense(state: Tree, _: int) -> Tree:
     return _fields(state, "factors")
 
 
@@ -82,10 +89,11 @@ _STATES = {"circulant": _circulant, "dense": _dense, "iterative": _iterative}
 
 def as_format_2(tree: Tree) -> Tree:
     geometry = tree["geometry"]
+    layout = None if geometry["type"] == "Views" else _layout(tree["layout"])
     return {
         **_fields(tree, "written_by", "nu", "dtype", "backend", "solver"),
         "geometry": _geometry(geometry),
-        "layout": None if geometry["type"] == "Views" else _layout(tree["layout"]),
+        "layout": layout,
         "kernel": _kernel(tree["kernel"], geometry.get("object_radius")),
-        "state": _STATES[tree["solver"]](tree["state"]),
+        "state": _STATES[tree["solver"]](tree["state"], len(layout["mesh"]) if layout else 0),
     }

@@ -17,10 +17,12 @@ from fastkr.geometry.table import geometry_from_record
 from fastkr.kernels.record import kernel_from_record
 from fastkr.solvers.problem import Problem
 from fastkr.solvers.table import solvers_for
+from fastkr.solvers.validation import restored
 
 Tree = dict[str, Any]
 _REGRIDDING_FIELDS = ("given", "mirrored", "step", "angles", "sources", "shares")
 _REBINNING_FIELDS = ("given", "firsts", "taps", "skews", "trust", "step", "angles")
+_REBINNING_ARRAYS = dict(given=1, firsts=1, taps=2, skews=1, trust=1, angles=1, sources=3, shares=3)
 
 
 def _rebinning_tree(rebinning: Rebinning) -> Tree:
@@ -30,10 +32,29 @@ def _rebinning_tree(rebinning: Rebinning) -> Tree:
 
 def _rebinning_from(tree: Tree, geometry: Geometry) -> Rebinning:
     views, width = geometry.shape
+    for name, dimensions in _REBINNING_ARRAYS.items():
+        dtypes = ("int32", "int64") if name in ("firsts", "sources") else ("float32", "float64")
+        checks.stored_array(tree[name], name, (None,) * dimensions, dtypes)
+    checks.positive_number(tree["step"], "step")
     rebinning = Rebinning(
         seen=np.ones(views, bool), **{name: tree[name] for name in _REBINNING_FIELDS}
     )
     return rebinning.with_table(Table(tree["sources"], tree["shares"]), width)
+
+
+def _regridding_from(tree: Tree, geometry: Geometry, angles: np.ndarray) -> Regridding:
+    views = geometry.shape[0]
+    shares = checks.stored_array(tree["shares"], "shares", (len(angles), None))
+    return Regridding(
+        given=checks.stored_array(tree["given"], "given", (views,)),
+        mirrored=checks.flag(tree["mirrored"], "mirrored"),
+        step=checks.positive_number(tree["step"], "step"),
+        angles=checks.stored_array(tree["angles"], "angles", angles.shape),
+        sources=checks.stored_array(
+            tree["sources"], "sources", shares.shape, ("int64",), 2 * views
+        ),
+        shares=shares,
+    )
 
 
 def _layout_tree(layout: PlanarLayout) -> Tree:
@@ -55,8 +76,8 @@ def _layout_tree(layout: PlanarLayout) -> Tree:
 
 
 def _layout_from(tree: Tree, geometry: Geometry) -> PlanarLayout:
-    angles, mesh = (checks.finite_array(tree[name], name) for name in ("angles", "mesh"))
-    return PlanarLayout(
+    angles, mesh = (checks.stored_array(tree[name], name, (None,)) for name in ("angles", "mesh"))
+    layout = PlanarLayout(
         rays=Rays.planar(angles, mesh, checks.positive_number(tree["radius"], "radius")),
         unit=checks.positive_number(tree["unit"], "unit"),
         field_radius=checks.positive_number(tree["field_radius"], "field_radius"),
@@ -66,10 +87,20 @@ def _layout_from(tree: Tree, geometry: Geometry) -> PlanarLayout:
         shift=checks.real_number(tree["shift"], "shift"),
         columns=checks.positive_integer(tree["columns"], "columns"),
         continued=checks.flag(tree["continued"], "continued"),
-        regridding=tree["regridding"]
-        and Regridding(**{name: tree["regridding"][name] for name in _REGRIDDING_FIELDS}),
+        regridding=tree["regridding"] and _regridding_from(tree["regridding"], geometry, angles),
         rebinning=tree.get("rebinning") and _rebinning_from(tree["rebinning"], geometry),
     )
+    views, width = geometry.shape
+    carrier = layout.regridding or layout.rebinning
+    if not (
+        len(angles) == (len(carrier.angles) if carrier else views) > 0
+        and layout.columns == (len(layout.rebinning.firsts) if layout.rebinning else width)
+        and layout.measured.start < layout.measured.stop
+        and abs(layout.shift) <= 1
+        and np.allclose(np.diff(mesh), layout.pitch)
+    ):
+        raise ValueError("its layout does not fit its geometry")
+    return layout
 
 
 def tree_of(engine: Engine) -> Tree:
@@ -102,6 +133,8 @@ def engine_from_tree(tree: Tree) -> Engine:
         checks.float_dtype(tree["dtype"]),
         backend if native.is_built() else "auto",
     )
-    engine = Engine(geometry, nu, solvers_for(problem)[tree["solver"]](problem, tree["state"]))
+    engine = Engine(
+        geometry, nu, restored(solvers_for(problem)[tree["solver"]], problem, tree["state"])
+    )
     engine.imager(geometry.default_size)
     return engine
