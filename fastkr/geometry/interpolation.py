@@ -15,6 +15,13 @@ _IGNORED = 1e7  # the nugget of such a ray
 _SAME_PATTERN = 1e-4  # steps
 
 
+def windowed_sinc(distances: np.ndarray, reach: int, shape: float) -> np.ndarray:
+    """Weights for samples at these distances, by Kaiser's window. The last axis sums to 1."""
+    window = np.i0(shape * np.sqrt(np.maximum(1 - (distances / reach) ** 2, 0)))
+    weights = np.sinc(distances) * window * (np.abs(distances) < reach)
+    return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
+
+
 def sinc_taps(places: np.ndarray, stretch: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
     """The first column, and the taps from there on, that sample a detector at fractional columns.
 
@@ -25,14 +32,12 @@ def sinc_taps(places: np.ndarray, stretch: np.ndarray, width: int) -> tuple[np.n
     reach = math.ceil(_REACH * stretch.max() - 1e-3)
     places = np.clip(places, 0, width - 1)
     columns = np.floor(places).astype(np.int64)[:, None] + np.arange(1 - reach, reach + 1)
-    distance = (columns - places[:, None]) / stretch
-    window = np.i0(_KAISER_SHAPE * np.sqrt(np.maximum(1 - (distance / _REACH) ** 2, 0)))
-    weights = np.sinc(distance) * window * (np.abs(distance) < _REACH)
+    weights = windowed_sinc((columns - places[:, None]) / stretch, _REACH, _KAISER_SHAPE)
     count = min(2 * reach, width)
     firsts, taps = np.clip(columns[:, 0], 0, width - count), np.zeros((len(places), count))
     own = np.clip(columns, 0, width - 1) - firsts[:, None]
     np.add.at(taps, (np.arange(len(places))[:, None], own), weights)
-    return firsts, taps / taps.sum(axis=1, keepdims=True)
+    return firsts, taps
 
 
 def _matern(scaled: np.ndarray) -> np.ndarray:
