@@ -138,6 +138,15 @@ class Geometry(ABC):
         """
         return self.parallel
 
+    @property
+    def magnification(self) -> float:
+        """The detector's pitch over that of the image."""
+        return 1.0
+
+    def describe(self) -> list[str]:
+        """A line for each thing that a user may want to check."""
+        return [f"views: regridded onto {self.ring_size} even directions"] * bool(self.ring_size)
+
     def rows_needed(self, slices: range) -> range:
         """The detector rows that these slices are made from. They may lie off the detector."""
         return slices

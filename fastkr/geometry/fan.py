@@ -156,6 +156,10 @@ class FanBeam(Geometry):
         return self._pixel_size * self._to_axis / self._to_detector
 
     @property
+    def magnification(self) -> float:
+        return self._to_detector / self._to_axis
+
+    @property
     def shape(self) -> tuple[int, int]:
         return self._beam.shape
 
@@ -192,6 +196,18 @@ class FanBeam(Geometry):
         other = object.__new__(type(self))
         vars(other).update(vars(self))
         return other
+
+    def with_views(self, angles: np.ndarray, center: float) -> "FanBeam":
+        """The same scanner, with nothing tuned."""
+        return self.from_options(angles, self.n_detectors, {**self.record(), "center": center})
+
+    def describe(self) -> list[str]:
+        lines = [
+            f"fan: {np.degrees(self.half_fan):.3g}° to the side, from a source "
+            f"{self._to_axis:g} from the axis and {self._to_detector:g} from the detector; "
+            f"voxels of {self.image_pixel_size:.4g}"
+        ]
+        return lines + [f"rays: rebinned to {self.ring_size} directions"] * bool(self.ring_size)
 
     def fan_angles(self, columns: ArrayLike) -> np.ndarray:
         """Of the rays so many columns from the centre."""

@@ -1,6 +1,7 @@
 """MATLAB's files."""
 
 import math
+import posixpath
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from fastkr.io.archive import Archive
 from fastkr.io.frames import BadFileError, Frames, Sliceable, column_major
 from fastkr.io.hdf5 import Hdf5, has_signature
 from fastkr.io.reader import HEAD_BYTES, Contents, Reader
+from fastkr.io.units import length
 
 _MOST_DEFLATED = 1100  # the most that deflate can shrink anything by
 
@@ -32,7 +34,8 @@ class Matlab(Archive):
         self.fields.clear()
 
     def contents(self, dataset: str | None) -> Contents:
-        return super().contents(dataset and _as_path(dataset))
+        dataset = dataset and _as_path(dataset)
+        return _with_scanner(super().contents(dataset), self, dataset)
 
     def holds(self, name: str) -> bool:
         return super().holds(_as_path(name))
@@ -65,6 +68,24 @@ class Matlab(Archive):
         return Sliceable(label, self.fields[name])
 
 
+def _with_scanner(found: Contents, archive: Archive, dataset: str | None) -> Contents:
+    """The distances in a struct of the Helsinki Tomography Toolbox, which are in millimetres."""
+    group = posixpath.join(posixpath.dirname(dataset or archive.likeliest_data()), "parameters")
+
+    def stated(*names: str) -> float | None:
+        for name in (f"{group}/{own}" for own in names):
+            if math.prod(archive.shapes.get(name, (0,))) == 1:
+                size = length(archive.frames(name).read().item(), "mm")
+                return size and size[0]
+        return None
+
+    to_axis, to_detector = stated("distanceSourceOrigin"), stated("distanceSourceDetector")
+    if to_axis and to_detector and (pitch := stated("pixelSizePost", "pixelSize")):
+        found.pixel_size, found.distances = (pitch, "mm"), (to_axis, to_detector)
+        found.notes.append(f"fan beam: {group}")
+    return found
+
+
 def _as_path(name: str) -> str:
     return name.replace(".", "/").lstrip("/")
 
@@ -95,7 +116,8 @@ class MatlabHdf5(Hdf5):
         return column_major(super().frames(_as_path(name)))
 
     def contents(self, dataset: str | None) -> Contents:
-        return super().contents(dataset and _as_path(dataset))
+        dataset = dataset and _as_path(dataset)
+        return _with_scanner(super().contents(dataset), self, dataset)
 
     def holds(self, name: str) -> bool:
         return super().holds(_as_path(name))

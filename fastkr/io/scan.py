@@ -63,6 +63,8 @@ class Scan:
         As the file states it, in `pixel_unit`.
     pixel_unit : str
         "m", "cm", "mm", "µm", "nm" or "Å". Empty if the file names none.
+    distances : tuple of float, or None
+        From a point source to the axis and to the detector, in `pixel_unit`, if the file has them.
     notes : list of str
         What was chosen or assumed in reading.
     """
@@ -91,6 +93,10 @@ class Scan:
             size = canonical(*found.pixel_size) if found.pixel_size else None
             self.pixel_size = size[0] if size else None
             self.pixel_unit = size[1] if size else ""
+            self.distances: tuple[float, ...] | None = None
+            if found.distances and found.pixel_size:
+                unit = found.pixel_size[1]
+                self.distances = tuple(canonical(own, unit)[0] for own in found.distances)
             self.angles = self._own_angles() if angles is None else self._given_angles(angles)
             self._refuse_one_pixel()
             if any(found.flipped):

@@ -7,6 +7,7 @@ from fastkr.prep.binning import bin_pixels
 from fastkr.prep.center import find_center
 from fastkr.prep.consistency import check_consistency
 from fastkr.prep.correction import to_attenuation
+from fastkr.prep.hardening import correct_hardening, find_hardening
 from fastkr.prep.marks import mask_gaps
 from fastkr.prep.orientation import is_axis_along_x
 from fastkr.prep.references import select_references
@@ -21,7 +22,9 @@ __all__ = [
     "bin_pixels",
     "bound_starved",
     "check_consistency",
+    "correct_hardening",
     "find_center",
+    "find_hardening",
     "find_shifts",
     "find_tilt",
     "infer_values",

@@ -10,9 +10,12 @@ from numpy.typing import ArrayLike
 from scipy import fft, ndimage, special
 
 from fastkr._checks import finite_array, warn
-from fastkr._inputs import as_sinogram, check_views
+from fastkr._inputs import as_sinogram, as_stack, check_views
 from fastkr.backends.threads import thread_scope
+from fastkr.geometry.base import Geometry
+from fastkr.geometry.fan import FanBeam
 from fastkr.geometry.planar import fill_missing
+from fastkr.prep.fan_center import fan_center
 
 # A constant with no derivation is empirical. tests/test_centering.py holds them together to a
 # quarter of a column, and no program calibrates them one by one.
@@ -67,7 +70,7 @@ _RECENTERING_RANGE = 0.25  # of the window's half width
 _AT_EDGE = "it is at the edge of the search range"
 
 
-def find_center(sinogram_or_stack: ArrayLike, angles: ArrayLike) -> float:
+def find_center(sinogram_or_stack: ArrayLike, angles: ArrayLike | Geometry) -> float:
     """Find the detector column of the rotation axis.
 
     It takes half turns, full turns, half-acquisition scans and uneven angles, and warns if the
@@ -78,22 +81,28 @@ def find_center(sinogram_or_stack: ArrayLike, angles: ArrayLike) -> float:
     sinogram_or_stack : array_like, shape (views, detector) or (views, rows, detector)
         Line integrals, not counts. NaN marks a missing ray. Of a stack, the rows that show the
         most are used.
-    angles : array_like, shape (views,), (views, 1) or (1, views)
-        Radians.
+    angles : array_like, shape (views,), (views, 1) or (1, views), or a ParallelBeam or FanBeam
+        Radians. A geometry's own centre is at most a first guess.
 
     Returns
     -------
     float
         The column, counted from 0.
     """
-    data, angles = as_sinogram(sinogram_or_stack), finite_array(angles, "angles")
+    data, fan = as_sinogram(sinogram_or_stack), angles if isinstance(angles, FanBeam) else None
+    if isinstance(angles, Geometry):
+        if (beam := angles.stand_in) is None:
+            raise ValueError(f"only a ParallelBeam or a FanBeam has an axis, not {angles!r}")
+        as_stack(data, beam.shape)
+        angles = beam.angles
+    angles = finite_array(angles, "angles")
     if angles.ndim == 2 and 1 in angles.shape:
         angles = angles.ravel()
     if angles.ndim != 1:
         raise ValueError(f"angles must be one row or column, not shape {angles.shape}")
     check_views(data, len(angles))
     with thread_scope():
-        center, warning = _locate(data.reshape(len(data), -1, data.shape[-1]), angles)
+        center, warning = _locate(data.reshape(len(data), -1, data.shape[-1]), angles, fan)
     if center is None:
         center, warning = (data.shape[-1] - 1) / 2, f"{warning}, so this is the detector's middle"
     if warning:
@@ -101,12 +110,19 @@ def find_center(sinogram_or_stack: ArrayLike, angles: ArrayLike) -> float:
     return float(center)
 
 
-def _locate(stack: np.ndarray, angles: np.ndarray) -> tuple[float | None, str]:
+def _locate(
+    stack: np.ndarray, angles: np.ndarray, fan: FanBeam | None = None
+) -> tuple[float | None, str]:
     """The centre, if there is one to find, and any warning about it."""
     stack, kept = _clean(stack)
     if len(stack) < 3 or stack.shape[2] < 2 * _LEAST_OVERLAP:
         return None, "the data are blank or too few"
-    angles = angles[kept]
+    if fan is not None:
+        return fan_center(stack, fan.with_views(angles[kept], fan.center), _locate_in_clean)
+    return _locate_in_clean(stack, angles[kept])
+
+
+def _locate_in_clean(stack: np.ndarray, angles: np.ndarray) -> tuple[float | None, str]:
     if contained := _is_contained(stack):
         stack = _without_background(stack)
     views, opposites = _opposite_pairs(stack, angles)

@@ -7,6 +7,7 @@ from fastkr.prep.air import Air
 from fastkr.prep.alignment import Alignment
 from fastkr.prep.binning import Binning
 from fastkr.prep.dropping import Dropping
+from fastkr.prep.hardening import Hardening
 from fastkr.prep.logarithm import Logarithm
 from fastkr.prep.marks import Marks
 from fastkr.prep.orientation import Orientation
@@ -31,6 +32,7 @@ STEPS: list[type[Step]] = [
     Binning,
     Stripes,
     Alignment,
+    Hardening,
 ]
 
 

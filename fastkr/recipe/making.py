@@ -11,11 +11,11 @@ from fastkr.io.frames import BadFileError
 from fastkr.kernels.gaussian import Gaussian
 from fastkr.options import Values
 from fastkr.prep.alignment import Alignment
-from fastkr.prep.center import find_center
 from fastkr.prep.consistency import examine
 from fastkr.prep.preparation import Preparation
+from fastkr.prep.scanner import geometry_of, with_scanner
 from fastkr.prep.source import Source
-from fastkr.prep.table import calibrated
+from fastkr.prep.table import calibrated, checked_shape
 from fastkr.priors.table import prior_kind
 from fastkr.recipe.recipe import Recipe
 from fastkr.tuning.survey import InMemory, Survey
@@ -26,6 +26,8 @@ _WIDE_KERNEL_PIXELS = 2.8  # what a kernel this wide cannot do in memory, no tun
 def make_recipe(scan: Source | InMemory, angles: np.ndarray | Geometry, values: Values) -> Recipe:
     """Calibrate the steps of a raw scan, find the centre if asked, and tune the prior."""
     if isinstance(scan, Source):
+        if (stated := with_scanner(values, scan.scan)) is not values:
+            checked_shape(scan.shape, values := stated)  # some steps are for parallel beams
         _check_center(values["center"], scan.shape[1 if values["axis_along"] == "x" else 2])
         scan = calibrated(scan, values)
         survey, preparation = Survey(scan), scan.preparation
@@ -77,11 +79,10 @@ def geometry_for(
         if given := [option.name for option in geometry_options() if option.is_given(values)]:
             raise ValueError(f"{given[0]} is part of the geometry that was given: set it there")
         return angles
-    center = values["center"]
-    if center == "auto":
-        center = find_center(survey.sample.usable().transpose(1, 0, 2), angles)
-    elif center is not None and pixel_scale > 1:
-        center = (center + 0.5) / pixel_scale - 0.5
-    pixel_size = (values["pixel_size"] or 1.0) * pixel_scale
-    resolved = {**values, "center": center, "pixel_size": pixel_size}
-    return geometry_kind(values).from_options(angles, survey.shape[2], resolved)
+    return geometry_of(
+        lambda: survey.sample.usable().transpose(1, 0, 2),
+        survey.shape[2],
+        angles,
+        values,
+        pixel_scale,
+    )

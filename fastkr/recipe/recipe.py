@@ -46,7 +46,7 @@ class Recipe:
     @property
     def center(self) -> float | None:
         """In the detector's columns, before binning."""
-        if (beam := self.geometry.parallel) is None:
+        if (beam := self.geometry.stand_in) is None:
             return None
         return round((beam.center + 0.5) * self.preparation.pixel_scale - 0.5, 9)
 
@@ -84,8 +84,7 @@ class Recipe:
         if self.center is not None:
             how = "found" if self.options["center"] == "auto" else "given"
             lines.append(f"centre: {round(self.center, 2):g} ({how})")
-        if self.geometry.ring_size:
-            lines.append(f"views: regridded onto {self.geometry.ring_size} even directions")
+        lines += self.geometry.describe()
         if (pixels := self.geometry.domain.air_beyond) is not None:
             lines.append(f"ball: {pixels:.0f} pixels in radius, since there is only air beyond")
         return [line for line in (*lines, self.prior.describe()) if line]

@@ -16,6 +16,7 @@ from fastkr.io import Scan
 from fastkr.io.output import Output
 from fastkr.io.writers.base import DATA_CHECKSUM, Record
 from fastkr.options import Values
+from fastkr.prep.scanner import warn_of_cone
 from fastkr.prep.source import Source
 from fastkr.prep.table import checked_shape
 from fastkr.recipe.making import make_recipe
@@ -153,6 +154,7 @@ def reconstruct_volume(
         made = replay.recipe(source) if replay else make_recipe(source, source.angles, asked)
         stored.forget()
         task = Task.of(made, chosen)
+        warn_of_cone(made.geometry, task.slices, task.recipe.preparation.shape[1])
         record = earlier or {
             **run_record(made, stored, chosen, run),
             DATA_CHECKSUM: UNKNOWN_CHECKSUM,

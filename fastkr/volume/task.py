@@ -122,11 +122,12 @@ def run_record(recipe: Recipe, stored: Stored, rows: range, run: str) -> dict[st
     """What goes into the output: a summary to read, and under "recipe" all that repeats the run."""
     scan, given, task = stored.scan, recipe.options["pixel_size"], Task.of(recipe, rows)
     stated = (scan.pixel_size, scan.pixel_unit) if scan.pixel_size else (1.0, "pixel")
-    pixel_size, unit = (given, "") if given else stated
+    own = scan.distances is not None and given == scan.pixel_size  # it came with the distances
+    pixel_size, unit = (given, "") if given and not own else stated
     record = {
         "fastkr_version": __version__,
         **recipe.summary(),
-        "pixel_size": pixel_size * recipe.preparation.pixel_scale,
+        "pixel_size": pixel_size * recipe.preparation.pixel_scale / recipe.geometry.magnification,
         "pixel_unit": unit,
         "attenuation_per": "unit of pixel_size" if given else "detector pixel",
         "first_row": rows.start,
