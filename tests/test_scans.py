@@ -272,7 +272,7 @@ def test_tuning_is_not_misled_by_many_missing_rays(lost):
         )
         for nu in (0.003, 0.01, 0.03)
     )
-    assert rmse(fastkr.reconstruct(sinogram, angles, weights=weights), truth) < 1.3 * fixed
+    assert rmse(fastkr.reconstruct(sinogram, angles, weights=weights), truth) < 1.1 * fixed
 
 
 def test_rays_of_weight_zero_sway_neither_the_centre_nor_the_choice():

@@ -12,6 +12,7 @@ from fastkr.kernels.base import Terms
 from fastkr.kernels.gaussian import Gaussian, GaussianSum
 from fastkr.tuning import search
 from fastkr.tuning.bands import measure
+from fastkr.tuning.noise import corrected
 from fastkr.tuning.power import separate
 from fastkr.tuning.rings import ring_model
 from fastkr.tuning.risk import Risk
@@ -90,6 +91,7 @@ def tune_planar(
         return Tuned(plain, radius * pitch**2 if nu is None else nu, 0.0, beam)
     extent = radius if beam.has_air else max(radius, *beam.sides, (ball or 0) / pitch)
     power = separate(measure(sample.data, seen, extent, cut))
+    power = corrected(power, sample, extent if any(cut) else None)
     noise = power.deviation * math.sqrt(sample.weight) * sample.scale
     if nu is not None and fixed:
         return Tuned(plain, nu, noise, beam)

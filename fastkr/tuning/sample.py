@@ -10,6 +10,9 @@ from fastkr.tuning.survey import Rows, full_rows, probed_views
 
 _MOST_SLICES = 4
 _MOST_RAYS = 4_000_000
+_LEAST_FILLED, _LEAST_PROBES = 0.02, 100  # with fewer rays filled in, their error does not show
+_NORMAL_MEDIAN_SQUARE = 0.455
+_RUN_COHERENCE = 0.8  # of the errors within a run of filled rays: 1 if they were all equal
 
 
 class Sample(NamedTuple):
@@ -18,6 +21,7 @@ class Sample(NamedTuple):
     scale: float
     weight: float  # the even weight that gives the same mean variance
     known: float  # the share of the rays that are not filled in
+    genuine: float = 1.0  # the share of what looks like noise that is not the filling's error
 
 
 def sampled_slices(rows: Rows) -> tuple[np.ndarray, float]:
@@ -32,6 +36,26 @@ def sampled_slices(rows: Rows) -> tuple[np.ndarray, float]:
     if weights is None or np.isnan(data).all():
         return data, 1.0
     return data, 1 / float(np.mean(1 / weights[chosen][~np.isnan(data)].astype(np.float64)))
+
+
+def _genuine_share(data: np.ndarray, known: np.ndarray) -> float:
+    """Known rays are interpolated from their known neighbours, as the others were. Noise shows in
+    all of the errors, and so in their median, and the object's edges only in the largest."""
+    share, width, places = known.mean(), data.shape[2], np.flatnonzero(known)
+    if share > 1 - _LEAST_FILLED:
+        return 1.0
+    values, inner = data.ravel()[places], places[:-2] // width == places[2:] // width
+    if np.count_nonzero(inner) < _LEAST_PROBES:
+        return 1.0
+    part = (places[1:-1] - places[:-2]) / (places[2:] - places[:-2])
+    squares = ((values[1:-1] - (1 - part) * values[:-2] - part * values[2:]) ** 2)[inner]
+    gains = (1 + part**2 + (1 - part) ** 2)[inner]
+    noise = np.median(squares / gains) / _NORMAL_MEDIAN_SQUARE
+    error = max(squares.mean() - noise * gains.mean(), 0)
+    # Their powers at low frequency, where runs of a geometric length add up, times that share.
+    noise *= 1 + (1 - share) / 2
+    error *= _RUN_COHERENCE * (1 - share) * (2 - share)
+    return float(noise / (noise + error)) if error else 1.0
 
 
 def sample_of(rows: Rows, geometry: ParallelBeam) -> Sample:
@@ -53,6 +77,7 @@ def sample_of(rows: Rows, geometry: ParallelBeam) -> Sample:
         known = known[:, views, columns]
         data = fill_missing(data[:, views, columns], known)
     scale = float(np.abs(data).max()) or 1.0
+    data, seen = data / scale, geometry.part(views, columns)
     return Sample(
-        data / scale, geometry.part(views, columns), scale, weight, float(known.mean()) or 1.0
+        data, seen, scale, weight, float(known.mean()) or 1.0, _genuine_share(data, known)
     )
