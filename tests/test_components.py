@@ -55,7 +55,8 @@ def test_a_new_geometry():
     fastkr.Plan(choice.geometry, choice.kernel, choice.nu).save("plan")
     assert fastkr.Plan.load("plan").geometry.gear == 3
     assert relative_error(fastkr.Plan.load("plan").reconstruct(STACK), expected) < 1e-4
-    assert_files_give(expected, "geared.npz", ["--gear", "3"], gear=3)
+    coupled = fastkr.reconstruct(STACK, ANGLES, couple_rows=True)
+    assert_files_give(coupled, "geared.npz", ["--gear", "3"], gear=3)
     with pytest.raises(ValueError, match="gear is part of the geometry"):
         fastkr.reconstruct(STACK, geometry, gear=2)
 
@@ -71,7 +72,7 @@ def test_a_new_prior_sees_rows_beyond_its_slab(capsys):
 
 
 def test_a_new_step_sees_rows_beyond_its_slab(capsys):
-    expected = fastkr.reconstruct(median_filter(STACK, (1, 5, 1)), ANGLES)
+    expected = fastkr.reconstruct(median_filter(STACK, (1, 5, 1)), ANGLES, couple_rows=True)
     assert_files_give(expected, "plain.npz", ["--row-median", "2"], row_median=2)
     assert capsys.readouterr().out.count("row median: of 5 rows") == 3
     with pytest.raises(ValueError, match="row_median must be at least 1"):

@@ -49,7 +49,7 @@ def saved(stack):
 )
 def test_arrays_files_and_replayed_records_give_one_volume(kind, rows, options):
     stack, options = stack_of(kind, rows), {"center": 30.8, **options}
-    expected = fastkr.reconstruct(stack, ANGLES, **options)
+    expected = fastkr.reconstruct(stack, ANGLES, couple_rows=rows >= 16, **options)
     record = reconstruct_volume(saved(stack), "a.npy", values="attenuation", **options)
     reconstruct_volume("scan.npz", "b.npy", recipe=json.loads(json.dumps(record)))
     assert relative_error(np.load("a.npy"), expected) < 1e-4

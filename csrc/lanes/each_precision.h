@@ -4,6 +4,7 @@
 #include "fft.h"
 
 #include "blocks.h"
+#include "coupling.h"
 #include "resampling.h"
 #include "ring.h"
 #include "spreading.h"

@@ -62,6 +62,7 @@ def reconstruct(
     prior: str = "smooth",
     nonnegative: bool = False,
     strength: float | None = None,
+    couple_rows: bool = False,
     solver: str = "auto",
     dtype: DTypeLike = "float32",
     threads: int | None = None,
@@ -100,6 +101,9 @@ def reconstruct(
     strength : float, optional
         For ``prior="edges"`` only: multiplies the penalty that is chosen from the data, once for a
         whole stack. 2 is flatter, and 0.5 keeps more texture and more noise.
+    couple_rows : bool
+        Take the rows for neighbouring slices of one object, and reconstruct it in three dimensions.
+        That removes more noise. Rows that turn out to be unrelated are left apart.
     solver : {"auto", "circulant", "dense", "iterative"}
     dtype : {"float32", "float64"}
         The image's type. The linear estimator's relative error is within 1e-3 or 1e-6. The others
@@ -116,6 +120,7 @@ def reconstruct(
     """
     named = {"center": center, "pixel_size": pixel_size, "size": size, "support": support}
     named |= {"gamma": gamma, "nu": nu, "prior": prior, "nonnegative": nonnegative}
+    named["couple_rows"] = checks.flag(couple_rows, "couple_rows") or None
     values = array_options({**named, "strength": strength, "solver": solver, **options})
     array, dtype = as_sinogram(sinogram), checks.float_dtype(dtype)
     side = values["size"] or array.shape[-1]

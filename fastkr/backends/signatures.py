@@ -137,6 +137,11 @@ SIGNATURES = {
         "resampling", start=int, stop=int, vectors=_REALS, sources=Array("int32"), shares=_REALS,
         places=int, columns=int, count=int, out=_REALS_OUT, slices=int, scratch=_REALS_OUT,
     ),
+    "couple_rows": _in_lanes(
+        "coupling", start=int, stop=int, stack=_REALS, views=int, rows=int, width=int, first=int,
+        slices=int, along=_REALS, halo=int, across=_REALS, reach=int, out=_REALS_OUT,
+        offsets=_INDICES_OUT, lines=_REALS_OUT,
+    ),
     "view_spectra": _view_spectra(_REALS, _REALS_OUT),
     "view_spectra_adjoint": _view_spectra(_REALS_OUT, _REALS),
     "place_samples": _in_lanes(

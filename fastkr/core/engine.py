@@ -10,6 +10,7 @@ from fastkr._inputs import clean, require_images_fit
 from fastkr.backends.threads import active_threads
 from fastkr.backends.workspace import aligned_empty
 from fastkr.core.batches import in_batches
+from fastkr.core.coupling import coupled_rows
 from fastkr.geometry.base import Geometry
 from fastkr.imaging.routes import Imager, choose_imager
 from fastkr.solvers.base import Solver
@@ -112,11 +113,35 @@ class Engine:
             if scale != 1:
                 image *= scale
 
-    def reconstruct(self, stack: np.ndarray, weights: np.ndarray | None, out: np.ndarray) -> int:
-        """Write the images of a (slices, views, detector) stack, and count its missing rays."""
+    def coupled(self, stack: np.ndarray, weights: np.ndarray | None, rows: range) -> np.ndarray:
+        """These rows of a (slices, views, detector) stack, as the planar solve takes them."""
+        problem = self.problem
+        if (coupling := problem.kernel.coupling) is None:
+            return stack[rows.start : rows.stop]
+        return coupled_rows(coupling, stack, weights, rows, problem.working_dtype, problem.backend)
+
+    def reconstruct(
+        self,
+        stack: np.ndarray,
+        weights: np.ndarray | None,
+        out: np.ndarray,
+        first: int = 0,
+        *,
+        filtered: bool = False,
+    ) -> int:
+        """Write the images of a (slices, views, detector) stack, and count their missing rays.
+
+        They are those of the slices from `first` on. Any other slices are only their halo.
+        `filtered` tells that the stack comes from `coupled`.
+        """
 
         def work(slices: slice) -> int:
-            data = self.to_model(stack[slices], None if weights is None else weights[slices])
+            rows = range(first, first + len(out))[slices]
+            own = None if weights is None else weights[rows.start : rows.stop]
+            if filtered or not self.problem.kernel.coupling:
+                data = self.to_model(stack[rows.start : rows.stop], own)
+            else:
+                data = self.to_model(self.coupled(stack, weights, rows), own)
             coefficients, scales, missing = (
                 self.solve(data.values, data.weights),
                 data.scales,
@@ -129,6 +154,6 @@ class Engine:
         rays, imager = self.problem.layout.rays.count, self.imager(out.shape[-1])
         batch = max(imager.batch, min(self.solver.batch, _RAYS_PER_BATCH // rays))
         if self.solver.iterates:  # whose work is hard to share, and far outweighs imaging
-            batch = min(batch, -(-len(stack) // active_threads()))
+            batch = min(batch, -(-len(out) // active_threads()))
         each = self.problem.working_dtype.itemsize * _COPIES_IN_HAND * (rays + out[0].size)
-        return sum(in_batches(work, len(stack), batch, each))
+        return sum(in_batches(work, len(out), batch, each))

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from fastkr import _checks as checks
 from fastkr.backends.threads import thread_scope
+from fastkr.core.coupled_errors import coupled_deviations
 from fastkr.core.engine import Engine, ModelData
 from fastkr.core.uncertainty import residual_freedom, unit_deviation
 from fastkr.imaging.direct import evaluate
@@ -33,9 +34,11 @@ class Fit:
         coefficients: np.ndarray,
         single: bool,
         threads: int | None,
+        given: ModelData,
     ) -> None:
         self._engine, self._data, self._scaled = engine, data, coefficients
         self._single, self._threads = single, threads
+        self._given = given  # the data before any coupling of their rows
 
     @property
     def _alpha(self) -> np.ndarray:
@@ -117,6 +120,7 @@ class Fit:
         """Map the standard deviation of the image.
 
         Small images get every pixel exactly; large ones are interpolated from a coarser grid.
+        Where rows are coupled, the map counts what each slice gains from its neighbours.
 
         Parameters
         ----------
@@ -146,6 +150,9 @@ class Fit:
             )
         out = engine.new_images((len(self._scaled), *engine.image_shape(size)))
         with thread_scope(self._threads):
+            if engine.problem.kernel.coupling:
+                coupled_deviations(engine, self._given, kind, sigma, out)
+                return self._shaped(out)
             for index, alpha in enumerate(self._alpha):
                 own = None if weights is None else weights[index]
                 if index == 0 or (

@@ -58,6 +58,8 @@ def check_model(geometry: Any, kernel: Any) -> None:
         Kernel,
         "such as fastkr.Gaussian(gamma) or fastkr.kernels.Custom(function)",
     )
+    if kernel.coupling and geometry.stand_in is None:
+        raise ValueError(f"a kernel that couples rows needs a scan of planes, not {geometry!r}")
 
 
 def check_solver(solver: Any) -> None:
@@ -87,6 +89,7 @@ class Plan:
     ----------
     geometry : ParallelBeam or Views
     kernel : Gaussian, or another kernel from `fastkr.kernels`
+        One from ``tune(..., couple_rows=True)`` couples the rows of each stack that it is given.
     nu : float
         The penalty ν, in the paper's units. 0 gives the estimate of minimum norm.
     solver : {"auto", "circulant", "dense", "iterative"}
@@ -263,10 +266,12 @@ class Plan:
             48.0 * stack.size, f"a fit of {len(stack)} slices", "fit fewer rows at a time"
         )
         with thread_scope(self._threads):
-            data = self._engine.to_model(stack, spread)
+            coupled = self._engine.coupled(stack, spread, range(len(stack)))
+            data = self._engine.to_model(coupled, spread)
+            given = self._engine.to_model(stack, spread) if self.kernel.coupling else data
             coefficients = self._engine.solve(data.values, data.weights)
         warn_of_missing(data.missing, stack.size)
-        return Fit(self._engine, data, coefficients, single, self._threads)
+        return Fit(self._engine, data, coefficients, single, self._threads, given)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the plan to a file, which appears whole or not at all.

@@ -49,6 +49,17 @@ def _generators(problem: Problem, points: np.ndarray) -> np.ndarray:
     return generators.reshape(-1, *rays.shape)
 
 
+def _of_noise(problem: Problem, solved: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    noisy = solved if weights is None else solved / np.sqrt(np.where(weights > 0, weights, 1))
+    return noisy[..., problem.layout.measured]
+
+
+def ray_gains(engine: Engine, weights: np.ndarray | None, points: np.ndarray) -> np.ndarray:
+    """What noise of 1 in each measured ray adds to the estimate: (points, views, detector)."""
+    problem = engine.problem
+    return _of_noise(problem, _solve(engine, _generators(problem, points), weights), weights)
+
+
 def _at_points(
     engine: Engine, weights: np.ndarray | None, kind: str, points: np.ndarray
 ) -> np.ndarray:
@@ -62,10 +73,7 @@ def _at_points(
         if kind == "posterior":
             result[some] = (problem.kernel.diagonal(chosen) - dots(generators, solved)) / problem.nu
         else:
-            noisy = (
-                solved if weights is None else solved / np.sqrt(np.where(weights > 0, weights, 1))
-            )
-            noisy = noisy[..., problem.layout.measured]
+            noisy = _of_noise(problem, solved, weights)
             result[some] = dots(noisy, noisy)
     return result
 
@@ -126,14 +134,26 @@ def unit_deviation(engine: Engine, weights: np.ndarray | None, kind: str, size: 
     return result
 
 
-def residual_freedom(engine: Engine, weights: np.ndarray | None) -> float:
-    """The trace of (W + νI)⁻¹ over the measured rays, by Hutchinson's random probes.
-
-    Under the prior, the coefficients' sum of squares is σ²/ν times this.
-    """
+def _probes(engine: Engine) -> np.ndarray:
     layout = engine.problem.layout
     probes = np.zeros((min(64, 1 + _PROBED_RAYS // layout.rays.count), *layout.rays.shape))
     probes[..., layout.measured] = np.random.default_rng(0).choice(
         [-1.0, 1.0], probes[..., layout.measured].shape
     )
+    return probes
+
+
+def residual_freedom(engine: Engine, weights: np.ndarray | None) -> float:
+    """The trace of (W + νI)⁻¹ over the measured rays, by Hutchinson's random probes.
+
+    Under the prior, the coefficients' sum of squares is σ²/ν times this.
+    """
+    probes = _probes(engine)
     return float(dots(probes, _solve(engine, probes, weights)).mean())
+
+
+def residual_noise_power(engine: Engine, weights: np.ndarray | None) -> float:
+    """The measured coefficients' sum of squares, for data that are noise of 1 at a weight of 1."""
+    noise = _probes(engine) / (1 if weights is None else np.sqrt(np.where(weights > 0, weights, 1)))
+    alpha = _solve(engine, noise, weights)[..., engine.problem.layout.measured]
+    return float(dots(alpha, alpha).mean())

@@ -11,6 +11,7 @@ from fastkr._checks import finite_array
 from fastkr.backends.threads import split
 from fastkr.geometry.rays import Rays
 from fastkr.kernels import skewed
+from fastkr.kernels.coupling import Coupling
 from fastkr.kernels.expansion import Expansion
 from fastkr.kernels.integrals import Integrals, quadratures, rising_degrees, settled
 
@@ -32,6 +33,11 @@ class Kernel(ABC):
     @property
     def object_radius(self) -> float | None:
         """The radius of the object that the kernel is for, if that is wider than the detector."""
+        return None
+
+    @property
+    def coupling(self) -> Coupling | None:
+        """How a plan ties the rows of a stack together. `tune` sets it, if asked to."""
         return None
 
     def __call__(self, z1: ArrayLike, z2: ArrayLike) -> np.ndarray:

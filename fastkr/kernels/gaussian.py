@@ -1,7 +1,8 @@
 """The Gaussian kernel and its weighted sums, whose integrals along chords have closed forms."""
 
+import copy
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,7 @@ from fastkr.backends.gaussian import CDF_METHODS, Chords, add_gram, sum_generato
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.rays import Rays
 from fastkr.kernels.base import Kernel, Terms
+from fastkr.kernels.coupling import Coupling
 from fastkr.kernels.integrals import Integrals
 
 _REACH = 5.0  # in units of 1/√γ: exp(−5²) is 1e-11
@@ -113,6 +115,8 @@ class Mixture(Kernel):
 class _FewGaussians(Mixture):
     """A mixture whose narrowest term matters, so that fast series may resolve every term."""
 
+    _coupling: Coupling | None = None
+
     def __init__(self, terms: Terms, cdf: str, object_radius: float | None) -> None:
         super().__init__(terms, cdf)
         self._object_radius = (
@@ -123,8 +127,21 @@ class _FewGaussians(Mixture):
     def object_radius(self) -> float | None:
         return self._object_radius
 
+    @property
+    def coupling(self) -> Coupling | None:
+        return self._coupling
+
+    def with_coupling(self, coupling: Coupling | None) -> Self:
+        kernel = copy.copy(self)
+        kernel._coupling = coupling
+        return kernel
+
     def _arguments(self) -> dict[str, Any]:
-        return {} if self._object_radius is None else {"object_radius": self._object_radius}
+        tuned = {"object_radius": self._object_radius, "coupling": self._coupling}
+        return {name: value for name, value in tuned.items() if value is not None}
+
+    def record(self) -> dict[str, Any]:
+        return super().record() | ({"coupling": self._coupling.record()} if self._coupling else {})
 
     @property
     def gamma(self) -> float:

@@ -14,6 +14,13 @@ from fastkr.options import Option, Values
 from fastkr.tuning.survey import Survey
 
 NONNEGATIVE = Option("nonnegative", "allow no value under 0", flag, False, parse=None)
+LEAST_COUPLED_ROWS = 16  # a file with fewer is coupled only if that is asked for
+COUPLE_ROWS = Option(
+    "couple_rows",
+    f"reconstruct in 3-D (default: with {LEAST_COUPLED_ROWS} rows or more, and no --gamma or --nu)",
+    flag,
+    parse=None,
+)
 
 
 class Reconstructor(Protocol):
@@ -43,7 +50,15 @@ class Prior(ABC):
 
     name: ClassVar[str]
     options: ClassVar[tuple[Option, ...]]
-    halo = 0  # the rows above and below a slice that shape it
+
+    @property
+    def halo(self) -> int:
+        """The rows above and below a slice that shape it."""
+        return 0
+
+    def rows_needed(self, slices: range) -> range:
+        """The rows that shape these slices. They may lie off the detector."""
+        return range(slices.start - self.halo, slices.stop + self.halo)
 
     @classmethod  # noqa: B027  (most priors have nothing to add)
     def check(cls, values: Values) -> None:
@@ -65,6 +80,13 @@ class Prior(ABC):
 
     @abstractmethod
     def build(self, job: Job) -> Reconstructor: ...
+
+    def images(
+        self, built: Reconstructor, stack: np.ndarray, rows: range, slices: range, size: int
+    ) -> np.ndarray:
+        """Some slices, from a (views, rows, detector) stack of the `rows` that they need."""
+        first = slices.start - rows.start
+        return built.reconstruct(stack, size=size)[first : first + len(slices)]
 
     @abstractmethod
     def describe(self) -> str:

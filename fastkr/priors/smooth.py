@@ -12,10 +12,11 @@ from fastkr.geometry.base import Geometry
 from fastkr.kernels.gaussian import Gaussian, GaussianSum
 from fastkr.kernels.record import kernel_from_record
 from fastkr.options import Option, Values, number
-from fastkr.priors.base import NONNEGATIVE, Job, Prior, Reconstructor
+from fastkr.priors.base import COUPLE_ROWS, NONNEGATIVE, Job, Prior, Reconstructor
 from fastkr.priors.edges.plans import NonnegativePlan
 from fastkr.tuning.choice import Choice, choose_parameters
 from fastkr.tuning.extent import fitted_to_object
+from fastkr.tuning.rows import row_bands
 from fastkr.tuning.survey import Survey
 
 
@@ -47,10 +48,12 @@ class Smooth(Prior):
         ),
         Option("nu", "the penalty (default: from the data)", nonnegative_number, None, number, "V"),
         NONNEGATIVE,
+        COUPLE_ROWS,
     )
 
     choice: Choice
     nonnegative: bool
+    in_3d: bool = False  # whether a coupling of the rows was looked for
 
     @classmethod
     def check(cls, values: Values) -> None:
@@ -62,10 +65,16 @@ class Smooth(Prior):
         gamma, nu = values["gamma"], values["nu"]
         if gamma is None and nu is None:
             geometry = fitted_to_object(survey, geometry)
+        bands = row_bands(survey, geometry) if values["couple_rows"] else None
         choice = choose_parameters(
-            survey.sample, geometry, gamma, nu, False, values["solver"] == "auto"
+            survey.sample, geometry, gamma, nu, False, values["solver"] == "auto", bands
         )
-        return cls(choice, values["nonnegative"])
+        return cls(choice, values["nonnegative"], bands is not None)
+
+    @property
+    def halo(self) -> int:
+        coupling = self.choice.kernel.coupling
+        return coupling.halo if coupling else 0
 
     @property
     def geometry(self) -> Geometry:
@@ -88,17 +97,35 @@ class Smooth(Prior):
         )
         return NonnegativePlan(plan) if self.nonnegative else plan
 
+    def images(
+        self, built: Reconstructor, stack: np.ndarray, rows: range, slices: range, size: int
+    ) -> np.ndarray:
+        if not isinstance(built, Plan):
+            return super().images(built, stack, rows, slices, size)
+        out = built.engine.new_images((len(slices), size, size))
+        built.engine.reconstruct(stack.transpose(1, 0, 2), None, out, slices.start - rows.start)
+        return out
+
     def describe(self) -> str:
         choice = self.choice
         noise = "" if math.isnan(choice.noise) else f"; noise {choice.noise:.3g}"
+        rows = "; the rows are not coupled, which would gain nothing" if self.in_3d else ""
+        if choice.kernel.coupling:
+            rows = f"; rows coupled, vertical width {choice.vertical_width:.2f} pixels"
         return (
             f"kernel: gamma {choice.kernel.gamma:.6g} (width {choice.width:.2f} pixels), "
-            f"nu {choice.nu:.6g}{noise}"
+            f"nu {choice.nu:.6g}{noise}{rows}"
         )
 
     def summary(self) -> dict[str, Any]:
         kernel = self.choice.kernel
-        return {"gamma": float(kernel.gamma), "nu": float(self.choice.nu), "kernel": repr(kernel)}
+        return {
+            "gamma": float(kernel.gamma),
+            "nu": float(self.choice.nu),
+            "kernel": repr(kernel),
+            "couple_rows": kernel.coupling is not None,
+            "vertical_width": self.choice.vertical_width,
+        }
 
     def record(self) -> dict[str, Any]:
         choice = self.choice
@@ -107,6 +134,7 @@ class Smooth(Prior):
             "nu": float(choice.nu),
             "noise": None if math.isnan(choice.noise) else float(choice.noise),
             "nonnegative": self.nonnegative,
+            "in_3d": self.in_3d,
         }
 
     @classmethod
@@ -115,4 +143,5 @@ class Smooth(Prior):
         if not isinstance(kernel, Gaussian | GaussianSum):
             raise ValueError(f"tuning never chooses the kernel {kernel!r}")
         nu, noise = nonnegative_number(record["nu"], "nu"), math.nan if noise is None else noise
-        return cls(Choice(kernel, nu, noise, geometry), flag(record["nonnegative"], "nonnegative"))
+        switches = (flag(record[name], name) for name in ("nonnegative", "in_3d"))
+        return cls(Choice(kernel, nu, noise, geometry), *switches)

@@ -16,6 +16,7 @@ from fastkr.prep.preparation import Preparation
 from fastkr.prep.scanner import geometry_of, with_scanner
 from fastkr.prep.source import Source
 from fastkr.prep.table import calibrated, checked_shape
+from fastkr.priors.base import COUPLE_ROWS, LEAST_COUPLED_ROWS
 from fastkr.priors.table import prior_kind
 from fastkr.recipe.recipe import Recipe
 from fastkr.tuning.survey import InMemory, Survey
@@ -45,8 +46,19 @@ def make_recipe(scan: Source | InMemory, angles: np.ndarray | Geometry, values: 
         gamma = values["gamma"] or (geometry.shape[1] / _WIDE_KERNEL_PIXELS) ** 2 / 8
         nu = 1.0 if values["nu"] is None else values["nu"]
         estimate(geometry, Gaussian(gamma), nu, values["solver"])
-    prior = prior_kind(values).tune(survey, geometry, values)
+    coupled = _couples_rows(values, survey.shape[1] if isinstance(scan, Source) else 0)
+    prior = prior_kind(values).tune(survey, geometry, {**values, "couple_rows": coupled})
     return Recipe(values, preparation, prior)
+
+
+def _couples_rows(values: Values, detector_rows: int) -> bool:
+    """Unasked only for a detector's rows. Those of an array may be times or energies."""
+    if values["couple_rows"] is not None:
+        return bool(values["couple_rows"])
+    if COUPLE_ROWS not in prior_kind(values).options:
+        return False
+    untuned = values["gamma"] is None and values["nu"] is None
+    return untuned and detector_rows >= LEAST_COUPLED_ROWS
 
 
 def _check_consistency(source: Source, survey: Survey, values: Values) -> None:

@@ -61,7 +61,7 @@ class Recipe:
         return self.prior.build(self.job(slices, progress))
 
     def _prepared_rows(self, slices: range) -> range:
-        with_halo = range(slices.start - self.prior.halo, slices.stop + self.prior.halo)
+        with_halo = self.prior.rows_needed(slices)
         return clipped(self.geometry.rows_needed(with_halo), self.preparation.shape[1])
 
     def stored_rows(self, slices: range) -> range:
@@ -75,8 +75,8 @@ class Recipe:
         rows = self._prepared_rows(slices)
         stack = self.preparation.apply(slab, rows)
         own = slice(slices.start - rows.start, slices.stop - rows.start)
-        images = reconstructor.reconstruct(stack, size=self.size)
-        return images[own], int(np.isnan(stack[:, own]).sum())
+        images = self.prior.images(reconstructor, stack, rows, slices, self.size)
+        return images, int(np.isnan(stack[:, own]).sum())
 
     def describe(self) -> list[str]:
         """A line for each choice."""

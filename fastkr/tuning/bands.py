@@ -19,6 +19,7 @@ from fastkr.geometry.parallel import ParallelBeam
 _LOG_BANDS, _LINEAR_BANDS = 28, 12
 _END_COLUMNS = 5  # taken for air at each end of the detector; a third difference needs 4
 _MOST_HARMONICS = 600  # bounds the cost of the QR factorisation
+_CROWDING = 2  # a few frequencies are spread as this power of even steps, to favour the low ones
 _TAPERS_ACROSS = 8  # the taper at a cut end is this many times narrower than the detector
 _TAPER_BANDWIDTH = np.pi * _TAPERS_ACROSS  # over the width: how far the taper spreads a frequency
 # Past n = x, J_n(x)² falls by the factor exp(−E) at n − x = (3E/4√2)^⅔ ∛x = 0.655 E^⅔ ∛x, by its
@@ -72,6 +73,75 @@ def _robust_variance(ends: np.ndarray) -> np.ndarray:
     return np.asarray(np.median(spread.reshape(len(ends), -1), axis=1) / _NORMAL_MAD) ** 2
 
 
+class Speeds:
+    """Parts the power of a scan's views, for an object of `radius` pixels, into slow and fast.
+
+    `cut` tells at which ends of the detector the object's shadow is cut off. `mirrors` tells
+    whether opposite views are mirror images, which a fan's are not. With `most`, only that many
+    frequencies are measured.
+    """
+
+    def __init__(
+        self,
+        geometry: ParallelBeam,
+        radius: float,
+        cut: tuple[bool, bool],
+        mirrors: bool = True,
+        most: int | None = None,
+    ) -> None:
+        self.geometry, self.radius, self.cut, self.mirrors = geometry, radius, cut, mirrors
+        width, centred = geometry.n_detectors, mirrors and any(cut) and not geometry.two_sided
+        self._window = _centred_window(geometry) if centred else _window(width, cut)
+        self._length = scipy.fft.next_fast_len(width, real=True)
+        self._bins: slice | np.ndarray = slice(1, None)
+        if most and most < self._length // 2:
+            places = np.linspace(0, 1, most) ** _CROWDING * (self._length // 2 - most)
+            self._bins = 1 + np.arange(most) + places.astype(int)
+        self.omega = 2 * np.pi * np.fft.rfftfreq(self._length)[self._bins]
+        self._phases = np.exp(1j * self.omega * geometry.center) / np.linalg.norm(self._window)
+
+    def spectra(self, data: np.ndarray) -> np.ndarray:
+        """Of finite (..., detector) data, in their precision."""
+        windowed = data * self._window.astype(data.dtype) if any(self.cut) else data
+        spectra = scipy.fft.rfft(windowed, self._length, workers=1)[..., self._bins]
+        return np.asarray(spectra * self._phases.astype(spectra.dtype))
+
+    def split(self, spectra: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The slow part's sum of squares for each slice and frequency, and how many numbers are in
+        each sum. Then the same for the fast part."""
+        geometry, cut, views = self.geometry, any(self.cut), spectra.shape[1]
+        reach = (self.omega + (_TAPER_BANDWIDTH / geometry.n_detectors if cut else 0)) * self.radius
+        # The signal's tail beyond ωR must be let die down further where the signal is stronger.
+        level = np.mean(spectra.real**2 + spectra.imag**2, axis=(0, 1)).astype(np.float64) + 1e-300
+        excess = np.log(np.maximum.accumulate(level[::-1])[::-1] / level.min())
+        fastest = reach + (_BESSEL_TAIL * excess ** (2 / 3) + _BESSEL_MARGIN) * np.cbrt(reach) + 1
+
+        def split_part(task: tuple[np.ndarray, int, int]) -> tuple[np.ndarray, ...]:
+            part, first, step = task
+            basis, harmonics = _harmonic_basis(geometry.angles, first, step)
+            slow_count = np.searchsorted(harmonics, fastest, side="right")
+            known = int(np.sum(slow_count < len(harmonics)))
+            slow = np.einsum("svf,svf->sf", part, part).astype(np.float64)
+            squares = (basis.T.astype(part.dtype) @ np.ascontiguousarray(part[..., :known])) ** 2
+            held = (np.arange(len(harmonics))[:, None] < slow_count[:known]).astype(part.dtype)
+            total, fast = slow.copy(), np.zeros_like(slow)
+            slow[:, :known] = np.einsum("shf,hf->sf", squares, held)
+            if len(harmonics) == views:  # a difference would lose the noise of clean data
+                fast[:, :known] = np.einsum("shf,hf->sf", squares, 1 - held)
+            else:
+                fast = np.maximum(total - slow, 0)
+            slow_count[known:] = views
+            return slow, slow_count, fast, views - slow_count
+
+        # A view's even part holds even harmonics and its odd part odd ones, if the view is whole.
+        mixed = not self.mirrors or (cut and geometry.two_sided)
+        tasks = [
+            (spectra.real, 0, 1 if mixed else 2),
+            (spectra.imag, 0 if mixed else 1, 1 if mixed else 2),
+        ]
+        return tuple(even + odd for even, odd in zip(*parallel_map(split_part, tasks), strict=True))
+
+
 def measure(
     data: np.ndarray,
     geometry: ParallelBeam,
@@ -79,44 +149,10 @@ def measure(
     cut: tuple[bool, bool],
     mirrors: bool = True,
 ) -> Bands:
-    """The power of finite (slices, views, detector) data, for an object of `radius` pixels.
-
-    `cut` tells at which ends of the detector the object's shadow is cut off. `mirrors` tells
-    whether opposite views are mirror images, which a fan's are not.
-    """
-    center, width, views = geometry.center, geometry.n_detectors, len(geometry.angles)
-    centred = mirrors and any(cut) and not geometry.two_sided
-    window = _centred_window(geometry) if centred else _window(width, cut)
-    length = scipy.fft.next_fast_len(width, real=True)
-    omega = 2 * np.pi * np.fft.rfftfreq(length)[1:]
-    spectra = scipy.fft.rfft(data * window, length, workers=1)[..., 1:]
-    spectra *= np.exp(1j * omega * center) / np.linalg.norm(window)
-    reach = (omega + (_TAPER_BANDWIDTH / width if any(cut) else 0)) * radius
-    # The signal's tail beyond ωR must be let die down further where the signal is stronger.
-    level = np.mean(np.abs(spectra) ** 2, axis=(0, 1)) + 1e-300
-    excess = np.log(np.maximum.accumulate(level[::-1])[::-1] / level.min())
-    fastest = reach + (_BESSEL_TAIL * excess ** (2 / 3) + _BESSEL_MARGIN) * np.cbrt(reach) + 1
-
-    def split_part(task: tuple[np.ndarray, int, int]) -> np.ndarray:
-        part, first, step = task
-        basis, harmonics = _harmonic_basis(geometry.angles, first, step)
-        slow_count = np.searchsorted(harmonics, fastest, side="right")
-        known = np.flatnonzero(slow_count < len(harmonics))
-        slow = np.sum(part**2, axis=(0, 1))
-        total = slow.copy()
-        coefficients = basis.T @ np.ascontiguousarray(part[..., known])
-        held = np.sum(coefficients**2, axis=0).cumsum(axis=0)
-        slow[known] = held[slow_count[known] - 1, np.arange(len(known))]
-        slow_count[len(known) :] = views
-        return np.array([slow, slow_count, np.maximum(total - slow, 0), views - slow_count])
-
-    # The even part of a view holds even harmonics and the odd part odd ones, if the view is whole.
-    mixed = not mirrors or (any(cut) and geometry.two_sided)
-    tasks = [
-        (spectra.real, 0, 1 if mixed else 2),
-        (spectra.imag, 0 if mixed else 1, 1 if mixed else 2),
-    ]
-    sums = np.sum(parallel_map(split_part, tasks), axis=0)
+    """The power of finite (slices, views, detector) data. The rest is as for `Speeds`."""
+    speeds, views = Speeds(geometry, radius, cut, mirrors), len(geometry.angles)
+    omega, parts = speeds.omega, speeds.split(speeds.spectra(data))
+    sums = np.array([np.atleast_2d(part).sum(axis=0) for part in parts])
     edges = np.unique(np.geomspace(1, len(omega) + 1, _LOG_BANDS + 1).astype(int) - 1)
     edges = np.union1d(edges, np.linspace(0, len(omega), _LINEAR_BANDS + 1).astype(int))
     slow, slow_count, fast, fast_count = np.add.reduceat(sums, edges[:-1], axis=1)

@@ -13,6 +13,7 @@ from fastkr.kernels.gaussian import Gaussian, GaussianSum
 from fastkr.solvers.problem import kernel_widths
 from fastkr.tuning.fan import tune_fan
 from fastkr.tuning.planar import tune_planar
+from fastkr.tuning.rows import RowBands, row_bands
 from fastkr.tuning.sample import sample_of, sampled_slices
 from fastkr.tuning.survey import Rows, Survey
 
@@ -25,7 +26,7 @@ class Choice:
     ----------
     kernel : Gaussian or GaussianSum
         Its `gamma` is that of its narrowest Gaussian. Its `object_radius` brings any larger
-        ball to a `Plan`.
+        ball to a `Plan`. With `couple_rows`, it brings the coupling too.
     nu : float
         The penalty, in the paper's units.
     noise : float
@@ -35,6 +36,9 @@ class Choice:
         `regrid` set where interpolating the views onto even ones should cost no accuracy.
     width : float
         The standard deviation of the narrowest Gaussian, in pixels.
+    vertical_width : float
+        How far the rows are smoothed into each other, in rows: the standard deviation of the
+        Gaussian blur that would pass as much noise. It is 0 unless the kernel couples them.
     """
 
     kernel: Gaussian | GaussianSum
@@ -46,6 +50,10 @@ class Choice:
     def width(self) -> float:
         pitch = self.geometry.layout(()).pixel_pitch(self.geometry.default_size)
         return min(kernel_widths(self.kernel)) / pitch
+
+    @property
+    def vertical_width(self) -> float:
+        return self.kernel.coupling.width if self.kernel.coupling else 0.0
 
 
 def checked_parameters(gamma: float | None, nu: float | None) -> tuple[float | None, float | None]:
@@ -62,17 +70,18 @@ def choose_parameters(
     nu: float | None,
     wants_noise: bool = True,
     may_regrid: bool = True,
+    bands: RowBands | None = None,
 ) -> Choice:
-    """`tune` from the sampled rows of a scan."""
+    """`tune` from the sampled rows of a scan. With `bands`, the rows may be coupled."""
     gamma, nu = checked_parameters(gamma, nu)
     if beam := geometry.parallel:
         kernel, nu, noise, model = tune_planar(
-            sample_of(rows, beam), beam, gamma, nu, wants_noise, may_regrid
+            sample_of(rows, beam), beam, gamma, nu, wants_noise, may_regrid, bands
         )
         return Choice(kernel, nu, noise, geometry.with_model(model.domain, model.ring_size))
     if isinstance(geometry, FanBeam):
         sample = sample_of(rows, geometry.stand_in)
-        return Choice(*tune_fan(sample, geometry, gamma, nu, may_regrid))
+        return Choice(*tune_fan(sample, geometry, gamma, nu, may_regrid, bands))
     from fastkr.tuning.general import tune_general
 
     if rows.weights is not None:
@@ -90,6 +99,7 @@ def tune(
     gamma: float | None = None,
     nu: float | None = None,
     weights: ArrayLike | None = None,
+    couple_rows: bool = False,
     threads: int | None = None,
 ) -> Choice:
     """Choose the kernel and the penalty that should give the least error, and estimate the noise.
@@ -103,6 +113,9 @@ def tune(
         Keep this one fixed, and choose the other for a single Gaussian.
     weights : array_like, optional
         As for `reconstruct`.
+    couple_rows : bool
+        Take the rows for neighbouring slices of one object, and choose a kernel in three
+        dimensions. Rows that turn out to be unrelated get the planar one.
     threads : int, optional
 
     Returns
@@ -114,4 +127,5 @@ def tune(
     stack, single = as_stack(sinogram, geometry.shape)
     with thread_scope(threads):
         survey = Survey.of_stack(stack, as_weights(weights, stack.shape, single))
-        return choose_parameters(survey.sample, geometry, gamma, nu)
+        bands = row_bands(survey, geometry) if checks.flag(couple_rows, "couple_rows") else None
+        return choose_parameters(survey.sample, geometry, gamma, nu, bands=bands)

@@ -9,10 +9,12 @@ import numpy as np
 from fastkr.geometry.fan import FanBeam
 from fastkr.kernels.gaussian import Gaussian, GaussianSum
 from fastkr.tuning import search
-from fastkr.tuning.bands import measure
+from fastkr.tuning.bands import Speeds, measure
+from fastkr.tuning.coupling import coupled, related_rows
 from fastkr.tuning.planar import kernel_of, with_ball, with_margin
 from fastkr.tuning.power import Power, separate
 from fastkr.tuning.risk import Risk
+from fastkr.tuning.rows import RowBands
 from fastkr.tuning.sample import Sample
 from fastkr.tuning.truncation import cut_ends
 
@@ -37,11 +39,14 @@ def truncation(sample: Sample, fan: FanBeam) -> tuple[tuple[bool, bool], float |
     return cut, ball * fan.field_radius / fan.stand_in.field_radius
 
 
+def _swept_radius(fan: FanBeam, radius: float) -> float:
+    """The part of the object that is nearest the source crosses the detector fastest."""
+    return radius / (1 - min(radius / fan.focal_length, _NEAREST_SOURCE))
+
+
 def fan_power(sample: Sample, fan: FanBeam, cut: tuple[bool, bool], radius: float) -> Power:
     """From the views as they are, whose noise no interpolation has touched."""
-    # The part of the object that is nearest the source crosses the detector fastest.
-    nearness = min(radius / fan.focal_length, _NEAREST_SOURCE)
-    return separate(measure(sample.data, sample.geometry, radius / (1 - nearness), cut, False))
+    return separate(measure(sample.data, sample.geometry, _swept_radius(fan, radius), cut, False))
 
 
 def _risk_on_ring(power: Power, fan: FanBeam, directions: int, radius: float) -> Risk:
@@ -76,6 +81,7 @@ def tune_fan(
     gamma: float | None,
     nu: float | None,
     may_rebin: bool,
+    rows: RowBands | None = None,
 ) -> TunedFan:
     pitch = fan.pitch
     rebins = bool(fan.ring_size) or (may_rebin and fan.support is None)
@@ -90,7 +96,11 @@ def tune_fan(
         # Nothing to learn from: any mild choice gives the same flat image.
         model = fan.with_model(fan.domain, plain_size if rebins else None)
         return TunedFan(plain, radius * pitch**2 if nu is None else nu, 0.0, model)
-    power = fan_power(sample, fan, cut, max(radius, (ball or 0) / pitch))
+    extent = max(radius, (ball or 0) / pitch)
+    power = fan_power(sample, fan, cut, extent)
+    speeds = Speeds(sample.geometry, _swept_radius(fan, extent), cut, mirrors=False)
+    related = related_rows(rows, fan.stand_in, speeds, power, sample.scale, radius)
+    power = related.planar_power() if related else power
     per_pixel = pitch**2 * sample.weight * sample.known
 
     def best_on(directions: int) -> search.Candidate:
@@ -113,4 +123,6 @@ def tune_fan(
     penalty = best.nu * per_pixel * fan.rebinning(size).multiplicity if nu is None else nu
     noise = power.deviation * math.sqrt(sample.weight) * sample.scale
     kernel = plain if gamma else kernel_of(terms, fan.rebinned(size))
-    return TunedFan(kernel, float(penalty), noise, fan)
+    return TunedFan(
+        coupled(kernel, related, pitch, penalty / per_pixel), float(penalty), noise, fan
+    )

@@ -11,11 +11,13 @@ from fastkr.geometry.ring import circular_gaps
 from fastkr.kernels.base import Terms
 from fastkr.kernels.gaussian import Gaussian, GaussianSum
 from fastkr.tuning import search
-from fastkr.tuning.bands import measure
+from fastkr.tuning.bands import Speeds, measure
+from fastkr.tuning.coupling import coupled, related_rows
 from fastkr.tuning.noise import corrected
 from fastkr.tuning.power import separate
 from fastkr.tuning.rings import ring_model
 from fastkr.tuning.risk import Risk
+from fastkr.tuning.rows import RowBands
 from fastkr.tuning.sample import Sample
 from fastkr.tuning.truncation import cut_ends, with_wide_kernel
 
@@ -76,6 +78,7 @@ def tune_planar(
     nu: float | None,
     wants_noise: bool,
     may_regrid: bool,
+    rows: RowBands | None = None,
 ) -> Tuned:
     pitch, seen, fixed = beam.pitch, sample.geometry, gamma is not None and nu is not None
     cut, ball = cut_ends(sample.data, seen)
@@ -83,7 +86,7 @@ def tune_planar(
     tuned_ball, tail = with_ball(beam, ball, gamma is None and nu is None)
     beam = beam.with_object_radius(tuned_ball)
     plain = Gaussian(gamma or 0.5 / pitch**2, object_radius=beam.domain.object_radius)
-    if nu is not None and fixed and not wants_noise:
+    if nu is not None and fixed and not wants_noise and not rows:
         return Tuned(plain, nu, math.nan, beam)
     radius = beam.with_domain(replace(beam.domain, margin=None)).layout(()).rays.radius / pitch
     if seen.n_detectors < 4 or not np.ptp(sample.data, axis=2).any():
@@ -93,10 +96,12 @@ def tune_planar(
     power = separate(measure(sample.data, seen, extent, cut))
     power = corrected(power, sample, extent if any(cut) else None)
     noise = power.deviation * math.sqrt(sample.weight) * sample.scale
-    if nu is not None and fixed:
-        return Tuned(plain, nu, noise, beam)
     # This turns ν for whole, even data in pixels into the paper's.
     per_pixel = pitch**2 * sample.weight * sample.known
+    related = related_rows(rows, beam, Speeds(seen, extent, cut), power, sample.scale, radius)
+    if nu is not None and fixed:
+        return Tuned(coupled(plain, related, pitch, nu / per_pixel), nu, noise, beam)
+    power = related.planar_power() if related else power
 
     def best_for(risk: Risk, multiplicity: float, allow_pair: bool) -> search.Candidate:
         if gamma is not None:
@@ -120,4 +125,7 @@ def tune_planar(
             search.with_wide_tail(terms, tail / pitch) if even else search.with_level(terms, radius)
         )
     penalty = best.nu * per_pixel * multiplicity if nu is None else nu
-    return Tuned(plain if gamma else kernel_of(terms, beam), float(penalty), noise, beam)
+    kernel = coupled(
+        plain if gamma else kernel_of(terms, beam), related, pitch, penalty / per_pixel
+    )
+    return Tuned(kernel, float(penalty), noise, beam)

@@ -65,7 +65,8 @@ class InMemory:
         return self._all if len(rows) == self.shape[1] else self._take(list(rows))
 
     def projections(self, views: np.ndarray, bands: Sequence[range]) -> Iterator[Rows]:
-        return (self._take(np.s_[band.start : band.stop, views]) for band in bands)
+        some = slice(None) if np.array_equal(views, np.arange(self.shape[0])) else views
+        return (self._take(np.s_[band.start : band.stop, some]) for band in bands)
 
 
 def spread_rows(count: int) -> range:
@@ -98,13 +99,23 @@ class Survey:
         bands = split(rows, _RAYS_AT_ONCE // (len(views) * self.shape[2]))
         return self._scan.projections(views, [range(rows)[band] for band in bands])
 
+    def bands(self, views: np.ndarray, bands: Sequence[range]) -> Iterator[Rows]:
+        """These views of each band of rows in turn."""
+        return self._scan.projections(views, bands)
+
+    @cached_property
+    def full_rows(self) -> np.ndarray:
+        """Those that hold much of the object."""
+        views = self.shape[0]
+        probes = self.projections(np.arange(views)[probed_views(views)])
+        return full_rows(np.concatenate([band.content() for band in probes]))
+
     @cached_property
     def sample(self) -> Rows:
-        views, count, _ = self.shape
+        count = self.shape[1]
         rows: Sequence[int] = spread_rows(count)
         if len(rows) < count:
-            probes = self.projections(np.arange(views)[probed_views(views)])
-            full = full_rows(np.concatenate([band.content() for band in probes]))
+            full = self.full_rows
             if np.isin(rows, full).sum() < min(_LEAST_FULL_ROWS, len(full)):
                 rows = full[spread_rows(len(full))].tolist()  # even steps would miss the object
         return self._scan.rows(rows)

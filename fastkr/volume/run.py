@@ -56,6 +56,7 @@ def reconstruct_volume(
     prior: str = "smooth",
     nonnegative: bool = False,
     strength: float | None = None,
+    couple_rows: bool | None = None,
     solver: str = "auto",
     threads: int | None = None,
     scheduler: Any = None,
@@ -93,6 +94,9 @@ def reconstruct_volume(
         The side n of a slice, in binned pixels. By default the whole field.
     support, gamma, nu, prior, nonnegative, strength, solver
         As for `fastkr.reconstruct`.
+    couple_rows : bool, optional
+        As for `fastkr.reconstruct`. By default True for a scan of 16 rows or more, after binning,
+        unless `gamma` or `nu` is given.
     threads : int, optional
         For this process. With a scheduler also for each task, where the default is 1.
     scheduler : str or distributed.Client, optional
@@ -121,7 +125,7 @@ def reconstruct_volume(
     named = {"values": values, "binning": binning, "stripes": stripes, "center": center}
     named |= {"pixel_size": pixel_size, "size": size, "support": support, "gamma": gamma, "nu": nu}
     named |= {"prior": prior, "nonnegative": nonnegative, "strength": strength, "solver": solver}
-    asked = file_options({**named, **options})
+    asked = file_options({**named, "couple_rows": couple_rows, **options})
     replay = None if recipe is None else _replay_of(recipe, asked)
     checks.instance_of(output, "output", (str, os.PathLike), "a path")
     report = checks.progress_callback(progress)

@@ -22,6 +22,8 @@ from fastkr.recipe.recipe import Recipe, as_json
 _SLABS_IN_FLIGHT = 4  # one being read, one written, and one on each side of the reconstruction
 _SLICES_IN_LANES = 16  # fewer waste the widest vectors, and more for a thread gain nothing
 _MOST_RAYS_IN_SLAB = 50_000_000  # beyond this the threads share one batch
+# A halo is read and prepared twice, so its slabs are taller while a run still has this many.
+_MOST_BATCHES_FOR_HALO, _LEAST_SLABS = 3, 4
 
 
 def chosen_rows(rows: slice | None, count: int) -> range:
@@ -50,18 +52,22 @@ def _rows_along_x(rows: range, shape: Shape) -> range:
     return rows
 
 
-def slab_size(stored: Stored, shape: Shape, size: int, threads: int) -> tuple[int, int]:
+def slab_size(
+    stored: Stored, shape: Shape, size: int, threads: int, halo: int = 0
+) -> tuple[int, int]:
     """For prepared data of `shape`: the slices in a slab, and the bytes of all slabs in flight.
 
-    Neither grows with the scan.
+    Neither grows with the scan. `halo` is the prior's.
     """
     views, slices, width = shape
     raw = stored.row_bytes * stored.shape[2] // width
     each = _SLABS_IN_FLIGHT * (raw + 4 * (views * width + size**2))
     checks.require_memory(each, f"a slice of {size} × {size}", "give --bin, or a smaller --size")
     batches = int(np.clip(_MOST_RAYS_IN_SLAB // (_SLICES_IN_LANES * views * width), 1, threads))
-    slices = int(max(1, min(_SLICES_IN_LANES * batches, slices, checks.free_memory() / 4 / each)))
-    return slices, slices * each
+    for_halo = min(halo, _MOST_BATCHES_FOR_HALO, slices // (_LEAST_SLABS * _SLICES_IN_LANES))
+    room = checks.free_memory() / 4 / each - 2 * halo
+    slices = int(max(1, min(_SLICES_IN_LANES * max(batches, for_halo), slices, room)))
+    return slices, (slices + 2 * halo) * each
 
 
 def run_identity(stored: Stored, rows: range, asked: Values) -> str:

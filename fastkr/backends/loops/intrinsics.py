@@ -223,6 +223,15 @@ def larger(context: Any, builder: Any, signature: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
+@_primitive(lambda vector: vector)
+def finite_part(context: Any, builder: Any, signature: Any, vector: Any) -> Any:
+    """With 0 for NaN and the infinities."""
+    zero = ir.Constant(vector.type, None)
+    return builder.select(
+        builder.fcmp_ordered("==", builder.fsub(vector, vector), zero), vector, zero
+    )
+
+
 @_primitive(lambda vector, top: vector)
 def over_root(context: Any, builder: Any, signature: Any, vector: Any, top: Any) -> Any:
     """top / √vector, but at most 1."""

@@ -96,9 +96,8 @@ class _IteratingPlan(ABC):
         images = out[None] if single else out
 
         def work(some: slice) -> int:
-            found, missing = self._slices(
-                stack[some], None if weights is None else weights[some], side
-            )
+            own = self._rows(stack, weights, range(len(stack))[some])
+            found, missing = self._slices(own, None if weights is None else weights[some], side)
             for image, target in zip(found, images[some], strict=True):
                 _centred(image, target)
             return missing
@@ -108,6 +107,10 @@ class _IteratingPlan(ABC):
             missing = in_batches(work, len(stack), self._step.projector(side).batch, each)
         warn_of_missing(sum(missing), stack.size)
         return out
+
+    def _rows(self, stack: np.ndarray, weights: np.ndarray | None, rows: range) -> np.ndarray:
+        """Some rows of a stack, as `_slices` takes them."""
+        return stack[rows.start : rows.stop]
 
     @abstractmethod
     def _slices(
@@ -274,12 +277,15 @@ class NonnegativePlan(_IteratingPlan):
             )
             super().__init__(beam, step, plan.threads)
 
+    def _rows(self, stack: np.ndarray, weights: np.ndarray | None, rows: range) -> np.ndarray:
+        return self._engine.coupled(stack, weights, rows)
+
     def _slices(
         self, stack: np.ndarray, weights: np.ndarray | None, size: int
     ) -> tuple[list[np.ndarray], int]:
         step, side = self._step, grid_side(self._step.layout, size)
         images = np.empty((len(stack), side, side), self.dtype)
-        missing = self._engine.reconstruct(stack, weights, images)
+        missing = self._engine.reconstruct(stack, weights, images, filtered=True)
         if len(negative := np.flatnonzero(images.min(axis=(1, 2)) < 0)):
             peaks = np.abs(images[negative]).max(axis=(1, 2), keepdims=True)
             weights, heaviest = _relative(
