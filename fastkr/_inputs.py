@@ -100,12 +100,10 @@ def _peak(values: np.ndarray) -> float:
     return max(float(values.max()), -float(values.min()))
 
 
-def _is_ordinary(source: np.ndarray, unit: float, out: np.ndarray) -> bool:
-    """Write a slice over `unit`, and tell whether that is finite and of a moderate size."""
-    with np.errstate(all="ignore"):
-        np.multiply(source, 1 / unit, out=out, dtype=out.dtype, casting="unsafe")
-        mean_square = float(np.vecdot(out, out).sum()) / out.size
-    return 1e-9 < unit < 1e9 and 4.0**-_ORDINARY_BITS < mean_square < 4.0**_ORDINARY_BITS
+def _is_ordinary(values: np.ndarray) -> bool:
+    """Whether a slice is finite and of a moderate size."""
+    mean_square = float(np.vecdot(values, values).sum()) / values.size
+    return 4.0**-_ORDINARY_BITS < mean_square < 4.0**_ORDINARY_BITS
 
 
 def clean(
@@ -123,21 +121,24 @@ def clean(
     result = np.empty(stack.shape, dtype) if out is None else out
     scales, missing = np.ones(len(stack)), 0
     kept = None if weights is None else weights.astype(dtype, order="C")
-    for index, source in enumerate(stack):
-        whole = kept is None or kept[index].all()
-        if whole and _is_ordinary(source, unit, result[index]):
-            continue
+    for index, (source, own) in enumerate(zip(stack, result, strict=True)):
+        whole, usual_unit = kept is None or kept[index].min() > 0, 1e-9 < unit < 1e9
+        with np.errstate(all="ignore"):
+            np.multiply(source, 1 / unit, out=own, dtype=dtype, casting="unsafe")
+            if whole and usual_unit and _is_ordinary(own):
+                continue
+            lost = np.flatnonzero(~np.isfinite(source))
+            if len(lost) or not whole:
+                kept = np.ones(stack.shape, dtype) if kept is None else kept
+                missing += int(np.count_nonzero(kept[index].ravel()[lost]))
+                kept[index].ravel()[lost] = 0
+                own.ravel()[lost if whole else kept[index].ravel() == 0] = 0
+                if usual_unit and _is_ordinary(own):
+                    continue
+                source = np.where(kept[index] > 0, source, 0)
         peak = _peak(source)
-        if not (math.isfinite(peak) and whole):
-            kept = np.ones(stack.shape, dtype) if kept is None else kept
-            unusable = ~np.isfinite(source)
-            missing += int(np.count_nonzero(kept[index][unusable]))
-            kept[index][unusable] = 0
-            source = source.copy()
-            source[kept[index] == 0] = 0
-            peak = _peak(source)
         exponent = math.frexp(peak / unit)[1]
         scale = scales[index] = math.ldexp(1.0, exponent) if abs(exponent) > _ORDINARY_BITS else 1.0
-        precise = dtype if scale == 1 and 1e-9 < unit < 1e9 else np.dtype(np.float64)
-        np.multiply(source, 1 / (scale * unit), out=result[index], dtype=precise, casting="unsafe")
+        precise = dtype if scale == 1 and usual_unit else np.dtype(np.float64)
+        np.multiply(source, 1 / (scale * unit), out=own, dtype=precise, casting="unsafe")
     return result, kept, scales, missing

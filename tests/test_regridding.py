@@ -1,5 +1,7 @@
 """Ordinary scans on the circulant solver: views regridded onto a ring."""
 
+import functools
+
 import numpy as np
 import pytest
 from reference import (
@@ -77,7 +79,12 @@ def test_a_support_a_solver_or_a_hand_made_geometry_keeps_the_views():
 def plans(angles, center=None, regrid=True):
     """On the ring, and for the views as given."""
     beams = (fastkr.ParallelBeam(angles, WIDTH, center, regrid=asked) for asked in (regrid, False))
-    return [fastkr.Plan(beam, KERNEL, NU) for beam in beams]
+    return [fastkr.Plan(beam, KERNEL, NU, slices=1) for beam in beams]
+
+
+@functools.cache
+def plans_of(name):
+    return plans(*SCANS[name][:2])
 
 
 def test_even_repeats_lose_nothing_on_the_ring():
@@ -100,7 +107,7 @@ def test_any_few_views_can_be_regridded(angles):
 def test_a_regridded_fit_projects_and_has_error_bars_as_the_exact_one(name):
     angles, center, _ = SCANS[name]
     sinogram = noisy_scan(angles, WIDTH, center)
-    ring, given = (plan.fit(sinogram) for plan in plans(angles, center))
+    ring, given = (plan.fit(sinogram) for plan in plans_of(name))
     assert relative_error(ring.project([0.3, 4.0]), given.project([0.3, 4.0])) < 0.01
     assert relative_error(ring.std(0.3), given.std(0.3)) < 0.05
 
@@ -122,9 +129,7 @@ def test_weights_and_missing_rays_cost_no_more_than_on_the_views_as_given(name, 
     }
     weights[lost[damage]] = 0
     sinogram[weights == 0] = 1e6
-    ring, given = (
-        rmse(p.reconstruct(sinogram, weights=weights), TRUTH) for p in plans(angles, center)
-    )
+    ring, given = (rmse(p.reconstruct(sinogram, weights=weights), TRUTH) for p in plans_of(name))
     assert ring < 1.05 * given
 
 

@@ -121,6 +121,10 @@ SIGNATURES = {
         products=_INDICES, count=int, places=int, entries=_REALS, updates=_REALS, signs=_REALS,
         used=_INDICES, scratch=_REALS_OUT,
     ),
+    "relax": _in_lanes(
+        "relaxation", data=_REALS, weights=_REALS, alpha=_REALS, last_alpha=_REALS, current=_REALS,
+        last=_REALS_OUT, views=int, width=int, unit=float, nu=float, pace=float, sums=_DOUBLES_OUT,
+    ),
     "filter_views": _in_lanes(
         "resampling", rays=_REALS, views=int, width=int, taps=_REALS, count=int, out=_REALS_OUT,
         first=int, columns=int, stride=int,

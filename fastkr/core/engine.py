@@ -1,5 +1,6 @@
 """A solver and its imagers: checked data in, coefficients and images out."""
 
+import math
 import threading
 from dataclasses import dataclass, replace
 
@@ -12,12 +13,16 @@ from fastkr.backends.workspace import aligned_empty
 from fastkr.core.batches import in_batches
 from fastkr.core.coupling import coupled_rows
 from fastkr.geometry.base import Geometry
+from fastkr.geometry.planar import views_seen
 from fastkr.imaging.routes import Imager, choose_imager
 from fastkr.solvers.base import Solver
+from fastkr.solvers.relaxation import WIDEST_RANGE, solve_relaxed
 from fastkr.solvers.table import build_solver, solver_like
 
 # With more of the views missing than this, a solver for the rest is quicker than corrections.
 MOST_CORRECTED_VIEWS = 0.15
+_NEAR_MIDDLE = 1.3  # a solver that is this far off the weights' middle takes one step more
+_SLICES_PER_PLAN = 4  # for which the steps that a second plan saves take as long as making it
 _MOST_KEPT_IMAGERS = 3
 _RAYS_PER_BATCH = 1_500_000
 _COPIES_IN_HAND = 2  # of a slice's rays and of its pixels, at the fullest stage
@@ -39,6 +44,7 @@ class Engine:
         self.geometry, self.solver, self.problem = geometry, solver, solver.problem
         self._imagers: dict[int, Imager] = {}
         self._other: tuple[tuple[bytes, float], Solver] | None = None
+        self._weighted_slices = 0
         self._lock = threading.Lock()
 
     def image_shape(self, size: int | None) -> tuple[int, ...]:
@@ -75,19 +81,37 @@ class Engine:
                 self._other = (seen.tobytes(), scale), build_solver(kind, problem)
             return self._other[1]
 
-    def _weight_scale(self, weights: np.ndarray) -> float:
-        """A power of 4 that brings the weights to what the solver takes."""
-        power = np.log2(self.solver.weight_unit(weights)) / 2
-        if self.solver.iterates:
-            return float(4.0 ** np.rint(power)) if abs(power) > 1 else 1.0
-        return float(4.0 ** max(0, np.ceil(power)))
+    def _weight_scale(self, weights: np.ndarray, largest: float) -> float:
+        """A power of 4 to divide the weights by. A direct solver takes none above 1, and iteration
+        is preconditioned for those near 1."""
+        if not self.solver.iterates:
+            return float(4.0 ** max(0, np.ceil(np.log2(largest) / 2)))
+        power = np.log2(np.median(weights[weights > 0])) / 2
+        return float(4.0 ** np.rint(power)) if abs(power) > 1 else 1.0
+
+    def _middle_scale(self, weights: np.ndarray, least: float, largest: float) -> float | None:
+        """One that puts mild weights on both sides of 1, if a solver for it is there or repays."""
+        if not (self.nu and least < largest <= WIDEST_RANGE * least):
+            return None
+        if not self.solver.gains_by_relaxation(weights):
+            return None
+        middle, other = math.sqrt(least * largest), self._other
+        for scale in (1.0, other[0][1]) if other else (1.0,):
+            if 1 / _NEAR_MIDDLE <= middle / scale <= _NEAR_MIDDLE:
+                return scale
+        self._weighted_slices += len(weights)
+        return middle if largest > 1 or self._weighted_slices >= _SLICES_PER_PLAN else None
 
     def _solve_views(self, seen: np.ndarray, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """For data that hold only the views seen."""
-        scale = self._weight_scale(weights)
+        ends = float(weights.min()), float(weights.max())
+        if seen.all() and (scale := self._middle_scale(weights, *ends)):
+            solver = self._solver_for(seen, scale, len(data))
+            return solve_relaxed(solver, data, weights, scale, ends)
+        scale = self._weight_scale(weights, ends[1])
         solver = self._solver_for(seen, scale, len(data))
         weights = weights if scale == 1 else weights / scale
-        if weights.min() == 1 == weights.max():
+        if ends == (scale, scale):
             return solver.solve(data)
         if not solver.problem.nu:
             raise ValueError("weights and missing rays need nu above 0")
@@ -97,7 +121,7 @@ class Engine:
         """The coefficients of (slices, views, mesh) data, with weights of that shape."""
         if weights is None:
             return self.solver.solve(data)
-        seen = weights[..., self.problem.layout.measured].max(axis=2) > 0
+        seen = views_seen(weights[..., self.problem.layout.measured])
         seen[np.mean(~seen, axis=1) <= (MOST_CORRECTED_VIEWS if self.problem.nu else 0)] = True
         if seen.all():
             return self._solve_views(seen[0], data, weights)

@@ -21,7 +21,7 @@ from fastkr.solvers.problem import Problem
 # Nodes times rays that one map may cost, for a direct solver and for iteration.
 _DIRECT_BUDGET, _ITERATIVE_BUDGET = 1e8, 4e6
 _FEWEST_NODES = 72
-_EVEN_SPOKES, _MOST_EVEN_RADII = 3, 40  # on an even scan these give the map within 1 %
+_EVEN_SPOKES, _MOST_EVEN_RADII = 3, 32  # on an even scan these give the map within 1 %
 _EVERY_PIXEL_BUDGET = 1.5e7
 _PROBED_RAYS = 100_000
 

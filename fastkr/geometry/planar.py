@@ -60,13 +60,13 @@ class PlanarLayout(Layout):
     def to_model(
         self, data: np.ndarray, weights: np.ndarray | None, backend: str
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        if weights is not None:
+        if weights is not None and not weights.min():
             # Solvers ignore missing rays, but a shift would spread them, and iteration starts here.
             data = fill_missing(data, weights > 0)
         if self.rebinning:
             data, weights = self.rebinning.apply(Loops(backend, data.dtype), data, weights)
         if weights is not None:
-            absent = ~weights.any(axis=-1)
+            absent = ~views_seen(weights)
             weights = self._on_mesh(weights, 1)
             weights[absent] = 0  # such a view has no padding either
         if self.shift and self.regridding:
@@ -99,6 +99,13 @@ class PlanarLayout(Layout):
         return result
 
 
+def views_seen(weights: np.ndarray) -> np.ndarray:
+    """Which views of (slices, views, columns) weights have a ray. Most show it at a glance."""
+    seen = weights[..., weights.shape[2] // 2] > 0
+    seen[~seen] = weights[~seen].any(axis=1)
+    return seen
+
+
 def _fill_rows(sinogram: np.ndarray, unknown: np.ndarray) -> None:
     """Interpolate each run of unknown rays between its neighbours in the same view."""
     width, flat = sinogram.shape[1], sinogram.reshape(-1)
@@ -115,10 +122,10 @@ def _fill_rows(sinogram: np.ndarray, unknown: np.ndarray) -> None:
 
 def fill_missing(data: np.ndarray, known: np.ndarray) -> np.ndarray:
     """A copy with unknown rays interpolated along the detector, and empty views between views."""
-    filled, views = np.array(data, order="C"), np.arange(data.shape[-2])
-    for sinogram, good in zip(filled, np.broadcast_to(known, data.shape), strict=True):
-        seen = good.any(axis=1)
-        _fill_rows(sinogram, ~good & seen[:, None])
+    filled, views = aligned_empty(data.shape, data.dtype), np.arange(data.shape[-2])
+    for sinogram, own, good in zip(filled, data, np.broadcast_to(known, data.shape), strict=True):
+        sinogram[:], seen = own, good.any(axis=1)
+        _fill_rows(sinogram, ~good if seen.all() else ~good & seen[:, None])
         if not seen.any():
             sinogram[:] = 0
         elif not seen.all():

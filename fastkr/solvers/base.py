@@ -53,9 +53,12 @@ class Solver(ABC):
 
     @classmethod
     def weight_unit(cls, weights: np.ndarray) -> float:
-        """What to divide weights by. A direct solver takes none above 1, and iteration is
-        preconditioned for those near 1."""
+        """What to divide weights and ν by, so that one plan serves them."""
         return float(np.median(weights[weights > 0]) if cls.iterates else weights.max())
+
+    def gains_by_relaxation(self, weights: np.ndarray) -> bool:
+        """Whether it repays a second plan, for a ν that puts these weights on both sides of 1."""
+        return False
 
     @property
     @abstractmethod

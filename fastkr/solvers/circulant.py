@@ -4,6 +4,7 @@ On a mirrored mesh, view φ + π at x is view φ at −x, so the detector's lowe
 views of its upper half. A half turn then fills the ring, with blocks of half the size.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from fastkr.solvers.base import Solver, State, part_of
 from fastkr.solvers.columns import ColumnInverses
 from fastkr.solvers.groups import Group, apply_group
 from fastkr.solvers.problem import Problem, Progress
+from fastkr.solvers.relaxation import WIDEST_RANGE
 from fastkr.solvers.reweighting import solve_reweighted
 from fastkr.solvers.wedge import Wedge
 
@@ -262,6 +264,15 @@ class CirculantSolver(Solver):
             ) / self.problem.nu
         result[:, opposite] = result[:, opposite, ::-1]
         return result
+
+    @classmethod
+    def weight_unit(cls, weights: np.ndarray) -> float:
+        least, largest = float(weights.min()), float(weights.max())
+        mild = largest <= WIDEST_RANGE * least and np.median(weights[0]) < largest
+        return math.sqrt(least * largest) if mild else largest
+
+    def gains_by_relaxation(self, weights: np.ndarray) -> bool:
+        return not (self._in_order and self._columns.are_few(weights[0] / weights[0].max()))
 
     def solve_weighted(self, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
         nu, accuracy = self.problem.nu, self.problem.accuracy

@@ -110,18 +110,23 @@ class ColumnInverses:
             return by_column
         return (by_column + by_column[:, ::-1])[:, by_column.shape[1] // 2 :] / 2
 
+    def are_few(self, weights: np.ndarray) -> bool:
+        """Whether one slice's weights are under 1 in few enough columns."""
+        return bool(np.sum(self._radial(weights.min(axis=0)[None]) < 1) <= _MOST_COLUMNS)
+
     def parts(self, weights: np.ndarray, nu: float) -> list[Part] | None:
         """The slices in groups of one pattern, or None if too many columns have weights under 1."""
         width = weights.shape[2]
-        touched = self._radial(weights.min(axis=1).astype(float)) < 1
+        least = weights.min(axis=1)
+        touched = self._radial(least.astype(float)) < 1
         if (
             touched.sum(axis=1).max() > _MOST_COLUMNS
             or touched.any(axis=0).sum() > _MOST_IN_A_BATCH
         ):
             return None
         shares = np.zeros((len(weights), width))
-        for own, share in zip(weights, shares, strict=True):
-            low = np.flatnonzero(own.min(axis=0) < _DEAD_WEIGHT)
+        for own, lows, share in zip(weights, least, shares, strict=True):
+            low = np.flatnonzero(lows < _DEAD_WEIGHT)
             share[low] = np.mean(own[:, low] < _DEAD_WEIGHT, axis=0)
         kinds = touched.astype(np.int8) + (self._radial(shares) >= _DEAD_SHARE)
         patterns = {kind.tobytes(): kind for kind in kinds if kind.any()}

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkr.backends.threads import check_interrupt
+from fastkr.backends.workspace import aligned_empty
 from fastkr.solvers import cg
 
 Map = Callable[[np.ndarray], np.ndarray]  # of (slices, views, mesh) arrays
@@ -101,6 +102,10 @@ def _search(solve: Map, searches: list[_Search], like: np.ndarray, tolerances: n
     cg.warn_of_no_convergence(cg.MOST_ITERATIONS, "for the weights")
 
 
+def _columns(array: np.ndarray, part: Part) -> np.ndarray:
+    return np.array([array[index][:, part.columns] for index in part.slices], np.float64)
+
+
 def solve_reweighted(
     solve: Map,
     data: np.ndarray,
@@ -110,31 +115,37 @@ def solve_reweighted(
     parts: list[Part] | None = None,
 ) -> np.ndarray:
     """The coefficients for `weights` between 0 and 1."""
-    alpha, change = solve(data), np.zeros_like(data)
+    alpha, changed = solve(data), aligned_empty(data.shape, data.dtype)
+    changed[:] = data
 
     def squared_norms() -> np.ndarray:
         """Of the images, in the kernel's norm."""
-        return np.abs(cg.dots(alpha, data) - cg.dots(alpha, change) - nu * cg.dots(alpha, alpha))
+        return np.abs([_dot(a, y) - nu * _dot(a, a) for a, y in zip(alpha, changed, strict=True)])
 
     norms = squared_norms()
     for _ in range(_MOST_PASSES):
         tolerances = (_ERROR_SHARE * accuracy) ** 2 * norms
         if parts is None:
+            change = np.subtract(data, changed, out=changed)
             searches = [_Search(alpha[i], change[i], w, nu, None) for i, w in enumerate(weights)]
             _search(solve, searches, data[0], tolerances)
+            np.subtract(data, change, out=changed)
         else:
             for part in parts:
-                some = np.ix_(part.slices, np.arange(data.shape[1]), part.columns)
-                few = [array[some].astype(np.float64) for array in (alpha, change, weights)]
-                searches = [_Search(a, z, w, nu, part) for a, z, w in zip(*few, strict=True)]
-                _search(part.solve, searches, few[0][0], tolerances[part.slices])
-                change[some] = few[1]
-            alpha = solve(data - change)
+                few = [_columns(array, part) for array in (alpha, data, changed, weights)]
+                change = few[1] - few[2]
+                searches = [
+                    _Search(few[0][i], z, few[3][i], nu, part) for i, z in enumerate(change)
+                ]
+                _search(part.solve, searches, change[0], tolerances[part.slices])
+                for index, own in zip(part.slices, few[1] - change, strict=True):
+                    changed[index][:, part.columns] = own
+            alpha = solve(changed)
         # Wild values on rays of little weight inflate the first image's norm, and so loosen a pass.
         norms, before = squared_norms(), norms
         if (norms >= before / 4).all():
             break
         if parts is None:
-            alpha = solve(data - change)
+            alpha = solve(changed)
     # Missing rays keep the little that is left on them: the others' coefficients cancel against it.
     return alpha

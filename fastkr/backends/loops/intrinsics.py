@@ -112,6 +112,7 @@ _define_arithmetic(operator.add, "fadd", 1)
 _define_arithmetic(operator.iadd, "fadd", 1)
 _define_arithmetic(operator.sub, "fsub", -1)
 _define_arithmetic(operator.mul, "fmul", None)
+_define_arithmetic(operator.truediv, "fdiv", None)
 
 
 def _primitive(result: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
