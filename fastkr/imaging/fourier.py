@@ -10,7 +10,6 @@ from fastkr.backends.calls import Loops
 from fastkr.backends.gridding import GRADES, Gridder, Lines
 from fastkr.backends.select import resolve_backend
 
-_LEAST_COARSE_SIZE = 100  # on a smaller image the coarse grid saves nothing, and rounds more
 _PROBED_ROWS = 24  # of an image, for its mean square
 
 
@@ -42,7 +41,7 @@ class FourierImager:
         self._spectra, self._inside, self._tolerance = spectra, inside, tolerance
         self._backend, self._lock = resolve_backend(backend), threading.Lock()
         self._gridders: dict[int, Gridder] = {}
-        self._first = max(self._grade_for(cancellation), int(len(inside) < _LEAST_COARSE_SIZE))
+        self._first = self._grade_for(cancellation)
         self.gridder = self._gridder(self._first)
 
     @property

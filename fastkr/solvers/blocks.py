@@ -20,6 +20,7 @@ from fastkr.solvers.problem import Problem, Progress
 _WORST_FLOAT32_CONDITION = 1e5
 # Updates cancel most of the anchor along their own directions, where the image feels it most.
 _WORST_FLOAT32_UPDATED_CONDITION = 2e3
+_LARGEST_FREE_BLOCK = 24  # up to it float64 costs nothing beside the call
 # Beyond this a chain of updates loses digits that a fresh factorisation keeps.
 _WORST_UPDATED_CONDITION = 1e8
 # A group's updates add up to about this fraction of a block's size.
@@ -147,6 +148,7 @@ def series_groups(
         negligible = _TERM_SHARE * tolerance * penalty
         anchor, updates, signs, used = _chain(block, series, changes, negligible, problem.backend)
         dtype = _precision(problem, condition, bool(used.any()))
+        dtype = dtype if size > _LARGEST_FREE_BLOCK else np.dtype(np.float64)
         return make_group(
             int(modes[-1]), anchor, updates, signs, used[::-1], dtype, tolerance / penalty
         )
