@@ -1,6 +1,6 @@
-"""Time fastkr beside scikit-image, ASTRA and Algotom. Run it with nothing else running.
+"""Time fastkr beside its peers. Run it with nothing else running.
 
-python benchmarks/speed.py [peers] [threads] [stages] [paper] [irregular] [embedding]
+python benchmarks/speed.py [peers] [backends] [memory] [threads] [stages] [paper] [irregular] ...
 """
 
 import argparse
@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 from cases import rmse
+from stages import stages
 from timing import (
     algotom_fbp,
     astra_cpu,
@@ -17,109 +18,95 @@ from timing import (
     best_times,
     describe_machine,
     in_new_process,
+    midas_gridrec,
     peak_memory,
     print_table,
     skimage_fbp,
+    stack_of,
     standard_scan,
+    tuned_scan,
 )
 
 import fastkr
 from fastkr import phantoms
 from fastkr.backends.threads import parallel_map, thread_scope
-from fastkr.solvers.blocks import apply_group
 
 SIZES = [(180, 256), (360, 512), (720, 1024), (1500, 2048)]
 STACK = 32
 
 
-def memory_of(views, width, angles="None"):
-    """The peak of a process that plans and reconstructs one slice, and the two times."""
-    code = (
-        f"from timing import *; sinogram, *model = standard_scan({views}, {width}, {angles})\n"
-        "start = time.perf_counter(); plan = fastkr.Plan(*model); planned = time.perf_counter()\n"
-        "plan.reconstruct(sinogram); done = time.perf_counter()\n"
-        "print(peak_memory(), planned - start, done - planned)"
-    )
-    return tuple(map(float, in_new_process(code).split()))
-
-
 def times_at(views, width):
-    sinogram, *model = standard_scan(views, width)
-    geometry, angles = model[0], model[0].angles
-    stack, out = (
-        np.repeat(sinogram[:, None], STACK, axis=1),
-        np.zeros((STACK, width, width), np.float32),
-    )
-    plan = fastkr.Plan(*model)
-    choice = fastkr.tune(sinogram, geometry)
-    tuned = fastkr.Plan(choice.geometry, choice.kernel, choice.nu)
-    times = {
-        "stack": best_time(lambda: plan.reconstruct(stack, out)) / STACK,
-        "plan": best_time(lambda: fastkr.Plan(*model)),
-        "slice": best_time(lambda: plan.reconstruct(sinogram, out[0]), 20, 3),
-        "tune": best_time(lambda: fastkr.tune(sinogram, geometry), 2),
-        "tuned plan": best_time(
-            lambda: fastkr.Plan(choice.geometry, choice.kernel, choice.nu), 2, 5
-        ),
-        "tuned slice": best_time(lambda: tuned.reconstruct(sinogram, out[0]), 5, 3),
-        "one call": best_time(lambda: fastkr.reconstruct(sinogram, angles), 2, 5),
-        "fbp": best_time(lambda: fastkr.fbp(sinogram, angles), 2, 5),
-        "Algotom": best_time(lambda: algotom_fbp(sinogram, angles), 3),
+    sinogram, *model = tuned_scan(views, width)
+    plan, angles, (stack, out) = fastkr.Plan(*model), model[0].angles, stack_of(sinogram, STACK)
+    by_slice = np.ascontiguousarray(stack.swapaxes(0, 1))
+    stacks = {
+        "gridrec": lambda: midas_gridrec(by_slice, angles),
+        "fbp stack": lambda: fastkr.fbp(stack, angles),
+        "stack": lambda: plan.reconstruct(stack, out),
     }
-    if width <= 1024:  # these take minutes at the largest size
-        times["scikit-image"] = best_time(lambda: skimage_fbp(sinogram, angles), 2, 5)
-        times["ASTRA"] = best_time(lambda: astra_cpu(sinogram, angles), 2, 5)
-    return times
+    times = {name: best_time(job, 4, 4 + width / 200) / STACK for name, job in stacks.items()}
+    slices = {
+        "slice": lambda: plan.reconstruct(sinogram, out[0]),
+        "tune": lambda: fastkr.tune(sinogram, fastkr.ParallelBeam(angles, width)),
+        "plan": lambda: fastkr.Plan(*model),
+        "one call": lambda: fastkr.reconstruct(sinogram, angles),
+        "fbp": lambda: fastkr.fbp(sinogram, angles),
+        "Algotom": lambda: algotom_fbp(sinogram, angles),
+    }
+    if width <= 512:  # these take minutes at the largest size
+        slices["scikit-image"] = lambda: skimage_fbp(sinogram, angles)
+        slices["ASTRA"] = lambda: astra_cpu(sinogram, angles)
+    return times | {name: best_time(job, 5, 2) for name, job in slices.items()}
 
 
 def peers():
     algotom_fbp(np.ones((8, 16), np.float32), phantoms.even_angles(8))  # compiles
     results = {f"{views} × {width}": times_at(views, width) for views, width in SIZES}
+    names = next(iter(results.values()))
+    rows = [
+        {"Views × pixels": size, **{n: 1e3 * times[n] if n in times else "" for n in names}}
+        for size, times in results.items()
+    ]
+    print_table("Milliseconds a slice", rows)
 
-    def table(title, cells):
-        print_table(
-            title, [{"Views × pixels": size, **cells(times)} for size, times in results.items()]
+
+def backends():
+    """To time clang's build, install with CC=clang and compare each run's ratios."""
+    rows = []
+    for views, width in SIZES:
+        sinogram, *model = tuned_scan(views, width)
+        stack, out = stack_of(sinogram, STACK)
+        plans = {name: fastkr.Plan(*model, backend=name) for name in ("numba", "c")}
+        jobs = {"Stack": (stack, out), "Slice": (sinogram, out[0])}
+        runs = {(j, n): partial(p.reconstruct, *jobs[j]) for j in jobs for n, p in plans.items()}
+        times = best_times(runs, budget=2 + width / 150)
+        ratios = {f"{job}, C over Numba": times[job, "c"] / times[job, "numba"] for job in jobs}
+        rows.append({"Views × pixels": f"{views} × {width}", **ratios})
+    print_table("Back ends", rows)
+
+
+def memory():
+    """Each size in a new process. Its stack and its images are not counted as the engine's."""
+    rows = []
+    for views, width in (*SIZES[2:], (3000, 4096)):
+        code = f"""from timing import *
+sinogram, *model = tuned_scan({views}, {width})
+start = time.perf_counter(); plan = fastkr.Plan(*model); planned = time.perf_counter() - start
+plan.reconstruct(sinogram); alone = peak_memory()
+stack, out = stack_of(sinogram, {STACK})
+each = min(best_time(lambda: plan.reconstruct(stack, out), 0) for _ in range(2)) / {STACK}
+print(planned, 1e3 * each, alone, peak_memory() - (stack.nbytes + out.nbytes) / 1e9)"""
+        names = "Plan, s", "Stack, ms a slice", "Plan and a slice, GB", "A stack, GB"
+        values = map(float, in_new_process(code).split())
+        rows.append(
+            {"Views × pixels": f"{views} × {width}", **dict(zip(names, values, strict=True))}
         )
-
-    names = (
-        "scikit-image",
-        "ASTRA",
-        "Algotom",
-        "fbp",
-        "slice",
-        "stack",
-        "tuned slice",
-        "tune",
-        "plan",
-        "tuned plan",
-        "one call",
-    )
-    table("Milliseconds", lambda t: {name: 1e3 * t[name] if name in t else "" for name in names})
-    table(
-        "Against Algotom's FBP",
-        lambda t: {
-            **{
-                f"{name}, times faster": t["Algotom"] / t[name]
-                for name in ("slice", "stack", "tuned slice")
-            },
-            **{f"{name}, in FBP slices": t[name] / t["Algotom"] for name in ("plan", "one call")},
-        },
-    )
-    print_table(
-        "Peak memory",
-        [{"Views × pixels": f"{v} × {w}", "GB": memory_of(v, w)[0]} for v, w in SIZES],
-    )
-    for name in ("slice", "stack", "plan"):
-        slope = np.polyfit(
-            np.log([w for _, w in SIZES[1:]]), np.log([t[name] for t in results.values()][1:]), 1
-        )[0]
-        print(f"{name} grows as M^{slope:.1f}")
+    print_table("Peak memory", rows)
 
 
 def thread_gains(views, width):
-    sinogram, *model = standard_scan(views, width)
-    count = min(STACK, 16_384 // width)
-    stack, out = np.repeat(sinogram[:, None], count, 1), np.zeros((count, width, width), np.float32)
+    sinogram, *model = tuned_scan(views, width)
+    stack, out = stack_of(sinogram, STACK)
     plans, square = {n: fastkr.Plan(*model, threads=n) for n in (1, 2)}, np.ones((900, 900))
 
     def products(threads):
@@ -132,91 +119,13 @@ def thread_gains(views, width):
         "Bare matrix products": products,
     }
     runs = {(name, n): partial(job, n) for name, job in jobs.items() for n in plans}
-    times = best_times(runs, budget=12 + width / 80)
+    times = best_times(runs, budget=4 + width / 100)
     return {name: times[name, 1] / times[name, 2] for name in jobs}
 
 
 def threads():
     rows = [{"Views × pixels": f"{v} × {w}", **thread_gains(v, w)} for v, w in SIZES[1:]]
     print_table("Two threads over one", rows)
-
-
-def machine_limits():
-    """GFLOP/s of a float32 product and GB/s of a copy, on all threads."""
-    workers = range(fastkr.get_num_threads())
-    square, blocks = (
-        np.ones((1500, 1500), np.float32),
-        np.ones((len(workers), 2, 1 << 25), np.float32),
-    )
-    product = best_time(lambda: parallel_map(lambda _: square @ square, workers))
-    copy = best_time(lambda: parallel_map(lambda pair: np.copyto(pair[0], pair[1]), blocks))
-    return len(workers) * 2 * 1500**3 / product / 1e9, blocks.nbytes / copy / 1e9
-
-
-def stage_rows(views, width, peak_flops, peak_bytes):
-    import finufft
-
-    sinogram, *model = standard_scan(views, width)
-    engine = fastkr.Plan(*model)._engine
-    data, groups, imager = (
-        engine.to_model(sinogram[None], None).values,
-        engine.solver.state["groups"],
-        engine.imager(width),
-    )
-    alpha, out, (spectra,), gridder = (
-        engine.solve(data),
-        np.empty((width, width), np.float32),
-        imager._spectra,
-        imager.gridder,
-    )
-    values, size = np.empty(spectra.count, np.complex64), groups[0]["anchor"].shape[0]
-    modes = np.zeros((2, views // 2 + 1, 2, 1, size), np.float32)
-    products = best_time(
-        lambda: parallel_map(lambda group: apply_group(group, modes), groups), 20, 2
-    )
-    flops = sum(4 * len(g["gates"]) * (g["anchor"].size + 2 * g["updates"].size) for g in groups)
-    moved = {
-        "ring transforms": (
-            best_time(lambda: engine.solve(data), 20, 2) - products,
-            2 * (data.nbytes + modes.nbytes),
-        ),
-        "view transforms": (
-            best_time(lambda: spectra.fill(alpha[0], values), 20, 2),
-            alpha.nbytes + values.nbytes,
-        ),
-        "gridding and 2-D transform": (
-            best_time(lambda: gridder.image(values, out), 20, 2),
-            values.nbytes + gridder._samples.nbytes + 2 * (out.nbytes + 4 * gridder.cells * width),
-        ),
-    }
-    peer = finufft.Plan(
-        1,
-        (width, width),
-        eps=3e-4,
-        dtype="complex64",
-        nthreads=fastkr.get_num_threads(),
-        upsampfac=2.0,
-    )
-    peer.setpts(*(axis.astype(np.float32) for axis in spectra.frequencies()))
-    rows = [("block products", products, f"{flops / products / 1e9 / peak_flops:.0%} of GEMM")]
-    rows += [
-        (name, seconds, f"{size / seconds / 1e9 / peak_bytes:.0%} of bandwidth")
-        for name, (seconds, size) in moved.items()
-    ]
-    rows.append(
-        ("the same gridding by FINUFFT", best_time(lambda: peer.execute(values), 10, 3), "")
-    )
-    return [
-        {"Views × pixels": f"{views} × {width}", "Stage": n, "ms": 1e3 * s, "Share of the limit": f}
-        for n, s, f in rows
-    ]
-
-
-def stages():
-    with thread_scope():
-        limits = machine_limits()
-        rows = stage_rows(360, 512, *limits) + stage_rows(1500, 2048, *limits)
-    print_table("Stages of one slice (GEMM {:.0f} GFLOP/s, copy {:.0f} GB/s)".format(*limits), rows)
 
 
 def paper():
@@ -260,9 +169,11 @@ def irregular():
     angles, truth = phantoms.golden_angles(180), phantoms.shepp_logan().image(512)
     sinogram, geometry, *_ = standard_scan(180, 512, angles)
     choice, images = fastkr.tune(sinogram, geometry), {}
-    plan = fastkr.Plan(geometry, choice.kernel, choice.nu)
+    plan = fastkr.Plan(choice.geometry, choice.kernel, choice.nu)
+    exact = fastkr.Plan(geometry, *standard_scan(180, 512, angles)[2:], "iterative")
     methods = {
         "fastkr, planned": lambda: plan.reconstruct(sinogram),
+        "fastkr, on the views as given": lambda: exact.reconstruct(sinogram),
         "fastkr, one call": lambda: fastkr.reconstruct(sinogram, angles),
         "ASTRA SIRT, 100 iterations": lambda: astra_cpu(sinogram, angles, "SIRT", 100),
     }
@@ -274,26 +185,10 @@ def irregular():
         "180 golden-angle views × 512",
         [{"Method": n, "Seconds": times[n], "RMSE": rmse(images[n], truth)} for n in methods],
     )
-    print(
-        "720 golden-angle views × 2048: peak {:.2f} GB, plan {:.0f} s, slice {:.0f} s".format(
-            *memory_of(720, 2048, "phantoms.golden_angles(720)")
-        )
-    )
-    sinogram, *model = standard_scan(360, 512)
-    plan, weights = fastkr.Plan(*model), np.ones_like(sinogram)
-    weights[:, [100, 230, 400]] = weights[[10, 70, 71, 300]] = 0
-    whole, damaged = (
-        best_time(lambda w=w: plan.reconstruct(sinogram, weights=w)) for w in (None, weights)
-    )
-    print(
-        f"360 × 512 with 3 dead columns and 4 dropped frames: "
-        f"{1e3 * damaged:.0f} ms, against {1e3 * whole:.0f} ms"
-    )
-    print(f"Fit.std at 360 × 512: {best_time(plan.fit(sinogram).std, 0):.1f} s")
 
 
 def embedding():
-    sinogram, *model = standard_scan(180, 256)
+    sinogram, *model = tuned_scan(180, 256)
     plan, out, times, memory = (
         fastkr.Plan(*model),
         np.empty((256, 256), np.float32),
@@ -323,7 +218,8 @@ def embedding():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (embedding, peers, threads, stages, paper, irregular)}
+    parts = embedding, peers, backends, memory, threads, stages, paper, irregular
+    parts = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help="by default all of: " + ", ".join(parts))
     chosen = [parts[name] for name in parser.parse_args().parts or parts]

@@ -2,17 +2,18 @@
 
 import numpy as np
 import pytest
-from timing import standard_scan
+from timing import tuned_scan
 
 import fastkr
 from fastkr import phantoms
-from fastkr.backends.fft import real_transform
+from fastkr.backends.calls import Loops
+from fastkr.backends.ring import RingTransform
 from fastkr.backends.threads import thread_scope
 
 
 @pytest.fixture(scope="module", params=[(360, 512), (720, 1024)], ids=str)
 def scan(request):
-    sinogram, *model = standard_scan(*request.param)
+    sinogram, *model = tuned_scan(*request.param)
     return sinogram, model, fastkr.Plan(*model)
 
 
@@ -36,19 +37,18 @@ def test_tuning(benchmark, scan):
 
 def test_ring_transform(benchmark, scan):
     views, width = scan[0].shape
-    transform = real_transform(width // 2, 2 * views, np.dtype(np.float32))
-    transform.signal[:] = 1
-    transform.forward()
-    assert transform.spectrum[0, 0] == 2 * views
-    benchmark(transform.forward)
+    transform = RingTransform((1, views, width), True, Loops("auto", np.float32))
+    with thread_scope():
+        modes = benchmark(transform.forward, np.ones((1, views, width), np.float32))
+    assert modes[0, 0, 0, 0, 0] == pytest.approx(np.sqrt(2 * views))
 
 
-@pytest.mark.parametrize("slices", [1, 8])
+@pytest.mark.parametrize("slices", [1, 16])
 def test_solve(benchmark, scan, slices):
     sinogram, _, plan = scan
-    data = plan._engine.to_model(np.stack([sinogram] * slices), None).values
+    data = plan.engine.to_model(np.stack([sinogram] * slices), None).values
     with thread_scope():
-        assert benchmark(plan._engine.solve, data).shape == data.shape
+        assert benchmark(plan.engine.solve, data).shape == data.shape
 
 
 def test_imaging(benchmark, scan):

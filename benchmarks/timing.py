@@ -5,6 +5,7 @@ import platform
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -78,13 +79,26 @@ def print_table(title, rows):
         print("| " + " | ".join(cells) + " |", flush=True)
 
 
-def standard_scan(views, width, angles=None):
+def standard_scan(views, width, angles=None, noise=0.01):
     """Shepp–Logan with 1 % noise, a kernel 1.2 pixels wide, and a penalty that suits them."""
     angles = phantoms.even_angles(views) if angles is None else angles
     clean = phantoms.shepp_logan().sinogram(angles, width)
-    sinogram = phantoms.gaussian_noise(clean, 0.01 * clean.max(), seed=0).astype(np.float32)
+    sinogram = phantoms.gaussian_noise(clean, noise * clean.max(), seed=0).astype(np.float32)
     kernel = fastkr.Gaussian((width / 2 / 1.2) ** 2 / 2)
     return sinogram, fastkr.ParallelBeam(angles, width), kernel, 4 / width
+
+
+def tuned_scan(views, width, noise=0.01):
+    """The same scan with the model that users get."""
+    sinogram, geometry, *_ = standard_scan(views, width, noise=noise)
+    choice = fastkr.tune(sinogram, geometry)
+    return sinogram, choice.geometry, choice.kernel, choice.nu
+
+
+def stack_of(sinogram, rows):
+    """A stack of that sinogram, and room for its images."""
+    width = sinogram.shape[1]
+    return np.repeat(sinogram[:, None], rows, axis=1), np.zeros((rows, width, width), np.float32)
 
 
 def algotom_fbp(sinogram, angles):
@@ -94,6 +108,16 @@ def algotom_fbp(sinogram, angles):
     return fbp_reconstruction(
         sinogram, center, angles=angles, apply_log=False, gpu=False, filter_name=None
     )
+
+
+def midas_gridrec(stack, angles):
+    """Of (slices, views, detector). It works through files, so they go in memory if they can."""
+    from midas_tomo import run_tomo_from_sinos
+
+    memory = "/dev/shm" if os.path.isdir("/dev/shm") else None
+    with tempfile.TemporaryDirectory(dir=memory) as folder:
+        threads = fastkr.get_num_threads()
+        return run_tomo_from_sinos(stack, folder, np.degrees(angles), n_cpus=threads)[0]
 
 
 def skimage_fbp(sinogram, angles):

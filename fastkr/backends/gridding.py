@@ -126,6 +126,10 @@ class Gridder:
         self._starts = np.append(tallies[0].reshape(self._strips, -1)[:, 0], count)
         parallel_map(lambda share: visit(share, True), range(shares))
 
+    @property
+    def sample_count(self) -> int:
+        return len(self._cells)
+
     def new_values(self, stacked: bool) -> np.ndarray:
         return self.loops.pairs(self.count) if stacked else self.loops.empty(self.count, 2)
 
