@@ -4,14 +4,14 @@
  * variable of each, as (rows + 1, 3, columns + 1), with a border of zeros where there is no square.
  *
  * Each step follows one row behind the one before, so all of them work in the cache. A row in hand
- * has seven planes of n numbers: the flow, its extrapolation, and the noisy image. */
+ * has eight planes of n numbers: the flow, its extrapolation, the noisy image, and the tolls. */
 
-#define PLANES 7
+#define PLANES 8
 
 /* One row of the image that a flow stands for, from the squares above and below it. */
 INLINE void NAMED(image_row)(const REAL *restrict noisy, const REAL *restrict above,
                              const REAL *restrict below, REAL *restrict image, int64_t n,
-                             int64_t from, int64_t to, REAL lowest) {
+                             int64_t from, int64_t to, REAL lowest, REAL highest, int tolled) {
     const int64_t first = from / LANES * LANES, last = (to + LANES - 1) / LANES * LANES;
     SIMD for (int64_t j = first; j < last; j++) {
         REAL across = (above[j] + below[j]) - (above[j + 1] + below[j + 1]);
@@ -19,7 +19,9 @@ INLINE void NAMED(image_row)(const REAL *restrict noisy, const REAL *restrict ab
         REAL twist =
             (above[2 * n + j] + below[2 * n + j + 1]) - (above[2 * n + j + 1] + below[2 * n + j]);
         REAL value = noisy[j] - (REAL)0.5 * (across + down + twist);
-        image[j] = value > lowest ? value : lowest;
+        if (tolled) value -= MAX(MIN(value, noisy[n + j]), -noisy[n + j]);
+        value = value > lowest ? value : lowest;
+        image[j] = value < highest ? value : highest;
     }
     NAMED(clear)(image, from), NAMED(clear)(image + to, n - to);
 }
@@ -47,12 +49,14 @@ INLINE void NAMED(flow_row)(const REAL *restrict top, const REAL *restrict botto
 }
 
 /* For the rows from start to stop, write `flow` improved by some steps, and its image, in which
- * row i has empty[i] zeros at each end. `scratch` is (steps + 2) · (PLANES + 2) planes of n numbers,
- * where n is whole vectors, and at least two vectors more than the columns. */
+ * row i has empty[i] zeros at each end. If `tolled`, each pixel's size costs its toll. `scratch` is
+ * (steps + 2) · (PLANES + 2) planes of n numbers, where n is whole vectors, and at least two vectors
+ * more than the columns. */
 EXPORT void NAMED(flatten)(int64_t start, int64_t stop, const REAL *noisy, const int64_t *empty,
                            const REAL *flow, REAL *improved, REAL *image, int64_t rows,
                            int64_t columns, int64_t steps, double threshold, double lowest,
-                           REAL *scratch, int64_t n) {
+                           double highest, const REAL *tolls, int64_t tolled, REAL *scratch,
+                           int64_t n) {
     /* A step carries news one row, so a band with this margin needs nothing from the others. */
     const int64_t low = MAX(start - steps - 1, 0), high = MIN(stop + steps + 1, rows);
     const int64_t held = steps + 2, width = columns + 1;
@@ -63,12 +67,18 @@ EXPORT void NAMED(flatten)(int64_t start, int64_t stop, const REAL *noisy, const
         for (int plane = 0; plane < 6 && front <= high; plane++)
             NAMED(copy)(own + plane * n, flow + (3 * front + plane % 3) * width, width);
         if (front < high) NAMED(copy)(own + 6 * n, noisy + front * columns, columns);
+        if (front < high && tolled) NAMED(copy)(own + 7 * n, tolls + front * columns, columns);
         for (int64_t step = MAX(front - high, 0); step <= MIN(steps, front - low - 1); step++) {
             const int64_t i = front - 1 - step, source = step < steps ? 3 * n : 0;
             REAL *above = scratch + i % held * PLANES * n, *row = pictures + (2 * step + (i & 1)) * n;
             const REAL *below = scratch + (i + 1) % held * PLANES * n;
-            NAMED(image_row)(above + 6 * n, above + source, below + source, row, n, empty[i],
-                             MAX(columns - empty[i], empty[i]), (REAL)lowest);
+            const int64_t end = MAX(columns - empty[i], empty[i]);
+            if (tolled) /* two calls, so that neither loop has a branch */
+                NAMED(image_row)(above + 6 * n, above + source, below + source, row, n, empty[i],
+                                 end, (REAL)lowest, (REAL)highest, 1);
+            else
+                NAMED(image_row)(above + 6 * n, above + source, below + source, row, n, empty[i],
+                                 end, (REAL)lowest, (REAL)highest, 0);
             if (step < steps && i > low) {
                 const int64_t edge = MIN(empty[i - 1], empty[i]);
                 NAMED(flow_row)(row + (i & 1 ? -n : n), row, above, n, edge, columns - edge,

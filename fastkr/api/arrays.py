@@ -61,6 +61,8 @@ def reconstruct(
     weights: ArrayLike | None = None,
     prior: str = "smooth",
     nonnegative: bool = False,
+    upper_bound: float | None = None,
+    mask: ArrayLike | None = None,
     strength: float | None = None,
     couple_rows: bool = False,
     solver: str = "auto",
@@ -68,13 +70,13 @@ def reconstruct(
     threads: int | None = None,
     **options: Any,
 ) -> np.ndarray:
-    """Reconstruct a parallel-beam scan: tune, plan and apply.
+    """Reconstruct a scan: tune, plan and apply.
 
     Parameters
     ----------
     sinogram : array_like, shape (views, detector) or (views, rows, detector)
         Line integrals. Rays that are NaN, infinite or masked count as missing.
-    angles : array_like, shape (views,), or a geometry
+    angles : array_like, shape (views,), or a geometry such as `FanBeam`
         Radians, in any order, range or direction. A geometry brings its own `center`, `pixel_size`
         and `support`.
     center : float or "auto", optional
@@ -98,6 +100,11 @@ def reconstruct(
         edges sharp and flat regions flat, and iterates.
     nonnegative : bool
         Find the best image among those that are nowhere negative. This iterates.
+    upper_bound : float, optional
+        Likewise, among those that are nowhere above this, in the image's unit.
+    mask : array_like, shape (n, n), optional
+        Likewise, among those that are 0 where this is false. One serves every row. Where the ball
+        reaches beyond the image, the mask goes on as its edge has it.
     strength : float, optional
         For ``prior="edges"`` only: multiplies the penalty that is chosen from the data, once for a
         whole stack. 2 is flatter, and 0.5 keeps more texture and more noise.
@@ -118,9 +125,10 @@ def reconstruct(
     ndarray, shape (n, n) or (rows, n, n)
         Attenuation per unit of `pixel_size`.
     """
-    named = {"center": center, "pixel_size": pixel_size, "size": size, "support": support}
+    named: dict[str, Any] = {"center": center, "pixel_size": pixel_size, "size": size}
     named |= {"gamma": gamma, "nu": nu, "prior": prior, "nonnegative": nonnegative}
     named["couple_rows"] = checks.flag(couple_rows, "couple_rows") or None
+    named |= {"support": support, "upper_bound": upper_bound, "mask": mask}
     values = array_options({**named, "strength": strength, "solver": solver, **options})
     array, dtype = as_sinogram(sinogram), checks.float_dtype(dtype)
     side = values["size"] or array.shape[-1]

@@ -162,7 +162,7 @@ SIGNATURES = {
     "flatten": _in_lanes(
         "variation", start=int, stop=int, noisy=_REALS, empty=_INDICES, flow=_REALS,
         improved=_REALS_OUT, image=_REALS_OUT, rows=int, columns=int, steps=int, threshold=float,
-        lowest=float, scratch=_REALS_OUT, n=int,
+        lowest=float, highest=float, tolls=_REALS, tolled=int, scratch=_REALS_OUT, n=int,
     ),
 }
 # fmt: on

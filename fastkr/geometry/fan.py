@@ -293,6 +293,14 @@ class FanBeam(Geometry):
         if self.ring_size:
             parallel = self.rebinned(self.ring_size).layout(widths)
             return replace(parallel, rebinning=self.rebinning(self.ring_size))
+        return self.own_layout()
+
+    @property
+    def is_rebinned_whole(self) -> bool:
+        """Whether the model is a parallel scan that lacks no ray."""
+        return bool(self.ring_size) and self.rebinning(self.ring_size or 0).known is None
+
+    def own_layout(self) -> SkewedLayout:
         field = self.field_radius
         if self.domain.air_beyond is not None:
             field = min(field, self.domain.air_beyond * self.pitch)

@@ -114,6 +114,10 @@ class ParallelBeam(Geometry):
         return self
 
     @property
+    def stand_in(self) -> "ParallelBeam":
+        return self
+
+    @property
     def angles(self) -> np.ndarray:
         return self._angles
 

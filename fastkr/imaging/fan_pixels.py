@@ -17,7 +17,7 @@ _DIRECTIONS_PER_PIXEL, _REACH, _KAISER_SHAPE = 3.4, 3, 3.5
 _SPARE_COLUMNS = 8
 
 
-def direction_count(layout: SkewedLayout) -> int:
+def _direction_count(layout: SkewedLayout) -> int:
     return math.ceil(_DIRECTIONS_PER_PIXEL * layout.rays.radius / layout.pitch) + 4 * _REACH
 
 
@@ -34,7 +34,7 @@ class FanProjector:
             parts = shares.astype(dtype).ravel(), sources.astype(np.int32).ravel(), starts
             return csr_array(parts, shape=(len(starts) - 1, count))
 
-        directions, self._shape = direction_count(layout), layout.rays.shape
+        directions, self._shape = _direction_count(layout), layout.rays.shape
         places = (layout.angles[:, None] - layout.skews) * (directions / np.pi)
         floors = np.floor(places)
         nodes = np.arange(1 - _REACH, _REACH + 1)
@@ -63,6 +63,13 @@ class FanProjector:
         parallel = PlanarLayout(rays, 1.0, half, angles, 1.0, 0, 0.0, len(mesh), False)
         self._parallel = PixelProjector(parallel, inside, width, dtype, backend)
         self.inside, self.batch = inside, self._parallel.batch
+
+    @staticmethod
+    def memory(layout: SkewedLayout) -> float:
+        """Peak bytes to set up."""
+        return 60.0 * _REACH * layout.rays.count + 40.0 * _direction_count(layout) * len(
+            layout.mesh
+        )
 
     def project(self, images: np.ndarray) -> np.ndarray:
         """(slices, side, side) to (slices, views, detector)."""

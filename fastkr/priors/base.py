@@ -13,7 +13,6 @@ from fastkr.geometry.base import Geometry
 from fastkr.options import Option, Values
 from fastkr.tuning.survey import Survey
 
-NONNEGATIVE = Option("nonnegative", "allow no value under 0", flag, False, parse=None)
 LEAST_COUPLED_ROWS = 16  # a file with fewer is coupled only if that is asked for
 COUPLE_ROWS = Option(
     "couple_rows",

@@ -12,8 +12,9 @@ from fastkr.geometry.base import Geometry
 from fastkr.kernels.gaussian import Gaussian, GaussianSum
 from fastkr.kernels.record import kernel_from_record
 from fastkr.options import Option, Values, number
-from fastkr.priors.base import COUPLE_ROWS, NONNEGATIVE, Job, Prior, Reconstructor
-from fastkr.priors.edges.plans import NonnegativePlan
+from fastkr.priors.base import COUPLE_ROWS, Job, Prior, Reconstructor
+from fastkr.priors.bounds import BOUND_OPTIONS, Bounds
+from fastkr.priors.edges.plans import BoundedPlan
 from fastkr.tuning.choice import Choice, choose_parameters
 from fastkr.tuning.extent import fitted_to_object
 from fastkr.tuning.rows import row_bands
@@ -47,18 +48,18 @@ class Smooth(Prior):
             "G",
         ),
         Option("nu", "the penalty (default: from the data)", nonnegative_number, None, number, "V"),
-        NONNEGATIVE,
+        *BOUND_OPTIONS,
         COUPLE_ROWS,
     )
 
     choice: Choice
-    nonnegative: bool
+    bounds: Bounds
     in_3d: bool = False  # whether a coupling of the rows was looked for
 
     @classmethod
     def check(cls, values: Values) -> None:
-        if values["nonnegative"] and values["nu"] is not None:
-            positive_number(values["nu"], "for a nonnegative image, nu")
+        if Bounds.of(values) and values["nu"] is not None:
+            positive_number(values["nu"], "for a nonnegative or bounded image, nu")
 
     @classmethod
     def tune(cls, survey: Survey, geometry: Geometry, values: Values) -> Self:
@@ -69,7 +70,7 @@ class Smooth(Prior):
         choice = choose_parameters(
             survey.sample, geometry, gamma, nu, False, values["solver"] == "auto", bands
         )
-        return cls(choice, values["nonnegative"], bands is not None)
+        return cls(choice, Bounds.of(values), bands is not None)
 
     @property
     def halo(self) -> int:
@@ -95,7 +96,7 @@ class Smooth(Prior):
         plan = Plan(
             *model, job.solver, job.backend, job.dtype, progress=job.progress, slices=job.slices
         )
-        return NonnegativePlan(plan) if self.nonnegative else plan
+        return BoundedPlan(plan, self.bounds) if self.bounds else plan
 
     def images(
         self, built: Reconstructor, stack: np.ndarray, rows: range, slices: range, size: int
@@ -133,7 +134,7 @@ class Smooth(Prior):
             "kernel": choice.kernel.record(),
             "nu": float(choice.nu),
             "noise": None if math.isnan(choice.noise) else float(choice.noise),
-            "nonnegative": self.nonnegative,
+            **self.bounds.record(),
             "in_3d": self.in_3d,
         }
 
@@ -143,5 +144,6 @@ class Smooth(Prior):
         if not isinstance(kernel, Gaussian | GaussianSum):
             raise ValueError(f"tuning never chooses the kernel {kernel!r}")
         nu, noise = nonnegative_number(record["nu"], "nu"), math.nan if noise is None else noise
-        switches = (flag(record[name], name) for name in ("nonnegative", "in_3d"))
-        return cls(Choice(kernel, nu, noise, geometry), *switches)
+        return cls(
+            Choice(kernel, nu, noise, geometry), Bounds.of(record), flag(record["in_3d"], "in_3d")
+        )

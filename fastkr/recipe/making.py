@@ -17,6 +17,7 @@ from fastkr.prep.scanner import geometry_of, with_scanner
 from fastkr.prep.source import Source
 from fastkr.prep.table import calibrated, checked_shape
 from fastkr.priors.base import COUPLE_ROWS, LEAST_COUPLED_ROWS
+from fastkr.priors.bounds import Bounds
 from fastkr.priors.table import prior_kind
 from fastkr.recipe.recipe import Recipe
 from fastkr.tuning.survey import InMemory, Survey
@@ -42,6 +43,8 @@ def make_recipe(scan: Source | InMemory, angles: np.ndarray | Geometry, values: 
     else:
         survey, preparation, located = Survey(scan), Preparation(scan.shape), values
     geometry = geometry_for(survey, angles, located, preparation.pixel_scale)
+    usual = geometry.field_size if isinstance(scan, Source) else geometry.default_size
+    Bounds.of(values).check_size(values["size"] or usual)
     if geometry.parallel:  # refuse before tuning
         gamma = values["gamma"] or (geometry.shape[1] / _WIDE_KERNEL_PIXELS) ** 2 / 8
         nu = 1.0 if values["nu"] is None else values["nu"]

@@ -1,9 +1,13 @@
 """The options of a model, gathered from the components that declare them."""
 
+import os
 from typing import Any
+
+import numpy as np
 
 from fastkr._checks import positive_integer
 from fastkr.geometry.table import geometry_kind, geometry_options
+from fastkr.io.scan import Scan
 from fastkr.options import Option, Values, checked_options
 from fastkr.prep.table import step_options
 from fastkr.priors.table import prior_kind, prior_options
@@ -30,8 +34,17 @@ def model_options(raw: bool) -> list[Option]:
     return [option for group in option_groups(raw).values() for option in group]
 
 
+def _image_in(path: str | os.PathLike[str]) -> np.ndarray:
+    with Scan(path) as file:
+        if 1 not in file.shape[:2]:
+            raise ValueError(f"the mask {path} must be one image, but has shape {file.shape}")
+        return file.read().reshape(-1, file.shape[2])
+
+
 def checked_model(given: Values, raw: bool) -> dict[str, Any]:
     """A value for every option. Whatever would be ignored is refused."""
+    if isinstance(path := given.get("mask"), str | os.PathLike):
+        given = {**given, "mask": _image_in(path)}
     values = checked_options(model_options(raw), given)
     geometry_kind(values)
     prior_kind(values)

@@ -90,7 +90,7 @@ def tune_fan(
     cut, ball = truncation(sample, fan)
     ball, tail = with_ball(fan.rebinned(plain_size), ball, gamma is None and nu is None and whole)
     fan = fan.with_object_radius(ball)
-    radius = fan.with_model(fan.domain, None).layout(()).rays.radius / pitch
+    radius = fan.own_layout().rays.radius / pitch
     plain = Gaussian(gamma or 0.5 / pitch**2, object_radius=fan.domain.object_radius)
     if sample.geometry.n_detectors < 4 or not np.ptp(sample.data, axis=2).any():
         # Nothing to learn from: any mild choice gives the same flat image.

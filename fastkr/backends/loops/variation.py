@@ -13,14 +13,14 @@ from fastkr.backends.loops.intrinsics import (
     store,
 )
 
-_PLANES = 7
+_PLANES = 8
 _STEP = 0.125
 
 
 @inlined
 def _image_row(
     noisy: Reals, above: Reals, below: Reals, image: Reals, n: int, start: int, stop: int,
-    lowest: float,
+    lowest: float, highest: float, tolled: int,
 ) -> None:  # fmt: skip
     j = start & -lanes(image)
     while j < stop:
@@ -30,7 +30,11 @@ def _image_row(
         down = (load(a) + load(a + 1)) - (load(b) + load(b + 1))
         a, b = a + n, b + n
         twist = (load(a) + load(b + 1)) - (load(a + 1) + load(b))
-        store(image + j, larger(load(noisy + j) - (across + down + twist) * 0.5, lowest))
+        value = load(noisy + j) - (across + down + twist) * 0.5
+        if tolled:
+            toll = load(noisy + (n + j))
+            value = larger(value - toll, 0.0) - larger(value * -1.0 - toll, 0.0)
+        store(image + j, larger(larger(value, lowest) * -1.0, -highest) * -1.0)
         j += lanes(image)
     clear(image, start)
     clear(image + stop, n - stop)
@@ -63,7 +67,7 @@ def _flow_row(
 def flatten(
     start: int, stop: int, noisy: Reals, empty: Indices, flow: Reals, improved: Reals,
     image: Reals, rows: int, columns: int, steps: int, threshold: float, lowest: float,
-    scratch: Reals, n: int,
+    highest: float, tolls: Reals, tolled: int, scratch: Reals, n: int,
 ) -> None:  # fmt: skip
     low, high = max(start - steps - 1, 0), min(stop + steps + 1, rows)
     held, width = steps + 2, columns + 1
@@ -75,11 +79,24 @@ def flatten(
             copy(own + plane * n, flow + (3 * front + plane % 3) * width, width)
         if front < high:
             copy(own + 6 * n, noisy + front * columns, columns)
+        if front < high and tolled:
+            copy(own + 7 * n, tolls + front * columns, columns)
         for step in range(max(front - high, 0), min(steps + 1, front - low)):
             i, source = front - 1 - step, 3 * n if step < steps else 0
             above, row = scratch + i % held * _PLANES * n, pictures + (2 * step + (i & 1)) * n
             below, end = scratch + (i + 1) % held * _PLANES * n, max(columns - empty[i], empty[i])
-            _image_row(above + 6 * n, above + source, below + source, row, n, empty[i], end, lowest)
+            _image_row(
+                above + 6 * n,
+                above + source,
+                below + source,
+                row,
+                n,
+                empty[i],
+                end,
+                lowest,
+                highest,
+                tolled,
+            )
             if step < steps and i > low:
                 edge, top = min(empty[i - 1], empty[i]), row + (-n if i & 1 else n)
                 _flow_row(top, row, above, n, edge, columns - edge, threshold, step / (step + 3))

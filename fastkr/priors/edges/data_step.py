@@ -12,13 +12,17 @@ import numpy as np
 from fastkr._checks import require_memory
 from fastkr.core.plan import Estimate
 from fastkr.geometry.planar import PlanarLayout
-from fastkr.geometry.rays import Rays
 from fastkr.geometry.ring import circular_gaps
+from fastkr.geometry.skewed import SkewedLayout
+from fastkr.imaging.fan_pixels import FanProjector
 from fastkr.imaging.pixels import PixelProjector
 from fastkr.kernels.gaussian import Gaussian
 from fastkr.solvers.cg import conjugate_gradients, dots
 from fastkr.solvers.problem import Problem, Progress
 from fastkr.solvers.table import build_solver, choose_solver
+
+LineLayout = PlanarLayout | SkewedLayout
+Projector = PixelProjector | FanProjector
 
 # The iteration is stable while W + damping is at least ¾ AAᵀ. That takes a narrow kernel, a ball
 # that holds the blobs at the rim, and enough damping to cover their ringing.
@@ -29,9 +33,10 @@ _RIM_PIXELS = 3.0
 _LEAST_DAMPING_PER_VIEW = 0.15
 _USUAL_SOLVES = 16  # at full accuracy: about the cost of the rough ones for two slices
 _WIDEST_GAP = 4  # in mean steps, for a scan with no wedge
+ROUGH_ACCURACY = 0.05  # each solve finds a change, whose error the next one repairs
 
 
-def is_truncated(layout: PlanarLayout) -> bool:
+def is_truncated(layout: LineLayout) -> bool:
     """Whether the ball reaches well beyond the rays."""
     return bool(layout.rays.radius > np.abs(layout.mesh).max() + 2 * _RIM_PIXELS * layout.pitch)
 
@@ -39,8 +44,7 @@ def is_truncated(layout: PlanarLayout) -> bool:
 class _RoughProblem(Problem):
     @property
     def accuracy(self) -> float:
-        """Each solve finds a change, whose error the next one repairs."""
-        return 0.05
+        return ROUGH_ACCURACY
 
     @property
     def may_overstate(self) -> bool:
@@ -49,34 +53,25 @@ class _RoughProblem(Problem):
         return not is_truncated(self.planar) and gaps.max() <= _WIDEST_GAP * np.pi / len(gaps)
 
 
-def _gram_unit(layout: PlanarLayout, blob: float) -> float:
+def _gram_unit(layout: LineLayout, blob: float) -> float:
     """The kernel's integral: W over this is that of blobs of unit mass."""
     return 2 * math.pi * (float(np.interp(blob, _BLOB_PIXELS, _KERNEL_PIXELS)) * layout.pitch) ** 2
 
 
-def _problem(
-    layout: PlanarLayout, blob: float, nu: float, dtype: np.dtype, backend: str
-) -> Problem:
+def _problem(layout: LineLayout, blob: float, nu: float, dtype: np.dtype, backend: str) -> Problem:
     radius = layout.rays.radius + _RIM_PIXELS * layout.pitch
-    wider = replace(layout, rays=Rays.planar(layout.angles, layout.mesh, radius))
+    wider = replace(layout, rays=replace(layout.rays, radius=radius))
     return _RoughProblem(wider, Gaussian(math.pi / _gram_unit(layout, blob)), nu, dtype, backend)
 
 
-def _iteration_memory(layout: PlanarLayout, dtype: np.dtype) -> float:
+def iteration_memory(layout: LineLayout, dtype: np.dtype) -> float:
     side = grid_side(layout, 1)
-    return dtype.itemsize * (24.0 * side**2 + 24.0 * len(layout.angles) * side)
+    return dtype.itemsize * (24.0 * side**2 + 24.0 * len(layout.angles) * side) + (
+        FanProjector.memory(layout.skewed) if layout.skewed else 0.0
+    )
 
 
-def estimate_step(layout: PlanarLayout, damping: float, solver: str) -> Estimate:
-    """What a data step would take. Raises at once if no solver can serve."""
-    dtype = np.dtype(np.float32)
-    blob = _BLOB_PIXELS[0]
-    problem = _problem(layout, blob, damping * _gram_unit(layout, blob), dtype, "auto")
-    kind = choose_solver(problem, solver, _USUAL_SOLVES)
-    return Estimate(kind, kind.memory(problem) + _iteration_memory(layout, dtype))
-
-
-def grid_side(layout: PlanarLayout, size: int) -> int:
+def grid_side(layout: LineLayout, size: int) -> int:
     """The side of the least image that holds the ball, on the pixels of an image of `size`."""
     side = int(2 * layout.rays.radius / layout.pitch + 1 + 1e-9)
     return side - (side - size) % 2 or 2
@@ -87,7 +82,7 @@ class DataStep:
 
     def __init__(
         self,
-        layout: PlanarLayout,
+        layout: LineLayout,
         blob: float,
         damping: float,
         solver: str,
@@ -100,27 +95,57 @@ class DataStep:
         self.damping = max(damping, _LEAST_DAMPING_PER_VIEW * len(layout.angles))
         side = grid_side(layout, 1)
         require_memory(
-            _iteration_memory(layout, dtype),
+            iteration_memory(layout, dtype),
             f"an iteration on {side} × {side} pixels",
             "bin the detector, or use a smaller support",
         )
+        self._projectors: dict[int, Projector] = {}
+        self._prepare(solver, progress)
+
+    @classmethod
+    def estimate(cls, layout: LineLayout, damping: float, solver: str) -> Estimate:
+        """What a data step would take. Raises at once if no solver can serve."""
+        dtype = np.dtype(np.float32)
+        blob = _BLOB_PIXELS[0]
+        problem = _problem(layout, blob, damping * _gram_unit(layout, blob), dtype, "auto")
+        kind = choose_solver(problem, solver, _USUAL_SOLVES)
+        return Estimate(kind, kind.memory(problem) + iteration_memory(layout, dtype))
+
+    def _prepare(self, solver: str, progress: Progress) -> None:
+        layout, blob = self.layout, self.blob
         excess = max(1.0, math.exp(4 * (_BLOB_PIXELS[0] ** 2 - blob**2)))  # for narrower ones yet
         self._gram_unit = _gram_unit(layout, blob) / excess
-        problem = _problem(layout, blob, self.damping * self._gram_unit, dtype, backend)
+        problem = _problem(layout, blob, self.damping * self._gram_unit, self.dtype, self.backend)
         self.solver = build_solver(choose_solver(problem, solver, _USUAL_SOLVES), problem, progress)
-        self._projectors: dict[int, PixelProjector] = {}
+
+    @property
+    def solver_name(self) -> str:
+        return self.solver.name
+
+    @property
+    def takes_weights(self) -> bool:
+        """Whether `solve` does, at no extra cost."""
+        return self.solver.iterates
+
+    def of_views(self, seen: np.ndarray) -> "DataStep":
+        solver = self.solver.name if self.solver.takes_any_views else "auto"
+        model = self.layout.of_views(seen), self.blob, self.damping
+        return DataStep(*model, solver, self.backend, self.dtype)
 
     @property
     def slice_bytes(self) -> float:
         """What each slice of a batch adds."""
-        return _iteration_memory(self.layout, self.dtype) / 2
+        return iteration_memory(self.layout, self.dtype) / 2
 
-    def projector(self, size: int) -> PixelProjector:
+    def projector(self, size: int) -> Projector:
         side = grid_side(self.layout, size)
         if side not in self._projectors:
             ball = replace(self.layout, field_radius=self.layout.rays.radius).inside(side)
-            self._projectors[side] = PixelProjector(
-                self.layout, ball, self.blob, self.dtype, self.backend
+            rest = ball, self.blob, self.dtype, self.backend
+            self._projectors[side] = (
+                FanProjector(self.layout, *rest)
+                if isinstance(self.layout, SkewedLayout)
+                else PixelProjector(self.layout, *rest)
             )
         return self._projectors[side]
 
@@ -153,7 +178,7 @@ class Coefficients:
             for own, values in zip(misfit, self._values, strict=True):
                 own -= step.damping * values
             self._values += step.solve(misfit)
-        elif step.solver.iterates:
+        elif step.takes_weights:
             explained = step.damping * self._values / np.where(weights > 0, weights, 1)
             self._values += step.solve(misfit - explained, weights)
         else:
@@ -177,7 +202,7 @@ class Coefficients:
             lambda residual, _: residual,
             shortfall,
             lambda iterate, own: np.maximum(energy[own], dots(iterate, shortfall[own])),
-            step.solver.problem.accuracy,
+            ROUGH_ACCURACY,
         )
         correction += more
         self._values += change - step.solve(slack * more)

@@ -1,4 +1,4 @@
-"""Lift a linear estimate to 0 or more, at the least cost in its own objective.
+"""Bring a linear estimate within bounds, at the least cost in its own objective.
 
 That objective is a quadratic whose minimum is the linear estimate. So the cost of adding δ is
 ‖Aδ‖² + ν‖δ‖², with the kernel's norm, whatever the data were.
@@ -28,14 +28,21 @@ def damping_for(problem: Problem) -> float:
 
 
 class Lifter:
-    """The proximal step of the kernel's norm over `damping`, with linear + δ ≥ 0 on `field`.
+    """The proximal step of the kernel's norm over `damping`, with linear + δ within `limits`.
+
+    Those are the lowest and the highest value of each pixel on `field`.
 
     It acts on the weights of the pixels' blobs, and δ is their sum. Each call takes a few steps on
     the constraint's multipliers from where the last one ended.
     """
 
     def __init__(
-        self, problem: Problem, damping: float, linear: np.ndarray, field: np.ndarray
+        self,
+        problem: Problem,
+        damping: float,
+        linear: np.ndarray,
+        field: np.ndarray,
+        limits: tuple[np.ndarray, np.ndarray],
     ) -> None:
         side, widest = len(linear), max(kernel_widths(problem.kernel)) / problem.planar.pitch
         # The margin keeps the kernel from joining opposite sides through the FFT's period.
@@ -47,6 +54,7 @@ class Lifter:
         self._blob, self._kept = blob.astype(linear.dtype), kept.astype(linear.dtype)
         self._push = (blob * kept / response.max()).astype(linear.dtype)
         self._linear, self._field, self._own = linear, field, np.s_[:side, :side]
+        self._limits = limits
         self._weights = np.zeros((period, period), linear.dtype)
         self._pressure = np.zeros_like(linear)
 
@@ -64,11 +72,12 @@ class Lifter:
         free, ahead = self._kept * self._forward(self._weights), self._pressure
         for count in range(_STEPS):
             lifted = self._lifted(free + self._push * self._forward(ahead))
-            before, self._pressure = self._pressure, np.maximum(ahead - lifted, 0)
+            lifted -= ahead
+            before, self._pressure = self._pressure, np.clip(lifted, *self._limits) - lifted
             ahead = self._pressure + count / (count + 3) * (self._pressure - before)
         self._weights = self._backward(free + self._push * self._forward(self._pressure))
         return self._weights[self._own].copy()
 
     def image(self) -> np.ndarray:
-        """The estimate so far. What little is still under 0 is cut off."""
-        return np.maximum(self._lifted(self._forward(self._weights)), 0)
+        """The estimate so far. What little is still out of bounds is cut off."""
+        return np.clip(self._lifted(self._forward(self._weights)), *self._limits)

@@ -8,6 +8,7 @@ import numpy as np
 from fastkr._checks import warn
 from fastkr.backends.threads import check_interrupt, parallel_map
 from fastkr.priors.edges.data_step import Coefficients, DataStep, is_truncated
+from fastkr.priors.edges.outline import has_wedge
 from fastkr.solvers.cg import ConvergenceWarning
 
 # Iteration ends when a step changes the image by less than this share of it.
@@ -44,7 +45,8 @@ def minimise(
     side, layout = len(images[0]), step.layout
     margin = max(0, int(side / 2 - layout.field_radius / layout.pitch))
     field = np.s_[margin : side - margin, margin : side - margin]
-    inertia = _INERTIA if is_truncated(layout) else 0.0
+    wedge = layout.skewed is not None and has_wedge(layout.angles)
+    inertia = _INERTIA if wedge or is_truncated(layout) else 0.0
 
     def improve(task: tuple[int, np.ndarray]) -> float:
         """Turn a slice's backprojection into its image extrapolated, and give its change."""

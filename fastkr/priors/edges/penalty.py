@@ -9,13 +9,19 @@ from numpy.typing import ArrayLike
 from fastkr import _checks as checks
 from fastkr._inputs import as_stack, as_weights
 from fastkr.backends.threads import thread_scope
+from fastkr.geometry.base import Geometry
+from fastkr.geometry.fan import FanBeam
 from fastkr.geometry.parallel import ParallelBeam
+from fastkr.priors.edges.outline import has_wedge, round_outline
 from fastkr.tuning.bands import measure
+from fastkr.tuning.fan import fan_power, truncation
 from fastkr.tuning.power import Power, separate
 from fastkr.tuning.rings import regridded_if_harmless
 from fastkr.tuning.sample import sample_of
 from fastkr.tuning.survey import Rows, Survey
 from fastkr.tuning.truncation import cut_ends
+
+Beam = ParallelBeam | FanBeam
 
 # The frequencies, in radians per pixel, whose signal and noise decide what an edge looks like.
 _BAND = np.geomspace(0.3, 1.5, 8)
@@ -24,6 +30,9 @@ _NOISE_GAIN = 1.6
 _RINGING_SHARE = 0.13
 _FOLDED_SHARE = 0.022
 _QUICKEST_THRESHOLD = 0.07  # of the proximal step
+_QUICKEST_IN_A_WEDGE = 0.015  # on a fan's own rays
+# A fan is rebinned if its views are this many to a half turn, for each pixel of the ball's radius.
+_LEAST_REBINNED_VIEWS = 1.4
 
 
 @dataclass(frozen=True)
@@ -32,7 +41,7 @@ class EdgeChoice:
 
     Attributes
     ----------
-    geometry : ParallelBeam
+    geometry : ParallelBeam or FanBeam
         The one given, with a larger ball if the object is wider than the detector, and with
         `regrid` set where interpolating the views onto even ones should cost no accuracy.
     penalty : float
@@ -44,13 +53,24 @@ class EdgeChoice:
         The data step's ν, with lengths in pixels. It sets the speed, and not the limit.
     noise : float
         The standard deviation of a ray of weight 1, in the data's unit.
+    outline : tuple of float, or None
+        For a round object in a scan that lacks a wedge of directions: its x, y and radius, in
+        pixels from the axis. Each value outside that circle adds twice its size to the variation.
     """
 
-    geometry: ParallelBeam
+    geometry: Beam
     penalty: float
     blur: float
     damping: float
     noise: float
+    outline: tuple[float, float, float] | None = None
+
+
+def beam_of(geometry: Geometry) -> Beam:
+    beam = geometry if isinstance(geometry, FanBeam) else geometry.parallel
+    if beam is None:
+        raise ValueError(f"the prior 'edges' needs a ParallelBeam or a FanBeam, not {geometry!r}")
+    return beam
 
 
 def _blur(sharpness: float) -> float:
@@ -74,28 +94,46 @@ def _penalty(power: Power, edges: float, views: float) -> float:
     return max(math.hypot(noise, folded), _RINGING_SHARE * math.sqrt(views) * edges * unblurred)
 
 
+def _rebinned_if_harmless(fan: FanBeam) -> FanBeam:
+    """This prior finds detail between the views, which interpolation loses unless they are many."""
+    if fan.support is not None or fan.ring_size:
+        return fan
+    rebinned = fan.with_model(fan.domain, fan.plain_ring_size)
+    many = np.pi / fan.arcs.step >= _LEAST_REBINNED_VIEWS * fan.field_radius / fan.pitch
+    return rebinned if many and rebinned.is_rebinned_whole else fan
+
+
 def choose_penalty(
-    rows: Rows, geometry: ParallelBeam, strength: float, may_regrid: bool = True
+    rows: Rows, geometry: Beam, strength: float, may_regrid: bool = True
 ) -> EdgeChoice:
     """`tune` from the sampled rows of a scan."""
-    sample = sample_of(rows, geometry)
+    sample = sample_of(rows, geometry.stand_in)
     seen, pitch = sample.geometry, geometry.pitch
     views = len(seen.angles) * sample.known
     if seen.two_sided:  # it takes two opposite views to cover the field
         views *= seen.n_detectors / (2 * max(seen.sides) + 1)
-    cut, beyond = cut_ends(sample.data, seen)
+    is_fan = isinstance(geometry, FanBeam)
+    cut, beyond = (
+        truncation(sample, geometry)
+        if isinstance(geometry, FanBeam)
+        else cut_ends(sample.data, seen)
+    )
     geometry = geometry.with_object_radius(beyond)
     if seen.n_detectors < 4 or not np.ptp(sample.data, axis=2).any():
         # There is no noise to measure, and no edge.
         return EdgeChoice(geometry, 0.0, _blur(0.0), views, 0.0)
     radius = max(geometry.layout(()).rays.radius, beyond or 0) / pitch
-    power = separate(measure(sample.data, seen, max(radius, *geometry.sides), cut))
-    if may_regrid:
-        geometry = regridded_if_harmless(geometry, seen, power, radius)
+    if isinstance(geometry, FanBeam):
+        power = fan_power(sample, geometry, cut, radius)
+        geometry = _rebinned_if_harmless(geometry) if may_regrid else geometry
+    else:
+        power = separate(measure(sample.data, seen, max(radius, *geometry.sides), cut))
+        geometry = regridded_if_harmless(geometry, seen, power, radius) if may_regrid else geometry
     # Edges make projections fall as the cube of the frequency.
     edges = _level(power, power.signal * power.omega**3)
     penalty = strength * _penalty(power, edges, views)
-    damping = min(penalty / (_QUICKEST_THRESHOLD * edges), 100.0 * views)
+    threshold = _QUICKEST_IN_A_WEDGE if is_fan and has_wedge(seen.angles) else _QUICKEST_THRESHOLD
+    damping = min(penalty / (threshold * edges), 100.0 * views)
     heaviest = 1.0 if rows.weights is None else float(rows.weights.max()) or 1.0
     return EdgeChoice(
         geometry,
@@ -103,12 +141,13 @@ def choose_penalty(
         _blur(power.sharpness),
         damping * sample.weight / heaviest,
         power.deviation * sample.scale * math.sqrt(sample.weight),
+        round_outline(sample, geometry, power.deviation) if geometry.support is None else None,
     )
 
 
 def tune(
     sinogram: ArrayLike,
-    geometry: ParallelBeam,
+    geometry: Beam,
     *,
     strength: float = 1.0,
     weights: ArrayLike | None = None,
@@ -120,7 +159,7 @@ def tune(
     ----------
     sinogram : array_like, shape (views, detector) or (views, rows, detector)
         A stack gets one choice, made from rows that hold the object.
-    geometry : ParallelBeam
+    geometry : ParallelBeam or FanBeam
     strength : float
         Multiplies the chosen penalty: 2 is flatter, and 0.5 keeps more texture and more noise.
     weights : array_like, optional
@@ -131,7 +170,7 @@ def tune(
     -------
     EdgeChoice
     """
-    checks.instance_of(geometry, "geometry", ParallelBeam, "a ParallelBeam")
+    checks.instance_of(geometry, "geometry", (ParallelBeam, FanBeam), "a ParallelBeam or a FanBeam")
     strength = checks.positive_number(strength, "strength")
     stack, single = as_stack(sinogram, geometry.shape)
     with thread_scope(threads):

@@ -1,9 +1,9 @@
 """Plans for the estimates that iterate."""
 
-import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -22,13 +22,17 @@ from fastkr.backends.variation import Flattener
 from fastkr.core.batches import in_batches
 from fastkr.core.engine import MOST_CORRECTED_VIEWS
 from fastkr.core.plan import Plan, check_solver, checked_backend
-from fastkr.geometry.parallel import ParallelBeam
+from fastkr.geometry.fan import FanBeam
+from fastkr.priors.bounds import Bounds
 from fastkr.priors.edges.data_step import DataStep, grid_side
+from fastkr.priors.edges.filter_step import step_kind
 from fastkr.priors.edges.floor import BLOB_PIXELS, Lifter, damping_for
 from fastkr.priors.edges.iteration import Term, minimise
-from fastkr.priors.edges.penalty import EdgeChoice
+from fastkr.priors.edges.outline import Outline
+from fastkr.priors.edges.penalty import Beam, EdgeChoice, beam_of
 
 _FLATTENING_STEPS = 8
+_FORBIDDING_TOLL = 1e30
 
 
 def _centred(image: np.ndarray, out: np.ndarray) -> None:
@@ -38,19 +42,20 @@ def _centred(image: np.ndarray, out: np.ndarray) -> None:
 
 
 class _IteratingPlan(ABC):
-    def __init__(self, geometry: ParallelBeam, step: DataStep, threads: int | None) -> None:
+    def __init__(self, geometry: Beam, step: DataStep, bounds: Bounds, threads: int | None) -> None:
         self._geometry, self._step, self._threads = geometry, step, threads
+        self._bounds = bounds
         self._partial: tuple[np.ndarray, DataStep] | None = None
         self._lock = threading.Lock()
         step.projector(geometry.n_detectors)
 
     @property
-    def geometry(self) -> ParallelBeam:
+    def geometry(self) -> Beam:
         return self._geometry
 
     @property
     def solver(self) -> str:
-        return self._step.solver.name
+        return self._step.solver_name
 
     @property
     def dtype(self) -> np.dtype:
@@ -88,6 +93,7 @@ class _IteratingPlan(ABC):
         out: np.ndarray | None = None,
     ) -> np.ndarray:
         side = stack.shape[2] if size is None else checks.positive_integer(size, "size")
+        self._bounds.check_size(side)
         shape = (side, side) if single else (len(stack), side, side)
         if out is None:
             require_images_fit(shape, self.dtype)
@@ -125,9 +131,7 @@ class _IteratingPlan(ABC):
             return whole
         with self._lock:
             if self._partial is None or not np.array_equal(self._partial[0], seen):
-                solver = self.solver if whole.solver.takes_any_views else "auto"
-                model = whole.layout.of_views(seen), whole.blob, whole.damping
-                self._partial = seen, DataStep(*model, solver, whole.backend, self.dtype)
+                self._partial = seen, whole.of_views(seen)
             return self._partial[1]
 
     def _minimise(
@@ -169,8 +173,8 @@ class EdgePlan(_IteratingPlan):
     ----------
     choice : EdgeChoice
         From `fastkr.edges.tune`.
-    nonnegative : bool
-        Whether to hold every pixel at 0 or more.
+    nonnegative, upper_bound, mask
+        As for `fastkr.reconstruct`.
     solver, backend, threads, progress
         As for `fastkr.Plan`. The solver is that of the step towards the data.
     dtype : {"float32", "float64"}
@@ -179,7 +183,7 @@ class EdgePlan(_IteratingPlan):
 
     Attributes
     ----------
-    geometry : ParallelBeam
+    geometry : ParallelBeam or FanBeam
     solver : str
         The one in use.
     dtype : numpy.dtype
@@ -190,6 +194,8 @@ class EdgePlan(_IteratingPlan):
         choice: EdgeChoice,
         *,
         nonnegative: bool = False,
+        upper_bound: float | None = None,
+        mask: ArrayLike | None = None,
         solver: str = "auto",
         backend: str = "auto",
         dtype: DTypeLike = "float32",
@@ -202,10 +208,11 @@ class EdgePlan(_IteratingPlan):
         layout = choice.geometry.layout(())
         penalty = checks.nonnegative_number(choice.penalty, "the choice's penalty")
         self._penalty = penalty / layout.multiplicity
-        self._lowest = 0.0 if checks.flag(nonnegative, "nonnegative") else -math.inf
+        bounds = Bounds.of({"nonnegative": nonnegative, "upper_bound": upper_bound, "mask": mask})
+        self._outline = choice.outline and Outline(*choice.outline)
         threads = checks.thread_count(threads)
         with thread_scope(threads):
-            step = DataStep(
+            step = step_kind(layout, solver)(
                 layout,
                 checks.positive_number(choice.blur, "the choice's blur"),
                 checks.positive_number(choice.damping, "the choice's damping")
@@ -215,13 +222,13 @@ class EdgePlan(_IteratingPlan):
                 checks.float_dtype(dtype),
                 lambda done: report(0.95 * done),
             )
-            super().__init__(choice.geometry, step, threads)
+            super().__init__(choice.geometry, step, bounds, threads)
             report(1.0)
 
     def _slices(
         self, stack: np.ndarray, weights: np.ndarray | None, size: int
     ) -> tuple[list[np.ndarray], int]:
-        step, pixel_size = self._step, self.geometry.pixel_size
+        step, pixel_size = self._step, self.geometry.stand_in.pixel_size
         weights, heaviest = _relative(weights, len(stack))
         data, weights, scales, missing = clean(stack, weights, self.dtype, pixel_size)
         # Far beyond the data, every threshold gives the same image; the cap keeps it in float32.
@@ -229,53 +236,45 @@ class EdgePlan(_IteratingPlan):
             self._penalty / (step.damping * heaviest * scales * pixel_size), 1e15
         )
         ball = step.projector(size).inside
-        terms = [
-            Term(
-                Flattener(ball, threshold, self._lowest, _FLATTENING_STEPS, step.backend), threshold
-            )
-            for threshold in thresholds
-        ]
+        bounds, side = self._bounds, len(ball)
+        forbidden = _FORBIDDING_TOLL * ~bounds.allowed(side) if bounds.mask else None
+        outside = self._outline.tolls(side) if self._outline else None
+
+        def term(threshold: float, scale: float) -> Term:
+            tolls = forbidden if outside is None else threshold * outside
+            if tolls is not None:
+                tolls = (tolls if forbidden is None else tolls + forbidden).astype(self.dtype)
+            rest = _FLATTENING_STEPS, step.backend, min(bounds.highest / scale, 1e30), tolls
+            return Term(Flattener(ball, threshold, bounds.lowest, *rest), threshold)
+
+        terms = list(map(term, thresholds, scales))
         images, field = self._minimise(data, weights, terms, size), step.layout.inside(len(ball))
         return [
             image * field * float(scale) for image, scale in zip(images, scales, strict=True)
         ], missing
 
 
-class NonnegativePlan(_IteratingPlan):
-    """A plan's own objective, minimised among the images that are nowhere negative.
+class BoundedPlan(_IteratingPlan):
+    """A plan's own objective, minimised among the images within some bounds."""
 
-    Where the plan's image is nowhere negative already, the result is that image.
-
-    Parameters
-    ----------
-    plan : fastkr.Plan
-        For a `ParallelBeam`, with a Gaussian kernel or a sum of them, and ν above 0. Its solver,
-        back end, dtype and threads are kept.
-
-    Attributes
-    ----------
-    geometry, solver, dtype
-        The plan's.
-    """
-
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, bounds: Bounds) -> None:
         checks.instance_of(plan, "plan", Plan, "a fastkr.Plan")
-        self._engine, problem = plan.engine, plan.engine.problem
-        if not ((beam := plan.geometry.parallel) and problem.spectral_terms and plan.nu):
+        self._engine, problem, solver = plan.engine, plan.engine.problem, plan.solver
+        if not (plan.geometry.stand_in and problem.straightened.spectral_terms and plan.nu):
             raise ValueError(
-                "a nonnegative estimate needs a ParallelBeam, nu above 0, and a Gaussian kernel "
-                f"that is not far narrower than a pixel, but the plan is {plan!r}"
+                "a bounded estimate needs a ParallelBeam or a FanBeam, nu above 0, and a Gaussian "
+                f"kernel that is not far narrower than a pixel, but the plan is {plan!r}"
             )
+        beam, layout = beam_of(plan.geometry), problem.layout.skewed or problem.planar
+        if isinstance(beam, FanBeam) and not beam.is_rebinned_whole:
+            # A change costs the same on the fan's own rays, where no ray is lacking.
+            layout, solver = beam.own_layout(), "auto"
+            problem = replace(problem, layout=layout, nu=plan.nu)
+        self._problem = problem.straightened
         with thread_scope(plan.threads):
-            step = DataStep(
-                problem.planar,
-                BLOB_PIXELS,
-                damping_for(problem),
-                plan.solver,
-                problem.backend,
-                plan.dtype,
-            )
-            super().__init__(beam, step, plan.threads)
+            model = layout, BLOB_PIXELS, damping_for(self._problem)
+            step = step_kind(layout, solver)(*model, solver, problem.backend, plan.dtype)
+            super().__init__(beam, step, bounds, plan.threads)
 
     def _rows(self, stack: np.ndarray, weights: np.ndarray | None, rows: range) -> np.ndarray:
         return self._engine.coupled(stack, weights, rows)
@@ -286,20 +285,55 @@ class NonnegativePlan(_IteratingPlan):
         step, side = self._step, grid_side(self._step.layout, size)
         images = np.empty((len(stack), side, side), self.dtype)
         missing = self._engine.reconstruct(stack, weights, images, filtered=True)
-        if len(negative := np.flatnonzero(images.min(axis=(1, 2)) < 0)):
-            peaks = np.abs(images[negative]).max(axis=(1, 2), keepdims=True)
-            weights, heaviest = _relative(
-                None if weights is None else weights[negative], len(negative)
-            )
-            data, weights, _, _ = clean(stack[negative], weights, self.dtype, 1.0)
-            linear, field = images[negative] / peaks, step.layout.inside(side)
+        allowed, bounds = self._bounds.allowed(side), self._bounds
+        limits = [
+            np.where(allowed, end, 0).astype(self.dtype) for end in (bounds.lowest, bounds.highest)
+        ]
+        strays = (images < limits[0]) | (images > limits[1])
+        if len(beyond := np.flatnonzero(strays.any(axis=(1, 2)))):
+            peaks = np.abs(images[beyond]).max(axis=(1, 2), keepdims=True)
+            weights, heaviest = _relative(None if weights is None else weights[beyond], len(beyond))
+            data, weights, _, _ = clean(stack[beyond], weights, self.dtype, 1.0)
+            linear, field = images[beyond] / peaks, step.layout.inside(side)
             lifters = [
-                Lifter(self._engine.problem, step.damping * float(weight), image, field)
-                for weight, image in zip(heaviest, linear, strict=True)
+                Lifter(
+                    self._problem,
+                    step.damping * float(weight),
+                    image,
+                    field,
+                    (limits[0] / peak, limits[1] / peak),
+                )
+                for weight, image, peak in zip(heaviest, linear, peaks, strict=True)
             ]
             terms = [
                 Term(lift, float(own.std())) for lift, own in zip(lifters, linear, strict=True)
             ]
             self._minimise(np.zeros_like(data), weights, terms, size)
-            images[negative] = [lift.image() for lift in lifters] * peaks
+            images[beyond] = np.clip([lift.image() for lift in lifters] * peaks, *limits)
         return list(images), missing
+
+
+class NonnegativePlan(BoundedPlan):
+    """A plan's own objective, minimised among the images that are nowhere negative.
+
+    Where the plan's image is nowhere negative already, the result is that image.
+
+    Parameters
+    ----------
+    plan : fastkr.Plan
+        For a `ParallelBeam` or a `FanBeam`, with a Gaussian kernel or a sum of them, and ν above 0.
+        Its solver, back end, dtype and threads are kept.
+    upper_bound, mask : optional
+        As for `fastkr.reconstruct`.
+
+    Attributes
+    ----------
+    geometry, solver, dtype
+        The plan's.
+    """
+
+    def __init__(
+        self, plan: Plan, *, upper_bound: float | None = None, mask: ArrayLike | None = None
+    ) -> None:
+        given = {"nonnegative": True, "upper_bound": upper_bound, "mask": mask}
+        super().__init__(plan, Bounds.of(given))

@@ -3,24 +3,18 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-from fastkr._checks import flag, nonnegative_number, positive_number
+from fastkr._checks import finite_array, nonnegative_number, positive_number
 from fastkr.core.plan import Estimate
 from fastkr.geometry.base import Geometry
-from fastkr.geometry.parallel import ParallelBeam
 from fastkr.options import Option, Values, number
-from fastkr.priors.base import NONNEGATIVE, Job, Prior, Reconstructor
-from fastkr.priors.edges.data_step import estimate_step
-from fastkr.priors.edges.penalty import EdgeChoice, choose_penalty
+from fastkr.priors.base import Job, Prior, Reconstructor
+from fastkr.priors.bounds import BOUND_OPTIONS, Bounds
+from fastkr.priors.edges.filter_step import step_kind
+from fastkr.priors.edges.penalty import EdgeChoice, beam_of, choose_penalty
 from fastkr.priors.edges.plans import EdgePlan
 from fastkr.tuning.survey import Survey
 
 _NUMBERS = ("penalty", "blur", "damping", "noise")
-
-
-def _beam(geometry: Geometry) -> ParallelBeam:
-    if geometry.parallel is None:
-        raise ValueError(f"the prior 'edges' needs parallel rays in a plane, not {geometry!r}")
-    return geometry.parallel
 
 
 @dataclass(frozen=True)
@@ -35,30 +29,31 @@ class Edges(Prior):
             number,
             "S",
         ),
-        NONNEGATIVE,
+        *BOUND_OPTIONS,
     )
 
     choice: EdgeChoice
-    nonnegative: bool
+    bounds: Bounds
 
     @classmethod
     def tune(cls, survey: Survey, geometry: Geometry, values: Values) -> Self:
         choice = choose_penalty(
-            survey.sample, _beam(geometry), values["strength"] or 1.0, values["solver"] == "auto"
+            survey.sample, beam_of(geometry), values["strength"] or 1.0, values["solver"] == "auto"
         )
-        return cls(choice, values["nonnegative"])
+        return cls(choice, Bounds.of(values))
 
     @property
     def geometry(self) -> Geometry:
         return self.choice.geometry
 
     def estimate(self, job: Job) -> Estimate:
-        return estimate_step(self.choice.geometry.layout(()), self.choice.damping, job.solver)
+        layout = self.choice.geometry.layout(())
+        return step_kind(layout, job.solver).estimate(layout, self.choice.damping, job.solver)
 
     def build(self, job: Job) -> Reconstructor:
         return EdgePlan(
             self.choice,
-            nonnegative=self.nonnegative,
+            **self.bounds.record(),
             solver=job.solver,
             backend=job.backend,
             dtype=job.dtype,
@@ -66,18 +61,22 @@ class Edges(Prior):
         )
 
     def describe(self) -> str:
-        return f"edges: penalty {self.choice.penalty:.6g}; noise {self.choice.noise:.3g}"
+        outline = self.choice.outline
+        shape = f"; a round outline of radius {outline[2]:.0f} pixels" if outline else ""
+        return f"edges: penalty {self.choice.penalty:.6g}; noise {self.choice.noise:.3g}{shape}"
 
     def summary(self) -> dict[str, Any]:
         return {"penalty": float(self.choice.penalty)}
 
     def record(self) -> dict[str, Any]:
         numbers = {name: float(getattr(self.choice, name)) for name in _NUMBERS}
-        return {**numbers, "nonnegative": self.nonnegative}
+        return {**numbers, "outline": self.choice.outline, **self.bounds.record()}
 
     @classmethod
     def from_record(cls, record: dict[str, Any], geometry: Geometry) -> Self:
         numbers = {name: nonnegative_number(record[name], name) for name in _NUMBERS}
-        return cls(
-            EdgeChoice(_beam(geometry), **numbers), flag(record["nonnegative"], "nonnegative")
-        )
+        outline = None
+        if record.get("outline"):
+            x, y, radius = map(float, finite_array(record["outline"], "outline"))
+            outline = x, y, radius
+        return cls(EdgeChoice(beam_of(geometry), outline=outline, **numbers), Bounds.of(record))
