@@ -110,6 +110,11 @@ def public_objects():
             yield f"{module.__name__}.{name}", getattr(module, name)
 
 
+def test_every_public_name_and_flag_is_pinned():
+    assert {name for name, _ in public_objects()} <= {line.partition("(")[0] for line in PINNED}
+    assert flags() <= set(FLAGS)
+
+
 def test_every_public_function_documents_each_argument():
     members = {path: named(path) for path in (line.partition("(")[0] for line in PINNED)}
     for name, value in {**members, **dict(public_objects())}.items():

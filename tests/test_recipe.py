@@ -75,6 +75,26 @@ def test_the_command_repeats_a_run_from_any_output(name):
     assert relative_error(np.load("again.npy"), np.load("first.npy")) < 1e-4
 
 
+def test_a_replay_opens_the_scan_as_its_run_did(tmp_path, monkeypatch):
+    flat = np.random.default_rng(0).uniform(900, 1100, (1, 3, WIDTH))
+    counts = (flat * np.exp(-stack_of("whole", 3) / 10)).transpose(1, 0, 2)
+    np.savez("scan.npz", first=counts, second=counts[::-1], theta=np.arange(30.0))
+    np.save("flat.npy", flat)
+    opening = "--dataset first --axes y:theta:x --flats flat.npy --angle-range 0 180"
+    assert main(f"reconstruct scan.npz {opening} -o a.npy".split()) == 0
+    (tmp_path / "elsewhere").mkdir()
+    monkeypatch.chdir("elsewhere")
+    assert main(["reconstruct", "../scan.npz", "--recipe", "../a.npy", "-o", "b.npy"]) == 0
+    reconstruct_volume("../scan.npz", "c.npy", recipe="../a.npy")
+    for name in ("b.npy", "c.npy"):
+        assert relative_error(np.load(name), np.load("../a.npy")) < 1e-4
+    with (
+        Scan("../scan.npz", dataset="first", axes="y:theta:x", angles=ANGLES) as scan,
+        pytest.raises(ValueError, match="was given flats="),
+    ):
+        reconstruct_volume(scan, "d.npy", recipe="../a.npy")
+
+
 def test_a_recipe_is_refused_with_other_choices_or_another_scan():
     stack = stack_of("whole", 3)
     record = reconstruct_volume(saved(stack), "a.npy")

@@ -9,6 +9,7 @@ import numpy as np
 from fastkr.io import Scan
 from fastkr.io.options import SCAN_OPTIONS
 from fastkr.recipe.options import model_options
+from fastkr.volume.replay import Replay
 
 
 def open_scan(options: argparse.Namespace) -> Scan:
@@ -16,6 +17,9 @@ def open_scan(options: argparse.Namespace) -> Scan:
     if options.angle_range:
         ends = np.radians(options.angle_range)
         given["angles"] = partial(np.linspace, *ends, endpoint=options.endpoint)
+    if getattr(options, "recipe", None):
+        recorded = Replay(options.recipe).keywords
+        given = {name: recorded.get(name) if own is None else own for name, own in given.items()}
     return Scan(options.input, **given)
 
 

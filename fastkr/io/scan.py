@@ -83,6 +83,10 @@ class Scan:
         for name, text in (("dataset", dataset), ("axes", axes)):
             instance_of(text, name, (str, type(None)), "a string")
         self.path = Path(path)
+        given = {"dataset": dataset, "axes": axes, "flats": flats, "darks": darks}
+        # For a run's record. Angles are recorded anyway, so it says only that they were given.
+        self.keywords: dict[str, str | bool] = {"angles": True} if angles is not None else {}
+        self.keywords |= {name: _for_record(name, v) for name, v in given.items() if v is not None}
         self.inputs = [self.path]  # which no output may replace
         with ExitStack() as self._resources:
             self._opened = open_file(self.path, self._resources)
@@ -275,6 +279,13 @@ def _mean(frames: Frames | None) -> np.ndarray | None:
         return None
     step = frames.grain[0]
     return mean_frame(frames.read(slice(i, i + step)) for i in range(0, len(frames), step))
+
+
+def _for_record(name: str, value: PathLike) -> str:
+    """A path must serve from any folder. The name of an array stays as it is."""
+    instance_of(value, name, (str, os.PathLike), "a path or the name of an array")
+    is_path = name in ("flats", "darks") and os.path.exists(value)
+    return os.path.abspath(value) if is_path else os.fspath(value)
 
 
 @contextmanager

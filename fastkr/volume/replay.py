@@ -36,6 +36,18 @@ class Replay:
         with _replaying():
             self.rows = slice(*self.record["rows"])
             self._angles = finite_array(self.record["geometry"]["angles"], "its angles")
+            # How that run opened its scan, as keywords of `Scan`.
+            self.keywords = {name: self.record["scan"][name] for name in self.record["scan"]}
+        if "angles" in self.keywords:
+            self.keywords["angles"] = self._angles
+
+    def check_opening(self, scan: Scan) -> None:
+        """Other flats or another dataset may be meant, but none at all is an oversight."""
+        if lacking := sorted(set(self.keywords) - set(scan.keywords) - {"angles"}):
+            raise ValueError(
+                f"the recipe's run was given {lacking[0]}={self.keywords[lacking[0]]!r}: open the "
+                "scan with that too, or give its path"
+            )
 
     def angles(self, scan: Scan) -> np.ndarray:
         """The recorded ones, which must be the scan's if that has any."""

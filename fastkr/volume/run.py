@@ -111,7 +111,8 @@ def reconstruct_volume(
         OME-Zarr "pyramid") and its fraction done. Raise from it to stop.
     recipe : dict or path, optional
         The record of an earlier run, or its output. Nothing is then chosen anew, so no option of
-        the preparation, the model or the prior may be given. `rows` are by default that run's.
+        the preparation, the model or the prior may be given. `rows`, and the keywords that a
+        scan is opened with, are by default that run's.
     **options
         Those of the other preparation steps, geometries and priors: each flag of the command, with
         underscores for dashes. An unknown one is a TypeError.
@@ -133,7 +134,9 @@ def reconstruct_volume(
         stack.enter_context(thread_scope(threads))
         stack.enter_context(warnings.catch_warnings(action="ignore", category=MissingRaysWarning))
         if not isinstance(scan, Scan):
-            scan = stack.enter_context(Scan(scan))
+            scan = stack.enter_context(Scan(scan, **(replay.keywords if replay else {})))
+        elif replay:
+            replay.check_opening(scan)
         source = Source.of(scan, replay.angles(scan) if replay else _angles_of(scan))
         stored = source.stored
         chosen = chosen_rows(replay.rows if replay and rows is None else rows, scan.shape[1])

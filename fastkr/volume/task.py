@@ -143,6 +143,7 @@ def run_record(recipe: Recipe, stored: Stored, rows: range, run: str) -> dict[st
         "run": run,
         "recipe": {
             **recipe.record(),
+            "scan": scan.keywords,
             "shape": stored.opened_shape,
             "rows": [rows.start, rows.stop],
         },
