@@ -82,15 +82,29 @@ def plans(angles, center=None, regrid=True):
     return [fastkr.Plan(beam, KERNEL, NU, slices=1) for beam in beams]
 
 
+# The views as given are slow to solve, so these scans are smaller.
+SMALL = {
+    "jitter off centre, descending": (1 - (STEPS[:40] + JITTER[:40]) * np.pi / 40, 18.3),
+    "golden": (phantoms.golden_angles(40), 20.1),
+    "full turn": ((STEPS[:80] + JITTER[:80]) * np.pi / 40, None),
+}
+SMALL_WIDTH = 40
+SMALL_TRUTH = HEAD.image(SMALL_WIDTH)
+
+
 @functools.cache
-def plans_of(name):
-    return plans(*SCANS[name][:2])
+def small_plans(name):
+    angles, center = SMALL[name]
+    beams = (
+        fastkr.ParallelBeam(angles, SMALL_WIDTH, center, regrid=asked) for asked in (True, False)
+    )
+    return [fastkr.Plan(beam, kernel_of_width(1.2, SMALL_WIDTH), 0.1, slices=999) for beam in beams]
 
 
 def test_even_repeats_lose_nothing_on_the_ring():
-    angles = np.random.default_rng(0).permutation(np.arange(120) * np.pi / 30)
+    angles = np.random.default_rng(0).permutation(np.arange(48) * np.pi / 12)
     sinogram, (ring, given) = noisy_scan(angles, WIDTH), plans(angles)
-    assert ring.geometry.regrid == 30
+    assert ring.geometry.regrid == 12
     assert relative_error(ring.reconstruct(sinogram), given.reconstruct(sinogram)) < 1e-3
     for kind in ("posterior", "sampling"):
         found, expected = (plan.fit(sinogram).std(0.3, kind=kind) for plan in (ring, given))
@@ -99,15 +113,16 @@ def test_even_repeats_lose_nothing_on_the_ring():
 
 @pytest.mark.parametrize("angles", [[0.3], [0, 0, 0], [0, 1], [0, 0.1, 0.2], [0, 0.5, 0.51, 2, 9]])
 def test_any_few_views_can_be_regridded(angles):
-    sinogram, (ring, _) = noisy_scan(np.array(angles), WIDTH), plans(angles)
-    assert ring.reconstruct(sinogram).sum() == pytest.approx(TRUTH.sum(), rel=0.05)
+    sinogram, both = noisy_scan(np.array(angles), WIDTH), plans(angles)
+    ring, given = (plan.reconstruct(sinogram).sum() for plan in both)
+    assert ring == pytest.approx(given, rel=0.05)
 
 
 @pytest.mark.parametrize("name", ["jitter off centre, descending", "golden", "full turn"])
 def test_a_regridded_fit_projects_and_has_error_bars_as_the_exact_one(name):
-    angles, center, _ = SCANS[name]
-    sinogram = noisy_scan(angles, WIDTH, center)
-    ring, given = (plan.fit(sinogram) for plan in plans_of(name))
+    angles, center = SMALL[name]
+    sinogram = noisy_scan(angles, SMALL_WIDTH, center)
+    ring, given = (plan.fit(sinogram) for plan in small_plans(name))
     assert relative_error(ring.project([0.3, 4.0]), given.project([0.3, 4.0])) < 0.01
     assert relative_error(ring.std(0.3), given.std(0.3)) < 0.05
 
@@ -115,47 +130,55 @@ def test_a_regridded_fit_projects_and_has_error_bars_as_the_exact_one(name):
 @pytest.mark.parametrize("name", ["jitter off centre, descending", "golden", "full turn"])
 @pytest.mark.parametrize("damage", ["stray", "gap", "frames", "a third", "graded"])
 def test_weights_and_missing_rays_cost_no_more_than_on_the_views_as_given(name, damage):
-    angles, center, _ = SCANS[name]
-    sinogram, rng = noisy_scan(angles, WIDTH, center), np.random.default_rng(0)
+    angles, center = SMALL[name]
+    sinogram, rng = noisy_scan(angles, SMALL_WIDTH, center), np.random.default_rng(0)
     weights = np.ones_like(sinogram)
     if damage == "graded":
         weights = np.exp(-2 * sinogram / sinogram.max())
     lost = {
         "stray": rng.random(sinogram.shape) < 0.01,
-        "gap": np.s_[:, 60:65],
-        "frames": [3, 30, 31, 77],
+        "gap": np.s_[:, 25:28],
+        "frames": [3, 20, 21],
         "a third": np.s_[len(angles) * 2 // 3 :],
-        "graded": np.s_[5, 40],
+        "graded": np.s_[5, 20],
     }
     weights[lost[damage]] = 0
     sinogram[weights == 0] = 1e6
-    ring, given = (rmse(p.reconstruct(sinogram, weights=weights), TRUTH) for p in plans_of(name))
+    ring, given = (
+        rmse(p.reconstruct(sinogram, weights=weights), SMALL_TRUTH) for p in small_plans(name)
+    )
     assert ring < 1.05 * given
 
 
 def test_a_stream_and_a_saved_plan_keep_the_ring(tmp_path):
-    sinogram, (ring, given) = noisy_scan(JITTERED, WIDTH, 44.3), plans(JITTERED, 44.3)
+    angles, center = SMALL[name := "jitter off centre, descending"]
+    sinogram, (ring, given) = noisy_scan(angles, SMALL_WIDTH, center), small_plans(name)
     ring.save(tmp_path / "plan")
     loaded = fastkr.Plan.load(tmp_path / "plan")
-    assert (repr(loaded), loaded.geometry.regrid) == (repr(ring), 100)
+    assert (repr(loaded), loaded.geometry.regrid) == (repr(ring), 40)
     streams = [fastkr.Stream(plan) for plan in (loaded, given)]
     for index, view in enumerate(sinogram):
         for stream in streams:
             stream.push(index, view)
-        if index in (0, 69):
-            assert rmse(streams[0].image(), TRUTH) < 1.03 * rmse(streams[1].image(), TRUTH)
+        if index in (0, 27):
+            assert rmse(streams[0].image(), SMALL_TRUTH) < 1.03 * rmse(
+                streams[1].image(), SMALL_TRUTH
+            )
     assert_same_to_rounding(streams[0].image(), ring.reconstruct(sinogram))
 
 
 @pytest.mark.parametrize("name", ["jitter off centre, descending", "full turn"])
 def test_the_edge_prior_and_nonnegativity_work_on_the_ring(name):
-    angles, center, size = SCANS[name]
-    sinogram = noisy_scan(angles, WIDTH, center, share=0.02)
-    assert edges.tune(sinogram, fastkr.ParallelBeam(angles, WIDTH, center)).geometry.regrid == size
+    angles, center = SMALL[name]
+    sinogram = noisy_scan(angles, SMALL_WIDTH, center, share=0.02)
+    assert (
+        edges.tune(sinogram, fastkr.ParallelBeam(angles, SMALL_WIDTH, center)).geometry.regrid == 40
+    )
     for options in ({"prior": "edges"}, {"nonnegative": True}):
         ring, given = (
             rmse(
-                fastkr.reconstruct(sinogram, angles, center=center, solver=solver, **options), TRUTH
+                fastkr.reconstruct(sinogram, angles, center=center, solver=solver, **options),
+                SMALL_TRUTH,
             )
             for solver in ("auto", "iterative")
         )

@@ -30,6 +30,12 @@ UNSAMPLED = sorted(set(range(SCAN.rows)) - set(spread_rows(SCAN.rows)))
 EARLY_ROW, LATE_ROW = UNSAMPLED[1], UNSAMPLED[-1]
 
 
+@pytest.fixture(autouse=True)
+def short_slabs(monkeypatch):
+    """So that a small scan has several."""
+    monkeypatch.setattr("fastkr.volume.task._SLICES_IN_LANES", 8)
+
+
 @pytest.fixture
 def path(tmp_path):
     return write_exchange(tmp_path / "scan.h5", SCAN)

@@ -48,6 +48,12 @@ def cluster_of(workers, folder, processes=False):
         yield client
 
 
+@pytest.fixture(autouse=True)
+def short_slabs(monkeypatch):
+    """So that a small scan has several."""
+    monkeypatch.setattr("fastkr.volume.task._SLICES_IN_LANES", 8)
+
+
 @pytest.fixture(scope="module")
 def processes(tmp_path_factory):
     with cluster_of(2, tmp_path_factory.mktemp("dask"), processes=True) as client:

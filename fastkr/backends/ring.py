@@ -37,6 +37,7 @@ class RingTransform:
 
     def forward(self, views: np.ndarray) -> np.ndarray:
         modes = self._loops.empty(*self._modes_shape)
+        modes[1, -1] = 0  # beyond the last mode, for half of all periods
         self._run("ring_forward", np.ascontiguousarray(views), modes)
         return modes
 

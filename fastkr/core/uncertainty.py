@@ -16,12 +16,13 @@ from fastkr.core.engine import Engine
 from fastkr.kernels.gaussian import planar_generators
 from fastkr.solvers.cg import dots
 from fastkr.solvers.circulant import ring_of
-from fastkr.solvers.problem import Problem
+from fastkr.solvers.problem import Problem, kernel_widths
 
 # Nodes times rays that one map may cost, for a direct solver and for iteration.
 _DIRECT_BUDGET, _ITERATIVE_BUDGET = 1e8, 4e6
 _FEWEST_NODES = 72
-_EVEN_SPOKES, _MOST_EVEN_RADII = 3, 32  # on an even scan these give the map within 1 %
+# Between two views of an even scan, a spoke for each kernel width gives the map within about 1 %.
+_EVEN_SPOKES, _LEAST_EVEN_RADII, _MOST_EVEN_RADII = (3, 12), 12, 32
 _EVERY_PIXEL_BUDGET = 1.5e7
 _PROBED_RAYS = 100_000
 
@@ -88,8 +89,10 @@ def _from_polar_grid(
     even = ring is not None and not np.ptp(ring.counts)
     if ring is not None and even:
         # The variance repeats from view to view, and is symmetric about each.
-        start, period, spokes = ring.start, 2 * np.pi / ring.period, _EVEN_SPOKES
-        nodes = min(nodes, _EVEN_SPOKES * _MOST_EVEN_RADII)
+        start, period = ring.start, 2 * np.pi / ring.period
+        narrowest = min(kernel_widths(engine.problem.kernel), default=engine.problem.planar.pitch)
+        spokes = int(np.clip(2 + radius.max() * period / narrowest / 2, *_EVEN_SPOKES))
+        nodes = min(max(nodes, _LEAST_EVEN_RADII * spokes), _MOST_EVEN_RADII * spokes)
     else:
         symmetric = plain and engine.problem.layout.mirrored and engine.problem.kernel.isotropic
         start, period, spokes = 0.0, np.pi if symmetric else 2 * np.pi, int(0.75 * np.sqrt(nodes))
