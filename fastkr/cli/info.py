@@ -73,7 +73,7 @@ def _needs(stored: Stored, task: Task) -> Iterator[str]:
     size, count = task.recipe.size, len(task.slices)
     yield f"volume: {count} × {size} × {size}, {_bytes(4 * count * size**2)}"
     plan = task.recipe.prior.estimate(task.recipe.job(count))
-    slices, slabs = slab_size(stored, task.shape, size, active_threads(), task.recipe.prior.halo)
+    slices, slabs = slab_size(stored, task.shape, size, active_threads(), task.recipe)
     yield f"solver: {plan.solver}"
     yield (
         f"memory: about {_bytes(plan.memory + slabs)}, "

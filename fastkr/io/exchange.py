@@ -31,6 +31,13 @@ def read(file: Hdf5, name: str | None) -> Contents | None:
         "detector/actual_pixel_size_x",
         "detector/x_actual_pixel_size",
     )
+    found.energy = file.length("/measurement/instrument", "monochromator/energy")
+    found.propagation = file.length(
+        "/measurement/instrument",
+        "sample/detector_distance",
+        "camera_motor_stack/setup/camera_distance",
+        "detector_motor_stack/setup/z",
+    )
     return found
 
 

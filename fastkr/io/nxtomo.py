@@ -43,6 +43,15 @@ def _entry(file: Hdf5, entry: str, data: str) -> Contents:
             keys = np.where(aligning, float(_ALIGNMENT), keys)
         sort_by_key(found, keys)
     found.pixel_size = file.length(entry, "sample/x_pixel_size", "instrument/detector/x_pixel_size")
+    found.energy = file.length(
+        entry,
+        "instrument/beam/incident_energy",
+        "beam/incident_energy",
+        "instrument/monochromator/energy",
+    )
+    found.propagation = file.length(
+        entry, "sample/propagation_distance", "instrument/detector/distance"
+    )
     found.flipped = _flips(file, entry)
     return found
 

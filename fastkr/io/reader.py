@@ -46,6 +46,8 @@ class Contents:
     pixel_size: tuple[float, str] | None = None  # with its unit, in any spelling
     # Of a fan or a cone, from its source to the axis and to the detector, in the pixel size's unit.
     distances: tuple[float, float] | None = None
+    energy: tuple[float, str] | None = None  # of the photons, with its unit
+    propagation: tuple[float, str] | None = None  # from the object to the detector, with its unit
     files: Later[list[Path]] = None  # every other file or folder that it draws on
     flat_places: Later[np.ndarray] = None  # for each flat, the projections taken before it
     # Where the file holds several stacks, such as channels, each by the name that chooses it.

@@ -21,7 +21,7 @@ from fastkr.io.orientation import as_images, axes_for, oriented
 from fastkr.io.reader import Contents, Later, now
 from fastkr.io.references import mean_frame
 from fastkr.io.scan_angles import check_count, reconciled, without_surplus
-from fastkr.io.units import canonical
+from fastkr.io.units import canonical, in_kev, in_metres
 
 PathLike = str | os.PathLike[str]
 _LONGEST_SIDE = 1_000_000  # pixels or views: beyond any instrument
@@ -65,6 +65,8 @@ class Scan:
         "m", "cm", "mm", "µm", "nm" or "Å". Empty if the file names none.
     distances : tuple of float, or None
         From a point source to the axis and to the detector, in `pixel_unit`, if the file has them.
+    energy, propagation : float or None
+        The photons' energy in keV, and the metres from object to detector, if the file has them.
     notes : list of str
         What was chosen or assumed in reading.
     """
@@ -97,6 +99,8 @@ class Scan:
             size = canonical(*found.pixel_size) if found.pixel_size else None
             self.pixel_size = size[0] if size else None
             self.pixel_unit = size[1] if size else ""
+            self.energy = in_kev(*found.energy) if found.energy else None
+            self.propagation = in_metres(*found.propagation) if found.propagation else None
             self.distances: tuple[float, ...] | None = None
             if found.distances and found.pixel_size:
                 unit = found.pixel_size[1]

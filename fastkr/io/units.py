@@ -1,4 +1,4 @@
-"""Units of length, however files spell them."""
+"""Units of length and of energy, however files spell them."""
 
 import math
 import re
@@ -15,6 +15,8 @@ _UNITS = {
     r"pm|picomet(er|re)s?": ("Å", 0.01),
     r"in|inch(es)?": ("mm", 25.4),
 }
+METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "µm": 1e-6, "nm": 1e-9, "Å": 1e-10}
+_KEV = {"": 1.0, "kev": 1.0, "ev": 1e-3, "mev": 1e3, "j": 1 / 1.602176634e-16}
 
 
 def canonical(size: float, unit: str) -> tuple[float, str]:
@@ -33,3 +35,14 @@ def length(value: object, unit: str) -> tuple[float, str] | None:
     except ValueError:
         return None
     return (size, unit) if 0 < size < math.inf else None
+
+
+def in_metres(size: float, unit: str) -> float | None:
+    size, unit = canonical(size, unit)
+    return size * METRES[unit] if unit in METRES else None
+
+
+def in_kev(energy: float, unit: str) -> float | None:
+    """Beamlines that name no unit mean keV."""
+    factor = _KEV.get(unit.strip().lower())
+    return factor and energy * factor

@@ -10,6 +10,7 @@ from fastkr.prep.correction import to_attenuation
 from fastkr.prep.hardening import correct_hardening, find_hardening
 from fastkr.prep.marks import mask_gaps
 from fastkr.prep.orientation import is_axis_along_x
+from fastkr.prep.phase import retrieve_phase
 from fastkr.prep.references import select_references
 from fastkr.prep.shade import mask_shaded
 from fastkr.prep.starved import bound_starved
@@ -34,6 +35,7 @@ __all__ = [
     "mask_shaded",
     "remove_stripes",
     "remove_zingers",
+    "retrieve_phase",
     "select_references",
     "to_attenuation",
 ]

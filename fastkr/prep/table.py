@@ -11,6 +11,7 @@ from fastkr.prep.hardening import Hardening
 from fastkr.prep.logarithm import Logarithm
 from fastkr.prep.marks import Marks
 from fastkr.prep.orientation import Orientation
+from fastkr.prep.phase import Phase
 from fastkr.prep.references import References
 from fastkr.prep.shade import Shade
 from fastkr.prep.source import Source
@@ -32,6 +33,7 @@ STEPS: list[type[Step]] = [
     Binning,
     Stripes,
     Alignment,
+    Phase,
     Hardening,
 ]
 

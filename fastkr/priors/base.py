@@ -55,6 +55,11 @@ class Prior(ABC):
         """The rows above and below a slice that shape it."""
         return 0
 
+    @property
+    def block(self) -> int:
+        """How many slices are made together, in blocks that are counted from the first row."""
+        return 1
+
     def rows_needed(self, slices: range) -> range:
         """The rows that shape these slices. They may lie off the detector."""
         return range(slices.start - self.halo, slices.stop + self.halo)

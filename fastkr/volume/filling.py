@@ -53,7 +53,7 @@ class Filling:
 
     def _make_what_is_missing(self) -> None:
         stored, task, size = self.stored, self.task, self.task.recipe.size
-        step = slab_size(stored, task.shape, size, self.workers.threads, task.recipe.prior.halo)[0]
+        step = slab_size(stored, task.shape, size, self.workers.threads, task.recipe)[0]
         work = Work(
             stored, self.stamp, task, self.draft, self.draft.missing(step), None, self.report
         )

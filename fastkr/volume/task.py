@@ -53,21 +53,27 @@ def _rows_along_x(rows: range, shape: Shape) -> range:
 
 
 def slab_size(
-    stored: Stored, shape: Shape, size: int, threads: int, halo: int = 0
+    stored: Stored, shape: Shape, size: int, threads: int, recipe: Recipe | None = None
 ) -> tuple[int, int]:
     """For prepared data of `shape`: the slices in a slab, and the bytes of all slabs in flight.
 
-    Neither grows with the scan. `halo` is the prior's.
+    Neither grows with the scan. A `recipe` brings its halos and blocks.
     """
     views, slices, width = shape
     raw = stored.row_bytes * stored.shape[2] // width
     each = _SLABS_IN_FLIGHT * (raw + 4 * (views * width + size**2))
     checks.require_memory(each, f"a slice of {size} × {size}", "give --bin, or a smaller --size")
     batches = int(np.clip(_MOST_RAYS_IN_SLAB // (_SLICES_IN_LANES * views * width), 1, threads))
-    for_halo = min(halo, _MOST_BATCHES_FOR_HALO, slices // (_LEAST_SLABS * _SLICES_IN_LANES))
-    room = checks.free_memory() / 4 / each - 2 * halo
-    slices = int(max(1, min(_SLICES_IN_LANES * max(batches, for_halo), slices, room)))
-    return slices, (slices + 2 * halo) * each
+    halo = recipe.prior.halo if recipe else 0
+    both = halo + (sum(step.halo for step in recipe.preparation.steps) if recipe else 0)
+    for_halo = max(min(halo, _MOST_BATCHES_FOR_HALO), 2 * both // _SLICES_IN_LANES)
+    batches = max(batches, min(for_halo, slices // (_LEAST_SLABS * _SLICES_IN_LANES)))
+    spare = min(2 * both, recipe.preparation.shape[1] if recipe else 0)
+    room = checks.free_memory() / 4 / each
+    slices = int(max(1, min(_SLICES_IN_LANES * batches, slices, max(room - spare, room / 2))))
+    if recipe and (block := recipe.prior.block) > 1:
+        slices = block  # fewer would cost as much
+    return slices, (slices + spare) * each
 
 
 def run_identity(stored: Stored, rows: range, asked: Values) -> str:
