@@ -1,6 +1,7 @@
 """Checks of the arrays that users bring."""
 
 import math
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -112,21 +113,31 @@ def clean(
     dtype: np.dtype,
     unit: float,
     out: np.ndarray | None = None,
+    each: Callable[..., Iterable[Any]] = map,
 ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray, int]:
     """Finite data, their weights, each slice's scale, and the count of missing rays.
 
     The data times the scale are the stack over `unit`. A scale is a power of two, and is 1 unless
     the values are so large or small that products of them would leave the range of float32.
+    `each` maps a function over the slices, and may use threads.
     """
     result = np.empty(stack.shape, dtype) if out is None else out
     scales, missing = np.ones(len(stack)), 0
     kept = None if weights is None else weights.astype(dtype, order="C")
-    for index, (source, own) in enumerate(zip(stack, result, strict=True)):
-        whole, usual_unit = kept is None or kept[index].min() > 0, 1e-9 < unit < 1e9
+    usual_unit = 1e-9 < unit < 1e9
+
+    def convert(index: int) -> tuple[bool, bool]:
+        """Whether a slice has all its rays, and whether it then needs nothing more."""
+        whole = kept is None or bool(kept[index].min() > 0)
         with np.errstate(all="ignore"):
-            np.multiply(source, 1 / unit, out=own, dtype=dtype, casting="unsafe")
-            if whole and usual_unit and _is_ordinary(own):
-                continue
+            np.multiply(stack[index], 1 / unit, out=result[index], dtype=dtype, casting="unsafe")
+            return whole, whole and usual_unit and _is_ordinary(result[index])
+
+    for index, (whole, done) in enumerate(list(each(convert, range(len(stack))))):
+        if done:
+            continue
+        source, own = stack[index], result[index]
+        with np.errstate(all="ignore"):
             lost = np.flatnonzero(~np.isfinite(source))
             if len(lost) or not whole:
                 kept = np.ones(stack.shape, dtype) if kept is None else kept

@@ -9,7 +9,8 @@ from fastkr.backends.workspace import recycling
 
 Result = TypeVar("Result")
 
-_MOST_BYTES_IN_HAND = 2.2e9  # two batches at 2048 columns
+_BYTES_PER_THREAD = 5e8  # in hand at once: two threads share a batch at 2048 columns
+_HUGE_BATCH_BYTES = 2.2e9  # a batch that takes more is worth it only if it fills the lanes
 
 
 def in_batches(
@@ -20,10 +21,12 @@ def in_batches(
         with recycling():
             return [work(slice(0, 1))]
     need = min(batch, slices) * slice_bytes
-    room = _MOST_BYTES_IN_HAND if need < 1e7 else free_memory() / 2
-    if need > room or slices <= batch // 3:  # slices on their own are then as quick
+    threads = active_threads()
+    room = _BYTES_PER_THREAD * threads if need < 1e7 else free_memory() / 2
+    huge = batch * slice_bytes > _HUGE_BATCH_BYTES
+    if need > room or slices <= (batch - 1 if huge else batch // 3):
         batch, need = 1, slice_bytes
-    at_once = int(max(1, min(min(room, _MOST_BYTES_IN_HAND) // need, active_threads())))
+    at_once = int(max(1, min(min(room, _BYTES_PER_THREAD * threads) // need, threads)))
     batches = [slice(first, first + batch) for first in range(0, slices, batch)]
     waves = (batches[first : first + at_once] for first in range(0, len(batches), at_once))
     with recycling():

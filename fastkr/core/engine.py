@@ -8,7 +8,7 @@ import numpy as np
 
 from fastkr._checks import positive_integer
 from fastkr._inputs import clean, require_images_fit
-from fastkr.backends.threads import active_threads
+from fastkr.backends.threads import active_threads, parallel_map
 from fastkr.backends.workspace import aligned_empty
 from fastkr.core.batches import in_batches
 from fastkr.core.coupling import coupled_rows
@@ -67,7 +67,9 @@ class Engine:
     def to_model(self, stack: np.ndarray, weights: np.ndarray | None) -> ModelData:
         layout, dtype = self.problem.layout, self.problem.working_dtype
         room = aligned_empty(stack.shape, dtype)
-        data, weights, scales, missing = clean(stack, weights, dtype, layout.unit, room)
+        data, weights, scales, missing = clean(
+            stack, weights, dtype, layout.unit, room, parallel_map
+        )
         return ModelData(*layout.to_model(data, weights, self.problem.backend), scales, missing)
 
     def _solver_for(self, seen: np.ndarray, scale: float, slices: int) -> Solver:

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from fastkr.backends.calls import Loops
+from fastkr.backends.threads import parallel_slices
 from fastkr.backends.workspace import aligned_empty
 from fastkr.geometry.base import Layout
 from fastkr.geometry.rays import Rays
@@ -94,8 +95,14 @@ class PlanarLayout(Layout):
             return columns
         result = aligned_empty((*columns.shape[:-1], width), columns.dtype)
         own = self.measured
-        result[..., : own.start] = result[..., own.stop :] = beyond
-        result[..., own] = columns[..., own.start - self.lead : own.stop - self.lead]
+
+        def fill(some: slice) -> None:
+            result[some, ..., : own.start] = result[some, ..., own.stop :] = beyond
+            result[some, ..., own] = columns[
+                some, ..., own.start - self.lead : own.stop - self.lead
+            ]
+
+        parallel_slices(fill, len(result))
         return result
 
 

@@ -69,6 +69,7 @@ def _chain(
     whose size is under `negligible` are left out.
     """
     lapack.factor(block)
+    lapack.invert_factor(block)
     steps, used = np.nonzero(changes)
     amounts = changes[steps, used]
     # u vᵀ + v uᵀ is a difference of two squares, best conditioned when u and v are equally long.
@@ -87,15 +88,15 @@ def _chain(
         # before taking away keeps every matrix on the way positive definite, so no pivot is small.
         order = np.lexsort((-signs, steps))
         vectors, signs = vectors[order], signs[order]
-        lapack.half_solve(block, vectors)
+        lapack.half_multiply(block, vectors)
         capacitance = vectors @ vectors.T + np.diag(signs)
-        lapack.half_solve(block, vectors, second_half=True)
+        lapack.half_multiply(block, vectors, second_half=True)
         Loops(backend).run("signed_cholesky", capacitance, signs, len(signs))
         if not np.isfinite(capacitance[-1, -1]):
             raise np.linalg.LinAlgError("a block is not positive definite")
         lapack.half_solve_columns(capacitance, vectors)
     return (
-        lapack.invert(block),
+        lapack.product_of_inverse(block),
         vectors,
         -signs,
         np.searchsorted(steps, np.arange(len(changes) + 1)),
@@ -160,7 +161,10 @@ def series_groups(
         progress(0.2 + 0.8 * len(groups) / len(tasks))
         blocks = parallel_map(lambda task: series.weighted_sum(task[1]), wave)
         for block, (_, _, is_top) in zip(blocks, wave, strict=True):
-            block += penalty * np.eye(size) if is_top else running
+            if is_top:
+                block.flat[:: size + 1] += penalty
+            else:
+                block += running
             running = block
         running = running.copy()
         groups += parallel_map(

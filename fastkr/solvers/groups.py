@@ -9,6 +9,7 @@ Each is (target, outputs, source, inputs, offset, down, across), and adds to row
 source + j times entries[offset + i · down + j · across]. Every dimension is a multiple of 4.
 """
 
+from functools import lru_cache
 from typing import TypedDict
 
 import numpy as np
@@ -18,8 +19,8 @@ from fastkr.backends.threads import parallel_slices
 
 TILE_VECTORS = 3  # as in csrc/lanes/blocks.h
 _LEAST_TILES_PER_THREAD = 4
-_LARGEST_LEAF = 72  # ranks are near 16, so halving a smaller square saves nothing
-_PROBES, _SPARE_PROBES = 32, 6  # random vectors that find a block's range, and their surplus
+_LARGEST_LEAF = 150  # ranks are near 16, so halving a smaller square hardly repays its planning
+_PROBES, _SPARE_PROBES = 40, 6  # random vectors that find a block's range, and their surplus
 _SUBNORMAL_SHARE = 1e-15  # of the largest entry: smaller ones would slow every float32 product
 
 
@@ -36,9 +37,16 @@ class Group(TypedDict):
 
 
 def _padded(array: np.ndarray) -> np.ndarray:
+    if not any(length % 4 for length in array.shape):
+        return array
     padded = np.zeros([length + -length % 4 for length in array.shape], array.dtype)
     padded[tuple(map(slice, array.shape))] = array
     return padded
+
+
+@lru_cache(2)
+def _noise(length: int) -> np.ndarray:
+    return np.random.default_rng(0).normal(size=(length, 4 * _PROBES))
 
 
 def _low_rank(
@@ -65,8 +73,6 @@ class _Products:
         self._anchor, self._size, self._tolerance = anchor, len(anchor), tolerance
         self.table: list[tuple[int, ...]] = []
         self.entries, self.places, self._stored = [np.empty(0, anchor.dtype)], 2 * len(anchor), 0
-        if tolerance and self._size > _LARGEST_LEAF:
-            self._noise = np.random.default_rng(0).normal(size=(self._size // 2 + 4, 4 * _PROBES))
         if self._size:
             self._add_square(0, self._size)
 
@@ -89,7 +95,7 @@ class _Products:
         self._add_square(start, middle)
         self._add_square(middle, stop)
         block = self._anchor[start:middle, middle:stop]
-        if (factors := _low_rank(block, self._tolerance, self._noise)) is None:
+        if (factors := _low_rank(block, self._tolerance, _noise(self._size // 2 + 4))) is None:
             self._add(block, (out + start, middle, False), (out + middle, start, True))
         elif rank := len(factors[0]):
             of_left, of_right = self.places, self.places + rank
@@ -109,13 +115,13 @@ def make_group(
     tolerance: float = 0.0,
 ) -> Group:
     """The anchor may err by `tolerance`, and is kept as it is if that is 0."""
-    updates = _padded(updates)
+    updates = _padded(updates.astype(dtype, order="C"))
     products = _Products(np.empty((0, 0)) if anchor is None else _padded(anchor), tolerance)
-    entries, updates = np.concatenate(products.entries).astype(dtype), updates.astype(dtype)
+    entries = np.concatenate(products.entries, dtype=dtype)
     if dtype == np.float32:
         for part in (entries, updates):
             sizes = np.abs(part)
-            part[sizes < _SUBNORMAL_SHARE * sizes.max(initial=0)] = 0
+            part *= sizes >= _SUBNORMAL_SHARE * sizes.max(initial=0)
     return Group(
         first=first,
         products=np.array(products.table, np.int64).reshape(-1, 7),
