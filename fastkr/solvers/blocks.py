@@ -19,7 +19,7 @@ from fastkr.solvers.problem import Problem, Progress
 # A float32 inverse errs in the image by about 1e-9 of its block's condition number.
 _WORST_FLOAT32_CONDITION = 1e5
 # Updates cancel most of the anchor along their own directions, where the image feels it most.
-_WORST_FLOAT32_UPDATED_CONDITION = 2e3
+_WORST_FLOAT32_UPDATED_CONDITION = 8e2
 _LARGEST_FREE_BLOCK = 24  # up to it float64 costs nothing beside the call
 # Beyond this a chain of updates loses digits that a fresh factorisation keeps.
 _WORST_UPDATED_CONDITION = 1e8
