@@ -6,13 +6,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkr import _checks as checks
+from fastkr.backends.threads import thread_scope
+from fastkr.core.completion import Completion
 from fastkr.core.plan import Plan
+from fastkr.geometry.fan import FanBeam
+from fastkr.geometry.parallel import ParallelBeam
+from fastkr.geometry.planar import fill_missing
 
 
 class Stream:
     """Collects projections as they arrive, and gives the image of those seen so far.
 
-    `push` and `image` may be called from different threads, and `push` does not wait for an image.
+    Its methods may be called from different threads, and `push` does not wait for an image.
 
     Parameters
     ----------
@@ -26,6 +31,10 @@ class Stream:
         self._lock = threading.Lock()
         self._views: list[np.ndarray | None] = [None] * plan.geometry.shape[0]
         self._shape: tuple[int, ...] | None = None
+        self._completion = None
+        if isinstance(plan.geometry, ParallelBeam | FanBeam):
+            radius = plan.engine.problem.layout.rays.radius
+            self._completion = Completion(plan.geometry, radius, plan.engine.problem.backend)
 
     def push(self, view_index: int, projection: ArrayLike) -> None:
         """Copy in one view, in place of what an earlier turn left there.
@@ -70,10 +79,46 @@ class Stream:
         ndarray, shape (n, n) or (rows, n, n)
             All 0 before the first push.
         """
+        return self._exact(*self._so_far(), out, size)
+
+    def preview(self, out: np.ndarray | None = None, *, size: int | None = None) -> np.ndarray:
+        """A quick, approximate image from the views pushed so far.
+
+        The others are guessed from their neighbours, so it costs little more than one planned
+        slice. Once all are in, and for `Views`, it is `image`.
+
+        Parameters
+        ----------
+        out, size : optional
+            As for `Plan.reconstruct`.
+
+        Returns
+        -------
+        ndarray, shape (n, n) or (rows, n, n)
+            All 0 before the first push.
+        """
+        sinogram, seen = self._so_far()
+        if self._completion is None or seen.all() or not seen.any():
+            return self._exact(sinogram, seen, out, size)
+        stack = sinogram.reshape(len(seen), -1, sinogram.shape[-1])
+        if not (known := np.isfinite(stack)).all():  # leaving rays out would take many solves
+            stack[:] = fill_missing(stack.swapaxes(0, 1), known.swapaxes(0, 1)).swapaxes(0, 1)
+            seen &= known.any(axis=(1, 2))
+        if seen.any():
+            with thread_scope(self._plan.threads):
+                self._completion.fill(stack, seen)
+        return self._plan.reconstruct(sinogram, out, size=size)
+
+    def _so_far(self) -> tuple[np.ndarray, np.ndarray]:
+        """A new sinogram or stack, with 0 for the views not seen, and which those are."""
         with self._lock:
             views, shape = list(self._views), self._shape or self._plan.geometry.shape[1:]
         seen = np.array([view is not None for view in views])
         blank = np.zeros(shape, np.float32)
-        sinogram = np.stack([blank if view is None else view for view in views])
+        return np.array([blank if view is None else view for view in views]), seen
+
+    def _exact(
+        self, sinogram: np.ndarray, seen: np.ndarray, out: np.ndarray | None, size: int | None
+    ) -> np.ndarray:
         weights = seen[:, None] if seen.any() and not seen.all() else None
         return self._plan.reconstruct(sinogram, out, weights=weights, size=size)
