@@ -6,7 +6,9 @@
 #include <stdint.h>
 #include <string.h>
 
-#if defined(_WIN32)
+#if defined(LIBRARY) /* libfastkr keeps the loops to itself, and drops those that it does not use */
+#define EXPORT static __attribute__((unused))
+#elif defined(_WIN32)
 #define EXPORT __declspec(dllexport)
 #else
 #define EXPORT __attribute__((visibility("default")))

@@ -8,6 +8,7 @@ from fastkr._version import __version__
 if _TYPE_CHECKING:
     from fastkr.api.arrays import gram, reconstruct
     from fastkr.api.filtered import fbp
+    from fastkr.backends.library import get_include, get_library
     from fastkr.backends.threads import get_num_threads, set_num_threads
     from fastkr.core.fit import Fit
     from fastkr.core.plan import Plan
@@ -30,6 +31,8 @@ __all__ = [
     "__version__",
     "bivariate_normal_cdf",
     "fbp",
+    "get_include",
+    "get_library",
     "get_num_threads",
     "gram",
     "reconstruct",
@@ -48,6 +51,8 @@ _HOMES = {
     "Views": "geometry.views",
     "bivariate_normal_cdf": "kernels.normal",
     "fbp": "api.filtered",
+    "get_include": "backends.library",
+    "get_library": "backends.library",
     "get_num_threads": "backends.threads",
     "gram": "api.arrays",
     "reconstruct": "api.arrays",

@@ -14,6 +14,10 @@
 
 #include "gridding.h"
 
+#if defined(LIBRARY)
+#include "../library/stages/all.h"
+#endif
+
 #undef REAL
 #undef INDEX
 #undef PRECISION

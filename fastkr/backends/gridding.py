@@ -100,8 +100,9 @@ class Gridder:
         self._strips = -(-(self.side // 2 + grade.width) // _STRIP)
         pixels = np.arange(self.size) - self.size // 2
         taper = _window_transform(grade, 2 * np.pi / self.side * pixels)
-        self._taper = (np.sqrt(0.5) / taper).astype(grade.dtype)
-        self._empty = (np.count_nonzero(~inside, axis=1).astype(np.int64) + 1) // 2
+        self.taper = (np.sqrt(0.5) / taper).astype(grade.dtype)
+        self.empty = (np.count_nonzero(~inside, axis=1).astype(np.int64) + 1) // 2
+        self.window = _window_polynomials(grade)
         self._place(lines)
 
     def _place(self, lines: Sequence[Lines]) -> None:
@@ -143,7 +144,7 @@ class Gridder:
         bands = max(1, min(active_threads(), len(self._cells) // _LEAST_SAMPLES_PER_THREAD))
         work = self._starts + np.arange(self._strips + 1) * _STRIP * self.side * _SAMPLES_PER_CELL
         edges = np.unique(np.searchsorted(work, np.linspace(0, work[-1], bands + 1)))
-        samples = self._starts, self._places, self._cells, _window_polynomials(self.grade), values
+        samples = self._starts, self._places, self._cells, self.window, values
         grid = *transform(self.side, loops.dtype), self.size, lines
         if stacked:
             # At this stride the rows of a window fall into different sets of the cache.
@@ -163,7 +164,7 @@ class Gridder:
     def _over_columns(
         self, suffix: str, lines: np.ndarray, images: np.ndarray, stacked: bool
     ) -> None:
-        fixed = lines, *transform(self.side, self.loops.dtype), self._taper, self._empty, stacked
+        fixed = lines, *transform(self.side, self.loops.dtype), self.taper, self.empty, stacked
 
         def run(jobs: slice) -> None:
             last = images, len(images), self.size, self.loops.pairs(2 * self.side)

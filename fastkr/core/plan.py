@@ -17,7 +17,7 @@ from fastkr.core.fit import Fit
 from fastkr.geometry.base import Geometry
 from fastkr.imaging.routes import check_image_fits, imaging_memory
 from fastkr.kernels.base import Kernel
-from fastkr.saved import files
+from fastkr.saved import exported, files
 from fastkr.saved.format2 import engine_from_tree, tree_of
 from fastkr.solvers.base import Solver
 from fastkr.solvers.problem import Problem
@@ -282,6 +282,22 @@ class Plan:
             Replaced if it exists.
         """
         files.save(_checked_path(path), self._engine)
+
+    def export(self, path: str | os.PathLike[str], *, size: int | None = None) -> None:
+        """Write all that libfastkr needs to apply the plan without Python.
+
+        It serves plans with a Gaussian kernel and the circulant solver, as `tune` makes them for
+        parallel and fan beams. Any other raises ValueError, with the reason.
+
+        Parameters
+        ----------
+        path : str or path
+            Replaced if it exists. The file appears whole or not at all.
+        size : int, optional
+            The images' side in pixels. By default the detector's width.
+        """
+        with thread_scope(self._threads):
+            exported.export(_checked_path(path), self._engine, self._engine.image_shape(size)[0])
 
     @classmethod
     def load(

@@ -14,6 +14,8 @@ from fastkr.geometry.rebinning import Rebinning
 from fastkr.geometry.regridding import Regridding
 from fastkr.geometry.shifts import quickly_shifted, shifted
 
+END_COLUMNS = 3  # whose mean a shadow is continued from
+
 
 @dataclass(frozen=True, eq=False)
 class PlanarLayout(Layout):
@@ -52,6 +54,13 @@ class PlanarLayout(Layout):
     def measured(self) -> slice:
         return slice(max(self.lead, 0), min(self.lead + self.columns, len(self.mesh)))
 
+    @property
+    def continuation(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mesh points before and after the detector, as multiples of the mean at its end."""
+        chords, own = self.rays.half_lengths, self.measured
+        first, last = chords[own][:END_COLUMNS].mean(), chords[own][-END_COLUMNS:].mean()
+        return chords[: own.start] / first, chords[own.stop :] / last
+
     def with_angles(self, angles: np.ndarray) -> Self:
         return replace(self, angles=angles, rays=Rays.planar(angles, self.mesh, self.rays.radius))
 
@@ -68,28 +77,23 @@ class PlanarLayout(Layout):
             data, weights = self.rebinning.apply(Loops(backend, data.dtype), data, weights)
         if weights is not None:
             absent = ~views_seen(weights)
-            weights = self._on_mesh(weights, 1)
+            weights = self.on_mesh(weights, 1)
             weights[absent] = 0  # such a view has no padding either
         if self.shift and self.regridding:
             data = quickly_shifted(Loops(backend, data.dtype), data, self.shift)
         elif self.shift:
             data = shifted(data, self.shift)
-        data = self._on_mesh(data, 0)
+        data = self.on_mesh(data, 0)
         if self.continued:
-            chords, own = self.rays.half_lengths, self.measured
-            for beyond, end in (
-                (slice(own.start), slice(own.start, own.start + 3)),
-                (slice(own.stop, None), slice(own.stop - 3, own.stop)),
-            ):
-                if chords[beyond].size:
-                    data[..., beyond] = data[..., end].mean(axis=-1, keepdims=True) * (
-                        chords[beyond] / chords[end].mean()
-                    )
+            own, (left, right) = self.measured, self.continuation
+            inner = data[..., own]
+            data[..., : own.start] = inner[..., :END_COLUMNS].mean(axis=-1, keepdims=True) * left
+            data[..., own.stop :] = inner[..., -END_COLUMNS:].mean(axis=-1, keepdims=True) * right
         if self.regridding:
             return self.regridding.apply(Loops(backend, data.dtype), data, weights)
         return data, weights
 
-    def _on_mesh(self, columns: np.ndarray, beyond: float) -> np.ndarray:
+    def on_mesh(self, columns: np.ndarray, beyond: float) -> np.ndarray:
         width = len(self.mesh)
         if self.lead == 0 and width == columns.shape[-1]:
             return columns

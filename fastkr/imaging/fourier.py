@@ -38,7 +38,7 @@ class FourierImager:
         backend: str,
         cancellation: float = 1.0,
     ) -> None:
-        self._spectra, self._inside, self._tolerance = spectra, inside, tolerance
+        self.spectra, self.inside, self.tolerance = spectra, inside, tolerance
         self._backend, self._lock = resolve_backend(backend), threading.Lock()
         self._gridders: dict[int, Gridder] = {}
         self._first = self._grade_for(cancellation)
@@ -49,16 +49,14 @@ class FourierImager:
         return self.gridder.loops.lanes
 
     def _grade_for(self, cancellation: float) -> int:
-        good = (
-            i for i, grade in enumerate(GRADES) if grade.error * cancellation <= self._tolerance
-        )
+        good = (i for i, grade in enumerate(GRADES) if grade.error * cancellation <= self.tolerance)
         return next(good, len(GRADES) - 1)
 
     def _gridder(self, grade: int) -> Gridder:
         with self._lock:
             if grade not in self._gridders:
-                lines = [spectra.lines for spectra in self._spectra]
-                self._gridders[grade] = Gridder(lines, self._inside, GRADES[grade], self._backend)
+                lines = [spectra.lines for spectra in self.spectra]
+                self._gridders[grade] = Gridder(lines, self.inside, GRADES[grade], self._backend)
             return self._gridders[grade]
 
     def _render_batch(
@@ -66,7 +64,7 @@ class FourierImager:
     ) -> list[int]:
         """The grade that each image should have had."""
         values, energy = gridder.new_values(stacked), np.zeros(len(out))
-        for spectra, first in zip(self._spectra, gridder.firsts, strict=True):
+        for spectra, first in zip(self.spectra, gridder.firsts, strict=True):
             own = values[first : first + spectra.lines.values]
             spectra.fill(gridder.loops, coefficients, own)
             energy += spectra.energy(own)[: len(out)]

@@ -31,13 +31,13 @@ class PolarSpectra:
     ) -> None:
         radius, mesh = layout.rays.radius, layout.mesh
         degrees = series.degree_count(band, radius)
-        self._folds = layout.mirrored
-        modes = series.chord_modes(degrees, mesh[len(mesh) // 2 :] if self._folds else mesh, radius)
-        modes *= half_scales(len(mesh)) if self._folds else 1
-        self._modes = [np.ascontiguousarray(modes[parity::2], dtype) for parity in (0, 1)]
+        self.folds = layout.mirrored
+        modes = series.chord_modes(degrees, mesh[len(mesh) // 2 :] if self.folds else mesh, radius)
+        modes *= half_scales(len(mesh)) if self.folds else 1
+        self.modes = [np.ascontiguousarray(modes[parity::2], dtype) for parity in (0, 1)]
         turns = waves(-layout.angles, degrees)
         complex_dtype = np.result_type(dtype, np.complex64)
-        self._waves = [
+        self.waves = [
             np.ascontiguousarray(turns[parity::2].T, complex_dtype).view(dtype) for parity in (0, 1)
         ]
         self._phases = None if layout.skewed is None else waves(layout.skewed.skews, degrees).T
@@ -47,7 +47,7 @@ class PolarSpectra:
         bessel[np.abs(bessel) < 1e-30] = 0  # subnormal numbers would slow every product
         slack = 6 if dtype == np.float32 else 10
         # Inner rings hold few harmonics, so each group of rings has its own count of directions.
-        self._rings = []
+        self.rings = []
         count = 0
         for rings in split(len(rho), _RINGS_AT_ONCE):
             top = rho[rings][-1]
@@ -59,19 +59,19 @@ class PolarSpectra:
                 for p in (0, 1)
             ]
             samples = slice(count, count + directions * len(rho[rings]))
-            self._rings.append((rho[rings] * layout.pitch / radius, directions, tables, samples))
+            self.rings.append((rho[rings] * layout.pitch / radius, directions, tables, samples))
             count = samples.stop
         points = np.concatenate(
             [
                 np.outer(omega, np.exp(1j * np.pi * np.arange(n) / n)).ravel()
-                for omega, n, _, _ in self._rings
+                for omega, n, _, _ in self.rings
             ]
         )
         self.lines = Lines.scattered(points.real.copy(), points.imag.copy())
 
     def _harmonics(self, part: np.ndarray, parity: int) -> np.ndarray:
         """(degrees, harmonics × 2), with 0 where the harmonic is above the degree."""
-        modes, turns = self._modes[parity], self._waves[parity]
+        modes, turns = self.modes[parity], self.waves[parity]
         part = part.astype(modes.dtype, copy=False)
         harmonics = np.zeros((len(modes), 2 * len(modes)), modes.dtype)
         if self._phases is not None:  # each column has its own angles, so views are summed first
@@ -104,12 +104,12 @@ class PolarSpectra:
         )
 
     def _fill(self, coefficients: np.ndarray, values: np.ndarray) -> None:
-        parts = fold(coefficients) if self._folds else (coefficients, coefficients)
+        parts = fold(coefficients) if self.folds else (coefficients, coefficients)
         harmonics = parallel_map(lambda parity: self._harmonics(parts[parity], parity), (0, 1))
         complex_dtype = np.result_type(harmonics[0].dtype, np.complex64)
 
         def work(index: int) -> None:
-            omega, directions, tables, samples = self._rings[index]
+            omega, directions, tables, samples = self.rings[index]
             spectrum = np.zeros((len(omega), directions + 1), complex_dtype)
             for parity, table in enumerate(tables):
                 used = table.shape[1]
@@ -121,4 +121,4 @@ class PolarSpectra:
             np.add(circle[:, directions:], circle[:, :directions], out=out.real)
             np.subtract(circle[:, directions:], circle[:, :directions], out=out.imag)
 
-        parallel_map(work, reversed(range(len(self._rings))))
+        parallel_map(work, reversed(range(len(self.rings))))

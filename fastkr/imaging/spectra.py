@@ -32,7 +32,7 @@ class ViewSpectra:
     ) -> None:
         self._shape = len(angles), width
         furthest = max(center, width - 1 - center)
-        self._length = length = smooth_length(max(width, int(reach + furthest) + 2))
+        self.length = length = smooth_length(max(width, int(reach + furthest) + 2))
         index = np.arange(int(band * length / (2 * np.pi)) + 1)
         omega = 2 * np.pi / length * index
         factors = response(omega) * np.exp(1j * omega * center) / length
@@ -44,13 +44,13 @@ class ViewSpectra:
 
     def _run(self, name: str, loops: Loops, rays: np.ndarray, values: np.ndarray) -> None:
         stacked, bins = values.ndim == 3, len(self._gains)
-        fixed = rays, *rays.shape, *transform(self._length, loops.dtype), bins, stacked, values
+        fixed = rays, *rays.shape, *transform(self.length, loops.dtype), bins, stacked, values
 
         def work(jobs: slice) -> None:
-            loops.run(name, jobs.start, jobs.stop, *fixed, loops.pairs(2 * (self._length + bins)))
+            loops.run(name, jobs.start, jobs.stop, *fixed, loops.pairs(2 * (self.length + bins)))
 
         count = -(-rays.shape[1] // (2 if stacked else 2 * loops.lanes))
-        parallel_slices(work, count, least=1 + 4000 // self._length)
+        parallel_slices(work, count, least=1 + 4000 // self.length)
 
     def fill(self, loops: Loops, coefficients: np.ndarray, values: np.ndarray) -> None:
         """Write the values of (slices, views, width) coefficients, laid out as `Gridder` has it."""

@@ -6,8 +6,10 @@ import os
 import struct
 import uuid
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -22,8 +24,23 @@ def _aligned(offset: int) -> int:
     return -(-offset // _ALIGNMENT) * _ALIGNMENT
 
 
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that replaces `path` in one step, so that it is never seen half written."""
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with open(partial, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
 def write(path: Path, version: int, tree: dict[str, Any]) -> None:
-    """Replace `path` in one step, so that it is never seen half written."""
     arrays: list[tuple[int, np.ndarray]] = []
 
     def describe(value: Any) -> Any:
@@ -36,28 +53,19 @@ def write(path: Path, version: int, tree: dict[str, Any]) -> None:
 
     text = json.dumps(tree, default=describe).encode()
     start = _aligned(_HEADER.size + len(text))
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with open(partial, "xb") as file:
-            file.write(bytes(_HEADER.size) + text)
-            checksum = zlib.crc32(text)
-            for offset, array in arrays:
-                for piece in (
-                    bytes(start + offset - file.tell()),
-                    array.reshape(-1).view(np.uint8).data,
-                ):
-                    file.write(piece)
-                    checksum = zlib.crc32(piece, checksum)
-            header = _HEADER.pack(_MAGIC, version, len(text), file.tell(), checksum)
-            file.seek(0)
-            file.write(header)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from error
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as file:
+        file.write(bytes(_HEADER.size) + text)
+        checksum = zlib.crc32(text)
+        for offset, array in arrays:
+            for piece in (
+                bytes(start + offset - file.tell()),
+                array.reshape(-1).view(np.uint8).data,
+            ):
+                file.write(piece)
+                checksum = zlib.crc32(piece, checksum)
+        header = _HEADER.pack(_MAGIC, version, len(text), file.tell(), checksum)
+        file.seek(0)
+        file.write(header)
 
 
 def read(path: Path, newest: int, copy: bool) -> tuple[int, dict[str, Any]]:

@@ -200,6 +200,11 @@ class CirculantSolver(Solver):
         modes = max(len(group["used"]) for group in self.state["groups"])
         return min(16, max(1, 96 // modes))
 
+    @property
+    def solving_dtype(self) -> np.dtype:
+        """Taking out a wedge cancels most of the inverse."""
+        return self.problem.working_dtype if self._wedge is None else np.dtype(np.float64)
+
     def _solve_even(self, data: np.ndarray) -> np.ndarray:
         """One view for each direction, in order."""
         transform = RingTransform(
