@@ -9,6 +9,7 @@ from typing import Any
 
 from fastkr.io.optional import require
 
+_SIEVE_BYTES = 2048  # the least that HDF5 reads at once. Its own 64 kB are many rows of a view
 Mode = dict[str, Any]  # keywords of h5py.File
 
 # A file that is being written needs `swmr`, or no lock. One that this process holds already opens
@@ -28,7 +29,13 @@ def h5py() -> Any:
 
 def open_hdf5(path: Path | str, mode: Mode) -> Any:
     # Without a chunk cache, a few rows of an uncompressed frame are read on their own.
-    return h5py().File(path, "r", rdcc_nbytes=0, **mode)
+    file, h5f = h5py().File(path, "r", rdcc_nbytes=0, **mode), h5py().h5f
+    access, intent = file.id.get_access_plist(), file.id.get_intent()
+    if not hasattr(access, "set_sieve_buf_size"):  # in older h5py
+        return file
+    file.close()
+    access.set_sieve_buf_size(_SIEVE_BYTES)
+    return h5py().File(h5f.open(os.fsencode(path), intent & h5f.ACC_SWMR_READ, access))
 
 
 def _open_somehow(path: Path) -> tuple[Any, Mode]:
