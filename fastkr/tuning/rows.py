@@ -21,6 +21,7 @@ from fastkr.tuning.survey import Rows, Survey
 
 # These bound the cost. A band must be twice as tall as the widest halo that it can justify.
 _BAND_ROWS, _MOST_BANDS, _ROWS_PER_BAND = 24, 5, 128
+_USUAL_BANDS = 3  # beyond so many, each needs that many times the rows
 _CHEAP_RAYS = 2_500_000  # bands are added up to this many rays, however few the rows
 _MOST_RAYS_IN_A_ROW = 750_000
 _FREQUENCIES, _GROUPS = 48, 16  # along the detector: those measured, and the groups they make
@@ -54,7 +55,9 @@ def row_bands(survey: Survey, geometry: Geometry) -> RowBands | None:
     chosen = np.sort(np.argsort(angles % (2 * np.pi), kind="stable")[::step])
     height, full = min(rows, _BAND_ROWS), survey.full_rows
     cheap = min(-(-len(full) // height), _CHEAP_RAYS // (height * len(chosen) * columns))
-    count = min(max(-(-len(full) // _ROWS_PER_BAND), cheap), _MOST_BANDS)
+    usual = min(-(-len(full) // _ROWS_PER_BAND), _USUAL_BANDS)
+    tall = -(-len(full) // (_ROWS_PER_BAND * _USUAL_BANDS))
+    count = min(max(usual, tall, cheap), _MOST_BANDS)
     middles = full[((np.arange(count) + 0.5) * len(full) / count).astype(int)]
     firsts = np.unique(np.clip(middles - height // 2, 0, rows - height))
     return RowBands(chosen, survey.bands(chosen, [range(i, i + height) for i in firsts]))
