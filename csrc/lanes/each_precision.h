@@ -5,6 +5,7 @@
 
 #include "blocks.h"
 #include "coupling.h"
+#include "cubes.h"
 #include "relaxation.h"
 #include "resampling.h"
 #include "ring.h"

@@ -146,6 +146,10 @@ SIGNATURES = {
         slices=int, along=_REALS, halo=int, across=_REALS, reach=int, out=_REALS_OUT,
         offsets=_INDICES_OUT, lines=_REALS_OUT,
     ),
+    "flatten_cubes": _in_lanes(
+        "cubes", start=int, stop=int, volume=_REALS_OUT, rows=int, stride=int, limits=_REALS,
+        step=float, flow=_REALS_OUT, scratch=_REALS_OUT,
+    ),
     "view_spectra": _view_spectra(_REALS, _REALS_OUT),
     "view_spectra_adjoint": _view_spectra(_REALS_OUT, _REALS),
     "place_samples": _in_lanes(

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastkr._checks import warn
 from fastkr.backends.threads import check_interrupt, parallel_map
-from fastkr.priors.edges.data_step import Coefficients, DataStep, is_truncated
+from fastkr.priors.edges.data_step import Coefficients, DataStep, LineLayout, is_truncated
 from fastkr.priors.edges.outline import has_wedge
 from fastkr.solvers.cg import ConvergenceWarning
 
@@ -16,7 +16,7 @@ TOLERANCE = 1e-3
 MOST_STEPS = 500
 # What the rays hardly see of a truncated object drifts slowly into place, and inertia halves the
 # steps. With more of it, or before the first steps have settled, the rest of the image rings.
-_INERTIA, _FIRST_INERTIAL_STEP = 0.5, 4
+_INERTIA, FIRST_INERTIAL_STEP = 0.5, 4
 
 
 class Term(NamedTuple):
@@ -28,6 +28,18 @@ class Term(NamedTuple):
 
 def _size(image: np.ndarray) -> float:
     return float(np.sqrt(np.vecdot(image, image).sum() / image.size))
+
+
+def inertia_for(layout: LineLayout) -> float:
+    wedge = layout.skewed is not None and has_wedge(layout.angles)
+    return _INERTIA if wedge or is_truncated(layout) else 0.0
+
+
+def warn_unsettled(change: float) -> None:
+    warn(
+        f"the image had not settled after {MOST_STEPS} steps: the last changed it by {change:.1e}",
+        ConvergenceWarning,
+    )
 
 
 def minimise(
@@ -45,8 +57,7 @@ def minimise(
     side, layout = len(images[0]), step.layout
     margin = max(0, int(side / 2 - layout.field_radius / layout.pitch))
     field = np.s_[margin : side - margin, margin : side - margin]
-    wedge = layout.skewed is not None and has_wedge(layout.angles)
-    inertia = _INERTIA if wedge or is_truncated(layout) else 0.0
+    inertia = inertia_for(layout)
 
     def improve(task: tuple[int, np.ndarray]) -> float:
         """Turn a slice's backprojection into its image extrapolated, and give its change."""
@@ -56,7 +67,7 @@ def minimise(
         np.subtract(image, starts[index], out=own)
         change = _size(own[field]) / max(_size(image[field]), terms[index].least_scale, 1e-30)
         starts[index] = image
-        if inertia and count >= _FIRST_INERTIAL_STEP:
+        if inertia and count >= FIRST_INERTIAL_STEP:
             coasted = starts[index] = np.subtract(image, images[index], out=images[index])
             coasted *= inertia
             coasted += image
@@ -76,9 +87,5 @@ def minimise(
             coefficients.keep(going)
         misfit = projector.project(ahead)
         np.subtract(data, misfit, out=misfit)
-    warn(
-        f"the image had not settled after {MOST_STEPS} steps: "
-        f"the last changed it by {changes.max():.1e}",
-        ConvergenceWarning,
-    )
+    warn_unsettled(changes.max())
     return images

@@ -114,6 +114,18 @@ class _IteratingPlan(ABC):
         warn_of_missing(sum(missing), stack.size)
         return out
 
+    def together(self, stack: np.ndarray, weights: np.ndarray | None, size: int) -> np.ndarray:
+        """Internal: the images of a checked (slices, views, detector) stack, as one batch."""
+        images = np.empty((len(stack), size, size), self.dtype)
+        for image, target in zip(self._slices(stack, weights, size)[0], images, strict=True):
+            _centred(image, target)
+        return images
+
+    def confine(self, images: np.ndarray) -> None:
+        """Internal: cut off what is beyond the lowest and the highest value."""
+        if self._bounds:
+            np.clip(images, self._bounds.lowest, self._bounds.highest, out=images)
+
     def _rows(self, stack: np.ndarray, weights: np.ndarray | None, rows: range) -> np.ndarray:
         """Some rows of a stack, as `_slices` takes them."""
         return stack[rows.start : rows.stop]

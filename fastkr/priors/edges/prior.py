@@ -1,20 +1,32 @@
 """Total variation as a recipe's prior."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from fastkr._checks import finite_array, nonnegative_number, positive_number
+import numpy as np
+
+from fastkr._checks import finite_array, flag, nonnegative_number, positive_number
+from fastkr.backends.select import backend_for
 from fastkr.core.plan import Estimate
 from fastkr.geometry.base import Geometry
+from fastkr.geometry.table import geometry_from_record
 from fastkr.options import Option, Values, number
-from fastkr.priors.base import Job, Prior, Reconstructor
+from fastkr.priors.base import COUPLE_ROWS, Job, Prior, Reconstructor
 from fastkr.priors.bounds import BOUND_OPTIONS, Bounds
+from fastkr.priors.edges.blend import HALO, Blend, Trial, block_size
 from fastkr.priors.edges.filter_step import step_kind
 from fastkr.priors.edges.penalty import EdgeChoice, beam_of, choose_penalty
 from fastkr.priors.edges.plans import EdgePlan
+from fastkr.priors.edges.solid import ARRAYS_PER_VOXEL, SolidPlan
+from fastkr.priors.smooth import Smooth
 from fastkr.tuning.survey import Survey
 
 _NUMBERS = ("penalty", "blur", "damping", "noise")
+# The penalty on cubes over that on squares, at these vertical widths of the linear estimate: the
+# more that the rows average the noise away, the less is needed. Fitted by benchmarks/coupling.py.
+_WIDTHS, _CUBE_PENALTIES = (0.5, 1.5), (1.3, 0.8)
+_MOST_TRIED_RAYS, _TRIED_ROWS = 10_000_000, (16, 32)
+_UNTRIED_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -30,17 +42,57 @@ class Edges(Prior):
             "S",
         ),
         *BOUND_OPTIONS,
+        COUPLE_ROWS,
     )
 
     choice: EdgeChoice
     bounds: Bounds
+    linear: Smooth | None = None  # for coupled rows: what the result is mixed with
+    share: float = 1.0  # of the edge prior in that mixture
+    solid: bool = False  # whether details are those of cubes
 
     @classmethod
     def tune(cls, survey: Survey, geometry: Geometry, values: Values) -> Self:
         choice = choose_penalty(
             survey.sample, beam_of(geometry), values["strength"] or 1.0, values["solver"] == "auto"
         )
-        return cls(choice, Bounds.of(values))
+        planar = cls(choice, Bounds.of(values))
+        if not values["couple_rows"] or survey.shape[1] == 1:
+            return planar
+        return planar._for_a_volume(survey, Smooth.tune(survey, geometry, values), values)
+
+    def _for_a_volume(self, survey: Survey, linear: Smooth, values: Values) -> Self:
+        """Try the candidates on a band of rows, at a strength of 1 so that any other shows."""
+        factor = float(np.interp(linear.choice.vertical_width, _WIDTHS, _CUBE_PENALTIES))
+        choice = replace(self.choice, penalty=factor * self.choice.penalty)
+        candidates = [replace(self, choice=choice, solid=True)]
+        if not linear.choice.kernel.coupling:  # the rows may be unrelated
+            candidates.append(self)
+        (views, rows, columns), full = survey.shape, survey.full_rows
+        height = min(rows, _TRIED_ROWS[_TRIED_ROWS[1] * views * columns <= _MOST_TRIED_RAYS])
+        first = int(np.clip(full[len(full) // 2] - height // 2, 0, rows - height))
+        band = next(survey.bands(np.arange(views), [range(first, first + height)]))
+        job = Job(values["solver"], height, backend=backend_for(survey.shape[1] * views * columns))
+        unbounded = replace(linear, bounds=Bounds()).build(replace(job, weights=band.weights))
+        trial = Trial(band, self.choice, unbounded, job.backend)
+        if not trial.is_possible:
+            return replace(candidates[-1], linear=linear, share=_UNTRIED_SHARE)
+        strength = values["strength"] or 1.0
+        verdicts = [trial.verdict(one._plan(job, 1 / strength, Bounds())) for one in candidates]
+        best = verdicts.index(min(verdicts))
+        return replace(candidates[best], linear=linear, share=verdicts[best].share)
+
+    @property
+    def halo(self) -> int:
+        return max(HALO * (self.block > 1), self.linear.halo if self.linear else 0)
+
+    @property
+    def block(self) -> int:
+        return block_size(self.geometry.field_size) if self.solid and self.share else 1
+
+    def rows_needed(self, slices: range) -> range:
+        first, last = slices.start - slices.start % self.block, -(-slices.stop // self.block)
+        return super().rows_needed(range(first, last * self.block))
 
     @property
     def geometry(self) -> Geometry:
@@ -48,29 +100,62 @@ class Edges(Prior):
 
     def estimate(self, job: Job) -> Estimate:
         layout = self.choice.geometry.layout(())
-        return step_kind(layout, job.solver).estimate(layout, self.choice.damping, job.solver)
+        step = step_kind(layout, job.solver).estimate(layout, self.choice.damping, job.solver)
+        if self.linear is None:
+            return step
+        voxels = (self.block + 2 * HALO) * self.geometry.field_size**2 if self.block > 1 else 0
+        more = self.linear.estimate(job).memory + 4 * ARRAYS_PER_VOXEL * voxels
+        return step._replace(memory=step.memory + more)
 
-    def build(self, job: Job) -> Reconstructor:
-        return EdgePlan(
-            self.choice,
-            **self.bounds.record(),
+    def _plan(self, job: Job, strength: float, bounds: Bounds) -> EdgePlan:
+        choice = self.choice
+        return (SolidPlan if self.solid else EdgePlan)(
+            replace(choice, penalty=strength * choice.penalty, damping=strength * choice.damping),
+            **bounds.record(),
             solver=job.solver,
             backend=job.backend,
             dtype=job.dtype,
             progress=job.progress,
         )
 
+    def build(self, job: Job) -> Reconstructor:
+        if self.linear is None:
+            return self._plan(job, 1.0, self.bounds)
+        linear, block = (
+            self.linear.build(replace(job, progress=None)),
+            block_size(self.geometry.field_size),
+        )
+        return Blend(linear, self._plan(job, 1.0, self.bounds), self.share, block)
+
+    def images(
+        self, built: Reconstructor, stack: np.ndarray, rows: range, slices: range, size: int
+    ) -> np.ndarray:
+        if not (self.linear and isinstance(built, Blend)):
+            return super().images(built, stack, rows, slices, size)
+        volume = self.linear.images(built.linear, stack, rows, slices, size)
+        built.mix(volume, stack.transpose(1, 0, 2), None, rows, slices)
+        return volume
+
     def describe(self) -> str:
         outline = self.choice.outline
         shape = f"; a round outline of radius {outline[2]:.0f} pixels" if outline else ""
-        return f"edges: penalty {self.choice.penalty:.6g}; noise {self.choice.noise:.3g}{shape}"
+        line = f"edges: penalty {self.choice.penalty:.6g}; noise {self.choice.noise:.3g}{shape}"
+        if self.linear is None:
+            return line
+        how = "in 3-D" if self.solid else "slice by slice"
+        mixed = f"{how}, and mixed with {1 - self.share:.0%} of the linear estimate"
+        return f"{line}; {mixed}\n{self.linear.describe()}"
 
     def summary(self) -> dict[str, Any]:
-        return {"penalty": float(self.choice.penalty)}
+        width = self.linear.choice.vertical_width if self.linear else 0.0
+        volume = {"couple_rows": self.solid, "vertical_width": width, "edge_share": self.share}
+        return {"penalty": float(self.choice.penalty), **volume}
 
     def record(self) -> dict[str, Any]:
         numbers = {name: float(getattr(self.choice, name)) for name in _NUMBERS}
-        return {**numbers, "outline": self.choice.outline, **self.bounds.record()}
+        linear = self.linear and {**self.linear.record(), "geometry": self.linear.geometry.record()}
+        volume = {"linear": linear, "share": self.share, "solid": self.solid}
+        return {**numbers, "outline": self.choice.outline, **self.bounds.record(), **volume}
 
     @classmethod
     def from_record(cls, record: dict[str, Any], geometry: Geometry) -> Self:
@@ -79,4 +164,7 @@ class Edges(Prior):
         if record.get("outline"):
             x, y, radius = map(float, finite_array(record["outline"], "outline"))
             outline = x, y, radius
-        return cls(EdgeChoice(beam_of(geometry), outline=outline, **numbers), Bounds.of(record))
+        choice, linear = EdgeChoice(beam_of(geometry), outline=outline, **numbers), record["linear"]
+        linear = linear and Smooth.from_record(linear, geometry_from_record(linear["geometry"]))
+        share, solid = nonnegative_number(record["share"], "share"), flag(record["solid"], "solid")
+        return cls(choice, Bounds.of(record), linear, share, solid)

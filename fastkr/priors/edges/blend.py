@@ -1,0 +1,136 @@
+"""The edge prior on a volume: mixed with the linear estimate, which is better on textures."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from fastkr._inputs import as_stack, as_weights
+from fastkr.geometry.planar import fill_missing
+from fastkr.geometry.skewed import SkewedLayout
+from fastkr.imaging.fan_pixels import FanProjector
+from fastkr.imaging.pixels import PixelProjector
+from fastkr.priors.base import Reconstructor
+from fastkr.priors.edges.penalty import EdgeChoice
+from fastkr.priors.edges.plans import EdgePlan
+from fastkr.priors.edges.solid import SolidPlan
+from fastkr.tuning.survey import Rows
+
+HALO = 8  # rows that are solved above and below a block, and thrown away
+_MIRRORED = 2  # rows beyond the detector's ends, so that its first and last have cubes both ways
+# Slices in a block, up to each width of the field. With their halos they fill the lanes.
+_BLOCKS = ((320, 48), (1100, 32), (np.inf, 16))
+_HELD_OUT = 8  # one view in this many judges the two estimates
+
+
+def block_size(side: int) -> int:
+    return next(slices for widest, slices in _BLOCKS if side <= widest)
+
+
+def _with_mirrored_ends(rows: range, given: range) -> np.ndarray:
+    """The places in `given` of rows that may lie off it."""
+    places = np.pad(np.arange(len(given)), _MIRRORED, "symmetric")
+    first = given.start - _MIRRORED
+    return places[max(rows.start - first, 0) : rows.stop - first]
+
+
+@dataclass(frozen=True)
+class Blend:
+    linear: Reconstructor
+    edges: EdgePlan
+    share: float  # of the edge prior's volume
+    block: int
+
+    def reconstruct(
+        self, stack: np.ndarray, /, *, weights: np.ndarray | None = None, size: int | None = None
+    ) -> np.ndarray:
+        volume = self.linear.reconstruct(stack, weights=weights, size=size)
+        slices, single = as_stack(stack, self.edges.geometry.shape)
+        rows = range(len(slices))
+        self.mix(volume, slices, as_weights(weights, slices.shape, single), rows, rows)
+        return volume
+
+    def mix(
+        self,
+        volume: np.ndarray,
+        stack: np.ndarray,
+        weights: np.ndarray | None,
+        rows: range,
+        slices: range,
+    ) -> None:
+        """Mix the edge prior's `slices` into their linear `volume`, from a stack of `rows`.
+
+        Blocks are counted from the detector's first row, so no slab or run changes a slice.
+        """
+        halo = HALO if isinstance(self.edges, SolidPlan) else 0
+        firsts = range(slices.start - slices.start % self.block, slices.stop, self.block)
+        for first in firsts if self.share else ():
+            own = range(max(first, slices.start), min(first + self.block, slices.stop))
+            solved = range(first - halo, first + self.block + halo) if halo else own
+            taken = _with_mirrored_ends(solved, rows)
+            lead = own.start - max(solved.start, rows.start - _MIRRORED)
+            found = self.edges.together(
+                stack[taken], None if weights is None else weights[taken], volume.shape[-1]
+            )
+            part = volume[own.start - slices.start : own.stop - slices.start]
+            part += self.share * (found[lead : lead + len(own)] - part)
+        self.edges.confine(volume)  # rounding may have crossed a bound
+
+
+class Verdict(NamedTuple):
+    misfit: float  # of the mixture, in the views that were held out
+    share: float
+
+
+class Trial:
+    """Reconstructs a band of rows without some views, and sees how well those are predicted.
+
+    With the ramp filter, squared misfits of projections add up to those of the image.
+    """
+
+    def __init__(self, band: Rows, choice: EdgeChoice, linear: Reconstructor, backend: str) -> None:
+        geometry, data = choice.geometry, band.usable()
+        known, views = ~np.isnan(data), data.shape[1]
+        self._held = np.argsort(geometry.angles % np.pi)[_HELD_OUT // 2 :: _HELD_OUT]
+        self._data = fill_missing(data, known)
+        self._weights = known * (1.0 if band.weights is None else band.weights)
+        self._weights[:, self._held] = 0
+        self._inner = slice(len(data) // 8, len(data) - len(data) // 8)
+        self._side, self._unit = geometry.field_size, geometry.stand_in.pixel_size
+        self.is_possible = views >= _HELD_OUT and bool(self._weights.any() and self._data.any())
+        if not self.is_possible:
+            return
+        layout = geometry.with_model(geometry.domain, None).layout(())
+        rest = layout.inside(self._side), choice.blur, np.dtype(np.float32), backend
+        self._projector = (
+            FanProjector(layout, *rest)
+            if isinstance(layout, SkewedLayout)
+            else PixelProjector(layout, *rest)
+        )
+        self._peak = float(np.abs(self._data).max())
+        measured, counts = layout.to_model(
+            self._data[self._inner] / self._peak, known[self._inner] * 1.0, backend
+        )
+        assert counts is not None
+        self._counts, given = counts[:, self._held], (self._data, self._weights)
+        stack, weights = (array.transpose(1, 0, 2) for array in given)
+        self._linear = self._projected(linear.reconstruct(stack, weights=weights, size=self._side))
+        self._left = self._ramped(measured[:, self._held] - self._linear)
+
+    def _projected(self, volume: np.ndarray) -> np.ndarray:
+        scaled = (volume[self._inner] * (self._unit / self._peak)).astype(np.float32)
+        return self._projector.project(scaled)[:, self._held]
+
+    def _ramped(self, rays: np.ndarray) -> np.ndarray:
+        return np.asarray(scipy.fft.dct(rays * self._counts) * np.sqrt(np.arange(rays.shape[2])))
+
+    def verdict(self, plan: EdgePlan) -> Verdict:
+        found = plan.together(self._data, self._weights, self._side)
+        change = self._ramped(self._projected(found) - self._linear)
+        best = float(
+            np.clip(np.vdot(change, self._left) / (np.vdot(change, change) + 1e-300), 0, 1)
+        )
+        # Held-out views lie in the widest gaps, which flatters the edge prior. The square allows
+        # for that; benchmarks/coupling.py judges it.
+        return Verdict(float(np.sum((self._left - best * change) ** 2)), best**2)

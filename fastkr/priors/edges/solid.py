@@ -1,0 +1,99 @@
+"""Total variation in three dimensions, for one block of rows at a time."""
+
+import numpy as np
+
+from fastkr._checks import require_memory
+from fastkr._inputs import clean
+from fastkr.backends.calls import Loops
+from fastkr.backends.cubes import CubeFlattener
+from fastkr.backends.threads import check_interrupt
+from fastkr.core.engine import MOST_CORRECTED_VIEWS
+from fastkr.priors.edges.data_step import Coefficients, DataStep
+from fastkr.priors.edges.iteration import (
+    FIRST_INERTIAL_STEP,
+    MOST_STEPS,
+    TOLERANCE,
+    inertia_for,
+    warn_unsettled,
+)
+from fastkr.priors.edges.plans import EdgePlan
+
+_SWEEPS = 2
+ARRAYS_PER_VOXEL = 16  # ten in the flattener, and the iteration's own
+
+
+def _norm(volume: np.ndarray) -> float:
+    return float(np.sqrt(np.vecdot(volume, volume).sum(dtype=np.float64) / volume.size))
+
+
+def _minimise(
+    step: DataStep,
+    data: np.ndarray,
+    weights: np.ndarray | None,
+    flatten: CubeFlattener,
+    least_scale: float,
+    size: int,
+) -> np.ndarray:
+    """As `iteration.minimise`, but the slices have one prior, and so stop together."""
+    projector, coefficients = step.projector(size), Coefficients(step, weights, len(data))
+    volume = start = np.zeros((len(data), *projector.inside.shape), step.dtype)
+    layout, misfit, side = step.layout, data.copy(), volume.shape[1]
+    margin = max(0, int(side / 2 - layout.field_radius / layout.pitch))
+    field, inertia = np.s_[:, margin : side - margin, margin : side - margin], inertia_for(layout)
+    for count in range(MOST_STEPS):
+        check_interrupt()
+        ahead = projector.backproject(coefficients.advance(misfit))
+        ahead += start
+        before, volume = volume, flatten(ahead).copy()
+        np.subtract(volume, start, out=ahead)
+        change = _norm(ahead[field]) / max(_norm(volume[field]), least_scale, 1e-30)
+        if change <= TOLERANCE and count >= 2:
+            return volume
+        coasts = inertia and count >= FIRST_INERTIAL_STEP
+        start = volume + inertia * (volume - before) if coasts else volume
+        np.add(ahead if count else 0, start, out=ahead)
+        misfit = data - projector.project(ahead)
+    warn_unsettled(change)
+    return volume
+
+
+class SolidPlan(EdgePlan):
+    """The slices that it is given together are neighbours, and share their details."""
+
+    def _slices(
+        self, stack: np.ndarray, weights: np.ndarray | None, size: int
+    ) -> tuple[list[np.ndarray], int]:
+        step, bounds, pixel_size = self._step, self._bounds, self.geometry.stand_in.pixel_size
+        ball = step.projector(size).inside
+        require_memory(
+            float(ARRAYS_PER_VOXEL * self.dtype.itemsize * len(stack) * ball.size),
+            f"an iteration on {len(stack)} slices of {len(ball)} × {len(ball)} pixels",
+            "bin the detector, or leave the rows uncoupled",
+        )
+        heaviest = 1.0 if weights is None else float(weights.max()) or 1.0
+        relative = None if weights is None else weights / heaviest
+        data, weights, scales, missing = clean(stack, relative, self.dtype, pixel_size)
+        scale = float(np.max(scales, initial=0, where=data.any(axis=(1, 2)))) or 1.0
+        data *= np.minimum(scales / scale, 1).astype(self.dtype)[:, None, None]
+        threshold = min(self._penalty / (step.damping * heaviest * scale * pixel_size), 1e15)
+        allowed = ball & bounds.allowed(len(ball))
+        ends = bounds.lowest, min(bounds.highest / scale, 1e30)
+        lowest, highest = (np.where(allowed, end, 0).astype(self.dtype) for end in ends)
+        tolls = threshold * self._outline.tolls(len(ball)) if self._outline else None
+
+        def confine(image: np.ndarray) -> None:
+            if tolls is not None:
+                image -= np.clip(image, -tolls, tolls)
+            np.minimum(np.maximum(image, lowest, out=image), highest, out=image)
+
+        data, weights = step.layout.to_model(data, weights, step.backend)
+        if weights is not None:
+            seen = np.asarray(weights.any(axis=(0, 2)))
+            if MOST_CORRECTED_VIEWS < np.mean(~seen) < 1:
+                step, data, weights = self._step_for(seen), data[:, seen], weights[:, seen]
+        weights = None if weights is None or (weights == 1).all() else weights
+        shape, loops = (len(data), len(ball), len(ball)), Loops(step.backend, self.dtype)
+        flatten = CubeFlattener(shape, threshold, confine, _SWEEPS, loops)
+        volume = _minimise(step, data, weights, flatten, threshold, size)
+        volume *= (step.layout.inside(len(ball)) * scale).astype(self.dtype)
+        return list(volume), missing

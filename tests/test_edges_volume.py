@@ -1,0 +1,108 @@
+"""The edge prior on coupled rows."""
+
+import itertools
+
+import numpy as np
+import pytest
+from ball_scans import ANGLES, WIDTH, ball_scan, ball_slices, noisy, rmse
+from numpy.testing import assert_allclose
+from scipy import ndimage
+from scipy.linalg import hadamard
+
+import fastkr
+from fastkr import phantoms
+from fastkr.backends import native
+from fastkr.backends.calls import Loops
+from fastkr.backends.cubes import CubeFlattener
+from fastkr.priors.edges import blend
+from fastkr.volume import reconstruct_volume
+
+TRUTH, CLEAN = ball_scan()
+STACK = noisy(CLEAN)
+SOLID = {"prior": "edges", "couple_rows": True}
+
+
+@pytest.fixture(scope="module")
+def volume():
+    return fastkr.reconstruct(STACK, ANGLES, **SOLID)
+
+
+def slowly_flattened(given, threshold):
+    """By projected gradients on the dual problem, with a dense matrix, and nowhere negative."""
+    places = np.arange(given.size).reshape(given.shape)
+    corners = itertools.product(*(range(side - 1) for side in given.shape))
+    cubes = np.array([places[z : z + 2, y : y + 2, x : x + 2].ravel() for z, y, x in corners])
+    details = (hadamard(8)[1:] / 8**0.5 @ np.eye(given.size)[cubes]).reshape(-1, given.size)
+    flow = np.zeros((len(cubes), 7))
+    for _ in range(1500):
+        found = np.maximum(given.ravel() - flow.ravel() @ details, 0)
+        flow += (details @ found).reshape(-1, 7) / 5
+        flow /= np.maximum(np.linalg.norm(flow, axis=1, keepdims=True) / threshold, 1)
+    return found.reshape(given.shape)
+
+
+@pytest.mark.parametrize("backend", ["numba", "c"])
+def test_flattening_reaches_the_minimum(backend):
+    if backend == "c" and not native.is_built():
+        pytest.skip("the C module is not built")
+    given = np.random.default_rng(0).normal(0.5, 1, (3, 3, 18)).astype(np.float32)
+    loops = Loops(backend, "float32")
+    flatten = CubeFlattener(given.shape, 0.4, lambda i: np.maximum(i, 0, out=i), 1, loops)
+    flatten(2 * given)
+    found = [flatten(given) for _ in range(100)][-1]
+    assert_allclose(found, slowly_flattened(given, 0.4), atol=1e-3)
+
+
+def test_cubes_beat_squares_on_flat_objects(volume):
+    assert rmse(volume, TRUTH) < 0.9 * rmse(fastkr.reconstruct(STACK, ANGLES, prior="edges"), TRUTH)
+
+
+def test_textures_are_safe():
+    rng, line = np.random.default_rng(0), np.arange(WIDTH) - (WIDTH - 1) / 2
+    texture = ndimage.gaussian_filter(rng.normal(size=(24, WIDTH, WIDTH)), 1.3)
+    truth = (1 + 0.5 * texture / texture.std()) / (1 + np.exp(np.hypot(line, line[:, None]) - 18))
+    turned = (ndimage.rotate(truth, -own, (1, 2), False, order=1) for own in np.degrees(ANGLES))
+    stack = noisy(np.array([view.sum(axis=1) for view in turned]), 0.03)
+    linear = rmse(fastkr.reconstruct(stack, ANGLES, couple_rows=True), truth)
+    assert rmse(fastkr.reconstruct(stack, ANGLES, **SOLID), truth) < 1.05 * linear
+    assert rmse(fastkr.reconstruct(stack, ANGLES, prior="edges"), truth) > 1.05 * linear
+
+
+def test_unrelated_rows_lose_nothing():
+    objects = [phantoms.random_ellipses(seed=seed) for seed in range(16)]
+    stack = noisy(np.stack([own.sinogram(ANGLES, WIDTH) for own in objects], axis=1), 0.02)
+    truth = np.array([own.image(WIDTH) for own in objects])
+    apart = rmse(fastkr.reconstruct(stack, ANGLES, prior="edges"), truth)
+    assert rmse(fastkr.reconstruct(stack, ANGLES, **SOLID), truth) < 1.01 * apart
+
+
+def test_blocks_leave_no_seam_and_runs_agree(volume, tmp_path, monkeypatch):
+    monkeypatch.setattr(blend, "_BLOCKS", ((np.inf, 16),))
+    in_blocks = fastkr.reconstruct(STACK, ANGLES, **SOLID)
+    assert max(map(rmse, in_blocks, volume)) < 0.05 * rmse(volume, TRUTH)
+    np.savez(tmp_path / "scan.npz", data=STACK, theta=np.degrees(ANGLES))
+    given = {"values": "attenuation", "center": (WIDTH - 1) / 2, "prior": "edges"}
+    record = reconstruct_volume(tmp_path / "scan.npz", tmp_path / "a.npy", **given)
+    assert_allclose(np.load(tmp_path / "a.npy"), in_blocks, atol=1e-3)
+    reconstruct_volume(tmp_path / "scan.npz", tmp_path / "b.npy", recipe=record, rows=slice(13, 19))
+    assert_allclose(np.load(tmp_path / "b.npy"), in_blocks[13:19], atol=1e-3)
+
+
+def test_bounds_weights_and_missing_rays_are_kept(volume):
+    stack, weights = STACK[:, :16].copy(), np.full((len(ANGLES), WIDTH), 4.0)
+    stack[5, 3, 20], weights[7] = np.nan, 0
+    bounds = {"nonnegative": True, "upper_bound": float(TRUTH.max())}
+    with pytest.warns(UserWarning, match="1 of"):
+        found = fastkr.reconstruct(stack, ANGLES, weights=weights, **bounds, **SOLID)
+    assert 0 <= found.min() < found.max() <= np.float32(TRUTH.max())
+    assert rmse(found, TRUTH[:16]) < 1.1 * rmse(volume[:16], TRUTH[:16])
+
+
+def test_fan_scans():
+    fan = fastkr.FanBeam(2 * ANGLES, WIDTH, source_to_axis=150, source_to_detector=300)
+    stack = noisy(np.stack([own.sinogram(fan) for own in ball_slices()[:16]], axis=1))
+    solid, apart = (
+        fastkr.reconstruct(stack, fan, prior="edges", couple_rows=f) for f in (True, False)
+    )
+    truth = TRUTH[:16] * apart.sum() / TRUTH[:16].sum()
+    assert rmse(solid, truth) < rmse(apart, truth)
