@@ -4,6 +4,7 @@ It is the same in each sector of the scan, and the object's shadow is not. It mo
 row to row, and the object's shadow mostly does not.
 """
 
+from collections.abc import Iterator
 from itertools import combinations
 from typing import NamedTuple
 
@@ -20,9 +21,11 @@ _BAND_WIDTHS = (1.5, 6.0, 24.0)  # columns: the object leaks most into the wides
 _DOUBT = 1.0  # the weight of the sectors' disagreement against what they share
 _TREND_WIDTH = 3.0  # columns over which the object's change from row to row is averaged
 _EDGE_REACH = 4  # columns each way that give the slope on which a band's edge stands
-_EDGE_SIGMAS = 4
+_EDGE_SIGMAS = 6  # with fewer, narrow stripes pass for the edges of bands
 _FAINTEST_EDGE = 0.001  # of the contrast, for data with next to no noise
-_EDGE_CLARITY = 3  # its height over the sectors' disagreement, and over the change of slope at it
+# An edge's step over the change of slope at it, which is 2.4 at a cylinder's side, and over the
+# sectors' disagreement about it.
+_OVER_BEND, _OVER_DOUBT = 3, 1.5
 _UNEVEN_EDGES = 1.6  # the most by which the two edges of a band differ in height
 _HIGHEST_WIDE = 0.15  # of the contrast: more is a rod on the axis, or a tube's wall
 _SEEN_SIGMAS = 3  # times what noise leaves in a mean over the views
@@ -33,6 +36,8 @@ _SEEN_OVER_CONTRAST = 0.002
 class _Edge(NamedTuple):
     column: int  # the first beyond it
     steps: np.ndarray  # from that column on, where the edge is blurred
+    clear: bool  # whether the row goes on as before. At the object's own edges its slope changes
+    lasting: bool  # whether no step back follows or comes before at once
 
 
 def running_median(lines: np.ndarray, window: int) -> np.ndarray:
@@ -92,39 +97,57 @@ def wide_offsets(means: np.ndarray, widest: int) -> np.ndarray:
     steps = np.zeros(means.shape[1:])
     if len(means) < 3 or means.shape[2] < 8 * _EDGE_REACH:
         return steps
-    slopes, spread = _shared(np.diff(means, prepend=means[..., :1]))
+    slopes = np.diff(means, prepend=means[..., :1])
+    jumps, spread = _shared(slopes - running_median(slopes, 2 * _EDGE_REACH + 1))
+    slopes = slopes.mean(axis=0)
     for row, own in enumerate(steps):
         contrast = float(np.ptp(means[:, row].mean(axis=0)))
-        edges = dict(enumerate(_edges(slopes[row], spread[row], contrast)))
-        gaps = {(a, b): edges[b].column - edges[a].column for a, b in combinations(edges, 2)}
-        for a, b in sorted((pair for pair in gaps if gaps[pair] <= widest), key=gaps.__getitem__):
-            if a not in edges or b not in edges:
-                continue
-            rise, fall = edges[a].steps.sum(), -edges[b].steps.sum()
-            height = (rise + fall) / 2
-            if 1 / _UNEVEN_EDGES < rise / fall < _UNEVEN_EDGES:
-                pair = (edges.pop(a), rise), (edges.pop(b), fall)
-                for (column, parts), total in (
-                    pair if abs(height) < _HIGHEST_WIDE * contrast else ()
-                ):
-                    own[column : column + len(parts)] += parts * height / total
+        for pair in _bands(_edges(slopes[row], jumps[row], spread[row], contrast), widest):
+            heights = [abs(edge.steps.sum()) for edge in pair]
+            if (mean := np.mean(heights)) < _HIGHEST_WIDE * contrast:
+                for edge, height in zip(pair, heights, strict=True):
+                    own[edge.column : edge.column + len(edge.steps)] += edge.steps * mean / height
     return np.cumsum(steps, axis=1)
 
 
-def _edges(slopes: np.ndarray, spread: np.ndarray, contrast: float) -> list[_Edge]:
-    """Steps after which a row goes on as before. At the object's own edges its slope changes."""
-    jumps = slopes - running_median(slopes, 2 * _EDGE_REACH + 1)
+def _edges(
+    slopes: np.ndarray, jumps: np.ndarray, spread: np.ndarray, contrast: float
+) -> list[_Edge]:
     least = max(_EDGE_SIGMAS * robust_deviation(jumps), _FAINTEST_EDGE * contrast)
     edges = []
     for sign in (1, -1):
         for (run,) in ndimage.find_objects(ndimage.label(sign * jumps > least)[0]):
-            before = slopes[max(run.start - _EDGE_REACH, 0) : run.start]
-            after = slopes[run.stop : run.stop + _EDGE_REACH]
-            if len(before) and len(after):
-                doubt = max(abs(np.median(after) - np.median(before)), spread[run].sum())
-                if abs(jumps[run].sum()) > _EDGE_CLARITY * doubt:
-                    edges.append(_Edge(run.start, jumps[run]))
+            if run.start < _EDGE_REACH or run.stop + _EDGE_REACH > len(jumps):
+                continue
+            before = slopes[run.start - _EDGE_REACH : run.start]
+            bend = abs(np.median(slopes[run.stop : run.stop + _EDGE_REACH]) - np.median(before))
+            bar = max(_OVER_BEND * bend, _OVER_DOUBT * spread[run].max())
+            around = jumps[run.start - _EDGE_REACH // 2 : run.stop + _EDGE_REACH // 2]
+            lasting = around.sum() / jumps[run].sum() > 1 / _UNEVEN_EDGES
+            edges.append(_Edge(run.start, jumps[run], np.abs(jumps[run]).max() > bar, lasting))
     return sorted(edges, key=lambda edge: edge.column)
+
+
+def _undoes(edge: _Edge, other: _Edge) -> bool:
+    return bool(1 / _UNEVEN_EDGES < -edge.steps.sum() / other.steps.sum() < _UNEVEN_EDGES)
+
+
+def _bands(edges: list[_Edge], widest: int) -> Iterator[tuple[_Edge, _Edge]]:
+    """Pairs that undo each other: the clearest and narrowest first, and no edge in two."""
+    pairs = []
+    for index, edge in enumerate(edges):
+        # Its partner may lie where the object hides it, so only the nearest that fits is taken.
+        for others in (edges[index + 1 :], edges[:index][::-1]) if edge.clear else ():
+            if (other := next((other for other in others if _undoes(other, edge)), None)) is None:
+                continue
+            width = abs(other.column - edge.column)
+            if width <= (widest if edge.lasting else _EDGE_REACH):
+                pairs.append((not other.clear, width, edge, other))
+    used: set[int] = set()
+    for *_, edge, other in sorted(pairs, key=lambda pair: pair[:2]):
+        if used.isdisjoint(columns := (edge.column, other.column)):
+            used.update(columns)
+            yield edge, other
 
 
 def stripe_strength(sample: np.ndarray) -> tuple[float, float]:

@@ -21,7 +21,9 @@ _WIDEST_WINDOWS = 5  # the reach of the search for wide stripes
 _PLAIN = 2  # times the least that shows: fainter stripes are mentioned, and not warned of
 _ROWS_APART = 3  # of the sampled ones, in the look for stripes
 _MOST_RANKS = 64  # at which a column's response is sampled
-
+# A median also shaves the peaks of what lies near the axis. So a column is changed by no more than
+# some usual excesses, or some times what the ranks between these quantiles all show.
+_USUAL_SIGMAS, _MOST_OVER_AGREED, _RANK_QUANTILES = 4, 2, (0.15, 0.85)
 _log = logging.getLogger("fastkr")
 
 
@@ -69,11 +71,24 @@ def _even_out(sinogram: np.ndarray, window: int) -> None:
     step = -(-len(values) // _MOST_RANKS)
     ranked = np.take_along_axis(columns, order[:, ::step], 1).T
     # On a slope a stripe shifts the median of every window that holds it, so narrow ones go first.
-    excess = ranked - running_median(running_median(ranked, min(window, 5)), window)
+    narrow = running_median(ranked, min(window, 5))
     # A pixel's response changes slowly with the signal. What changes fast is the object.
-    excess = running_median(excess.T, len(values) // step // 6 * 2 + 1)
+    ranks = len(values) // step // 6 * 2 + 1
+    excess = sum(
+        _stripe_like(part, running_median(part.T, ranks))
+        for part in (ranked - narrow, narrow - running_median(narrow, window))
+    )
     np.put_along_axis(columns, order, excess[:, np.arange(len(values)) // step], 1)
     sinogram -= columns.T
+
+
+def _stripe_like(raw: np.ndarray, smooth: np.ndarray) -> np.ndarray:
+    """`smooth`, as (columns, ranks), cut down where it is large and the ranks disagree on it."""
+    usual = _USUAL_SIGMAS * np.sqrt(np.median(np.mean(raw**2, axis=0)))
+    low, high = np.quantile(raw, _RANK_QUANTILES, axis=0)
+    agreed = np.maximum(np.maximum(low, -high), 0)
+    limit = np.maximum(usual, _MOST_OVER_AGREED * agreed)[:, None]
+    return np.clip(smooth, -limit, limit)
 
 
 @dataclass(frozen=True)
