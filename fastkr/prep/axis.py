@@ -27,6 +27,7 @@ from fastkr.tuning.survey import LineIntegrals
 # A constant with no derivation is empirical: benchmarks/geometry_faults.py judges them together.
 STEEPEST = 45  # degrees: beyond it the axis is nearer to X
 _HARMLESS_TILT = 0.4  # pixels by which a tilt moves the detector's furthest edge
+_THIN_STRIP = 32  # rows: in fewer, details that change along the axis mimic ends that rise and fall
 _SUSPECT_SIGMAS, _CERTAIN_SIGMAS = 2, 5
 _GLANCE = ((6, 1), (24, 1))  # the stages of a first look for a tilt
 _GLANCE_VIEWS, _GLANCE_SIZE = 6, (64, 128)
@@ -56,7 +57,8 @@ def _with_opposites(angles: np.ndarray, count: int) -> np.ndarray:
 
 
 def _is_harmful(tilt: float, shape: Shape) -> bool:
-    return abs(tilt) * max(shape[1:]) / 2 > _HARMLESS_TILT
+    side = max(shape[1:]) if shape[1] >= _THIN_STRIP else shape[1]
+    return abs(tilt) * side / 2 > _HARMLESS_TILT
 
 
 def _is_certain(motion: Motion, shape: Shape, sigmas: float = _CERTAIN_SIGMAS) -> bool:

@@ -14,6 +14,7 @@ from fastkr.tuning.survey import InMemory, LineIntegrals, Rows, full_rows
 _RAYS_AT_ONCE = 4_000_000
 _VIEWS_AT_ONCE = 64
 _LEAST_MEASURED = 0.5  # the share of its rays that a row needs, and a view of the best view's
+_MOST_EXTRA_MISSING = 0.05  # of a view's rays, beyond what most views lack
 _FOURTH_DIFFERENCE_GAIN = 70  # on the variance of white noise
 _STRIPS_ACROSS = 64  # an edge strip is this many times narrower than the detector
 # Edges are air if they differ by less than this share of the contrast, and so many standard errors.
@@ -88,7 +89,10 @@ class Thumbnails:
         measured = np.isfinite(data).mean(axis=(1, 2))
         data = data[measured >= _LEAST_MEASURED * measured.max()]
         data = data[full_rows(Rows(data, None).content())]
-        return cls.of(data.transpose(1, 0, 2), views, angles, 1, width)
+        # What is filled in where a few views were shaded would fit no object.
+        known = np.isfinite(data).sum(axis=(0, 2))
+        whole = known >= np.median(known) - _MOST_EXTRA_MISSING * data[:, 0].size
+        return cls.of(data[:, whole].transpose(1, 0, 2), views[whole], angles, 1, width)
 
     @classmethod
     def of(
