@@ -78,7 +78,7 @@ def clean_exposure(seed):
     kind = CLEAN_KINDS[seed % len(CLEAN_KINDS)]
     views = rng.integers(31, 100) if kind == "slab" else rng.choice([24, 60, 120, 240, 400])
     degrees = {"slab": rng.uniform(100, 140), "half": 360}.get(kind, rng.choice([180, 360]))
-    shape = views, rng.choice([1, 2, 5, 16]), rng.integers(64, 400)
+    shape = views, rng.choice([1, 2, 5, 16, 40]), rng.integers(64, 400)
     exposure = Exposure(Specimen(kind, seed, *shape, degrees), 10 ** rng.uniform(2.3, 4.6))
     form = rng.choice(["counts", "flats in time", "no flats", "line integrals", "exact"])
     return exposure.stored_as(form), f"{seed}: {kind}, {form}, {tuple(map(int, shape))}"

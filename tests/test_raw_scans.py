@@ -89,6 +89,18 @@ def test_a_slab_keeps_its_level_and_loses_an_offset():
     assert_allclose(forced, noisy(0.3 * shadow(20, TILTS)), atol=0.01)
 
 
+@pytest.mark.parametrize("added", [0.2 * DIP, FLICKER])
+def test_a_slab_keeps_its_level_when_the_dose_changes(added):
+    clean = noisy(slab())
+    left = prep.level_air(clean + added[:, None, None], TILTS) - clean
+    assert np.sqrt(np.mean(left**2)) < 0.25 * added.std()
+
+
+def test_a_sliver_of_air_at_one_end_is_enough():
+    clean = noisy(project([[0, 0, 46, 0.01]], ANGLES, WIDTH, 49.5)[:, None].repeat(ROWS, 1))
+    assert_allclose(prep.level_air(clean + 0.7, ANGLES), clean, atol=0.008)
+
+
 def test_a_plate_that_covers_the_ends_in_some_views_is_left_alone():
     x, y = np.mgrid[-100:101:2, -6:7:2].reshape(2, -1)
     plate = noisy(project(np.c_[x, y, 0 * x + 4, 0 * x + 1e-3], ANGLES, WIDTH, 48)[:, None])
@@ -136,10 +148,14 @@ def test_zingers_go_and_a_thin_pore_stays(size):
     spots = sum(np.roll(hits, (i, j), (1, 2)) for i in range(size) for j in range(size))
     mended = prep.remove_zingers(clean - spots, ANGLES)
     assert np.mean(np.abs(mended - clean)[spots > 0] < 0.1) > 0.97
+    part = prep.remove_zingers((clean - spots)[:, :1], ANGLES)
+    assert np.mean(np.abs(part - clean[:, :1])[spots[:, :1] > 0] < 0.1) > 0.85  # with no rows
     assert np.mean(mended[spots == 0] != clean[spots == 0]) < 1e-4
 
 
-@pytest.mark.parametrize(("kind", "mark"), [("u2", 65535), ("u4", 2**32 - 1), ("f4", 2**32)])
+@pytest.mark.parametrize(
+    ("kind", "mark"), [("u2", 65535), ("u4", 2**32 - 1), ("f4", 2**32), ("f4", np.finfo("f4").max)]
+)
 @pytest.mark.parametrize("width", [1, 20])
 def test_marked_gaps_are_missing(tmp_path, kind, mark, width):
     data, flats, gap = COUNTS.astype(kind), FLATS.astype(kind), np.zeros(COUNTS.shape, bool)
@@ -180,6 +196,45 @@ def test_a_grid_bar_is_left_out(first, least_kept):
     assert missing[-3:, :, first:].all()
     assert not missing[:-3].any()
     assert not missing[..., :least_kept].any()
+
+
+def test_a_shade_over_all_the_air_is_found_and_raises_no_other_alarm():
+    data = noisy(EXACT)[..., :70]
+    data[40:44, :, :20] += 2
+    masked = prep.mask_shaded(data, ANGLES)
+    assert np.flatnonzero(np.isnan(masked).any(axis=(1, 2))).tolist() == [40, 41, 42, 43]
+    assert np.isnan(masked[40:44, :, :20]).all()
+    assert not prep.check_consistency(masked, ANGLES).problem
+
+
+def changing_rows(rows=12):
+    """Discs that swell from row to row, around a rod on the axis."""
+    discs = random_discs(np.random.default_rng(8), 36) * [1, 1, 1, 0.8 / 36]
+    discs = np.vstack([discs, [0, 0, 9, 0.01]])
+    sections = [discs * [1, 1, 1 + 0.005 * row, 1] for row in range(rows)]
+    return noisy(np.stack([project(each, ANGLES, WIDTH, 48.25) for each in sections], 1))
+
+
+@pytest.mark.parametrize("kind", ["narrow", "soft", "band in every row"])
+def test_stripes_go_by_the_rows_or_by_their_edges(kind):
+    clean, rng, line = changing_rows(), np.random.default_rng(9), np.arange(WIDTH)
+    gains = {
+        "narrow": rng.normal(0, 0.04, clean.shape[1:]),
+        "soft": 0.1 * np.exp(-(((line - rng.uniform(10, 86, (12, 1))) / 4) ** 2)),
+        "band in every row": 0.06 * (abs(line - 66) < 7),
+    }[kind]
+    left = (prep.remove_stripes(clean + gains) - clean).mean(axis=0)
+    assert np.sqrt(np.mean(left**2)) < 0.45 * np.sqrt(np.mean(gains**2))
+
+
+def test_stripes_are_named_and_their_removal_does_not_depend_on_the_slab(tmp_path):
+    gains = np.random.default_rng(9).normal(0, 0.02, (12, WIDTH))
+    striped = (changing_rows() + gains).astype("f4")
+    np.savez(tmp_path / "a.npz", data=striped, theta=np.degrees(ANGLES))
+    with pytest.warns(UserWarning, match="--remove-stripes"):
+        prepared(tmp_path / "a.npz")
+    by_row = prepared(tmp_path / "a.npz", stripes=11)[0]
+    assert_allclose(by_row, prep.remove_stripes(striped), atol=1e-6)
 
 
 def test_views_are_dropped_by_index_and_by_angle(tmp_path, capsys):

@@ -1,7 +1,7 @@
 """Each view's level: the dose that it had, or an offset in its line integrals."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,6 +28,7 @@ _WIDEST_TILTS = np.radians(170)  # a slab cannot be seen over more
 _SLAB_SIGMAS = 6
 _SLAB_MISFIT = 0.15  # of the level's smooth variation
 _LEAST_SLAB_OFFSET = 0.25  # of the slab's thickness: a wedge or a bend mimics less
+_MISSED_DOSE = 0.15  # of its changes: what the mass of a slab may fail to show
 _HALF_TURN_HARMONICS = 8
 _MISFIT = 0.2  # of the level's variation; harmonics leave 0.27 of a steady drift
 _NEGATIVE_EDGE = 0.05  # of the contrast
@@ -102,11 +103,12 @@ class Air(Step):
         dose = dose_changes(stack, angles, least)
         if margins := flat_margins(stack, profiles, contrast):
             mass = mean_of_known(block_means(stack, stack.shape[2])[..., 0], 1)
-            levels = _air_levels(margins, mass, dose, angles, least)
+            levels = _air_levels(margins, mass, dose, angles, least, relative)
             if levels is not None:
                 return cls(levels, "the detector's ends") if levels.any() else None
         elif not relative:
-            _warn_if_negative(stack, width, float(np.nanmedian(coarse)), contrast)
+            edge = float(np.nanmedian(_lower_ends(stack, width) - dose))
+            _warn_if_negative(edge, float(np.nanmedian(coarse)), contrast)
         return cls(dose, "the views' mass") if dose.any() else None
 
     def apply(self, slab: Slab) -> Slab:
@@ -135,8 +137,7 @@ def _lower_ends(stack: np.ndarray, width: int) -> np.ndarray:
     return np.fmin(left, right)
 
 
-def _warn_if_negative(stack: np.ndarray, width: int, usual: float, contrast: float) -> None:
-    edge = np.nanmedian(_lower_ends(stack, width))
+def _warn_if_negative(edge: float, usual: float, contrast: float) -> None:
     if edge < min(usual, -_NEGATIVE_EDGE * contrast):
         warn(
             f"the line integrals are {edge:.3g} at the detector's ends, which do not look like "
@@ -145,7 +146,12 @@ def _warn_if_negative(stack: np.ndarray, width: int, usual: float, contrast: flo
 
 
 def _air_levels(
-    margins: Margins, mass: np.ndarray, dose: np.ndarray, angles: np.ndarray, least: float
+    margins: Margins,
+    mass: np.ndarray,
+    dose: np.ndarray,
+    angles: np.ndarray,
+    least: float,
+    relative: bool,
 ) -> np.ndarray | None:
     """The part of the margins' levels that is not the object's. None if they are not air."""
     clear = ~np.isnan(margins.levels)
@@ -156,8 +162,13 @@ def _air_levels(
         offset = slow.mean()
         return dose + (offset if abs(offset) > max(least, _SIGMAS * margins.error) else 0)
     tilts = np.ptp(np.unwrap(np.sort(angles))) < _WIDEST_TILTS
-    if tilts and (offset := _offset_of_slab(slow, seen, margins.error)) is not None:
-        return dose + offset
+    # The mass shows the dose only roughly where the object is truncated, and the ends show it well.
+    error = float(np.hypot(margins.error, _MISSED_DOSE * dose.std()))
+    if tilts and (slab := _slab(slow, seen, error)) is not None:
+        levels = dose + slab.offset
+        if dose.any():
+            levels[clear] += slow - slab.levels
+        return levels
     # A plate's flat shadow covers the ends in some views: taking it away unsettles the mass.
     in_view, floor = (mass - dose)[clear], np.quantile(slow, 0.1)
     time = np.flatnonzero(clear) / len(clear)
@@ -166,14 +177,20 @@ def _air_levels(
     drifting |= bool(slow.std() < dose.std())  # it is what the mass missed of the dose
     if not drifting and np.std(in_view - slow) > np.std(in_view):
         return dose + floor if floor < -noise else None
-    if not tilts and floor > _SIGMAS * noise and _repeats_each_half_turn(slow, seen, margins.error):
+    raised = relative or floor > _SIGMAS * noise
+    if not tilts and raised and _repeats_each_half_turn(slow, seen, margins.error):
         return None
     order = np.argsort(seen)
     return np.where(clear, margins.levels, dose + np.interp(angles, seen[order], slow[order]))
 
 
-def _offset_of_slab(levels: np.ndarray, angles: np.ndarray, error: float) -> float | None:
-    """What is left of levels that go as 1 / cos(tilt), which is 0 unless it is beyond doubt."""
+class _Slab(NamedTuple):
+    levels: np.ndarray  # with the offset
+    offset: float  # 0 unless it is beyond doubt
+
+
+def _slab(levels: np.ndarray, angles: np.ndarray, error: float) -> _Slab | None:
+    """The fit to levels that go as 1 / cos(tilt), if they do."""
     turned = np.angle(np.exp(1j * angles) / np.exp(1j * angles).mean())
     slack = 0.49 * (np.pi - np.ptp(turned))
     normals = (turned.min() + turned.max()) / 2 + np.linspace(-slack, slack, 121)
@@ -192,7 +209,7 @@ def _offset_of_slab(levels: np.ndarray, angles: np.ndarray, error: float) -> flo
     if not (hollow and fits and thickness > _SLAB_SIGMAS * doubt):
         return None
     clear = abs(offset) > _LEAST_SLAB_OFFSET * thickness + _SLAB_SIGMAS * doubt * path.mean()
-    return float(offset) if clear else 0.0
+    return _Slab(fit, float(offset) if clear else 0.0)
 
 
 def _repeats_each_half_turn(levels: np.ndarray, angles: np.ndarray, error: float) -> bool:

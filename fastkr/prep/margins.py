@@ -1,5 +1,6 @@
 """The level at the detector's ends, where they are flat enough to be air."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -26,9 +27,10 @@ class Margins(NamedTuple):
 def flat_margins(stack: np.ndarray, profiles: np.ndarray, contrast: float) -> Margins | None:
     """`profiles` are the means over the views. None if no end of any row may be air."""
     columns = stack.shape[2]
-    for across in _STRIPS_ACROSS:
+    # An object that grazes one end spoils the measures of noise, so each is also tried alone.
+    for sides, across in product(((1, -1), (1,), (-1,)), _STRIPS_ACROSS):
         width = max(1, round(columns / across))
-        if columns >= 4 * _STRIPS * width and (found := _margins(stack, width, contrast)):
+        if columns >= 4 * _STRIPS * width and (found := _margins(stack, sides, width, contrast)):
             clear = ~np.isnan(found.levels)
             shown = profiles if clear.all() else mean_of_known(stack[clear], 0)
             lowest = np.nanmin(median_of_known(block_means(shown, _STRIPS * width), 0))
@@ -37,9 +39,11 @@ def flat_margins(stack: np.ndarray, profiles: np.ndarray, contrast: float) -> Ma
     return None
 
 
-def _margins(stack: np.ndarray, width: int, contrast: float) -> Margins | None:
+def _margins(
+    stack: np.ndarray, sides: tuple[int, ...], width: int, contrast: float
+) -> Margins | None:
     span = _STRIPS * width
-    ends = np.concatenate([stack[..., :span], stack[..., : -span - 1 : -1]], axis=1).astype(float)
+    ends = np.concatenate([stack[..., ::side][..., :span] for side in sides], axis=1).astype(float)
     # A change of slope 1, from the outer strip to the inner one.
     unit = contrast * (_STRIPS - 1) * width / (stack.shape[2] / 2)
     strips = block_means(ends, width)  # (views, ends, strips)

@@ -14,7 +14,7 @@ from fastkr.prep.source import Source
 from fastkr.prep.stacks import float_stack, robust_deviation
 from fastkr.prep.step import Slab, Step
 
-_DEPTHS = (8, 10, 12, 14, 15, 16, 20, 24, 31, 32)  # bits
+_DEPTHS = (8, 10, 12, 14, 15, 16, 20, 24, 31, 32, 63, 64)  # bits
 _NEAR = 0.97  # of the ceiling: light that saturates also comes this near, and a mark's does not
 _MOST_SATURATED = 0.02  # of the rays: more say too much of the object to be left out
 _LEAST_SATURATED = 1e-4
@@ -47,6 +47,8 @@ def mask_gaps(data: ArrayLike) -> np.ndarray:
 def _ceiling(arrays: Iterable[np.ndarray]) -> float | None:
     """The largest value, if it is the top of a range of bits. Some detectors also use one less."""
     top = max(float(np.fmax.reduce(array, axis=None, initial=0)) for array in arrays)
+    if top in (float(np.finfo(np.float32).max), float(np.finfo(np.float64).max)):
+        return float(np.finfo(np.float32).max)
     for bits in _DEPTHS:
         if top in (2**bits - 1, float(np.float32(2**bits - 1))) or (
             bits > 8 and top == 2**bits - 2
@@ -123,7 +125,8 @@ class Marks(Step):
         return None
 
     def apply(self, slab: Slab) -> Slab:
-        data = slab.data.astype(np.float32)
+        with np.errstate(over="ignore"):
+            data = slab.data.astype(np.float32)
         data[_at(slab.data, self.ceiling)] = np.nan
         flat = slab.flat
         if flat is not None:
@@ -133,7 +136,7 @@ class Marks(Step):
     def describe(self) -> str:
         kind = "gaps: pixels marked" if self.fixed else "saturation: rays at"
         return (
-            f"{kind} {self.ceiling:.0f}, about {self.share:.2%}, are missing (see --no-mask-gaps)"
+            f"{kind} {self.ceiling:.10g}, about {self.share:.2%}, are missing (see --no-mask-gaps)"
         )
 
     def record(self) -> dict[str, Any]:

@@ -84,11 +84,16 @@ class Shade(Step):
         ranked = np.sort(blocks.reshape(len(order), -1), axis=1)
         ranked = ranked[:, ~np.isnan(ranked[0])]
         clearest = ranked[:, int(_CLEAREST * ranked.shape[1])]
-        blocks -= clearest[:, None, None]
         contrast = float(np.median(ranked[:, -1] - clearest))
+        total = ranked.mean(axis=1)
+        least = _LEAST_EXCESS * float(np.median(total - clearest))
+        # A shade may cover all the air, so the dose is read where a view is clearest for its place.
+        unusual = (blocks - np.median(blocks, axis=0)).reshape(len(order), -1)
+        dose = np.quantile(unusual[:, ~np.isnan(unusual[0])], _CLEAREST, axis=1)
+        blocks -= dose[:, None, None]
 
         spans = {}
-        heavy = _abrupt_excess(ranked.mean(axis=1) - clearest, ranked.mean(axis=1))
+        heavy = _abrupt_excess(total - dose, total, least)
         for (run,) in ndimage.find_objects(ndimage.label(heavy)[0]):
             places = range(run.start, run.stop)
             parts = {place: _hidden_blocks(blocks, place, heavy, contrast) for place in places}
@@ -104,7 +109,9 @@ class Shade(Step):
         middle = stack[order, stack.shape[1] // 2]
         noise = np.nan_to_num(median_of_known(np.abs(np.diff(middle, 2)), 1))
         noisy = noise > max(_NOISE_RATIO * np.median(noise), _LEAST_EXCESS * contrast)
-        for place in np.flatnonzero(noisy & _abrupt_excess(noise, noise, 1)).tolist():
+        for place in np.flatnonzero(
+            noisy & _abrupt_excess(noise, noise, np.median(noise))
+        ).tolist():
             spans[place] = (0, columns)
         found = sorted([int(order[place]), *map(int, span)] for place, span in spans.items())
         return cls(found) if found else None
@@ -124,15 +131,13 @@ class Shade(Step):
         return asdict(self)
 
 
-def _abrupt_excess(
-    series: np.ndarray, total: np.ndarray, least: float = _LEAST_EXCESS
-) -> np.ndarray:
-    """The short runs that a series climbs into by a step far larger than those before it.
+def _abrupt_excess(series: np.ndarray, total: np.ndarray, least: float) -> np.ndarray:
+    """The short runs that a series climbs into by a step over `least`, and far over those before.
 
     `total` must jump with it. The mass over a view's clearest part also climbs where that part
     clears, as when a plate's corner comes into view.
     """
-    floor = max(least * np.median(series), _ABRUPTNESS * robust_deviation(np.diff(series)))
+    floor = max(least, _ABRUPTNESS * robust_deviation(np.diff(series)))
     found = np.zeros(len(series), bool)
     for way in (1, -1):
         values, marks = series[::way], found[::way]

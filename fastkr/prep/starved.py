@@ -24,7 +24,7 @@ _LEAST_OPAQUE_RUN = 3  # columns
 _SHADOWED_SHARE = 0.6  # of the runs behind a sharp edge, 3/4 have a half-covered pixel beside them
 _LEAST_RAYS = 8
 _SMOOTHED_FLOORS = 12  # the logarithm of less is mostly noise
-_SMOOTHED_COLUMNS = 5
+_SMOOTHED_VIEWS = 5  # noise from view to view makes streaks, and a shadow's edge must stay sharp
 
 
 def bound_starved(
@@ -33,8 +33,8 @@ def bound_starved(
     """Give rays that the object stops the least light that the detector could tell from none.
 
     `to_attenuation` would take them as missing, which hollows out whatever stopped them. The
-    dimmest rays are also averaged with their dim neighbours. Dead pixels and blank borders, which
-    lie beside bright rays, stay as they are.
+    dimmest rays are also averaged with the dim ones of the next views. Dead pixels and blank
+    borders, which lie beside bright rays, stay as they are.
 
     Parameters
     ----------
@@ -165,11 +165,11 @@ class Starved(Step):
         ceiling = np.minimum(_SMOOTHED_FLOORS * self.floor, _DIM_SHARE * beam)
         dim = (light > 0) & (light < ceiling)
         dim.flat[rays] = True
-        lines = dim.any(axis=2)
-        weights, own = dim[lines].astype(np.float32), light[lines]
+        pixels = dim.any(axis=0)
+        own = dim[:, pixels]
         sums, counts = (
-            ndimage.uniform_filter1d(each, _SMOOTHED_COLUMNS)[dim[lines]]
-            for each in (np.where(dim[lines], own, 0), weights)
+            ndimage.uniform_filter1d(each, _SMOOTHED_VIEWS, axis=0)[own]
+            for each in (np.where(own, light[:, pixels], 0), own.astype(np.float32))
         )
         smooth = np.where(
             np.broadcast_to(ceiling, dim.shape)[dim] > 2 * self.floor, sums / counts, light[dim]
