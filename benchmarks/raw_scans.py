@@ -114,13 +114,13 @@ def stripes(seeds):
     print("| Stripes | Object | Untreated | fastkr | The best of Algotom's |\n" + "|---" * 5 + "|")
     for seed, kind in zip(seeds, ("whole", "grains"), strict=True):
         specimen = Specimen(kind, seed, 300, 32, 320, 180)
-        data, rows = Exposure(specimen).stored_as("line integrals").data, slice(1, None, 6)
+        data, rows = Exposure(specimen).stored_as("line integrals").data, slice(1, None, 12)
         truth, field = specimen.truth()[rows], specimen.field()
         choice = fastkr.tune(
             data[:, 16], fastkr.ParallelBeam(specimen.angles, 320, center=specimen.center)
         )
         geometry = fastkr.ParallelBeam(specimen.angles, 320, center=specimen.center)
-        plan = fastkr.Plan(geometry, choice.kernel, choice.nu)
+        plan = fastkr.Plan(choice.geometry, choice.kernel, choice.nu, backend="c")
         base = error(plan.reconstruct(data[:, rows], size=320), truth, field)
         for name, gains in STRIPES.items():
             striped = (data + gains(np.random.default_rng(seed), 32, 320)).astype("f4")

@@ -74,10 +74,8 @@ def _even_out(sinogram: np.ndarray, window: int) -> None:
     narrow = running_median(ranked, min(window, 5))
     # A pixel's response changes slowly with the signal. What changes fast is the object.
     ranks = len(values) // step // 6 * 2 + 1
-    excess = sum(
-        _stripe_like(part, running_median(part.T, ranks))
-        for part in (ranked - narrow, narrow - running_median(narrow, window))
-    )
+    parts = ranked - narrow, narrow - running_median(narrow, window)
+    excess = np.sum([_stripe_like(part, running_median(part.T, ranks)) for part in parts], axis=0)
     np.put_along_axis(columns, order, excess[:, np.arange(len(values)) // step], 1)
     sinogram -= columns.T
 
