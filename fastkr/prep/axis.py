@@ -27,7 +27,8 @@ from fastkr.tuning.survey import LineIntegrals
 # A constant with no derivation is empirical: benchmarks/geometry_faults.py judges them together.
 STEEPEST = 45  # degrees: beyond it the axis is nearer to X
 _HARMLESS_TILT = 0.4  # pixels by which a tilt moves the detector's furthest edge
-_THIN_STRIP = 32  # rows: in fewer, details that change along the axis mimic ends that rise and fall
+# In a strip this thin, details that change along the axis mimic ends that rise and fall.
+_THIN_ROWS, _THIN_SHARE = 32, 1 / 4
 _SUSPECT_SIGMAS, _CERTAIN_SIGMAS = 2, 5
 _GLANCE = ((6, 1), (24, 1))  # the stages of a first look for a tilt
 _GLANCE_VIEWS, _GLANCE_SIZE = 6, (64, 128)
@@ -57,8 +58,7 @@ def _with_opposites(angles: np.ndarray, count: int) -> np.ndarray:
 
 
 def _is_harmful(tilt: float, shape: Shape) -> bool:
-    side = max(shape[1:]) if shape[1] >= _THIN_STRIP else shape[1]
-    return abs(tilt) * side / 2 > _HARMLESS_TILT
+    return abs(tilt) * max(shape[1:]) / 2 > _HARMLESS_TILT
 
 
 def _is_certain(motion: Motion, shape: Shape, sigmas: float = _CERTAIN_SIGMAS) -> bool:
@@ -79,7 +79,8 @@ def found_tilt(scan: LineIntegrals, angles: np.ndarray) -> tuple[float, float] |
         return None
     small = Thumbnails.read(scan, angles, _with_opposites(angles, _TILT_VIEWS), *_TILT_SIZE)
     motion = Fit(small, None, shaky=False).run(THOROUGH)
-    if not _is_certain(motion, scan.shape):
+    thin = rows < min(_THIN_ROWS, _THIN_SHARE * columns)
+    if not _is_certain(motion, (views, rows, rows if thin else columns)):
         return None
     axis = _about_one_axis(small.column_in_scan(motion.columns), small, None)[1]
     return motion.tilt, float(np.clip(axis, 0, columns - 1))
