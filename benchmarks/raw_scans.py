@@ -116,10 +116,8 @@ def stripes(seeds):
         specimen = Specimen(kind, seed, 300, 32, 320, 180)
         data, rows = Exposure(specimen).stored_as("line integrals").data, slice(1, None, 12)
         truth, field = specimen.truth()[rows], specimen.field()
-        choice = fastkr.tune(
-            data[:, 16], fastkr.ParallelBeam(specimen.angles, 320, center=specimen.center)
-        )
         geometry = fastkr.ParallelBeam(specimen.angles, 320, center=specimen.center)
+        choice = fastkr.tune(data[:, 16], geometry)
         plan = fastkr.Plan(choice.geometry, choice.kernel, choice.nu, backend="c")
         base = error(plan.reconstruct(data[:, rows], size=320), truth, field)
         for name, gains in STRIPES.items():
