@@ -186,8 +186,10 @@ def test_python_dash_m():
 def test_demo(fastkr_):
     status, out, err = fastkr_("demo -o shown")
     assert (status, err) == (0, "")
-    ramp, hann, kernel = map(float, re.findall(r"RMSE ([\d.]+)", out))
-    assert kernel < hann < ramp
+    error = {name: float(value) for name, value in re.findall(r"(?m)^(\w+, .*?)  .* (\S+)$", out)}
+    assert error["KR, smooth"] < error["FBP, hann"] < error["FBP, ramp"]
+    assert error["KR, smooth, rows coupled"] < 0.9 * error["KR, smooth"]
+    assert min(error[name] for name in error if "edges" in name) < 0.7 * error["FBP, hann"]
     assert matplotlib.image.imread("shown/demo.png").std() > 0.1
 
 

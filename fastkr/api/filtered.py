@@ -30,6 +30,7 @@ _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "hamming": lambda omega: 0.54 + 0.46 * np.cos(omega),
     "hann": lambda omega: 0.5 + 0.5 * np.cos(omega),
 }
+FILTERS = tuple(_WINDOWS)
 # A gap this many times the mean of the others is a missing wedge, which no view stands for.
 _WEDGE_GAPS = 8
 _TOLERANCES = {"float32": 3e-4, "float64": 3e-7}  # of gridding: a third of the promised accuracy
@@ -102,7 +103,7 @@ def fbp(
     ndarray, shape (n, n) or (rows, n, n)
         Attenuation per unit of `pixel_size`.
     """
-    checks.one_of(filter, "filter", tuple(_WINDOWS))
+    checks.one_of(filter, "filter", FILTERS)
     dtype, array = checks.float_dtype(dtype), as_sinogram(sinogram)
     size = array.shape[-1] if size is None else checks.positive_integer(size, "size")
     values = array_options({"center": center, "pixel_size": pixel_size})

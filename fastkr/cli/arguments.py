@@ -60,8 +60,14 @@ def _rows(text: str) -> slice:
     return slice(*(int(end) if end else None for end in text.split(":")))
 
 
-def _add_scan_options(parser: argparse.ArgumentParser) -> None:
-    """Those that `reconstruct` and `info` share."""
+def _view_step(text: str) -> int:
+    if not text.isdecimal() or int(text) < 2:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 2 or more")
+    return int(text)
+
+
+def _add_scan_options(parser: argparse.ArgumentParser, without: Sequence[str] = ()) -> None:
+    """Those that the commands with a scan share."""
     parser.add_argument("input", help=INPUT_HELP)
     group = parser.add_argument_group("the scan")
     angles, add = group.add_mutually_exclusive_group(), group.add_argument
@@ -79,13 +85,14 @@ def _add_scan_options(parser: argparse.ArgumentParser) -> None:
     for heading, options in option_groups(raw=True).items():
         group = parser.add_argument_group(heading)
         for option in options:
-            _add(group, option)
+            if option.name not in without:
+                _add(group, option)
     parser.add_argument("--threads", type=int, metavar="N", help="default: every CPU")
 
 
 def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the run").add_argument
-    add("-o", "--output", required=True, help="a .tif, .h5, .mrc or .npy file, or a folder")
+    add("-o", "--output", required=True, help="a .tif, .h5, .mrc, .npy or .ome.zarr, or a folder")
     add("--recipe", metavar="OUTPUT", help="repeat the choices of the run that wrote this")
     add(
         "--preview",
@@ -107,6 +114,19 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 
+def _add_comparison_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the comparison").add_argument
+    add(
+        "--every",
+        type=_view_step,
+        default=2,
+        metavar="N",
+        help="reconstruct from every Nth view, and hold the others out (default: %(default)s)",
+    )
+    add("-o", "--output", default="fastkr-compare.png", metavar="PNG", help="default: %(default)s")
+    add("--overwrite", action="store_true", help="replace an existing picture")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="fastkr", description="Fast CT reconstruction by reproducing kernels.")
     parser.add_argument("--version", action="version", version=f"fastkr {__version__}")
@@ -119,6 +139,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add_scan_options(reconstruct)
     _add_run_options(reconstruct)
     _add_scan_options(command("info", "tell what a file holds, and what a run would take"))
+    compare = command("compare", "judge FBP and each prior by views of a scan that they do not see")
+    _add_scan_options(compare, without=("prior", "size"))
+    _add_comparison_options(compare)
     command("demo", "simulate a sparse, noisy scan, and compare with FBP").add_argument(
         "-o", "--output", default="fastkr-demo", metavar="DIR", help="default: %(default)s"
     )

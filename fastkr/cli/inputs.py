@@ -24,4 +24,6 @@ def open_scan(options: argparse.Namespace) -> Scan:
 
 
 def model_of(options: argparse.Namespace) -> dict[str, Any]:
-    return {option.name: getattr(options, option.name) for option in model_options(raw=True)}
+    """Of the options that this command has."""
+    names = (option.name for option in model_options(raw=True))
+    return {name: getattr(options, name) for name in names if name in options}

@@ -137,7 +137,7 @@ def reconstruct_volume(
             scan = stack.enter_context(Scan(scan, **(replay.keywords if replay else {})))
         elif replay:
             replay.check_opening(scan)
-        source = Source.of(scan, replay.angles(scan) if replay else _angles_of(scan))
+        source = Source.of(scan, replay.angles(scan) if replay else angles_of(scan))
         stored = source.stored
         chosen = chosen_rows(replay.rows if replay and rows is None else rows, scan.shape[1])
         expected = checked_shape((scan.shape[0], len(chosen), scan.shape[2]), asked)
@@ -206,7 +206,7 @@ def _replay_of(recipe: dict[str, Any] | str | os.PathLike[str], asked: Values) -
     return Replay(recipe)
 
 
-def _angles_of(scan: Scan) -> np.ndarray:
+def angles_of(scan: Scan) -> np.ndarray:
     if scan.angles is None:
         raise ValueError(
             f"{scan.path} holds no angles for its {scan.shape[0]} projections: "
