@@ -199,4 +199,7 @@ struct fastkr_plan {
 
 const Routines *routines_for(Precision precision);
 
+/* Aligned, and for `free`. NULL if there is none. */
+void *new_memory(size_t bytes);
+
 #endif

@@ -118,7 +118,7 @@ int fastkr_reconstruct(const fastkr_plan *plan, const float *stack, int64_t rows
     swap_spare(plan->shared, &workspace, &bytes); /* fresh pages would cost a fault each */
     if (bytes < needed) {
         free(workspace);
-        if (!(workspace = malloc(bytes = needed))) return FASTKR_OUT_OF_MEMORY;
+        if (!(workspace = new_memory(bytes = needed))) return FASTKR_OUT_OF_MEMORY;
     }
     const int status = run(plan, stack, rows, images, threads, workspace);
     swap_spare(plan->shared, &workspace, &bytes);

@@ -1,5 +1,3 @@
-#include <stdlib.h>
-
 #include "parser.h"
 
 typedef struct {
@@ -22,7 +20,7 @@ void checksum(const void *file, size_t bytes, uint64_t sums[2]) {
 
 void *allocate(Parser *parser, int64_t bytes) {
     const bool fits = bytes < PTRDIFF_MAX - 2 * ALIGNMENT;
-    void **block = fits ? aligned_alloc(ALIGNMENT, (size_t)(ALIGNMENT + ALIGNED(bytes))) : NULL;
+    void **block = fits ? new_memory((size_t)(ALIGNMENT + bytes)) : NULL;
     if (!block) {
         parser->failure = FASTKR_OUT_OF_MEMORY;
         return NULL;
