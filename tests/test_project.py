@@ -9,7 +9,7 @@ import pytest
 import fastkr
 
 ROOT, PACKAGE = Path(__file__).parent.parent, Path(fastkr.__file__).parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 RELEASED_PAGES = sorted((ROOT / "tests" / "released").glob("*.txt"))
 ROOMS = [
     "_version _checks _inputs options",

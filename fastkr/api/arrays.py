@@ -26,7 +26,7 @@ def gram(
 
     Parameters
     ----------
-    geometry : ParallelBeam or Views
+    geometry : ParallelBeam, FanBeam or Views
     kernel : Gaussian, or another kernel from `fastkr.kernels`
     backend : {"auto", "numba", "c"}
     threads : int, optional
@@ -124,6 +124,14 @@ def reconstruct(
     -------
     ndarray, shape (n, n) or (rows, n, n)
         Attenuation per unit of `pixel_size`.
+
+    Examples
+    --------
+    >>> import fastkr
+    >>> angles, head = fastkr.phantoms.even_angles(60), fastkr.phantoms.shepp_logan()
+    >>> image = fastkr.reconstruct(head.sinogram(angles, 64, center=33), angles, center="auto")
+    >>> image.shape, round(float(image[30:34, 30:34].mean()), 1)
+    ((64, 64), 0.2)
     """
     named: dict[str, Any] = {"center": center, "pixel_size": pixel_size, "size": size}
     named |= {"gamma": gamma, "nu": nu, "prior": prior, "nonnegative": nonnegative}

@@ -102,6 +102,13 @@ def fbp(
     -------
     ndarray, shape (n, n) or (rows, n, n)
         Attenuation per unit of `pixel_size`.
+
+    Examples
+    --------
+    >>> import fastkr
+    >>> angles, head = fastkr.phantoms.even_angles(60), fastkr.phantoms.shepp_logan()
+    >>> fastkr.fbp(head.sinogram(angles, 64), angles, "hann").shape
+    (64, 64)
     """
     checks.one_of(filter, "filter", FILTERS)
     dtype, array = checks.float_dtype(dtype), as_sinogram(sinogram)

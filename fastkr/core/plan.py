@@ -87,7 +87,7 @@ class Plan:
 
     Parameters
     ----------
-    geometry : ParallelBeam or Views
+    geometry : ParallelBeam, FanBeam or Views
     kernel : Gaussian, or another kernel from `fastkr.kernels`
         One from ``tune(..., couple_rows=True)`` couples the rows of each stack that it is given.
     nu : float
@@ -112,6 +112,14 @@ class Plan:
         The arguments, checked and read-only.
     solver, backend : str
         The ones in use.
+
+    Examples
+    --------
+    >>> import fastkr
+    >>> angles, head = fastkr.phantoms.even_angles(60), fastkr.phantoms.shepp_logan()
+    >>> plan = fastkr.Plan(fastkr.ParallelBeam(angles, 64), fastkr.Gaussian(400), nu=0.05)
+    >>> plan.solver, plan.reconstruct(head.sinogram(angles, 64)).shape
+    ('circulant', (64, 64))
     """
 
     def __init__(

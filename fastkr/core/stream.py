@@ -23,6 +23,17 @@ class Stream:
     ----------
     plan : Plan
         The plan of the whole scan.
+
+    Examples
+    --------
+    >>> import fastkr
+    >>> angles, head = fastkr.phantoms.even_angles(60), fastkr.phantoms.shepp_logan()
+    >>> plan = fastkr.Plan(fastkr.ParallelBeam(angles, 64), fastkr.Gaussian(400), nu=0.05)
+    >>> stream = fastkr.Stream(plan)
+    >>> for index, projection in enumerate(head.sinogram(angles, 64)):
+    ...     stream.push(index, projection)
+    >>> stream.image().shape
+    (64, 64)
     """
 
     def __init__(self, plan: Plan) -> None:

@@ -159,7 +159,7 @@ class _FewGaussians(Mixture):
 
 
 class Gaussian(_FewGaussians):
-    """The kernel exp(−γ |z − z′|²), in any dimension.
+    """The kernel exp(−γ ‖z − z′‖²), in any dimension.
 
     Parameters
     ----------
@@ -184,7 +184,7 @@ class Gaussian(_FewGaussians):
 
 
 class GaussianSum(_FewGaussians):
-    """The kernel Σ weights[i] exp(−gammas[i] |z − z′|²): detail at several scales at once.
+    """The kernel Σ weights[i] exp(−gammas[i] ‖z − z′‖²): detail at several scales at once.
 
     Parameters
     ----------

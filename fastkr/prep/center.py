@@ -88,6 +88,13 @@ def find_center(sinogram_or_stack: ArrayLike, angles: ArrayLike | Geometry) -> f
     -------
     float
         The column, counted from 0.
+
+    Examples
+    --------
+    >>> import fastkr
+    >>> angles, head = fastkr.phantoms.even_angles(60), fastkr.phantoms.shepp_logan()
+    >>> round(fastkr.prep.find_center(head.sinogram(angles, 64, center=33), angles))
+    33
     """
     data, fan = as_sinogram(sinogram_or_stack), angles if isinstance(angles, FanBeam) else None
     if isinstance(angles, Geometry):

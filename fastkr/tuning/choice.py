@@ -31,7 +31,7 @@ class Choice:
         The penalty, in the paper's units.
     noise : float
         The standard deviation of a ray of weight 1, in the data's unit.
-    geometry : ParallelBeam or Views
+    geometry : ParallelBeam, FanBeam or Views
         The one given, with the model that suits it: a ball for the object and the kernel, and
         `regrid` set where interpolating the views onto even ones should cost no accuracy.
     width : float
@@ -108,7 +108,7 @@ def tune(
     ----------
     sinogram : array_like, shape (views, detector) or (views, rows, detector)
         A stack gets one choice, made from rows that hold the object.
-    geometry : ParallelBeam or Views
+    geometry : ParallelBeam, FanBeam or Views
     gamma, nu : float, optional
         Keep this one fixed, and choose the other for a single Gaussian.
     weights : array_like, optional
@@ -121,7 +121,17 @@ def tune(
     Returns
     -------
     Choice
-        With `kernel`, `nu`, `noise`, `geometry` and `width`.
+        With `kernel`, `nu`, `noise`, `geometry`, `width` and `vertical_width`.
+
+    Examples
+    --------
+    >>> import fastkr
+    >>> angles, head = fastkr.phantoms.even_angles(60), fastkr.phantoms.shepp_logan()
+    >>> sinogram = fastkr.phantoms.gaussian_noise(head.sinogram(angles, 64), 1.0, seed=0)
+    >>> choice = fastkr.tune(sinogram, fastkr.ParallelBeam(angles, 64))
+    >>> round(choice.noise)
+    1
+    >>> plan = fastkr.Plan(choice.geometry, choice.kernel, choice.nu)
     """
     checks.instance_of(geometry, "geometry", Geometry, "a ParallelBeam or Views")
     stack, single = as_stack(sinogram, geometry.shape)

@@ -122,6 +122,17 @@ def reconstruct_volume(
     dict
         What the output records: ``center``, ``pixel_size``, ``prior``, its ``gamma`` and ``nu`` or
         its ``penalty``, and more. Its ``recipe`` holds all that is needed to repeat the run.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import fastkr
+    >>> angles, head = fastkr.phantoms.even_angles(60), fastkr.phantoms.shepp_logan()
+    >>> np.save("scan.npy", head.sinogram(angles, 64, center=33))
+    >>> with fastkr.io.Scan("scan.npy", angles=angles) as scan:
+    ...     record = fastkr.volume.reconstruct_volume(scan, "slice.npy")
+    >>> round(record["center"]), np.load("slice.npy").shape
+    (33, (64, 64))
     """
     named = {"values": values, "binning": binning, "stripes": stripes, "center": center}
     named |= {"pixel_size": pixel_size, "size": size, "support": support, "gamma": gamma, "nu": nu}
