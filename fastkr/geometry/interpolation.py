@@ -10,6 +10,8 @@ _WIDEST_STRETCH = 2.0  # the filter is widened no further where the detector is 
 # In steps of the ring. Together these pass what the ring can hold, and little that would fold.
 # They were fitted to two phantoms at 192 columns, with 60 to 360 views and 0.2 to 3 % noise.
 _CORRELATION_STEPS, _NUGGET = 2.5, 6e-3
+# On a ring finer than the views, close pairs of rays would pass their noise off as a slope.
+_NUGGET_POWER = 2
 _FURTHEST = 5.0  # steps between views: rays further off say nothing
 _IGNORED = 1e7  # the nugget of such a ray
 _SAME_PATTERN = 1e-4  # steps
@@ -74,7 +76,7 @@ def kriging_shares(steps: np.ndarray, spacing: float, ignored: np.ndarray) -> np
     flat = np.where(unused, 1e3 * np.arange(1, count + 1), flat)
     keys = np.rint(flat / _SAME_PATTERN) @ np.sqrt(np.arange(count) + np.pi)
     _, first, owner = np.unique(keys, return_index=True, return_inverse=True)
-    nuggets = np.where(unused[first], _IGNORED, _NUGGET)
+    nuggets = np.where(unused[first], _IGNORED, _NUGGET * max(spacing, 1) ** _NUGGET_POWER)
     shares = _solved(np.ascontiguousarray(flat[first].T), nuggets.T).T * ~unused[first]
     shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-30)
     return np.asarray(shares[owner].reshape(steps.shape))

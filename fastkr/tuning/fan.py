@@ -19,7 +19,7 @@ from fastkr.tuning.sample import Sample
 from fastkr.tuning.truncation import cut_ends
 
 _NEAREST_SOURCE = 0.6  # an object is taken to end within this share of the source's distance
-_LOSS = 1.02  # a ring of fewer directions is worth this much of the predicted RMSE
+_LOSS = 1.01  # a ring of fewer directions is worth this much of the predicted RMSE
 _INTERLEAVED = 0.6  # of the rays from the other side, as many fall between this side's
 _CHORDS = np.sqrt(1 - ((np.arange(4) + 0.5) / 4) ** 2)  # across a disc, over its diameter
 
@@ -34,7 +34,7 @@ class TunedFan(NamedTuple):
 def truncation(sample: Sample, fan: FanBeam) -> tuple[tuple[bool, bool], float | None]:
     """As `cut_ends`, for a sample of the fan's stand-in."""
     cut, ball = cut_ends(sample.data, sample.geometry)
-    if ball is None or fan.stand_in.has_air:
+    if not ball or fan.stand_in.has_air:
         return cut, None
     return cut, ball * fan.field_radius / fan.stand_in.field_radius
 
