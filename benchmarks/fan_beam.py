@@ -2,7 +2,8 @@
 
     python benchmarks/fan_beam.py [accuracy] [speed] [svmbir]
 
-ODL needs ASTRA. A peer that cannot be imported is left out.
+ODL needs ASTRA, and svmbir takes a minute for its matrices.
+A peer that cannot be imported is left out.
 """
 
 import sys
@@ -132,7 +133,7 @@ def against_svmbir(columns=128):
     print("The edge prior and svmbir's defaults, without the time for its system matrix")
     if (svmbir := peer("svmbir")) is None:
         return
-    for views in (48, 180):
+    for views in (48, 96):
         beam = fan(full_turn(views), columns)
         with tempfile.TemporaryDirectory() as cache:
 

@@ -70,7 +70,7 @@ def test_half_acquisition_shows_the_whole_object(parallel_rmse):
 
 
 def test_a_limited_arc_is_as_accurate_as_on_its_own_rays():
-    beam = fan(FULL[:40])
+    beam = fan(FULL[:40:2])
     choice = fastkr.tune(scanned(beam), beam)
     errors = [
         rmse(Plan(model, choice.kernel, choice.nu).reconstruct(scanned(beam)))

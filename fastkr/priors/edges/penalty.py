@@ -31,6 +31,9 @@ _RINGING_SHARE = 0.13
 _FOLDED_SHARE = 0.022
 _QUICKEST_THRESHOLD = 0.07  # of the proximal step
 _QUICKEST_IN_A_WEDGE = 0.015  # on a fan's own rays
+# A fan's views tell noise from fine detail less well, and so look softer than they are. Blobs that
+# are too wide then ring, which cost 30 % of RMSE on Shepp–Logan, and narrow ones cost little.
+_FAN_SHARPNESS = 0.7
 # A fan is rebinned if its views are this many to a half turn, for each pixel of the ball's radius.
 _LEAST_REBINNED_VIEWS = 1.4
 
@@ -138,7 +141,7 @@ def choose_penalty(
     return EdgeChoice(
         geometry,
         penalty * sample.scale * sample.weight,
-        _blur(power.sharpness),
+        _blur(power.sharpness + _FAN_SHARPNESS * is_fan),
         damping * sample.weight / heaviest,
         power.deviation * sample.scale * math.sqrt(sample.weight),
         round_outline(sample, geometry, power.deviation) if geometry.support is None else None,
