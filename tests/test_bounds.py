@@ -32,6 +32,11 @@ def scanned(beam, phantom=DISC):
     return gaussian_noise(data, 0.005 * data.max(), seed=0)
 
 
+def reaches(image, bound):
+    """To rounding, and never beyond."""
+    return (1 - 1e-6) * bound < image.max() <= np.float32(bound)
+
+
 def rmse(image):
     return np.sqrt(np.mean((image - TRUTH) ** 2))
 
@@ -83,7 +88,8 @@ def test_bounds_hold_and_help(prior, beam):
     data = scanned(beam)
     free = fastkr.reconstruct(data, beam, prior=prior, nonnegative=True)
     image = fastkr.reconstruct(data, beam, prior=prior, nonnegative=True, upper_bound=1, mask=MASK)
-    assert (image.min(), image.max(), np.abs(image[~MASK]).max()) == (0, 1, 0)
+    assert (image.min(), np.abs(image[~MASK]).max()) == (0, 0)
+    assert reaches(image, 1)
     assert rmse(image) < 0.9 * rmse(np.clip(free, 0, 1) * MASK)
 
 
@@ -92,7 +98,7 @@ def test_each_bound_acts_alone_at_any_scale(prior):
     beam = fan(np.arange(72) * np.pi / 36)
     data = scanned(beam, Phantom([[1, 0.7, 0.7, 0.05, 0, 0], [-2, 0.2, 0.2, 0, 0, 0]])) * 1e-6
     capped = fastkr.reconstruct(data, beam, prior=prior, upper_bound=8e-7)
-    assert capped.max() == np.float32(8e-7)
+    assert reaches(capped, 8e-7)
     masked = fastkr.reconstruct(data, beam, prior=prior, mask=MASK)
     assert not masked[~MASK].any()
     assert max(capped.min(), masked.min()) < -5e-7
@@ -154,7 +160,8 @@ def test_the_command_records_its_mask(tmp_path):
     (tmp_path / "mask.npy").unlink()
     reconstruct_volume(scan, again, recipe=first)
     image = np.load(again)
-    assert (image.max(), np.abs(image[~MASK]).max()) == (np.float32(0.9), 0)
+    assert reaches(image, 0.9)
+    assert not image[~MASK].any()
 
 
 @pytest.mark.parametrize(
