@@ -16,7 +16,7 @@ from raw_simulation import CLEAN_KINDS, FAULTS, STRIPES, Exposure, Specimen
 import fastkr
 from fastkr.io import Scan
 from fastkr.prep.source import Source
-from fastkr.prep.table import calibrated
+from fastkr.recipe.making import make_recipe
 from fastkr.volume.run import file_options, reconstruct_volume
 
 # (kind, views, rows, columns, degrees)
@@ -86,19 +86,27 @@ def clean_exposure(seed):
 
 def clean(folder, count, first):
     """A scan that gets no step but the logarithm gives the volume that it would without them."""
-    alarms = 0
+    alarms = doubted = 0
     for seed in range(first, first + count):
         exposure, name = clean_exposure(seed)
         with warnings.catch_warnings(record=True) as caught, Scan(exposure.write(folder)) as scan:
             warnings.simplefilter("always")
             # A truncated object without flats does not show what its values are, and says so.
             asked = {"values": exposure.values} if exposure.flats is None else {}
-            source = calibrated(Source.of(scan, scan.angles), file_options(asked))
-        said = [step.describe() for step in source.preparation.steps if step.name != "logarithm"]
-        if said := said + [str(warning.message) for warning in caught]:
-            alarms += 1
-            print(name, said)
+            # With the kernel given, only tuning is left out.
+            options = file_options({**asked, "gamma": 1000.0, "nu": 1.0})
+            steps = make_recipe(
+                Source.of(scan, scan.angles), scan.angles, options
+            ).preparation.steps
+        warned = [str(warning.message) for warning in caught]
+        doubts = [text for text in warned if text.startswith("the centre")]
+        said = [step.describe() for step in steps if step.name != "logarithm"]
+        said += [text for text in warned if text not in doubts]
+        alarms, doubted = alarms + bool(said), doubted + bool(doubts)
+        if said or doubts:
+            print(name, said + doubts, flush=True)
     print(f"{alarms} of {count} clean scans were corrected or warned of")
+    print(f"{doubted} were told that their centre is doubtful")
 
 
 def stripes(seeds):
