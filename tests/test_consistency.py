@@ -5,7 +5,7 @@ import pytest
 from scan_support import real_file
 from solid_scans import CENTER, HALF_TURN, balls, jitter, saved, views_of
 
-from fastkr import prep
+from fastkr import phantoms, prep
 from fastkr.io import Scan
 from fastkr.volume import reconstruct_volume
 
@@ -44,6 +44,14 @@ def test_sound_scans_pass(parts, angles, noise):
     found = prep.check_consistency(views_of(parts, angles, noise=noise), angles)
     assert found.misfit < 0.02
     assert not found.problem
+
+
+@pytest.mark.parametrize("turn", [HALF_TURN, 2 * HALF_TURN], ids=["half", "full"])
+@pytest.mark.parametrize("length", [80, 200])
+def test_a_plate_wider_than_the_detector_passes(length, turn):
+    plate = phantoms.Phantom([[1, length / 48, 0.2, 0.02, 0.03, 10], [2, 0.1, 0.1, 0.4, 0, 0]])
+    sinogram = phantoms.gaussian_noise(plate.sinogram(turn, 96), 0.1, seed=0)
+    assert not prep.check_consistency(sinogram, turn).problem
 
 
 def test_the_real_tooth_passes_until_it_is_shaken():

@@ -51,6 +51,8 @@ def test_version_1_files_still_give_the_exact_image(name):
 
 with np.load(KEPT / "images-1.npz") as archive:
     IMAGES_1 = dict(archive)
+with np.load(KEPT / "images-2.npz") as archive:
+    IMAGES_2 = dict(archive)
 
 
 @pytest.mark.parametrize("name", sorted({key.split("/")[0] for key in IMAGES_1}))
@@ -62,6 +64,14 @@ def test_version_1_files_still_give_the_images_that_they_gave(name, tmp_path):
         image = opened.reconstruct(IMAGES_1[f"{name}/sinogram"], size=plan.geometry.field_size)
         kept = (slice(None, None, 1 + len(image) // 50),) * image.ndim
         assert relative_error(image[kept], expected) < PROMISE[plan.dtype.name]
+
+
+@pytest.mark.parametrize("name", sorted({key.split("/")[0] for key in IMAGES_2}))
+def test_version_2_files_still_give_the_images_that_they_gave(name):
+    plan = fastkr.Plan.load(KEPT / f"{name}-2.plan")
+    images = plan.reconstruct(IMAGES_2[f"{name}/data"])
+    kept = (..., *[slice(None, None, 1 + images.shape[-1] // 50)] * 2)
+    assert relative_error(images[kept], IMAGES_2[f"{name}/images"]) < PROMISE[plan.dtype.name]
 
 
 def test_equal_kernels_give_equal_images_of_a_truncated_object(tmp_path):

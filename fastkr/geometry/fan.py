@@ -270,18 +270,18 @@ class FanBeam(Geometry):
         firsts, taps = sinc_taps(places, stretch, self.n_detectors)
         inward = np.minimum(places, self.n_detectors - 1 - places) + 0.5
         beyond = (inward < 0) & (inward < inward[::-1] - 1e-9)
-        trust = np.ones(len(mesh))
+        taper = np.ones(len(mesh))
         if self.two_sided:
             short, long = sorted(self._beam.sides)
             fade = max(min(_FADE_SHARE * short, long - short), 1e-9)
-            trust = np.where(inward < inward[::-1] - 1e-9, np.clip(inward / fade, 0, 1), 1.0)
+            taper = np.where(inward < inward[::-1] - 1e-9, np.clip(inward / fade, 0, 1), 1.0)
         elif not truncated:
             taps[beyond] = 0  # the short side is padded with air
         step = np.pi / directions
         start = np.angle(np.exp(2j * np.pi * self.angles / step).sum()) * step / (2 * np.pi)
         skews, seen = np.arcsin(mesh / self.focal_length), np.ones(len(self.angles), bool)
         ring = start + step * np.arange(directions)
-        return Rebinning(self.angles, seen, firsts, taps, skews, trust, step, ring)
+        return Rebinning(self.angles, seen, firsts, taps, skews, taper, step, ring)
 
     def rebinned(self, directions: int) -> ParallelBeam:
         """The parallel scan that the rays are carried onto, in this scan's units."""

@@ -42,7 +42,7 @@ class Rebinning:
     firsts: np.ndarray  # (columns,) int64
     taps: np.ndarray  # (columns, count)
     skews: np.ndarray  # each column's fan angle; reversed, they are their own negatives
-    trust: np.ndarray  # for each column, 1, falling to 0 where a short side of the detector ends
+    taper: np.ndarray  # for each column, 1, falling to 0 where a short side of the detector ends
     step: float
     angles: np.ndarray  # of the parallel views
 
@@ -56,7 +56,7 @@ class Rebinning:
         if not (
             table.sources.shape == table.shares.shape
             and table.sources.shape[:-1] == (len(self.angles), columns)
-            and self.firsts.shape == self.skews.shape == self.trust.shape == (columns,)
+            and self.firsts.shape == self.skews.shape == self.taper.shape == (columns,)
             and self.given.shape == self.seen.shape
             and 0 <= self.firsts.min() <= self.firsts.max() <= width - count
             and 0 <= table.sources.min() <= table.sources.max() < len(self.given) * columns
@@ -74,8 +74,8 @@ class Rebinning:
         other: (2, directions, columns)."""
         skews, angles = self.skews[columns], self.angles[:, None]
         depths = self._arcs.depth(np.stack([angles + skews, angles - skews + np.pi]))
-        trusted = np.stack([self.trust[columns], self.trust[::-1][columns]])[:, None] > 0
-        return np.where(trusted, depths, -np.pi)
+        usable = np.stack([self.taper[columns], self.taper[::-1][columns]])[:, None] > 0
+        return np.where(usable, depths, -np.pi)
 
     @cached_property
     def known(self) -> np.ndarray | None:
@@ -89,7 +89,7 @@ class Rebinning:
     @property
     def multiplicity(self) -> float:
         """The weight of a parallel ray, if each of the scan's has 1."""
-        rays = len(self.given) * np.sum(np.any(self.taps, axis=1) & (self.trust > 0))
+        rays = len(self.given) * np.sum(np.any(self.taps, axis=1) & (self.taper > 0))
         share = 1.0 if self.known is None else self.known.mean()
         return float(rays / (share * len(self.angles) * len(self.skews)))
 
@@ -97,7 +97,7 @@ class Rebinning:
         """For each direction, the rays on both sides, their angles from it, and which are the
         mirror column's."""
         views, mirror = np.flatnonzero(self.seen), len(self.skews) - 1 - column
-        sides = [(side, c) for side, c in enumerate((column, mirror)) if self.trust[c] > 0]
+        sides = [(side, c) for side, c in enumerate((column, mirror)) if self.taper[c] > 0]
         angles = np.concatenate([self.given[views] - self.skews[c] + np.pi * s for s, c in sides])
         rays = np.concatenate([views * len(self.skews) + c for _, c in sides])
         far = np.repeat([side for side, _ in sides], len(views)).astype(bool)
@@ -112,10 +112,10 @@ class Rebinning:
         """Where one side's rays end they fade out, since real data differ from side to side."""
         steps, spacing = offsets / self.step, self._arcs.step / self.step
         shares = kriging_shares(steps, spacing, np.zeros(far.shape, bool))
-        trust = np.stack([self.trust[columns], self.trust[::-1][columns]])[:, None]
-        trust = trust * np.clip((self._depths(columns) + self._arcs.step) / _FADE, 0, 1)
-        kept = (trust.min(axis=0) + 1e-9) / (trust.max(axis=0) + 1e-9)
-        fading = far == (trust[1] < trust[0])[..., None]
+        taper = np.stack([self.taper[columns], self.taper[::-1][columns]])[:, None]
+        taper = taper * np.clip((self._depths(columns) + self._arcs.step) / _FADE, 0, 1)
+        kept = (taper.min(axis=0) + 1e-9) / (taper.max(axis=0) + 1e-9)
+        fading = far == (taper[1] < taper[0])[..., None]
         if (own := (kept < 1) & fading.any(axis=2) & ~fading.all(axis=2)).any():
             alone = kriging_shares(steps[own], spacing, fading[own])
             shares[own] = alone + kept[own][:, None] * (shares[own] - alone)

@@ -201,14 +201,16 @@ def _slab(levels: np.ndarray, angles: np.ndarray, error: float) -> _Slab | None:
     path = paths[np.argmax((paths - paths.mean(axis=1, keepdims=True)) @ levels / spreads)]
     fit, (offset, thickness) = least_squares([np.ones_like(path), path], levels)
     misfit = np.std(levels - fit)
-    doubt = misfit / path.std() / np.sqrt(len(path))
+    standard_error = misfit / path.std() / np.sqrt(len(path))
     # The level of a slab has its lowest point within the tilts, and a drifting beam's has not.
     hollow = min(fit[turned.argmin()], fit[turned.argmax()]) - fit.min() > 0.05 * np.ptp(fit)
     rough = max(error, np.std(np.diff(levels[np.argsort(turned)], 2)) / np.sqrt(6))
     fits = misfit < 2 * rough + _SLAB_MISFIT * fit.std()
-    if not (hollow and fits and thickness > _SLAB_SIGMAS * doubt):
+    if not (hollow and fits and thickness > _SLAB_SIGMAS * standard_error):
         return None
-    clear = abs(offset) > _LEAST_SLAB_OFFSET * thickness + _SLAB_SIGMAS * doubt * path.mean()
+    clear = (
+        abs(offset) > _LEAST_SLAB_OFFSET * thickness + _SLAB_SIGMAS * standard_error * path.mean()
+    )
     return _Slab(fit, float(offset) if clear else 0.0)
 
 

@@ -23,6 +23,8 @@ from fastkr.tuning.survey import LineIntegrals, Rows, Survey
 _VIEWS, _COLUMNS, _FREQUENCIES = 72, 192, 8
 _SHAKEN_SIZE, _SHAKEN_STAGES = (64, 128), ((4, 2), (10, 3))  # for trying shifts both ways
 _CUT_OFF_EXTENT = 1.5  # the radius assumed of a truncated object, in fields
+# A truncated object whose mass in view varies by this share is a plate, of one of these radii.
+_PLATE_VARIATION, _PLATE_EXTENTS = 0.3, (1.5, 2.5, 4.0, 7.0)
 _PREDICTABLE = 0.25  # a view is judged if the others should explain all but this share
 _LEAST_JUDGED = 3  # channels of each view: with one frequency alone, the views are too few to tell
 _LEAST_VARIATION = 0.003  # of a channel's power: smaller changes are the instrument's own
@@ -61,7 +63,9 @@ class _Errors:
         return self.misfit < other.misfit / _CURE and self.is_likelier(other)
 
 
-def _errors(small: Thumbnails, center: float | None = None) -> _Errors:
+def _errors(
+    small: Thumbnails, center: float | None = None, extent: float = _CUT_OFF_EXTENT
+) -> _Errors:
     """With the axis at `center`, or where it fits best."""
     width, found = small.data.shape[2], small.centroids
     if found is not None and small.shadows is not None:
@@ -73,7 +77,7 @@ def _errors(small: Thumbnails, center: float | None = None) -> _Errors:
     else:
         axis = rough_center(small.data, small.angles) if center is None else center
         reach = max(min(axis, width - 1 - axis), 4)
-        window = Window(axis, reach, False, _CUT_OFF_EXTENT * (width - 1 - reach) / reach)
+        window = Window(axis, reach, False, extent * (width - 1 - reach) / reach)
         window, data = window.beside(width) or window, small.data
     model = ViewModel(small.angles, window, width, _FREQUENCIES)
     channels = model.channels(data)
@@ -156,6 +160,15 @@ def _is_shuffled(small: Thumbnails) -> bool:
     return bool(np.median(distances.diagonal(1)) > _STRANGERS * np.median(distances.min(axis=1)))
 
 
+def _errors_as_listed(small: Thumbnails) -> _Errors:
+    """A plate's far ends cross the detector quickly, which must not be blamed on the angles."""
+    mass = small.data.sum(axis=(1, 2))
+    varies = mass.std() > _PLATE_VARIATION * abs(mass.mean())
+    if small.centroids is None and varies and not _is_shuffled(small):
+        return min((_errors(small, extent=e) for e in _PLATE_EXTENTS), key=lambda own: own.cost)
+    return _errors(small)
+
+
 def _shifts_cure(scan: LineIntegrals, angles: np.ndarray, views: np.ndarray) -> bool:
     """Whether whole projections fit far better once they are shifted both ways."""
     small = Thumbnails.read(scan, angles, views, *_SHAKEN_SIZE)
@@ -178,7 +191,7 @@ def examine(
     small = Thumbnails.of_rows(sample, angles, views, _COLUMNS)
     if len(small.views) < LEAST_VIEWS:
         return Consistency(0.0, "")
-    errors = _errors(small)
+    errors = _errors_as_listed(small)
     cause = _wrong_angles(small, angles, errors)
     if not cause and not aligned:
         if errors.shake > _LEAST_SHAKE:

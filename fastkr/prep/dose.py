@@ -58,11 +58,11 @@ def _fading(
     if not (turns and in_turn and abs(span - turns * np.pi) <= 1.5 * step):
         return np.zeros(len(order))
     ends = np.concatenate([np.diff(mass[:_TREND_VIEWS]), np.diff(mass[-_TREND_VIEWS:])])
-    gap, doubt = mass[-1] - mass[0], _AGREEMENT * np.sqrt(np.mean(ends**2))
+    gap, tolerance = mass[-1] - mass[0], _AGREEMENT * np.sqrt(np.mean(ends**2))
     if turns % 2:  # the mirrored view has other rays in sight, if the axis is off the middle
         sides = mean_of_known(block_means(stack[order[0]], max(1, stack.shape[2] // 32)), 0)
-        doubt += _FURTHEST_AXIS * 2 * abs(sides[0] - sides[-1])
-    if not abs(gap) > doubt + _SIGMAS * least:
+        tolerance += _FURTHEST_AXIS * 2 * abs(sides[0] - sides[-1])
+    if not abs(gap) > tolerance + _SIGMAS * least:
         return np.zeros(len(order))
     return np.asarray(gap * (order - order.min()) / (order[-1] - order[0]))
 

@@ -18,14 +18,14 @@ from fastkr.prep.stacks import mean_of_known, robust_deviation
 ROWS_AROUND = 4  # on each side of a row, to which it is compared
 _SECTORS = 8
 _BAND_WIDTHS = (1.5, 6.0, 24.0)  # columns: the object leaks most into the widest band
-_DOUBT = 1.0  # the weight of the sectors' disagreement against what they share
+_UNCERTAINTY_FACTOR = 1.0  # the weight of the sectors' disagreement against what they share
 _TREND_WIDTH = 3.0  # columns over which the object's change from row to row is averaged
 _EDGE_REACH = 4  # columns each way that give the slope on which a band's edge stands
 _EDGE_SIGMAS = 6  # with fewer, narrow stripes pass for the edges of bands
 _FAINTEST_EDGE = 0.001  # of the contrast, for data with next to no noise
 # An edge's step over the change of slope at it, which is 2.4 at a cylinder's side, and over the
 # sectors' disagreement about it.
-_OVER_BEND, _OVER_DOUBT = 3, 1.5
+_OVER_BEND, _OVER_SPREAD = 3, 1.5
 _UNEVEN_EDGES = 1.6  # the most by which the two edges of a band differ in height
 _HIGHEST_WIDE = 0.15  # of the contrast: more is a rod on the axis, or a tube's wall
 _SEEN_SIGMAS = 3  # times what noise leaves in a mean over the views
@@ -83,11 +83,13 @@ def offsets_by_rows(means: np.ndarray) -> np.ndarray:
     for width in (*_BAND_WIDTHS, None):
         smooth = ndimage.gaussian_filter1d(rest, width) if width else 0 * rest
         shared, spread = _shared(rest - smooth)
-        power, doubt = (
+        power, uncertainty = (
             ndimage.gaussian_filter1d(x**2, 2 * (width or _BAND_WIDTHS[-1]))
             for x in (shared, spread)
         )
-        offsets += shared * np.clip(1 - _DOUBT * doubt / np.maximum(power, 1e-300), 0, 1)
+        offsets += shared * np.clip(
+            1 - _UNCERTAINTY_FACTOR * uncertainty / np.maximum(power, 1e-300), 0, 1
+        )
         rest = smooth
     return offsets
 
@@ -121,7 +123,7 @@ def _edges(
                 continue
             before = slopes[run.start - _EDGE_REACH : run.start]
             bend = abs(np.median(slopes[run.stop : run.stop + _EDGE_REACH]) - np.median(before))
-            bar = max(_OVER_BEND * bend, _OVER_DOUBT * spread[run].max())
+            bar = max(_OVER_BEND * bend, _OVER_SPREAD * spread[run].max())
             around = jumps[run.start - _EDGE_REACH // 2 : run.stop + _EDGE_REACH // 2]
             lasting = around.sum() / jumps[run].sum() > 1 / _UNEVEN_EDGES
             edges.append(_Edge(run.start, jumps[run], np.abs(jumps[run]).max() > bar, lasting))

@@ -27,14 +27,14 @@ def infer_values(data: ArrayLike) -> str:
         Bright air is transmission if it is near 1 or under, and counts otherwise.
     """
     array = real_array(data, "data")
-    values, doubt = look_of(array, array.dtype.kind != "f")
-    if doubt:
-        warn(doubt)
+    values, warning = look_of(array, array.dtype.kind != "f")
+    if warning:
+        warn(warning)
     return values
 
 
 def look_of(data: np.ndarray, whole: bool) -> tuple[str, str]:
-    """The values, and any doubt in words. `whole` is whether they were stored as integers."""
+    """The values, and any warning. `whole` is whether they were stored as integers."""
     stack = float_stack(data)[0]
     stack = stack[:: max(-(-len(stack) // 256), min(len(stack) // 32, stack.size // _ENOUGH_RAYS))]
     # Runs of three, so that dead and hot pixels do not set the range.
@@ -60,8 +60,8 @@ def look_of(data: np.ndarray, whole: bool) -> tuple[str, str]:
     intensity = "counts" if whole or middle > _MOST_TRANSMISSION or high > 3 else "transmission"
     if 0.35 < brightness < 0.6:
         guess = intensity if whole or low > 20 or high < _MOST_TRANSMISSION else "attenuation"
-        doubt = f"no edge of the detector shows air, so that the values are {guess} is a guess"
-        return guess, doubt
+        warning = f"no edge of the detector shows air, so that the values are {guess} is a guess"
+        return guess, warning
     return intensity if brightness >= 0.6 else "attenuation", ""
 
 

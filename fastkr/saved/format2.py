@@ -21,8 +21,8 @@ from fastkr.solvers.validation import restored
 
 Tree = dict[str, Any]
 _REGRIDDING_FIELDS = ("given", "mirrored", "step", "angles", "sources", "shares")
-_REBINNING_FIELDS = ("given", "firsts", "taps", "skews", "trust", "step", "angles")
-_REBINNING_ARRAYS = dict(given=1, firsts=1, taps=2, skews=1, trust=1, angles=1, sources=3, shares=3)
+_REBINNING_FIELDS = ("given", "firsts", "taps", "skews", "taper", "step", "angles")
+_REBINNING_ARRAYS = dict(given=1, firsts=1, taps=2, skews=1, taper=1, angles=1, sources=3, shares=3)
 
 
 def _rebinning_tree(rebinning: Rebinning) -> Tree:
