@@ -108,6 +108,7 @@ def tree_of(engine: Engine) -> Tree:
     return {
         "written_by": __version__,
         "geometry": engine.geometry.record(),
+        "shape": engine.geometry.shape,
         # The layout is kept too, so that a later release may choose another for new plans.
         "layout": problem.layout.planar and _layout_tree(problem.planar),
         "kernel": problem.kernel.record(),
@@ -121,6 +122,8 @@ def tree_of(engine: Engine) -> Tree:
 
 def engine_from_tree(tree: Tree) -> Engine:
     geometry = geometry_from_record(tree["geometry"])
+    if tuple(tree.get("shape", geometry.shape)) != geometry.shape:
+        raise ValueError("its geometry has lost its shape")
     backend = checks.one_of(tree["backend"], "backend", ("auto", "c"))
     layout = (
         geometry.layout(()) if tree["layout"] is None else _layout_from(tree["layout"], geometry)

@@ -51,8 +51,11 @@ def _group(group: Group, size: int) -> None:
     )
     target, outputs, source, inputs, offset, down, across = products.T.astype(float)
     ends = offset + (outputs - 1) * down + (inputs - 1) * across + 1
+    # A square on the diagonal is used once, and any other matrix twice.
+    uses = outputs * inputs @ np.where((target == size + source) & (target < 2 * size), 2, 1)
     _require(
-        rank % 4 == 0
+        uses == 2 * entries
+        and rank % 4 == 0
         and 2 * size <= places <= 2 * size + inputs.sum()
         and np.all((outputs > 0) & (outputs % 4 == 0) & (inputs > 0) & (target >= size))
         and np.all(np.maximum(target + outputs, source + inputs) <= places)
