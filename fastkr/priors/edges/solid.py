@@ -10,10 +10,8 @@ from fastkr.backends.threads import check_interrupt
 from fastkr.core.engine import MOST_CORRECTED_VIEWS
 from fastkr.priors.edges.data_step import Coefficients, DataStep
 from fastkr.priors.edges.iteration import (
-    FIRST_INERTIAL_STEP,
     MOST_STEPS,
     TOLERANCE,
-    inertia_for,
     warn_unsettled,
 )
 from fastkr.priors.edges.plans import EdgePlan
@@ -34,24 +32,25 @@ def _minimise(
     least_scale: float,
     size: int,
 ) -> np.ndarray:
-    """As `iteration.minimise`, but the slices have one prior, and so stop together."""
+    """As `iteration.minimise`, but the slices have one prior, and so stop together.
+
+    It has no inertia, with which the few sweeps of each step would not settle.
+    """
     projector, coefficients = step.projector(size), Coefficients(step, weights, len(data))
-    volume = start = np.zeros((len(data), *projector.inside.shape), step.dtype)
+    volume = np.zeros((len(data), *projector.inside.shape), step.dtype)
     layout, misfit, side = step.layout, data.copy(), volume.shape[1]
     margin = max(0, int(side / 2 - layout.field_radius / layout.pitch))
-    field, inertia = np.s_[:, margin : side - margin, margin : side - margin], inertia_for(layout)
+    field = np.s_[:, margin : side - margin, margin : side - margin]
     for count in range(MOST_STEPS):
         check_interrupt()
         ahead = projector.backproject(coefficients.advance(misfit))
-        ahead += start
+        ahead += volume
         before, volume = volume, flatten(ahead).copy()
-        np.subtract(volume, start, out=ahead)
+        np.subtract(volume, before, out=ahead)
         change = _norm(ahead[field]) / max(_norm(volume[field]), least_scale, 1e-30)
         if change <= TOLERANCE and count >= 2:
             return volume
-        coasts = inertia and count >= FIRST_INERTIAL_STEP
-        start = volume + inertia * (volume - before) if coasts else volume
-        np.add(ahead if count else 0, start, out=ahead)
+        np.add(ahead if count else 0, volume, out=ahead)
         misfit = data - projector.project(ahead)
     warn_unsettled(change)
     return volume
