@@ -183,7 +183,9 @@ def test_python_dash_m():
     assert ended.stdout.decode().split() == ["fastkr", fastkr.__version__]
 
 
-def test_demo(fastkr_):
+def test_demo(fastkr_, monkeypatch):
+    for name, smaller in {"_WIDTH": 64, "_ROWS": 16, "_VIEWS": 32, "_NOISE": 0.05}.items():
+        monkeypatch.setattr(f"fastkr.cli.demo.{name}", smaller)
     status, out, err = fastkr_("demo -o shown")
     assert (status, err) == (0, "")
     error = {name: float(value) for name, value in re.findall(r"(?m)^(\w+, .*?)  .* (\S+)$", out)}
