@@ -37,6 +37,7 @@ _DRIFT_SHARE = 0.8  # of the centroid's wandering, that a steady drift must expl
 _MASS_LEVERAGE = 0.5  # radii by which a change of the whole mass is taken to move the centroid
 _STRANGERS = 4  # how much more a view differs from its listed neighbour than from its best match
 _SPANS = ((180, 360), (60, 90, 120, 150, 220, 270, 540, 720))  # degrees, the usual ones first
+_ROUNDING = 1e-5  # of the peak: data that vary less are blank
 _SIGMAS = 3  # standard errors of the misfit, that chance may give
 
 
@@ -189,7 +190,7 @@ def examine(
         return Consistency(0.0, "")
     views = spread_views(angles, _VIEWS)
     small = Thumbnails.of_rows(sample, angles, views, _COLUMNS)
-    if len(small.views) < LEAST_VIEWS:
+    if len(small.views) < LEAST_VIEWS or np.ptp(small.data) < _ROUNDING:
         return Consistency(0.0, "")
     errors = _errors_as_listed(small)
     cause = _wrong_angles(small, angles, errors)

@@ -14,12 +14,16 @@ from typing import TypedDict
 
 import numpy as np
 
+from fastkr.backends import lapack
 from fastkr.backends.calls import Loops
 from fastkr.backends.threads import parallel_slices
 
 TILE_VECTORS = 3  # as in csrc/lanes/blocks.h
 _LEAST_TILES_PER_THREAD = 4
 _LARGEST_LEAF = 150  # ranks are near 16, so halving a smaller square hardly repays its planning
+_LARGEST_PIVOTED = 300  # beyond it, squaring a block costs more than probing it
+_PIVOT_SHARE = 0.5  # of the tolerance: what may be left of any one column
+_LEAST_PIVOT = 1e-14  # of the largest, for rounding not to choose the columns
 _PROBES, _SPARE_PROBES = 40, 6  # random vectors that find a block's range, and their surplus
 _SUBNORMAL_SHARE = 1e-15  # of the largest entry: smaller ones would slow every float32 product
 
@@ -49,11 +53,27 @@ def _noise(length: int) -> np.ndarray:
     return np.random.default_rng(0).normal(size=(length, 4 * _PROBES))
 
 
+def _by_pivoting(block: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """The block from a few of its own columns, if its square keeps enough digits to find them."""
+    from scipy.linalg.lapack import dpstrf
+
+    square, least = block.T @ block, (_PIVOT_SHARE * tolerance) ** 2
+    if not least < square.diagonal().max() < least / _LEAST_PIVOT:
+        return None
+    factor, order, rank, _ = dpstrf(square.T, tol=least, overwrite_a=True)
+    left, right = (np.zeros((rank + -rank % 4, length)) for length in block.shape)
+    left[:rank], right[:rank, order - 1] = block.T[order[:rank] - 1], np.triu(factor[:rank])
+    lapack.half_solve_columns(np.ascontiguousarray(factor[:rank, :rank]), left[:rank])
+    return left, right
+
+
 def _low_rank(
     block: np.ndarray, tolerance: float, noise: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Rows L and R with LᵀR within `tolerance` of the block, if they are fewer numbers than it."""
     worthwhile, probes = block.size // sum(block.shape), _PROBES
+    if len(block) <= _LARGEST_PIVOTED and (factors := _by_pivoting(block, tolerance)):
+        return factors if len(factors[0]) < worthwhile else None
     while True:
         basis = np.linalg.qr(block @ noise[: block.shape[1], :probes])[0].T
         rows = basis @ block

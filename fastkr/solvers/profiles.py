@@ -16,6 +16,7 @@ from fastkr.kernels.series import Series
 from fastkr.solvers.problem import Progress
 
 _BLOCKS_AT_ONCE = 8
+_FEW_VIEWS = 48  # up to so many, float64 is free, and keeps rounding from steering the iteration
 _OVERSAMPLING = 12
 _WORST_FLOAT32_CONDITION = 1e5
 
@@ -120,7 +121,8 @@ def make_profiles(
         blocks = sampler(degrees, shares)
         mild = (np.abs(blocks).sum(axis=2).max(axis=1) < _WORST_FLOAT32_CONDITION * penalties).all()
         return np.array(
-            list(map(_safe_inverse, blocks, penalties)), np.float32 if mild else np.float64
+            list(map(_safe_inverse, blocks, penalties)),
+            np.float32 if mild and len(angles) > _FEW_VIEWS else np.float64,
         )
 
     inverses: list[np.ndarray] = []
