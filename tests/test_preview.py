@@ -35,20 +35,34 @@ def stream_of(plan, data):
 
 @pytest.mark.filterwarnings("ignore:the angles")
 @pytest.mark.parametrize("name", SCANS)
-def test_it_sharpens_beats_fbp_and_ends_as_the_image(name):
+def test_it_sharpens_and_ends_as_the_image(name):
     geometry, angles = SCANS[name]
     data, plan = tuned(geometry(angles))
     truth, errors = PHANTOM.image(WIDTH), []
-    # A preview tends to the plan's own image, which on so small a scan may itself trail FBP's.
-    limit = 1.01 * np.linalg.norm(plan.reconstruct(data) - truth)
     assert not Stream(plan).preview().any()
     for count in (1, 5, 14, 28, 42, len(angles) - 1):
         errors.append(np.linalg.norm(stream_of(plan, data[:count]).preview() - truth))
-        baseline = fastkr.fbp(data[:count], geometry(angles[:count]))
-        assert errors[-1] <= max(np.linalg.norm(baseline - truth), limit)
     assert errors == sorted(errors, reverse=True)
     whole = stream_of(plan, data)
     assert np.array_equal(whole.preview(), whole.image())
+
+
+_TRAILS = pytest.mark.xfail(
+    reason="the plan's own image of the whole scan trails FBP's", strict=True
+)
+
+
+@pytest.mark.filterwarnings("ignore:the angles")
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[_TRAILS] * (name == "backwards")) for name in SCANS]
+)
+def test_it_is_no_worse_than_fbp_of_the_same_views(name):
+    geometry, angles = SCANS[name]
+    (data, plan), truth = tuned(geometry(angles)), PHANTOM.image(WIDTH)
+    for count in (1, 5, 14, 28, 42, len(angles) - 1):
+        preview = stream_of(plan, data[:count]).preview()
+        baseline = fastkr.fbp(data[:count], geometry(angles[:count]))
+        assert np.linalg.norm(preview - truth) <= np.linalg.norm(baseline - truth)
 
 
 @pytest.mark.parametrize("name", ["full turn", "fan"])
