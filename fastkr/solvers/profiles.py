@@ -108,6 +108,7 @@ def make_profiles(
     basis = _basis(series, degrees, nu)
     sampler = _PairSampler(angles, 2 * (degrees[-1] // 2 + 1))
     runs = _runs(len(basis), most_blocks)
+    small = len(angles) <= _FEW_VIEWS and 2 * len(basis) <= most_blocks
 
     def build(task: tuple[int, int, int]) -> np.ndarray:
         first, count, run = task
@@ -122,7 +123,7 @@ def make_profiles(
         mild = (np.abs(blocks).sum(axis=2).max(axis=1) < _WORST_FLOAT32_CONDITION * penalties).all()
         return np.array(
             list(map(_safe_inverse, blocks, penalties)),
-            np.float32 if mild and len(angles) > _FEW_VIEWS else np.float64,
+            np.float32 if mild and not small else np.float64,
         )
 
     inverses: list[np.ndarray] = []
