@@ -61,6 +61,13 @@ def test_a_new_geometry():
         fastkr.reconstruct(STACK, geometry, gear=2)
 
 
+def test_the_centre_of_a_new_geometry_is_found_from_its_own_views():
+    sinogram = phantoms.shepp_logan().sinogram(ANGLES, 32, center=16.5)
+    expected = fastkr.reconstruct(sinogram, ANGLES, center="auto")
+    found = fastkr.reconstruct(sinogram, 3 * ANGLES, center="auto", gear=3)
+    assert relative_error(found, expected) < 1e-4
+
+
 def test_a_new_prior_sees_rows_beyond_its_slab(capsys):
     expected = correlate1d(fastkr.reconstruct(STACK, ANGLES), [0.3, 0.4, 0.3], axis=0)
     options = {"prior": "layered", "share": 0.3}

@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 
 import fastkr
+from fastkr.geometry.table import GEOMETRIES
+from fastkr.solvers.table import SOLVERS
 
 ROOT, PACKAGE = Path(__file__).parent.parent, Path(fastkr.__file__).parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
@@ -74,6 +76,44 @@ def test_no_room_uses_the_private_names_of_another():
         paths = list(room.rglob("*.py")) if room.is_dir() else [room] * (room.suffix == ".py")
         found = foreign_private_names(path.read_text(encoding="utf-8") for path in paths)
         assert found <= STANDARD_LIBRARY_NAMES | NUMBA_CACHE_NAMES, room.name
+
+
+def kinds_tested(source, kinds):
+    """Those of the classes and names that the source compares or matches something with."""
+    tested = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Compare):
+            tested += [node.left, *node.comparators]
+        elif isinstance(node, ast.match_case):
+            tested.append(node.pattern)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("isinstance", "issubclass"):
+            tested.append(node.args[1])
+    return {word for node in tested for word in re.findall(r"\w+", ast.unparse(node))} & kinds
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "isinstance(g, Other | FanBeam)",
+        "kind(values) is not fan.FanBeam",
+        "g.name in ('Other', 'FanBeam')",
+        "match g:\n case FanBeam(): pass",
+    ],
+)
+def test_tests_of_a_kind_are_noticed(source):
+    assert kinds_tested(source, {"FanBeam"})
+    assert not kinds_tested("table = {FanBeam.name: f}; g = FanBeam(n > 1)", {"FanBeam"})
+
+
+def test_nothing_asks_which_geometry_or_solver_it_has():
+    """A member of the interface or a row of a table says what differs."""
+    for path in PACKAGE.rglob("*.py"):
+        room, kinds = path.relative_to(PACKAGE).parts[0], set(GEOMETRIES)
+        if room == "saved":  # a file's format is made of the kinds that it holds
+            continue
+        if room != "solvers":
+            kinds |= {*SOLVERS, *(kind.__name__ for kind in SOLVERS.values())}
+        assert not kinds_tested(path.read_text(encoding="utf-8"), kinds), path
 
 
 def test_package_is_marked_as_typed():

@@ -14,7 +14,6 @@ from fastkr.backends.select import backend_for
 from fastkr.backends.threads import thread_scope
 from fastkr.core.batches import in_batches
 from fastkr.geometry.base import Geometry
-from fastkr.geometry.fan import FanBeam
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.planar import fill_missing
 from fastkr.imaging.fourier import FourierImager
@@ -117,12 +116,9 @@ def fbp(
     with thread_scope(threads):
         views, stack, single = checked_scan(array, angles)
         scan = geometry_for(Survey.of_stack(stack, None), views, values)
-        geometry, rebinning = scan.parallel, None
-        if isinstance(scan, FanBeam):
-            directions = scan.finest_ring_size
-            geometry, rebinning = scan.rebinned(directions), scan.rebinning(directions)
-        if geometry is None:
+        if (beam := scan.beam) is None:
             raise ValueError(f"fbp needs a ParallelBeam or a FanBeam, not {angles!r}")
+        geometry, rebinning = beam.as_parallel(finest=True)
         require_images_fit((len(stack) + 8, size, size), dtype)
         backend, field = backend_for(stack.size), max(geometry.sides) + 0.5
         # Filtered views reach past the detector's short side, to the edge of the field.

@@ -6,8 +6,6 @@ import numpy as np
 
 from fastkr.backends.select import backend_for
 from fastkr.geometry.base import Geometry
-from fastkr.geometry.fan import FanBeam
-from fastkr.geometry.parallel import ParallelBeam
 from fastkr.imaging.fan_pixels import FanProjector
 from fastkr.imaging.pixels import PixelProjector
 
@@ -43,13 +41,13 @@ class HeldOut:
     """Views that no method has seen, and the one projector that all are judged by."""
 
     def __init__(self, stack: np.ndarray, geometry: Geometry, size: int, truncated: bool) -> None:
-        if not isinstance(geometry, ParallelBeam | FanBeam):
+        if (beam := geometry.beam) is None:
             raise ValueError(f"a comparison needs a parallel or a fan beam, not {geometry!r}")
         self._measured, self._truncated = stack.transpose(1, 0, 2), truncated
         if np.isnan(stack).all():
             raise ValueError("the held-out views of these rows have no usable ray")
         # A ball that reaches past every column keeps the rays exactly as they were measured.
-        layout = of_views(geometry, geometry.angles, support=2.0).layout(())
+        layout = of_views(beam, beam.angles, support=2.0).layout(())
         rest = np.ones((size, size), bool), 0.0, np.dtype("float32"), backend_for(stack.size)
         self._projector: FanProjector | PixelProjector
         if layout.skewed:
@@ -57,7 +55,7 @@ class HeldOut:
         else:
             assert layout.planar
             self._projector = PixelProjector(layout.planar, *rest)
-        self._pixel_size = geometry.pixel_size / geometry.magnification
+        self._pixel_size = beam.stand_in.pixel_size
 
     def predict(self, volume: np.ndarray) -> np.ndarray:
         """(rows, views, detector) line integrals of the volume."""

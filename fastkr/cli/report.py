@@ -136,9 +136,9 @@ def _data_pictures(source: Source, task: Task, index: int, image: np.ndarray) ->
             _SHEET,
         ),
     ]
-    if not isinstance(beam := task.recipe.geometry, ParallelBeam):
+    if (beam := task.recipe.geometry.parallel) is None:
         return [*pictures, page.note("The residual is drawn only for parallel beams.")]
-    measured, left = residual(sinogram, image, source.angles, beam)
+    measured, left = residual(sinogram, image, beam.angles, beam)
     share = np.sqrt(np.nansum(left**2) / (np.nansum(measured**2) or 1))
     caption = (
         f"The residual, {share:.1%} of that sinogram: what the slice's own projections leave. "
@@ -188,7 +188,7 @@ def report(scan: Scan, output: Path, record: dict[str, Any], transcript: Transcr
     with ExitStack() as resources:
         index, image, cuts = _cuts(_slice_reader(output, resources), len(task.slices))
     said, axis = list(transcript.warnings), page.note("It is examined only for parallel beams.")
-    if isinstance(task.recipe.geometry, ParallelBeam):
+    if task.recipe.geometry.has_parallel_views:
         # A run that was resumed or replayed has not looked.
         options = task.recipe.options
         center, sample = source.given_center(options), Survey(source).sample

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkr.backends.calls import Loops
-from fastkr.geometry.fan import FanBeam
-from fastkr.geometry.parallel import ParallelBeam
+from fastkr.geometry.beam import Beam
 from fastkr.geometry.ring import ROUNDING
 from fastkr.geometry.shifts import quickly_shifted
 
@@ -44,14 +43,13 @@ class _Sides(NamedTuple):
 
 
 class Completion:
-    def __init__(self, beam: ParallelBeam | FanBeam, radius: float, backend: str) -> None:
+    def __init__(self, beam: Beam, radius: float, backend: str) -> None:
         """`radius` is that of the plan's ball."""
         self._beam, self._backend, width = beam, backend, beam.n_detectors
         self._angles, columns = beam.angles, np.arange(width) - beam.center
-        offsets = beam.offsets_at(columns) if isinstance(beam, FanBeam) else columns
-        self._offsets = offsets * beam.pitch / radius
+        self._offsets = beam.offsets_at(columns) * beam.pitch / radius
         # Whether a view, reversed, is its opposite.
-        self._flips = isinstance(beam, ParallelBeam) and beam.field_size == width
+        self._flips = not beam.diverges and beam.field_size == width
         self._turn = np.pi if self._flips else 2 * np.pi
 
     @cached_property
@@ -126,7 +124,6 @@ class Completion:
         """For each ray of a fan, the two views between which its line is measured from the other
         side, and the second's share. A view of -1 is none."""
         beam = self._beam
-        assert isinstance(beam, FanBeam)
         columns = np.arange(beam.n_detectors)
         wanted = self._angles[:, None] + np.pi - 2 * beam.fan_angles(columns - beam.center)
         sides, widest = self._sides(np.ones(len(self._angles), bool), wanted.ravel())
@@ -156,5 +153,5 @@ class Completion:
             stack[unseen[narrow]] = self._bridged(stack, sides.of(narrow))
         if not narrow.all():
             stack[unseen[~narrow]] = self._foreseen(stack, sides.of(~narrow))
-            if isinstance(self._beam, FanBeam):
+            if self._beam.diverges:
                 self._add_opposites(stack, seen, unseen[~narrow])

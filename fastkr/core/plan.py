@@ -51,7 +51,7 @@ def estimate(
 
 
 def check_model(geometry: Any, kernel: Any) -> None:
-    checks.instance_of(geometry, "geometry", Geometry, "a ParallelBeam or Views")
+    checks.instance_of(geometry, "geometry", Geometry, "a ParallelBeam, a FanBeam or Views")
     checks.instance_of(
         kernel,
         "kernel",

@@ -9,8 +9,6 @@ from fastkr import _checks as checks
 from fastkr.backends.threads import thread_scope
 from fastkr.core.completion import Completion
 from fastkr.core.plan import Plan
-from fastkr.geometry.fan import FanBeam
-from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.planar import fill_missing
 
 
@@ -43,9 +41,9 @@ class Stream:
         self._views: list[np.ndarray | None] = [None] * plan.geometry.shape[0]
         self._shape: tuple[int, ...] | None = None
         self._completion = None
-        if isinstance(plan.geometry, ParallelBeam | FanBeam):
+        if beam := plan.geometry.beam:
             radius = plan.engine.problem.layout.rays.radius
-            self._completion = Completion(plan.geometry, radius, plan.engine.problem.backend)
+            self._completion = Completion(beam, radius, plan.engine.problem.backend)
 
     def push(self, view_index: int, projection: ArrayLike) -> None:
         """Copy in one view, in place of what an earlier turn left there.

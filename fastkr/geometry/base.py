@@ -13,6 +13,7 @@ from fastkr.geometry.rays import Rays
 from fastkr.options import Option, Values
 
 if TYPE_CHECKING:
+    from fastkr.geometry.beam import Beam
     from fastkr.geometry.parallel import ParallelBeam
     from fastkr.geometry.planar import PlanarLayout
     from fastkr.geometry.skewed import SkewedLayout
@@ -98,6 +99,9 @@ class Geometry(ABC):
 
     name: ClassVar[str]
     options: ClassVar[tuple[Option, ...]] = ()  # its own: giving any of them chooses this kind
+    # Whether a scan's angles are the directions of parallel views, as the steps assume that compare
+    # views with each other before there is a geometry.
+    has_parallel_views: ClassVar[bool] = False
     domain = Domain()
     ring_size: int | None = None  # the count of even directions that the views are regridded onto
 
@@ -131,12 +135,17 @@ class Geometry(ABC):
         return None
 
     @property
+    def beam(self) -> "Beam | None":
+        """The same rays as a parallel or a fan scan, if they are one."""
+        return self.parallel
+
+    @property
     def stand_in(self) -> "ParallelBeam | None":
         """A parallel scan with the same views and columns, and with pixels of the image's size.
 
         It serves whatever reads the data without following a ray: the object's shadow, the noise.
         """
-        return self.parallel
+        return beam.stand_in if (beam := self.beam) else None
 
     @property
     def magnification(self) -> float:

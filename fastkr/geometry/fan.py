@@ -12,7 +12,7 @@ from fastkr._checks import one_of, positive_number
 from fastkr.backends.lanes import smooth_length
 from fastkr.geometry.angles import checked_angles
 from fastkr.geometry.arcs import Arcs
-from fastkr.geometry.base import Geometry
+from fastkr.geometry.beam import Beam
 from fastkr.geometry.domain import Domain
 from fastkr.geometry.interpolation import sinc_taps
 from fastkr.geometry.parallel import ParallelBeam
@@ -27,7 +27,7 @@ _WIDEST_HALF_FAN = np.radians(80)
 _FADE_SHARE = 0.5  # of the short side of a half-acquisition scan, over which its rays fade out
 
 
-class FanBeam(Geometry):
+class FanBeam(Beam):
     """A scan of a plane from a point source.
 
     At view angle β, the column at ``u = (j - center) * pixel_size`` has the fan angle
@@ -97,8 +97,8 @@ class FanBeam(Geometry):
         self._to_axis, self._to_detector = _checked_distances(source_to_axis, source_to_detector)
         self._pixel_size = positive_number(pixel_size, "pixel_size")
         self._detector = one_of(detector, "detector", DETECTORS)
-        self._beam = ParallelBeam(angles, n_detectors, center, self.image_pixel_size, support)
-        self.pitch = self._beam.pitch
+        self._straight = ParallelBeam(angles, n_detectors, center, self.image_pixel_size, support)
+        self.pitch = self._straight.pitch
         self.focal_length = self._to_detector / self._pixel_size  # the source's distance in pixels
         self._rebinnings: dict[tuple[int, bool], Rebinning] = {}
         if self.half_fan > _WIDEST_HALF_FAN:
@@ -121,11 +121,11 @@ class FanBeam(Geometry):
 
     @property
     def angles(self) -> np.ndarray:
-        return self._beam.angles
+        return self._straight.angles
 
     @property
     def n_detectors(self) -> int:
-        return self._beam.n_detectors
+        return self._straight.n_detectors
 
     @property
     def source_to_axis(self) -> float:
@@ -137,7 +137,7 @@ class FanBeam(Geometry):
 
     @property
     def center(self) -> float:
-        return self._beam.center
+        return self._straight.center
 
     @property
     def pixel_size(self) -> float:
@@ -149,7 +149,7 @@ class FanBeam(Geometry):
 
     @property
     def support(self) -> float | None:
-        return self._beam.support
+        return self._straight.support
 
     @property
     def image_pixel_size(self) -> float:
@@ -161,7 +161,7 @@ class FanBeam(Geometry):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._beam.shape
+        return self._straight.shape
 
     @property
     def default_size(self) -> int:
@@ -170,13 +170,15 @@ class FanBeam(Geometry):
     @property
     def field_size(self) -> int:
         whole = math.ceil(2 * self.field_radius / self.pitch)
-        return max(whole, self.n_detectors) if self._beam.is_half_acquisition else self.n_detectors
+        return (
+            max(whole, self.n_detectors) if self._straight.is_half_acquisition else self.n_detectors
+        )
 
     @property
     def stand_in(self) -> ParallelBeam:
         pixels = self.domain.air_beyond
         columns = None if pixels is None else float(self.columns_at(pixels))
-        return self._beam.with_domain(replace(self.domain, air_beyond=columns))
+        return self._straight.with_domain(replace(self.domain, air_beyond=columns))
 
     def __repr__(self) -> str:
         return (
@@ -197,10 +199,6 @@ class FanBeam(Geometry):
         vars(other).update(vars(self))
         return other
 
-    def with_views(self, angles: np.ndarray, center: float) -> "FanBeam":
-        """The same scanner, with nothing tuned."""
-        return self.from_options(angles, self.n_detectors, {**self.record(), "center": center})
-
     def describe(self) -> list[str]:
         lines = [
             f"fan: {np.degrees(self.half_fan):.3g}° to the side, from a source "
@@ -210,12 +208,10 @@ class FanBeam(Geometry):
         return lines + [f"rays: rebinned to {self.ring_size} directions"] * bool(self.ring_size)
 
     def fan_angles(self, columns: ArrayLike) -> np.ndarray:
-        """Of the rays so many columns from the centre."""
         ratio = np.asarray(columns) / self.focal_length
         return np.arctan(ratio) if self._detector == "flat" else ratio
 
     def offsets_at(self, columns: ArrayLike) -> np.ndarray:
-        """How many pixels from the axis those rays pass."""
         return self.focal_length * np.sin(self.fan_angles(columns))
 
     def columns_at(self, offsets: ArrayLike) -> np.ndarray:
@@ -225,7 +221,7 @@ class FanBeam(Geometry):
 
     @property
     def half_fan(self) -> float:
-        return float(self.fan_angles(max(self._beam.sides) + 0.5))
+        return float(self.fan_angles(max(self._straight.sides) + 0.5))
 
     @property
     def field_radius(self) -> float:
@@ -238,7 +234,7 @@ class FanBeam(Geometry):
     @property
     def two_sided(self) -> bool:
         """Whether opposite views cover each other's short side."""
-        return self.arcs.is_full_turn or self._beam.is_half_acquisition
+        return self.arcs.is_full_turn or self._straight.is_half_acquisition
 
     @property
     def plain_ring_size(self) -> int:
@@ -272,7 +268,7 @@ class FanBeam(Geometry):
         beyond = (inward < 0) & (inward < inward[::-1] - 1e-9)
         taper = np.ones(len(mesh))
         if self.two_sided:
-            short, long = sorted(self._beam.sides)
+            short, long = sorted(self._straight.sides)
             fade = max(min(_FADE_SHARE * short, long - short), 1e-9)
             taper = np.where(inward < inward[::-1] - 1e-9, np.clip(inward / fade, 0, 1), 1.0)
         elif not truncated:
@@ -286,8 +282,12 @@ class FanBeam(Geometry):
     def rebinned(self, directions: int) -> ParallelBeam:
         """The parallel scan that the rays are carried onto, in this scan's units."""
         rebinning = self.rebinning(directions)
-        beam = self._beam.remeshed(rebinning.angles, len(rebinning.skews))
+        beam = self._straight.remeshed(rebinning.angles, len(rebinning.skews))
         return beam.with_domain(self.domain)
+
+    def as_parallel(self, finest: bool) -> tuple[ParallelBeam, Rebinning]:
+        directions = self.finest_ring_size if finest else self.plain_ring_size
+        return self.rebinned(directions), self.rebinning(directions)
 
     def layout(self, widths: tuple[float, ...]) -> PlanarLayout | SkewedLayout:
         if self.ring_size:
@@ -299,6 +299,9 @@ class FanBeam(Geometry):
     def is_rebinned_whole(self) -> bool:
         """Whether the model is a parallel scan that lacks no ray."""
         return bool(self.ring_size) and self.rebinning(self.ring_size or 0).known is None
+
+    def unrebinned_layout(self) -> SkewedLayout | None:
+        return None if self.is_rebinned_whole else self.own_layout()
 
     def own_layout(self) -> SkewedLayout:
         field = self.field_radius
@@ -315,7 +318,7 @@ class FanBeam(Geometry):
 
     def record(self) -> dict[str, Any]:
         return {
-            **self._beam.with_model(self.domain, self.ring_size).record(),
+            **self._straight.with_model(self.domain, self.ring_size).record(),
             "type": self.name,
             "source_to_axis": self._to_axis,
             "source_to_detector": self._to_detector,

@@ -17,7 +17,7 @@ from fastkr._checks import (
     real_number,
 )
 from fastkr.geometry.angles import checked_angles, warn_of_wrong_unit
-from fastkr.geometry.base import Geometry
+from fastkr.geometry.beam import Beam
 from fastkr.geometry.domain import Domain
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.rays import Rays
@@ -36,7 +36,7 @@ _SNAP_PIXELS = 0.05
 _REPEAT_WIDTHS, _USUAL_KERNEL_PIXELS = 0.45, 0.7
 
 
-class ParallelBeam(Geometry):
+class ParallelBeam(Beam):
     """A parallel-beam scan of a plane.
 
     A point x columns right of and y rows above the axis falls on detector column
@@ -75,6 +75,7 @@ class ParallelBeam(Geometry):
     """
 
     name = "ParallelBeam"
+    has_parallel_views = True
 
     def __init__(
         self,
@@ -106,7 +107,7 @@ class ParallelBeam(Geometry):
             raise ValueError("a support keeps the views as given, so regrid needs support=None")
 
     @classmethod
-    def from_options(cls, angles: np.ndarray, n_detectors: int, values: Values) -> Geometry:
+    def from_options(cls, angles: np.ndarray, n_detectors: int, values: Values) -> "ParallelBeam":
         return cls(angles, n_detectors, values["center"], values["pixel_size"], values["support"])
 
     @property

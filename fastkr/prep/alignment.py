@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from fastkr._checks import finite_array, flag, real_number, warn
 from fastkr.backends.threads import parallel_slices, thread_scope
-from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.table import geometry_kind
 from fastkr.options import Option, Values, number
 from fastkr.prep.axis import (
@@ -145,7 +144,7 @@ class Alignment(Step):
 
 
 def is_parallel(values: Values) -> bool:
-    return geometry_kind(values) is ParallelBeam
+    return geometry_kind(values).has_parallel_views
 
 
 def _checked_shifts(shifts: ArrayLike | None, name: str, shape: tuple[int, ...]) -> np.ndarray:

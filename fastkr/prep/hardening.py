@@ -17,7 +17,6 @@ from fastkr.backends.calls import Loops
 from fastkr.backends.select import backend_for
 from fastkr.backends.threads import thread_scope
 from fastkr.geometry.base import Geometry
-from fastkr.geometry.fan import FanBeam
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.planar import fill_missing
 from fastkr.options import Option, Values, number
@@ -110,12 +109,11 @@ def _parallel_powers(stack: np.ndarray, geometry: Geometry) -> tuple[np.ndarray,
     rows = rows[full[:: -(-len(full) // _MOST_ROWS)]].astype(np.float64)
     rows = fill_missing(rows, np.isfinite(rows))
     powers = np.stack([rows, *(np.maximum(rows, 0) ** power for power in (2, 3))])
-    if not isinstance(geometry, FanBeam):
-        assert geometry.parallel is not None
-        return powers, geometry.parallel
-    size, loops = geometry.plain_ring_size, Loops(backend_for(powers.size))
-    rebinning, beam = geometry.rebinning(size), geometry.rebinned(size)
-    known = rebinning.known
+    assert geometry.beam is not None
+    beam, rebinning = geometry.beam.as_parallel(finest=False)
+    if rebinning is None:
+        return powers, beam
+    known, loops = rebinning.known, Loops(backend_for(powers.size))
     whole = slice(None) if known is None else np.flatnonzero(known.all(axis=1))
     powers = np.stack([rebinning.apply(loops, power, None)[0] for power in powers])
     return powers[:, :, whole], beam.part(whole, slice(0, beam.n_detectors))

@@ -13,7 +13,6 @@ from scipy import ndimage
 
 from fastkr._checks import warn
 from fastkr.backends.threads import thread_scope
-from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.table import geometry_kind
 from fastkr.options import Option, Values
 from fastkr.prep.registration import profile_shifts
@@ -156,7 +155,7 @@ class Orientation(Transposing):
         if (
             values["axis_along"]
             or min(source.shape[1:]) < _LEAST_SIDE
-            or geometry_kind(values) is not ParallelBeam
+            or not geometry_kind(values).has_parallel_views
         ):
             return None
         certain, possible = _evidence(_rough_thumbnails(source, values["values"]))

@@ -7,7 +7,6 @@ import numpy as np
 
 from fastkr._checks import warn
 from fastkr.geometry.base import Geometry
-from fastkr.geometry.fan import FanBeam
 from fastkr.geometry.table import geometry_kind
 from fastkr.io.scan import Scan
 from fastkr.options import Values
@@ -49,22 +48,22 @@ def geometry_of(
 
     center = values["center"]
     if center == "auto":
-        views = centred(None) if geometry_kind(values) is FanBeam else angles
+        views = angles if geometry_kind(values).has_parallel_views else centred(None)
         return centred(find_center(sample(), views))
     return centred(center if center is None or scale == 1 else (center + 0.5) / scale - 0.5)
 
 
 def warn_of_cone(geometry: Geometry, slices: range, rows: int) -> None:
     """Each row is taken as a flat fan, though its rays climb away from the middle row's plane."""
-    if not isinstance(geometry, FanBeam):
+    if (beam := geometry.beam) is None:
         return
-    middle, slope = (rows - 1) / 2, math.sin(geometry.half_fan)
+    middle, slope = (rows - 1) / 2, math.sin(beam.half_fan)
     height = max(abs(slices[0] - middle), abs(slices[-1] - middle))
     if (stray := height * slope) > _MOST_STRAY_ROWS:
         near = int(_MOST_STRAY_ROWS / slope)
         warn(
             f"rows are reconstructed as separate fans, but these reach "
-            f"{math.degrees(math.atan(height / geometry.focal_length)):.2g}° from the cone's "
+            f"{math.degrees(math.atan(height / beam.focal_length)):.2g}° from the cone's "
             f"middle plane. At the field's edge, the outermost slices mix what lies up to "
             f"{stray:.1f} slices above and below them. That is under one slice only within {near} "
             "of the middle: choose those with --rows, or use a cone-beam program"

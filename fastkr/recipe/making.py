@@ -5,7 +5,6 @@ import numpy as np
 from fastkr._checks import warn
 from fastkr.core.plan import estimate
 from fastkr.geometry.base import Geometry
-from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.table import geometry_kind, geometry_options
 from fastkr.io.frames import BadFileError
 from fastkr.kernels.gaussian import Gaussian
@@ -65,7 +64,7 @@ def _couples_rows(values: Values, detector_rows: int) -> bool:
 
 
 def _check_consistency(source: Source, survey: Survey, values: Values) -> None:
-    if geometry_kind(values) is ParallelBeam:
+    if geometry_kind(values).has_parallel_views:
         center = source.given_center(values)
         if problem := examine(
             source, survey.sample, source.angles, center, values["align"]

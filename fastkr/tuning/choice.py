@@ -1,5 +1,6 @@
 """From a user's data to a choice of kernel, penalty and ball."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
@@ -9,6 +10,7 @@ from fastkr._inputs import as_stack, as_weights
 from fastkr.backends.threads import thread_scope
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.fan import FanBeam
+from fastkr.geometry.parallel import ParallelBeam
 from fastkr.kernels.gaussian import Gaussian, GaussianSum
 from fastkr.solvers.problem import kernel_widths
 from fastkr.tuning.fan import tune_fan
@@ -16,6 +18,11 @@ from fastkr.tuning.planar import tune_planar
 from fastkr.tuning.rows import RowBands, row_bands
 from fastkr.tuning.sample import sample_of, sampled_slices
 from fastkr.tuning.survey import Rows, Survey
+
+_TUNERS: dict[str, Callable[..., tuple[Gaussian | GaussianSum, float, float, Geometry]]] = {
+    ParallelBeam.name: tune_planar,
+    FanBeam.name: tune_fan,
+}
 
 
 @dataclass(frozen=True)
@@ -74,14 +81,11 @@ def choose_parameters(
 ) -> Choice:
     """`tune` from the sampled rows of a scan. With `bands`, the rows may be coupled."""
     gamma, nu = checked_parameters(gamma, nu)
-    if beam := geometry.parallel:
-        kernel, nu, noise, model = tune_planar(
-            sample_of(rows, beam), beam, gamma, nu, wants_noise, may_regrid, bands
+    if beam := geometry.beam:
+        kernel, nu, noise, model = _TUNERS[beam.name](
+            sample_of(rows, beam.stand_in), beam, gamma, nu, wants_noise, may_regrid, bands
         )
         return Choice(kernel, nu, noise, geometry.with_model(model.domain, model.ring_size))
-    if isinstance(geometry, FanBeam):
-        sample = sample_of(rows, geometry.stand_in)
-        return Choice(*tune_fan(sample, geometry, gamma, nu, may_regrid, bands))
     from fastkr.tuning.general import tune_general
 
     if rows.weights is not None:
@@ -133,7 +137,7 @@ def tune(
     1
     >>> plan = fastkr.Plan(choice.geometry, choice.kernel, choice.nu)
     """
-    checks.instance_of(geometry, "geometry", Geometry, "a ParallelBeam or Views")
+    checks.instance_of(geometry, "geometry", Geometry, "a ParallelBeam, a FanBeam or Views")
     stack, single = as_stack(sinogram, geometry.shape)
     with thread_scope(threads):
         survey = Survey.of_stack(stack, as_weights(weights, stack.shape, single))

@@ -13,7 +13,6 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from fastkr.backends.threads import split
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.domain import Domain
-from fastkr.geometry.fan import FanBeam
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.planar import fill_missing
 from fastkr.geometry.ring import circular_gaps
@@ -119,9 +118,9 @@ def _radius_of(rows: Rows, angles: np.ndarray, beam: ParallelBeam, peak: float) 
 
 def fitted_to_object(survey: Survey, geometry: Geometry) -> Geometry:
     """The geometry with a smaller ball, if views are few and every row lies well inside it."""
-    beam = geometry.stand_in
-    if beam is None or beam.support is not None:
+    if (rays := geometry.beam) is None or rays.support is not None:
         return geometry
+    beam = rays.stand_in
     turn = 2 * np.pi if beam.two_sided else np.pi
     most_views = _MOST_VIEWS_PER_COLUMN * 2 * max(beam.sides) * turn / np.pi
     if not _LEAST_VIEWS <= len(beam.angles) <= most_views:
@@ -137,6 +136,4 @@ def fitted_to_object(survey: Survey, geometry: Geometry) -> Geometry:
                 break
     if not 0 < radius < math.inf:
         return geometry
-    if isinstance(geometry, FanBeam):
-        radius = float(geometry.offsets_at(radius))
-    return geometry.with_domain(Domain(air_beyond=float(radius)))
+    return geometry.with_domain(Domain(air_beyond=float(rays.offsets_at(radius))))

@@ -80,9 +80,11 @@ def tune_fan(
     fan: FanBeam,
     gamma: float | None,
     nu: float | None,
+    wants_noise: bool,
     may_rebin: bool,
     rows: RowBands | None = None,
 ) -> TunedFan:
+    """As `tune_planar`. The noise comes with the ring's size, whether it is wanted or not."""
     pitch = fan.pitch
     rebins = bool(fan.ring_size) or (may_rebin and fan.support is None)
     plain_size = fan.ring_size or fan.plain_ring_size

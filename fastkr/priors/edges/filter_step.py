@@ -12,6 +12,7 @@ from fastkr.geometry.arcs import Arcs
 from fastkr.priors.edges.data_step import DataStep, LineLayout, iteration_memory
 from fastkr.solvers.iterative import IterativeSolver
 from fastkr.solvers.problem import Progress
+from fastkr.solvers.table import SOLVERS
 
 # These find the largest eigenvalue within a tenth, and the iteration is stable within a quarter.
 _POWER_STEPS, _POWER_MARGIN = 7, 1.1
@@ -69,4 +70,5 @@ class FilterStep(DataStep):
 
 
 def step_kind(layout: LineLayout, solver: str) -> type[DataStep]:
-    return FilterStep if layout.skewed and solver in ("auto", "iterative") else DataStep
+    may_iterate = solver == "auto" or SOLVERS[solver].iterates
+    return FilterStep if layout.skewed and may_iterate else DataStep

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastkr.geometry.fan import FanBeam
-from fastkr.geometry.parallel import ParallelBeam
+from fastkr.geometry.beam import Beam
 from fastkr.geometry.ring import circular_gaps
 from fastkr.tuning.sample import Sample
 
@@ -66,7 +65,7 @@ def _circle(angles: np.ndarray, offsets: np.ndarray) -> Outline | None:
     return Outline(*map(float, found)) if misfit < min(oval, _MOST_MISFIT) * found[2] else None
 
 
-def round_outline(sample: Sample, geometry: ParallelBeam | FanBeam, noise: float) -> Outline | None:
+def round_outline(sample: Sample, geometry: Beam, noise: float) -> Outline | None:
     """A circle that holds every sampled slice, if each is round. `noise` is in its unit."""
     seen, circles = sample.geometry, []
     if len(seen.angles) < _LEAST_VIEWS or not has_wedge(seen.angles):
@@ -74,10 +73,8 @@ def round_outline(sample: Sample, geometry: ParallelBeam | FanBeam, noise: float
     for sinogram in sample.data:
         if (ends := _shadow_ends(sinogram, noise)) is None:
             return None
-        offsets = ends - seen.center
-        angles = np.broadcast_to(seen.angles, ends.shape)
-        if isinstance(geometry, FanBeam):
-            angles, offsets = angles - geometry.fan_angles(offsets), geometry.offsets_at(offsets)
+        columns = ends - seen.center
+        angles, offsets = seen.angles - geometry.fan_angles(columns), geometry.offsets_at(columns)
         if (circle := _circle(angles, offsets)) is None:
             return None
         circles.append(circle)

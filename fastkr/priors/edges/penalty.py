@@ -10,32 +10,19 @@ from fastkr import _checks as checks
 from fastkr._inputs import as_stack, as_weights
 from fastkr.backends.threads import thread_scope
 from fastkr.geometry.base import Geometry
-from fastkr.geometry.fan import FanBeam
-from fastkr.geometry.parallel import ParallelBeam
+from fastkr.geometry.beam import Beam
+from fastkr.priors.edges.beams import QUICKEST_THRESHOLD, RULES
 from fastkr.priors.edges.outline import has_wedge, round_outline
-from fastkr.tuning.bands import measure
-from fastkr.tuning.fan import fan_power, truncation
-from fastkr.tuning.power import Power, separate
-from fastkr.tuning.rings import regridded_if_harmless
+from fastkr.tuning.power import Power
 from fastkr.tuning.sample import sample_of
 from fastkr.tuning.survey import Rows, Survey
-from fastkr.tuning.truncation import cut_ends
-
-Beam = ParallelBeam | FanBeam
 
 # The frequencies, in radians per pixel, whose signal and noise decide what an edge looks like.
 _BAND = np.geomspace(0.3, 1.5, 8)
 _NOISE_GAIN = 1.6
-# These three are shares of the height of the object's edges.
+# These two are shares of the height of the object's edges.
 _RINGING_SHARE = 0.13
 _FOLDED_SHARE = 0.022
-_QUICKEST_THRESHOLD = 0.07  # of the proximal step
-_QUICKEST_IN_A_WEDGE = 0.015  # on a fan's own rays
-# A fan's views tell noise from fine detail less well, and so look softer than they are. Blobs that
-# are too wide then ring, which cost 30 % of RMSE on Shepp–Logan, and narrow ones cost little.
-_FAN_SHARPNESS = 0.7
-# A fan is rebinned if its views are this many to a half turn, for each pixel of the ball's radius.
-_LEAST_REBINNED_VIEWS = 1.4
 
 
 @dataclass(frozen=True)
@@ -70,8 +57,7 @@ class EdgeChoice:
 
 
 def beam_of(geometry: Geometry) -> Beam:
-    beam = geometry if isinstance(geometry, FanBeam) else geometry.parallel
-    if beam is None:
+    if (beam := geometry.beam) is None:
         raise ValueError(f"the prior 'edges' needs a ParallelBeam or a FanBeam, not {geometry!r}")
     return beam
 
@@ -97,15 +83,6 @@ def _penalty(power: Power, edges: float, views: float) -> float:
     return max(math.hypot(noise, folded), _RINGING_SHARE * math.sqrt(views) * edges * unblurred)
 
 
-def _rebinned_if_harmless(fan: FanBeam) -> FanBeam:
-    """This prior finds detail between the views, which interpolation loses unless they are many."""
-    if fan.support is not None or fan.ring_size:
-        return fan
-    rebinned = fan.with_model(fan.domain, fan.plain_ring_size)
-    many = np.pi / fan.arcs.step >= _LEAST_REBINNED_VIEWS * fan.field_radius / fan.pitch
-    return rebinned if many and rebinned.is_rebinned_whole else fan
-
-
 def choose_penalty(
     rows: Rows, geometry: Beam, strength: float, may_regrid: bool = True
 ) -> EdgeChoice:
@@ -115,33 +92,25 @@ def choose_penalty(
     views = len(seen.angles) * sample.known
     if seen.two_sided:  # it takes two opposite views to cover the field
         views *= seen.n_detectors / (2 * max(seen.sides) + 1)
-    is_fan = isinstance(geometry, FanBeam)
-    cut, beyond = (
-        truncation(sample, geometry)
-        if isinstance(geometry, FanBeam)
-        else cut_ends(sample.data, seen)
-    )
+    rules = RULES[geometry.name]
+    cut, beyond = rules.truncation(sample, geometry)
     geometry = geometry.with_object_radius(beyond)
     if seen.n_detectors < 4 or not np.ptp(sample.data, axis=2).any():
         # There is no noise to measure, and no edge.
         return EdgeChoice(geometry, 0.0, _blur(0.0), views, 0.0)
     radius = max(geometry.layout(()).rays.radius, beyond or 0) / pitch
-    if isinstance(geometry, FanBeam):
-        power = fan_power(sample, geometry, cut, radius)
-        geometry = _rebinned_if_harmless(geometry) if may_regrid else geometry
-    else:
-        power = separate(measure(sample.data, seen, max(radius, *geometry.sides), cut))
-        geometry = regridded_if_harmless(geometry, seen, power, radius) if may_regrid else geometry
+    power = rules.power(sample, geometry, cut, radius)
+    geometry = rules.evened(sample, geometry, power, radius) if may_regrid else geometry
     # Edges make projections fall as the cube of the frequency.
     edges = _level(power, power.signal * power.omega**3)
     penalty = strength * _penalty(power, edges, views)
-    threshold = _QUICKEST_IN_A_WEDGE if is_fan and has_wedge(seen.angles) else _QUICKEST_THRESHOLD
+    threshold = rules.threshold_in_a_wedge if has_wedge(seen.angles) else QUICKEST_THRESHOLD
     damping = min(penalty / (threshold * edges), 100.0 * views)
     heaviest = 1.0 if rows.weights is None else float(rows.weights.max()) or 1.0
     return EdgeChoice(
         geometry,
         penalty * sample.scale * sample.weight,
-        _blur(power.sharpness + _FAN_SHARPNESS * is_fan),
+        _blur(power.sharpness + rules.unseen_sharpness),
         damping * sample.weight / heaviest,
         power.deviation * sample.scale * math.sqrt(sample.weight),
         round_outline(sample, geometry, power.deviation) if geometry.support is None else None,
@@ -173,7 +142,7 @@ def tune(
     -------
     EdgeChoice
     """
-    checks.instance_of(geometry, "geometry", (ParallelBeam, FanBeam), "a ParallelBeam or a FanBeam")
+    checks.instance_of(geometry, "geometry", Beam, "a ParallelBeam or a FanBeam")
     strength = checks.positive_number(strength, "strength")
     stack, single = as_stack(sinogram, geometry.shape)
     with thread_scope(threads):

@@ -22,14 +22,14 @@ from fastkr.backends.variation import Flattener
 from fastkr.core.batches import in_batches
 from fastkr.core.engine import MOST_CORRECTED_VIEWS
 from fastkr.core.plan import Plan, check_solver, checked_backend
-from fastkr.geometry.fan import FanBeam
+from fastkr.geometry.beam import Beam
 from fastkr.priors.bounds import Bounds
 from fastkr.priors.edges.data_step import DataStep, grid_side
 from fastkr.priors.edges.filter_step import step_kind
 from fastkr.priors.edges.floor import BLOB_PIXELS, Lifter, damping_for
 from fastkr.priors.edges.iteration import Term, minimise
 from fastkr.priors.edges.outline import Outline
-from fastkr.priors.edges.penalty import Beam, EdgeChoice, beam_of
+from fastkr.priors.edges.penalty import EdgeChoice, beam_of
 
 _FLATTENING_STEPS = 8
 _FORBIDDING_TOLL = 1e30
@@ -278,9 +278,9 @@ class BoundedPlan(_IteratingPlan):
                 f"kernel that is not far narrower than a pixel, but the plan is {plan!r}"
             )
         beam, layout = beam_of(plan.geometry), problem.layout.skewed or problem.planar
-        if isinstance(beam, FanBeam) and not beam.is_rebinned_whole:
+        if own := beam.unrebinned_layout():
             # A change costs the same on the fan's own rays, where no ray is lacking.
-            layout, solver = beam.own_layout(), "auto"
+            layout, solver = own, "auto"
             problem = replace(problem, layout=layout, nu=plan.nu)
         self._problem = problem.straightened
         with thread_scope(plan.threads):

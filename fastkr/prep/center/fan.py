@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastkr.geometry.fan import FanBeam
+from fastkr.geometry.arcs import Arcs
+from fastkr.geometry.beam import Beam
 
 # From parallel views and their angles, the centre if there is one, and any warning about it.
 Locate = Callable[[np.ndarray, np.ndarray], tuple[float | None, str]]
@@ -14,11 +15,11 @@ _SHORTEST_ARC = np.radians(150)  # on real scans of 90°, the search was up to 5
 _SETTLED_COLUMNS = 1.0  # a guess this far off all but only turns the views
 
 
-def _parallel_views(stack: np.ndarray, fan: FanBeam) -> tuple[np.ndarray, np.ndarray]:
+def _parallel_views(stack: np.ndarray, fan: Beam, arcs: Arcs) -> tuple[np.ndarray, np.ndarray]:
     """The directions that every column has from one side. The columns keep their places."""
     columns = np.arange(fan.n_detectors) - fan.center
     sources = fan.angles[:, None] + fan.fan_angles(columns)
-    whole = fan.arcs.depth(sources[:, [0, -1]]).min(axis=1) >= -fan.arcs.step / 2
+    whole = arcs.depth(sources[:, [0, -1]]).min(axis=1) >= -arcs.step / 2
     order = np.argsort(fan.angles % (2 * np.pi))
     order, turned = np.r_[order[-1], order, order[0]], fan.angles[order] % (2 * np.pi)
     circle = np.r_[turned[-1] - 2 * np.pi, turned, turned[0] + 2 * np.pi]
@@ -28,11 +29,12 @@ def _parallel_views(stack: np.ndarray, fan: FanBeam) -> tuple[np.ndarray, np.nda
     return low + (places[:, None] - before) * (high - low), fan.angles[whole]
 
 
-def fan_center(stack: np.ndarray, fan: FanBeam, locate: Locate) -> tuple[float | None, str]:
+def fan_center(stack: np.ndarray, fan: Beam, locate: Locate) -> tuple[float | None, str]:
     """For finite (views, rows, detector) data. The fan's own centre is the first guess."""
+    arcs = Arcs.of(fan.angles)
     for _ in range(_ROUNDS):
-        views, angles = _parallel_views(stack, fan)
-        if fan.arcs.length < _SHORTEST_ARC or len(angles) < 3:
+        views, angles = _parallel_views(stack, fan, arcs)
+        if arcs.length < _SHORTEST_ARC or len(angles) < 3:
             return None, "a fan that covers so short an arc does not show its axis"
         center, warning = locate(views, angles)
         if center is None or abs(center - fan.center) < _SETTLED_COLUMNS:

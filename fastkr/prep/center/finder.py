@@ -1,0 +1,94 @@
+"""Choose the way to find the axis that suits a scan."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastkr._checks import finite_array, warn
+from fastkr._inputs import as_sinogram, as_stack, check_views
+from fastkr.backends.threads import thread_scope
+from fastkr.geometry.base import Geometry
+from fastkr.geometry.beam import Beam
+from fastkr.prep.center.background import is_contained, without_background
+from fastkr.prep.center.cleaning import cleaned_rows
+from fastkr.prep.center.fan import fan_center
+from fastkr.prep.center.mirrors import (
+    LEAST_OVERLAP,
+    has_opposites,
+    match_mirrors,
+    opposite_pairs,
+    shortest_arc,
+)
+from fastkr.prep.center.seam import SEAM_VIEWS, join_halves, join_truncated
+
+_LEAST_PAIRED = 0.25  # the share of the views that need an opposite
+
+
+def find_center(sinogram_or_stack: ArrayLike, angles: ArrayLike | Geometry) -> float:
+    """Find the detector column of the rotation axis.
+
+    It takes half turns, full turns, half-acquisition scans and uneven angles, and warns if the
+    result is doubtful.
+
+    Parameters
+    ----------
+    sinogram_or_stack : array_like, shape (views, detector) or (views, rows, detector)
+        Line integrals, not counts. NaN marks a missing ray. Of a stack, the rows that show the
+        most are used.
+    angles : array_like, shape (views,), (views, 1) or (1, views), or a ParallelBeam or FanBeam
+        Radians. A geometry's own centre is at most a first guess.
+
+    Returns
+    -------
+    float
+        The column, counted from 0.
+
+    Examples
+    --------
+    >>> import fastkr
+    >>> angles, head = fastkr.phantoms.even_angles(60), fastkr.phantoms.shepp_logan()
+    >>> round(fastkr.prep.find_center(head.sinogram(angles, 64, center=33), angles))
+    33
+    """
+    data, beam = as_sinogram(sinogram_or_stack), None
+    if isinstance(angles, Geometry):
+        if (beam := angles.beam) is None:
+            raise ValueError(f"only a ParallelBeam or a FanBeam has an axis, not {angles!r}")
+        as_stack(data, beam.shape)
+        angles = beam.angles
+    angles = finite_array(angles, "angles")
+    if angles.ndim == 2 and 1 in angles.shape:
+        angles = angles.ravel()
+    if angles.ndim != 1:
+        raise ValueError(f"angles must be one row or column, not shape {angles.shape}")
+    check_views(data, len(angles))
+    with thread_scope():
+        center, warning = _locate(data.reshape(len(data), -1, data.shape[-1]), angles, beam)
+    if center is None:
+        center, warning = (data.shape[-1] - 1) / 2, f"{warning}, so this is the detector's middle"
+    if warning:
+        warn(f"the centre {center:.2f} is doubtful: {warning}. Give the centre if you know it")
+    return float(center)
+
+
+def _locate(stack: np.ndarray, angles: np.ndarray, beam: Beam | None) -> tuple[float | None, str]:
+    """The centre, if there is one to find, and any warning about it."""
+    stack, kept = cleaned_rows(stack)
+    if len(stack) < 3 or stack.shape[2] < 2 * LEAST_OVERLAP:
+        return None, "the data are blank or too few"
+    if beam and beam.diverges:
+        return fan_center(stack, beam.with_views(angles[kept], beam.center), _locate_in_clean)
+    return _locate_in_clean(stack, angles[kept])
+
+
+def _locate_in_clean(stack: np.ndarray, angles: np.ndarray) -> tuple[float | None, str]:
+    if contained := is_contained(stack):
+        stack = without_background(stack)
+    views, opposites = opposite_pairs(stack, angles)
+    if len(views) >= _LEAST_PAIRED * len(stack) and (len(stack) > SEAM_VIEWS or not contained):
+        return match_mirrors(views, opposites, LEAST_OVERLAP)
+    first, last, span = shortest_arc(angles)
+    if contained:
+        return join_halves(stack, angles, angles[first], None)
+    if not has_opposites(angles):
+        return None, "a truncated object seen over less than a half turn does not show its axis"
+    return join_truncated(stack, angles, first, last, span)

@@ -1,0 +1,131 @@
+"""Find the axis at which a half turn and its mirror image join most smoothly."""
+
+import numpy as np
+from scipy import fft, special
+
+from fastkr.prep.center.cleaning import noise_of
+from fastkr.prep.center.mirrors import AT_EDGE, LEAST_OVERLAP, match_mirrors, taper, vertex
+
+SEAM_VIEWS = 48  # the size of each frequency's linear system
+_BINS_PER_HARMONIC = 4  # to a radian: the fastest harmonic turns a quarter radian in a bin
+_LEAST_SIGNAL = 0.2  # of a frequency's power: with less it is left out
+_STRIPE_MARGIN = 1.5  # times the noise that the mean view keeps: only the excess is stripes
+_JITTER = 1e-7  # of the signal, which keeps the covariance of noiseless data invertible
+_MOST_FREQUENCIES, _DRIFT_FREQUENCIES = 192, 8  # in half cycles across the detector
+_LEAST_AGREEMENT = 0.5  # 1 if every frequency favours the same centre, and near 0 by chance
+_WIDEST_ERROR, _AMPLE_ERROR = 0.5, 0.07  # standard errors of the centre, in columns
+_REFIT_COLUMNS, _REFIT_DIVISOR = 2, 200  # the last search's range: columns, plus width over this
+# Assumed of a truncated object, in fields. What lies further out turns too fast, and biases it.
+_TRUNCATED_RADIUS = 3.0
+_RECENTERINGS, _CONVERGED_COLUMNS = 5, 0.03  # when to stop moving a truncated object's window
+_RECENTERING_RANGE = 0.25  # of the window's half width
+
+
+def join_truncated(
+    stack: np.ndarray, angles: np.ndarray, first: int, last: int, span: float
+) -> tuple[float | None, str]:
+    """Cut the data alike on both sides of a rough centre, so that the cut does not pull it."""
+    width = stack.shape[2]
+    if span > np.pi:
+        last = int(np.argmin(np.cos(angles - angles[first])))
+    center, warning = match_mirrors(stack[[first]], stack[[last]], max(LEAST_OVERLAP, width // 4))
+    if warning == AT_EDGE:
+        return center, warning
+    columns = np.arange(width)
+    for _ in range(_RECENTERINGS):
+        reach = min(center, width - 1 - center)
+        window = taper(columns - center, reach)
+        rim = window * (1 - window)
+        level = stack.mean(axis=0) @ rim / rim.sum()
+        cut = (stack - level[:, None]) * window
+        near = center, _RECENTERING_RANGE * reach
+        found, warning = join_halves(cut, angles, angles[first], near)
+        if found is None or abs(found - center) < _CONVERGED_COLUMNS:
+            return found, warning
+        center = found
+    return center, warning
+
+
+def join_halves(
+    stack: np.ndarray, angles: np.ndarray, seam: float, near: tuple[float, float] | None
+) -> tuple[float | None, str]:
+    """The likeliest centre for a random object of bounded size, within `near` = (column, range).
+
+    Only a truncated object has `near`.
+
+    At detector frequency ω and with the phase taken about the axis, the real part of a view's
+    transform repeats after a half turn, and the imaginary part changes sign. So the negative log
+    likelihood is a sum over ω of Re(z exp(2iωc)), with z a quadratic form of the data.
+    """
+    width = stack.shape[2]
+    length = 2 * fft.next_fast_len(width, real=True)
+    frequencies = 2 * np.pi / length * np.arange(min(length // 4, _MOST_FREQUENCIES))
+    turned = (angles - seam + 1e-9) % (2 * np.pi)
+    order = np.argsort(turned)
+    spectra = fft.rfft(stack, length)[order, :, : len(frequencies)]
+    noise = noise_of(stack) ** 2
+    stripes = max(
+        noise_of(stack.mean(axis=0)[None]) ** 2 - _STRIPE_MARGIN * noise / len(stack), 0.0
+    )
+    terms = np.zeros(len(frequencies), complex)
+    for index in range(1, len(terms)):
+        band = frequencies[index] * width / 2 * (1 if near is None else _TRUNCATED_RADIUS)
+        terms[index] = _seam_term(
+            spectra[..., index], turned[order], band, width * noise, width * stripes
+        )
+    if not terms.any():
+        return None, "the data are blank"
+    center, at_edge = _least_cost(terms, length, *(near or ((width - 1) / 2, (width - 1) / 2)))
+    if at_edge:
+        return center, AT_EDGE
+    agreeing = -np.real(terms * np.exp(2j * frequencies * center))
+    if agreeing.sum() < _LEAST_AGREEMENT * np.abs(terms).sum():
+        return center, "the two ends of the scan join poorly"
+    # The inverse variance of the centre, from each frequency upwards.
+    precision = np.cumsum((agreeing * frequencies**2)[::-1])[::-1]
+    if precision[0] < _WIDEST_ERROR**-2:
+        return center, "these views leave it open by a column or more"
+    # A drifting beam spoils the lowest frequencies, so do without those that can be spared.
+    terms[: np.flatnonzero(precision[:_DRIFT_FREQUENCIES] > _AMPLE_ERROR**-2).max(initial=0)] = 0
+    return _least_cost(terms, length, center, _REFIT_COLUMNS + width / _REFIT_DIVISOR)[0], ""
+
+
+def _least_cost(terms: np.ndarray, length: int, near: float, extent: float) -> tuple[float, bool]:
+    """The best column within `extent` of `near`, and whether it is at an end of that range."""
+    fine = 8  # samples to a column
+    low, high = max(0, int(fine * (near - extent))), int(fine * (near + extent))
+    costs = fft.ifft(terms, length * fine // 2).real[low : high + 1]
+    return (low + vertex(costs)) / fine, np.argmin(costs) in (0, len(costs) - 1)
+
+
+def _seam_term(
+    values: np.ndarray, angles: np.ndarray, band: float, noise: float, stripes: float
+) -> complex:
+    """z for one frequency, from `values` (views, rows) with angular harmonics up to `band`.
+
+    `noise` and `stripes` are the variances of the errors that change with the view, and do not.
+    """
+    # Average the views that cannot differ, and keep those that matter: the ones near the seam.
+    bins = np.floor(angles * max(_BINS_PER_HARMONIC * band, SEAM_VIEWS / np.pi)).astype(np.int64)
+    starts = np.flatnonzero(np.diff(bins, prepend=-1))
+    sizes = np.diff(starts, append=len(angles))
+    angles = np.add.reduceat(angles, starts) / sizes
+    values = np.add.reduceat(values, starts) / sizes[:, None]
+    power = np.mean(np.abs(values) ** 2)
+    signal = power - noise * np.mean(1 / sizes) - stripes
+    if signal <= _LEAST_SIGNAL * power:
+        return 0j
+    kept = np.argsort(np.abs(np.sin(angles)))[:SEAM_VIEWS]
+    angles, values, sizes = angles[kept], values[kept], sizes[kept]
+    halves = (angles[:, None] - angles) / 2
+    same, mirrored = (disc_correlation(2 * band * f(halves)) for f in (np.sin, np.cos))
+    errors = np.diag(noise / sizes + _JITTER * signal) + stripes
+    even = np.linalg.solve(signal * (same + mirrored) + errors, values)
+    odd = np.linalg.solve(signal * (same - mirrored) + errors, values)
+    return complex(np.sum(values * (even - odd)))
+
+
+def disc_correlation(distance: np.ndarray) -> np.ndarray:
+    """Between two points of the transform of white noise on the unit disc."""
+    distance = np.maximum(np.abs(distance), 1e-9)
+    return 2 * special.j1(distance) / distance
