@@ -120,6 +120,12 @@ def test_package_is_marked_as_typed():
     assert (PACKAGE / "py.typed").exists()
 
 
+def test_the_changelog_and_the_citation_name_this_version():
+    newest = re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.MULTILINE)
+    assert newest[1] == fastkr.__version__
+    assert f"\nversion: {fastkr.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
 def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 

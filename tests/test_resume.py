@@ -187,6 +187,14 @@ def test_a_changed_pixel_that_was_not_yet_used_is_in_the_volume(path, tmp_path):
     assert relative_error(np.load(tmp_path / "v.npy"), np.load(tmp_path / "w.npy")) < 1e-5
 
 
+def test_the_run_of_another_release_is_refused(path, tmp_path, monkeypatch):
+    with monkeypatch.context() as earlier:
+        earlier.setattr("fastkr.volume.task.__version__", "0.1.0")
+        interrupt(path, tmp_path / "v.npy")
+    with pytest.raises(ValueError, match="differs in the version of fastkr"):
+        reconstruct_volume(path, tmp_path / "v.npy", resume=True, **MODEL)
+
+
 def test_a_finished_output_is_not_the_result_of_changed_data(path, tmp_path):
     reconstruct_volume(path, tmp_path / "v.tif", **MODEL)
     alter(path, np.s_[3, LATE_ROW, 7])
