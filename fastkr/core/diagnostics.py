@@ -83,7 +83,7 @@ def minimum_norm_fit(sinogram: ArrayLike, geometry: Geometry, kernel: Kernel) ->
     Parameters
     ----------
     sinogram : array_like, shape (views, detector) or (views, rows, detector)
-    geometry : ParallelBeam or Views
+    geometry : ParallelBeam, FanBeam or Views
     kernel : Gaussian, or another kernel from `fastkr.kernels`
 
     Returns

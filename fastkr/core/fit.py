@@ -57,8 +57,8 @@ class Fit:
         Parameters
         ----------
         size : int, optional
-            The side n. By default the detector's width. With `ParallelBeam` pixels keep the
-            detector's pitch; with `Views` they span the ball.
+            The side n. By default the detector's width. With a parallel or a fan beam, pixels keep
+            their pitch; with `Views` they span the ball.
 
         Returns
         -------

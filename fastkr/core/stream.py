@@ -93,8 +93,8 @@ class Stream:
     def preview(self, out: np.ndarray | None = None, *, size: int | None = None) -> np.ndarray:
         """A quick, approximate image from the views pushed so far.
 
-        The others are guessed from their neighbours, so it costs little more than one planned
-        slice. Once all are in, and for `Views`, it is `image`.
+        The others are guessed from their neighbours, so the plan serves as it is, and no new
+        solver is made. Once all are in, and for `Views`, it is `image`.
 
         Parameters
         ----------
