@@ -98,6 +98,7 @@ C_ELEMENTS = {
     "double": {"float64", "complex128"},
     "int64_t": {"int64"},
     "int32_t": {"int32"},
+    "uint16_t": {"uint16"},
 }
 C_SCALARS = {"int64_t": int, "double": float, "void": None}
 

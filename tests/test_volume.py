@@ -28,8 +28,8 @@ from fastkr.io import Scan
 from fastkr.io.writers.single_file import FileWriter
 from fastkr.prep import to_attenuation
 from fastkr.prep.stored import Stored
+from fastkr.recipe.recipe import Recipe
 from fastkr.volume import reconstruct_volume
-from fastkr.volume.task import Task
 
 SCAN = SmallScan(rows=37)
 MODEL = {"center": SCAN.center, "gamma": 200.0, "nu": 1e-3}
@@ -214,7 +214,7 @@ def test_reading_and_writing_overlap_the_reconstruction(path, tmp_path, monkeypa
 
     met = []
     meet_on_call(FileWriter, "write", 1)
-    meet_on_call(Task, "apply", 2)
+    meet_on_call(Recipe, "images", 2)
     meet_on_call(Stored, "read", 3)
     reconstruct_volume(path, tmp_path / "v.npy", threads=1, **MODEL)
     assert sorted(met) == [0, 1, 2]

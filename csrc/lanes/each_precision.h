@@ -6,6 +6,7 @@
 #include "blocks.h"
 #include "coupling.h"
 #include "cubes.h"
+#include "rays.h"
 #include "relaxation.h"
 #include "resampling.h"
 #include "ring.h"

@@ -7,7 +7,7 @@ import numpy as np
 
 PRECISIONS = ("float32", "float64")
 # The first two follow the loop's precision. A loop sees a complex number as two real ones.
-Element = Literal["real", "complex", "float64", "complex128", "int32", "int64"]
+Element = Literal["real", "complex", "float64", "complex128", "uint16", "int32", "int64"]
 
 
 @dataclass(frozen=True)
@@ -145,6 +145,16 @@ SIGNATURES = {
         "coupling", start=int, stop=int, stack=_REALS, views=int, rows=int, width=int, first=int,
         slices=int, along=_REALS, halo=int, across=_REALS, reach=int, out=_REALS_OUT,
         offsets=_INDICES_OUT, lines=_REALS_OUT,
+    ),
+    "attenuate": _in_lanes(
+        "rays", counts=Array("uint16"), floats=_REALS, integers=int, views=int, view_stride=int,
+        rows=int, row_stride=int, width=int, padded=int, ceiling=float, dark=_REALS, beam=_REALS,
+        beam_stride=int, levels=_REALS, logged=int, first=_REALS, changed=_REALS_OUT,
+        dead=_REALS_OUT, light=_REALS_OUT, out=_REALS_OUT, out_stride=int,
+    ),
+    "find_pits": _in_lanes(
+        "rays", rays=_REALS, lines=int, width=int, levels=_DOUBLES, depths=_DOUBLES, count=int,
+        least=float, found=_INDICES_OUT, tally=_INDICES_OUT,
     ),
     "flatten_cubes": _in_lanes(
         "cubes", start=int, stop=int, volume=_REALS_OUT, rows=int, stride=int, limits=_REALS,

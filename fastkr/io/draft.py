@@ -1,5 +1,6 @@
 """A volume that is being made: which slices it has, and how it gets the rest."""
 
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -60,7 +61,7 @@ class Draft:
         self.pen, self.record, self._journal = pen, record, journal
         self._checksums = np.full(pen.writer.slices, _ABSENT)
         self._statistics = np.zeros((pen.writer.slices, len(Statistics._fields)))
-        self.finished = False
+        self.finished, self._adding = False, threading.Lock()
         for entry in journal.entries(record["run"]):
             self._take(entry)
 
@@ -77,8 +78,9 @@ class Draft:
         self._checksums[part] = entry.checksums
 
     def add(self, entry: Entry) -> None:
-        self._journal.add(entry, self.record["run"])
-        self._take(entry)
+        with self._adding:
+            self._journal.add(entry, self.record["run"])
+            self._take(entry)
 
     def drop_damaged(self, run: Runner = run_here) -> int:
         """Read the slices back, and count those that are not as they were written as missing."""

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from fastkr._checks import flag, warn
 from fastkr.options import Option, Values
 from fastkr.prep.dose import dose_changes, least_squares
+from fastkr.prep.logarithm import Logarithm
 from fastkr.prep.margins import Margins, flat_margins
 from fastkr.prep.source import Source
 from fastkr.prep.stacks import (
@@ -114,6 +115,13 @@ class Air(Step):
     def apply(self, slab: Slab) -> Slab:
         levels = self.levels[slab.views].astype(np.float32)
         return replace(slab, data=slab.data - levels[:, None, None])
+
+    def write(self, slab: Slab, rows: range, out: np.ndarray) -> None:
+        levels = self.levels[slab.views].astype(np.float32)
+        np.subtract(slab.cropped(rows).data, levels[:, None, None], out=out)
+
+    def joined(self, earlier: Step) -> Step | None:
+        return replace(earlier, levels=self.levels) if isinstance(earlier, Logarithm) else None
 
     def describe(self) -> str:
         low, high = (

@@ -5,12 +5,15 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from fastkr._checks import finite_array, one_of, real_array
+from fastkr.backends.rays import attenuate
+from fastkr.backends.threads import parallel_slices
 from fastkr.io.references import mean_frame
-from fastkr.prep.stacks import float_stack, mean_of_known, median_of_known
+from fastkr.prep.stacks import as_stack, mean_of_known, median_of_known
 from fastkr.prep.values import VALUES
 
 # A view or a flat's pixel with under this share of the usual light is behind a shutter or a slit.
 _LEAST_LIGHT = 0.005
+_RAYS_AT_ONCE = 4_000_000
 
 
 def to_attenuation(
@@ -45,51 +48,57 @@ def to_attenuation(
     """
     if one_of(values, "values", VALUES) != "counts" and (flat is not None or dark is not None):
         raise ValueError(f"flat and dark apply to counts, not to {values}")
-    stack, shape = float_stack(data)
+    stack, shape = as_stack(data)
     offset = None if dark is None else reference_frame(dark, "dark", shape[1:])
     if flat_places is None:
         light = None if flat is None else reference_frame(flat, "flat", shape[1:])
     else:
         light = _interpolated(flat, flat_places, shape)
-    return line_integrals(stack, values, light, offset).reshape(shape)
+    out = np.empty(stack.shape, np.float32)
+
+    def convert(rows: slice) -> None:
+        own = [None if frame is None else frame[..., rows, :] for frame in (light, offset)]
+        line_integrals(stack[:, rows], out[:, rows], values, own[0], own[1])
+
+    parallel_slices(convert, stack.shape[1], most=_RAYS_AT_ONCE // stack[:, 0].size)
+    return out.reshape(shape)
 
 
 def line_integrals(
-    data: np.ndarray, values: str, flat: np.ndarray | None, dark: np.ndarray | None
-) -> np.ndarray:
-    """`to_attenuation` of a stack in any type. `flat` is one frame, or one for each view."""
-    with np.errstate(over="ignore"):
-        stack = data.astype(np.float32, order="C")
+    data: np.ndarray,
+    out: np.ndarray,
+    values: str,
+    flat: np.ndarray | None = None,
+    dark: np.ndarray | None = None,
+    ceiling: float = np.inf,
+    levels: np.ndarray | None = None,
+) -> None:
+    """`to_attenuation` of a stack in any type. `flat` is one frame, or one for each view.
+
+    Rays from the `ceiling` up are missing, and each view's level is subtracted.
+    """
+    shifts = np.zeros(len(data), np.float32) if levels is None else levels.astype(np.float32)
     if values == "attenuation":
+        with np.errstate(over="ignore"):
+            np.subtract(data, shifts[:, None, None], out=out, dtype=np.float32, casting="unsafe")
         if data.dtype.kind == "f":
-            np.copyto(stack, np.nan, where=np.isinf(stack))
-        return stack
-    # These two tell whether any ray needs a closer look, which saves most scans several passes.
-    lowest, highest = stack.min(axis=0), stack.max(axis=0)
-    if not np.isfinite(highest).all():
-        np.copyto(stack, np.nan, where=np.isinf(stack))
-    bad_pixels = _stuck_pixels(lowest == highest, len(stack))
-    if dark is not None:
-        stack -= dark
-    if np.all(lowest > (0 if dark is None else dark)) and np.isfinite(highest).all():
-        light = np.einsum("vrc->vr", stack)
-    else:
-        dead = ~(stack > 0)
-        np.copyto(stack, 0, where=dead)
-        light = np.einsum("vrc->vr", stack)
-        np.copyto(stack, np.nan, where=dead)
-        bad_pixels |= _flickering_pixels(dead)
-    stack[_unlit(light, 0, 0.5)] = np.nan
-    stack[:, bad_pixels] = np.nan
-    beam: np.ndarray | np.float32 = np.float32(1)
+            np.copyto(out, np.nan, where=np.isinf(out))
+        if ceiling < np.inf:
+            np.copyto(out, np.nan, where=data >= ceiling)
+        return
+    beam: np.ndarray | float | None = None if values == "counts" else 1.0
     if flat is not None:
         beam = flat if dark is None else flat - dark
+        if ceiling < np.inf:
+            beam = np.where(flat < ceiling, beam, np.float32(np.nan))
         beam = np.where(unlit_pixels(beam), np.float32(np.nan), beam)
-    elif values == "counts":
-        beam = _air(stack)[..., None]
-    with np.errstate(over="ignore"):
-        np.divide(beam, stack, out=stack)
-    return np.log(stack, out=stack)
+    seen = attenuate(data, ceiling, 0 if dark is None else dark, beam, shifts, out)
+    out[_unlit(seen.light, 0, 0.5)] = np.nan
+    bad = _stuck_pixels(seen.still, len(data)) | _flickering_pixels(seen.dead, len(data))
+    out[:, bad] = np.nan
+    if beam is None:
+        air = np.broadcast_to(_air(out)[..., None], out.shape)
+        attenuate(out, np.inf, 0, air, shifts, out)
 
 
 def reference_frame(frames: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
@@ -145,16 +154,15 @@ def _stuck_pixels(still: np.ndarray, views: int) -> np.ndarray:
     return stuck
 
 
-def _flickering_pixels(dead: np.ndarray) -> np.ndarray:
+def _flickering_pixels(count: np.ndarray, views: int) -> np.ndarray:
     """Those that read nothing far more often than their neighbours: what else they read is wrong.
 
     Behind an opaque object the neighbours read nothing too.
     """
-    if not dead.any():
-        return dead[0]
-    count = dead.sum(axis=0)
-    around = ndimage.median_filter(count, (1, 7), mode="mirror")
-    return count > 5 * around + max(3, 0.05 * len(dead))
+    often = max(3, 0.05 * views)
+    if count.max() <= often:
+        return np.zeros(count.shape, bool)
+    return np.asarray(count > 5 * ndimage.median_filter(count, (1, 7), mode="mirror") + often)
 
 
 def _air(counts: np.ndarray) -> np.ndarray:

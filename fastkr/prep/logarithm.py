@@ -1,15 +1,17 @@
 """The step from what the detector stored to line integrals."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from fastkr._checks import warn
+from fastkr.backends.workspace import aligned_empty
 from fastkr.io.frames import BadFileError
 from fastkr.io.scan import Scan
 from fastkr.options import Option, Values
 from fastkr.prep.correction import line_integrals
+from fastkr.prep.marks import Marks
 from fastkr.prep.source import Source
 from fastkr.prep.step import Slab, Step
 from fastkr.prep.values import VALUES, look_of
@@ -34,12 +36,16 @@ class Logarithm(Step):
     options = (
         Option("values", "what the input holds (default: inferred)", choices=lambda: VALUES),
     )
+    single_pass = True
 
     values: str
     flat: bool  # whether the scan's is used
     dark: bool
     reason: str
     remark: str = ""
+    # The work of the steps on either side, when they are joined to this one.
+    ceiling: float = np.inf
+    levels: np.ndarray | None = None
 
     @classmethod
     def calibrate(cls, source: Source, values: Values) -> Self:
@@ -74,9 +80,17 @@ class Logarithm(Step):
                 )
         return step, doubt
 
-    def apply(self, slab: Slab) -> Slab:
+    def joined(self, earlier: Step) -> Step | None:
+        return replace(self, ceiling=earlier.mark) if isinstance(earlier, Marks) else None
+
+    def write(self, slab: Slab, rows: range, out: np.ndarray) -> None:
+        slab = slab.cropped(rows)
         flat, dark = slab.flat if self.flat else None, slab.dark if self.dark else None
-        data = line_integrals(slab.data, self.values, flat, dark)
+        levels = None if self.levels is None else self.levels[slab.views]
+        line_integrals(slab.data, out, self.values, flat, dark, self.ceiling, levels)
+
+    def apply(self, slab: Slab) -> Slab:
+        self.write(slab, slab.rows, data := aligned_empty(slab.data.shape, np.dtype(np.float32)))
         return Slab(data, slab.rows, slab.views)
 
     def describe(self) -> str:
@@ -91,7 +105,7 @@ class Logarithm(Step):
         return {"values": self.values}
 
     def record(self) -> dict[str, Any]:
-        return asdict(self)
+        return {key: value for key, value in vars(self).items() if key not in ("ceiling", "levels")}
 
     @classmethod
     def from_record(cls, record: dict[str, Any], source: Source) -> Self:

@@ -57,9 +57,13 @@ def _ceiling(arrays: Iterable[np.ndarray]) -> float | None:
     return None
 
 
-def _at(array: np.ndarray, ceiling: float) -> np.ndarray:
+def _least_mark(ceiling: float) -> float:
     """Beyond 16 bits no count comes near the top, and marks for bad pixels lie just under it."""
-    return array >= (ceiling if ceiling < 2**16 else 0.999 * ceiling)
+    return ceiling if ceiling < 2**16 else 0.999 * ceiling
+
+
+def _at(array: np.ndarray, ceiling: float) -> np.ndarray:
+    return array >= _least_mark(ceiling)
 
 
 @dataclass(frozen=True)
@@ -123,6 +127,11 @@ class Marks(Step):
                 "are: values in the volume may be too low"
             )
         return None
+
+    @property
+    def mark(self) -> float:
+        """The least value that is left out."""
+        return _least_mark(self.ceiling)
 
     def apply(self, slab: Slab) -> Slab:
         with np.errstate(over="ignore"):

@@ -1,15 +1,18 @@
 """Calibrated steps in a row: from stored rows to line integrals."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from fastkr.backends.threads import parallel_slices
+from fastkr.backends.workspace import aligned_empty
 from fastkr.prep.step import Shape, Slab, Step
 
 _RAYS_AT_ONCE = 500_000  # a thread's piece stays in its cache from step to step
+_RAYS_IN_ONE_PASS = 3_000_000  # enough to hide what Python does for each piece
 _LEAST_ROWS_PER_HALO_ROW = 4  # so that pieces repeat little of each other's work
 
 
@@ -62,22 +65,43 @@ class Preparation:
         """Those that a slab must hold to give these prepared rows."""
         return self._bands(rows)[0]
 
-    def piece(self, slab: Slab, rows: range) -> Slab:
-        """These prepared rows, in this thread."""
+    @cached_property
+    def _passes(self) -> "Preparation":
+        """The same, with neighbouring steps joined where they can be."""
+        steps: list[Step] = []
+        for step in self.steps:
+            if steps and (both := step.joined(steps[-1])):
+                steps[-1] = both
+            else:
+                steps.append(step)
+        return replace(self, steps=tuple(steps))
+
+    def _before(self, count: int, slab: Slab, rows: range) -> Slab:
+        """What the first `count` steps leave for these prepared rows."""
         first, *bands = self._bands(rows)
         slab = slab.cropped(first)
-        for step, band in zip(self.steps, bands, strict=True):
+        for step, band in zip(self.steps[:count], bands, strict=False):
             slab = step.apply(slab).cropped(band)
         return slab
 
+    def piece(self, slab: Slab, rows: range) -> Slab:
+        """These prepared rows, in this thread."""
+        return self._passes._before(len(self.steps), slab, rows)
+
     def apply(self, slab: Slab, rows: range) -> np.ndarray:
-        """These prepared rows, as float32 (views, rows, detector)."""
-        views, columns = len(slab.views), self.stored_shape[2]
-        result = np.empty((views, len(rows), self.shape[2]), np.float32)
+        """These prepared rows, as float32 (views, rows, detector) in recycled memory."""
+        views, columns, steps = len(slab.views), self.stored_shape[2], self._passes.steps
+        result = aligned_empty((views, len(rows), self.shape[2]), np.dtype(np.float32))
 
         def prepare(some: slice) -> None:
-            result[:, some] = self.piece(slab, rows[some]).data
+            given = self._passes._before(len(steps) - 1, slab, rows[some])
+            if steps:
+                steps[-1].write(given, rows[some], result[:, some])
+            else:
+                result[:, some] = given.data
 
-        least = _LEAST_ROWS_PER_HALO_ROW * sum(step.halo for step in self.steps)
-        parallel_slices(prepare, len(rows), most=max(1, least, _RAYS_AT_ONCE // (views * columns)))
+        single = len(steps) == 1 and steps[0].single_pass
+        rays = _RAYS_IN_ONE_PASS if single else _RAYS_AT_ONCE
+        least = _LEAST_ROWS_PER_HALO_ROW * sum(step.halo for step in steps)
+        parallel_slices(prepare, len(rows), most=max(1, least, rays // (views * columns)))
         return result

@@ -6,22 +6,30 @@ from numpy.typing import ArrayLike
 from fastkr._checks import finite_array, real_array
 
 
-def float_stack(data: ArrayLike) -> tuple[np.ndarray, tuple[int, ...]]:
-    """A float32 copy as (views, rows, detector), with NaN for infinity, and the shape given."""
+def as_stack(data: ArrayLike) -> tuple[np.ndarray, tuple[int, ...]]:
+    """As (views, rows, detector), to read only, and the shape given."""
     array = real_array(data, "data")
     if array.ndim not in (2, 3) or array.size == 0:
         raise ValueError(f"data must be (views, [rows,] detector), not shape {array.shape}")
+    return array[:, None] if array.ndim == 2 else array, array.shape
+
+
+def float_stack(data: ArrayLike) -> tuple[np.ndarray, tuple[int, ...]]:
+    """A float32 copy as (views, rows, detector), with NaN for infinity, and the shape given."""
+    array, shape = as_stack(data)
     with np.errstate(over="ignore"):
-        stack = array.astype(np.float32, order="C").reshape(len(array), -1, array.shape[-1])
+        stack = array.astype(np.float32, order="C")
     if array.dtype.kind == "f":
         stack[np.isinf(stack)] = np.nan
-    return stack, array.shape
+    return stack, shape
 
 
 def mean_of_known(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
     """`numpy.nanmean`, without its warning where nothing is known."""
-    known = ~np.isnan(values)
     with np.errstate(invalid="ignore"):
+        if values.size and not np.isnan(sums := values.sum(axis)).any():
+            return sums / (values.size // sums.size)
+        known = ~np.isnan(values)
         return np.where(known, values, 0).sum(axis) / known.sum(axis, dtype=values.dtype)
 
 

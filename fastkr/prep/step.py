@@ -45,6 +45,7 @@ class Step(ABC):
     name: ClassVar[str]
     options: ClassVar[tuple[Option, ...]] = ()
     halo = 0  # the rows above and below a row that `apply` needs, where the detector has them
+    single_pass = False  # whether `write` reads each ray once, and so needs no small pieces
     pixel_scale = 1  # how many of the input's pixels make the side of one of the output's
 
     @classmethod
@@ -61,6 +62,14 @@ class Step(ABC):
     @abstractmethod
     def apply(self, slab: Slab) -> Slab:
         """The slab after this step. The one given is not changed, and halos may be left wrong."""
+
+    def write(self, slab: Slab, rows: range, out: np.ndarray) -> None:
+        """Put these rows of the slab after this step in a float32 array."""
+        out[:] = self.apply(slab).cropped(rows).data
+
+    def joined(self, earlier: "Step") -> "Step | None":
+        """A step that does the one before and this one in a single pass, if there is any."""
+        return None
 
     def references(self, scan: "Scan") -> tuple[np.ndarray | None, np.ndarray | None] | None:
         """A flat and a dark for every slab to carry from now on, in place of the scan's means.

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkr._checks import flag
+from fastkr.backends.rays import find_pits
 from fastkr.options import Option, Values
 from fastkr.prep.source import Source
 from fastkr.prep.stacks import checked_angles, float_stack, median_of_known, robust_deviation
@@ -16,6 +17,7 @@ from fastkr.tuning.survey import spread_rows
 # benchmarks/raw_scans.py judges these constants together.
 _SIGMAS = 5.5
 _LEAST_DEPTH = 0.02  # of the range of the values, for data with next to no noise
+_LOOKED_AT = 0.7  # of a spot's least depth, under the rays two columns away
 _REACH = 3  # columns each way of the median, so spots up to this wide go
 _ROWS_AWAY = 2  # the rows that a spot does not reach, and the object does
 _ECHO = 0.4  # of a spot's depth: what is this deep in the views or rows on both sides is real
@@ -144,15 +146,8 @@ class Zingers(Step):
         self, data: np.ndarray, views: np.ndarray, use_rows: bool = True
     ) -> tuple[Index, np.ndarray, np.ndarray]:
         """Where they are, the median around each, and their depths under it."""
-        # One cheap pass leaves few rays to look at closely. The ends are mirrored.
-        around = np.empty_like(data)
-        np.add(data[..., :-4], data[..., 4:], out=around[..., 2:-2])
-        around[..., :2], around[..., -2:] = 2 * data[..., 2:4], 2 * data[..., -4:-2]
-        around *= 0.5
-        around -= data
-        found = np.flatnonzero(~(around <= 0.7 * min(self.depths)))  # those beside a gap too
-        least = np.interp(data.flat[found], self.levels, self.depths)
-        found = found[~(around.flat[found] <= 0.7 * least) & ~np.isnan(least)]
+        # One cheap pass leaves few rays to look at closely.
+        found = find_pits(data, self.levels, [_LOOKED_AT * depth for depth in self.depths])
         # A spot hides another from that pass.
         view, row, column = np.unravel_index(found, data.shape)
         beside = _mirrored(column[:, None] + [-2, 0, 2], data.shape[2])

@@ -85,6 +85,11 @@ class Prior(ABC):
     @abstractmethod
     def build(self, job: Job) -> Reconstructor: ...
 
+    @property
+    def in_pieces(self) -> bool:
+        """Whether `images` works on the slices asked for alone, and may run on several threads."""
+        return False
+
     def images(
         self, built: Reconstructor, stack: np.ndarray, rows: range, slices: range, size: int
     ) -> np.ndarray:

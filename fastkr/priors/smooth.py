@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from fastkr._checks import flag, nonnegative_number, positive_number
+from fastkr.backends.workspace import aligned_empty
 from fastkr.core.plan import Estimate, Plan, estimate
 from fastkr.geometry.base import Geometry
 from fastkr.kernels.gaussian import Gaussian, GaussianSum
@@ -98,12 +99,16 @@ class Smooth(Prior):
         )
         return BoundedPlan(plan, self.bounds) if self.bounds else plan
 
+    @property
+    def in_pieces(self) -> bool:
+        return not self.bounds
+
     def images(
         self, built: Reconstructor, stack: np.ndarray, rows: range, slices: range, size: int
     ) -> np.ndarray:
         if not isinstance(built, Plan):
             return super().images(built, stack, rows, slices, size)
-        out = built.engine.new_images((len(slices), size, size))
+        out = aligned_empty((len(slices), size, size), built.engine.problem.dtype)
         built.engine.reconstruct(stack.transpose(1, 0, 2), None, out, slices.start - rows.start)
         return out
 

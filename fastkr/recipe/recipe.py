@@ -68,15 +68,19 @@ class Recipe:
         """Those that a slab must hold to give these slices."""
         return self.preparation.stored_rows(self._prepared_rows(slices))
 
-    def apply(
-        self, reconstructor: Reconstructor, slab: Slab, slices: range
+    def prepared(self, slab: Slab, slices: range) -> Slab:
+        """The line integrals that these slices need."""
+        rows = self._prepared_rows(slices)
+        return Slab(self.preparation.apply(slab, rows), rows, slab.views)
+
+    def images(
+        self, reconstructor: Reconstructor, prepared: Slab, slices: range
     ) -> tuple[np.ndarray, int]:
         """The slices, and how many of their rays were missing."""
-        rows = self._prepared_rows(slices)
-        stack = self.preparation.apply(slab, rows)
-        own = slice(slices.start - rows.start, slices.stop - rows.start)
-        images = self.prior.images(reconstructor, stack, rows, slices, self.size)
-        return images, int(np.isnan(stack[:, own]).sum())
+        own = prepared.cropped(slices).data
+        missing = int(np.count_nonzero(np.isnan(own))) if np.isnan(own.min()) else 0
+        images = self.prior.images(reconstructor, prepared.data, prepared.rows, slices, self.size)
+        return images, missing
 
     def describe(self) -> list[str]:
         """A line for each choice."""

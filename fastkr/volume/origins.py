@@ -6,13 +6,13 @@ the scan's files have changed, so a copy of the scan serves as well as the origi
 
 import hashlib
 import json
-import zlib
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from fastkr.io.checksum import crc32
 from fastkr.io.frames import Frames, as_slice
 from fastkr.io.journal import Origin
 from fastkr.prep.step import Slab
@@ -39,7 +39,7 @@ def stamp_of(inputs: Iterable[Path]) -> str:
 
 
 def _checksum(values: np.ndarray, so_far: int = 0) -> int:
-    return zlib.crc32(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).data, so_far)
+    return crc32(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).data, so_far)
 
 
 def origin_of(slab: Slab, stamp: str) -> Origin:

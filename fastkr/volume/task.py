@@ -52,6 +52,11 @@ def _rows_along_x(rows: range, shape: Shape) -> range:
     return rows
 
 
+def _batches(shape: Shape, threads: int) -> int:
+    """How many the threads work on at once."""
+    return int(np.clip(_MOST_RAYS_IN_SLAB // (_SLICES_IN_LANES * shape[0] * shape[2]), 1, threads))
+
+
 def slab_size(
     stored: Stored, shape: Shape, size: int, threads: int, recipe: Recipe | None = None
 ) -> tuple[int, int]:
@@ -63,7 +68,7 @@ def slab_size(
     raw = stored.row_bytes * stored.shape[2] // width
     each = _SLABS_IN_FLIGHT * (raw + 4 * (views * width + size**2))
     checks.require_memory(each, f"a slice of {size} × {size}", "give --bin, or a smaller --size")
-    batches = int(np.clip(_MOST_RAYS_IN_SLAB // (_SLICES_IN_LANES * views * width), 1, threads))
+    batches = _batches(shape, threads)
     halo = recipe.prior.halo if recipe else 0
     both = halo + (sum(step.halo for step in recipe.preparation.steps) if recipe else 0)
     for_halo = max(min(halo, _MOST_BATCHES_FOR_HALO), 2 * both // _SLICES_IN_LANES)
@@ -127,7 +132,15 @@ class Task:
         self, reconstructor: Reconstructor, slab: Slab, part: slice
     ) -> tuple[np.ndarray, int]:
         """That part, and how many of its rays were missing."""
-        return self.recipe.apply(reconstructor, slab, self.slices[part])
+        slices = self.slices[part]
+        return self.recipe.images(reconstructor, self.recipe.prepared(slab, slices), slices)
+
+    def sharing(self, threads: int, slab: int) -> tuple[int, int]:
+        """For slabs of so many slices: how many pieces to make at once, and the slices in each."""
+        if not self.recipe.prior.in_pieces:
+            return 1, slab
+        at_once = min(_batches(self.shape, threads), slab // _SLICES_IN_LANES)
+        return max(1, at_once), _SLICES_IN_LANES
 
 
 def run_record(recipe: Recipe, stored: Stored, rows: range, run: str) -> dict[str, Any]:

@@ -31,6 +31,7 @@ Lanes = Any
 _LOCAL_BYTES = 1024  # a tile of the widest vectors
 _LARGE_LOCAL_BYTES = 20480  # a chunk of samples with their windows, in float64
 _INT32 = ir.IntType(32)
+_ROOT_HALF_BITS, _MANTISSA_BITS = 0x3F3504F3, 23  # of float32
 _FUSED = ("contract",)
 
 
@@ -231,6 +232,39 @@ def finite_part(context: Any, builder: Any, signature: Any, vector: Any) -> Any:
     return builder.select(
         builder.fcmp_ordered("==", builder.fsub(vector, vector), zero), vector, zero
     )
+
+
+@_primitive(lambda a, b, then, otherwise: a)
+def if_less(context: Any, builder: Any, signature: Any, a: Any, b: Any, *choices: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), *choices)
+
+
+@_primitive(lambda a, b, then, otherwise: a)
+def if_equal(context: Any, builder: Any, signature: Any, a: Any, b: Any, *choices: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("==", a, b), *choices)
+
+
+def _split_float32(builder: Any, vector: Any) -> tuple[Any, Any]:
+    """e and m, where |vector| = 2^e · m and m is from √½ to √2."""
+    kind = ir.VectorType(_INT32, vector.type.count)
+    sizes, root, places = (
+        ir.Constant(kind, [value] * kind.count)
+        for value in (2**31 - 1, _ROOT_HALF_BITS, _MANTISSA_BITS)
+    )
+    bits = builder.and_(builder.bitcast(vector, kind), sizes)
+    power = builder.ashr(builder.sub(bits, root), places)
+    rest = builder.sub(bits, builder.shl(power, places))
+    return builder.sitofp(power, vector.type), builder.bitcast(rest, vector.type)
+
+
+@_primitive(lambda vector: vector if vector.dtype == types.float32 else None)
+def binary_exponent(context: Any, builder: Any, signature: Any, vector: Any) -> Any:
+    return _split_float32(builder, vector)[0]
+
+
+@_primitive(lambda vector: vector if vector.dtype == types.float32 else None)
+def mantissa(context: Any, builder: Any, signature: Any, vector: Any) -> Any:
+    return _split_float32(builder, vector)[1]
 
 
 @_primitive(lambda vector, top: vector)

@@ -1,11 +1,11 @@
 """A TIFF for each slice, numbered by its row. The first holds the whole record."""
 
 import io
-import zlib
 from pathlib import Path
 
 import numpy as np
 
+from fastkr.io.checksum import crc32
 from fastkr.io.optional import require
 from fastkr.io.writers.base import (
     DATA_CHECKSUM,
@@ -39,7 +39,7 @@ class FolderWriter(Writer):
         write_whole(self._file(index), data := stream.getvalue())
         if not data.endswith(image.tobytes()):
             raise RuntimeError("this version of tifffile does not end a file with its pixels")
-        return zlib.crc32(self._lasting(index, data))
+        return crc32(self._lasting(index, data))
 
     def _lasting(self, index: int, data: bytes) -> bytes:
         """The part of a file that `finish` keeps: of the first, only the pixels."""
@@ -53,7 +53,7 @@ class FolderWriter(Writer):
         return [self._store(index, image, self._brief) for index, image in enumerate(slices, first)]
 
     def checksum(self, index: int) -> int:
-        return zlib.crc32(self._lasting(index, self._file(index).read_bytes()))
+        return crc32(self._lasting(index, self._file(index).read_bytes()))
 
     def finish(self, record: Record, statistics: Statistics) -> None:
         for file in map(self._file, range(self.slices)):

@@ -2,7 +2,6 @@
 
 import json
 import math
-import zlib
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fastkr.io.checksum import crc32
 from fastkr.io.writers.base import (
     Record,
     Statistics,
@@ -51,10 +51,10 @@ class OmeZarrWriter(Writer):
 
     def write(self, first: int, slices: np.ndarray) -> list[int]:
         self._levels[0].write(first, slices)
-        return [zlib.crc32(image) for image in slices]
+        return [crc32(image) for image in slices]
 
     def checksum(self, index: int) -> int:
-        return zlib.crc32(self._levels[0].read(index).data)
+        return crc32(self._levels[0].read(index).data)
 
     def finishing_rounds(self) -> list[list[Callable[[], None]]]:
         return [

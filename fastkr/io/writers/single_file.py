@@ -2,7 +2,6 @@
 
 import io
 import os
-import zlib
 from abc import abstractmethod
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastkr.io.archive import Archive
+from fastkr.io.checksum import crc32
 from fastkr.io.formats import open_file
 from fastkr.io.writers.base import (
     Record,
@@ -43,11 +43,11 @@ class FileWriter(Writer):
 
     def write(self, first: int, slices: np.ndarray) -> list[int]:
         write_pieces(self.path, self._size, [(self._start + first * self.slice_bytes, slices.data)])
-        return [zlib.crc32(image) for image in slices]
+        return [crc32(image) for image in slices]
 
     def checksum(self, index: int) -> int:
         offset = self._start + index * self.slice_bytes
-        return zlib.crc32(read_piece(self.path, offset, self.slice_bytes))
+        return crc32(read_piece(self.path, offset, self.slice_bytes))
 
     def finish(self, record: Record, statistics: Statistics) -> None:
         head, tail = self.head_and_tail(record, statistics)
