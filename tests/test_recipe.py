@@ -107,3 +107,37 @@ def test_a_recipe_is_refused_with_other_choices_or_another_scan():
     del record["recipe"]["prior"]["nu"]
     with pytest.raises(ValueError, match="lacks 'nu'"):
         reconstruct_volume(saved(stack), "b.npy", recipe=record)
+
+
+def test_another_scan_gets_its_own_corrections_and_axis_with_the_same_smoothing():
+    def scan_of(center, first_dim_view):
+        rows = [noisy_scan(ANGLES, WIDTH, center, 0.01, 0, HEAD, row) for row in range(3)]
+        stack = np.stack(rows, axis=1)
+        stack[first_dim_view : first_dim_view + 5] += 0.5 * stack.max()
+        return saved(stack)
+
+    first = reconstruct_volume(scan_of(30.8, 4), "a.npy", values="attenuation")
+    own = reconstruct_volume(scan_of(32.3, 17), "own.npy", values="attenuation")
+    second = reconstruct_volume("scan.npz", "b.npy", recipe=first)
+    assert second["recipe"]["steps"] == own["recipe"]["steps"] != first["recipe"]["steps"]
+    assert (second["kernel"], second["nu"]) == (first["kernel"], first["nu"])
+    assert second["center"] == own["center"]
+    truth = HEAD.image(WIDTH)
+    assert rmse(np.load("b.npy")[1], truth) < 1.1 * rmse(np.load("own.npy")[1], truth)
+
+
+@pytest.mark.parametrize(
+    ("kind", "unit", "prior", "reason"),
+    [
+        ("whole", 1, "smooth", "size"),
+        ("truncated", 1, "smooth", "size"),
+        ("small", 0.1, "edges", "noise"),
+    ],
+)
+def test_a_scan_that_the_recipe_does_not_suit_is_tuned_anew(kind, unit, prior, reason):
+    options = {"values": "attenuation", "center": 30.8, "prior": prior}
+    first = reconstruct_volume(saved(stack_of("small", 2)), "a.npy", **options)
+    reconstruct_volume(saved(unit * stack_of(kind, 2)), "own.npy", **options)
+    with pytest.warns(UserWarning, match=f"tuned anew: .*{reason}"):
+        reconstruct_volume("scan.npz", "b.npy", recipe=first)
+    assert relative_error(np.load("b.npy"), np.load("own.npy")) < 1e-4

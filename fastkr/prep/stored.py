@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fastkr.io.checksum import crc32
 from fastkr.io.frames import ALL, Frames, Gathered, Reordered, as_slice, unpacked
 from fastkr.io.scan import Scan
 from fastkr.prep.step import Shape, Slab
@@ -116,12 +117,11 @@ class Stored:
                 yield self._slab(frames.read(ALL, as_slice(band)), band, views)
 
     def digest(self) -> str:
-        """Tells this scan from another, without reading all of it."""
-        scan, digest = self.scan, hashlib.sha256(repr(self.shape).encode())
+        """Tells this scan's rays and references from another's, without reading all of them."""
         slabs = self.sampled([range(row, row + 1) for row in spread_rows(self.shape[1])])
-        for array in (*(slab.data for slab in slabs), scan.angles, scan.flat, scan.dark):
-            digest.update(b"none" if array is None else np.ascontiguousarray(array).tobytes())
-        return digest.hexdigest()
+        arrays = (*(slab.data for slab in slabs), self.scan.flat, self.scan.dark)
+        sums = [None if each is None else crc32(np.ascontiguousarray(each).data) for each in arrays]
+        return hashlib.sha256(repr((self.shape, sums)).encode()).hexdigest()[:16]
 
     def _decodes_often(self, rows: int, slab_rows: int) -> bool:
         return min(self.scan.frames.grain[1], rows) > _MOST_DECODINGS * slab_rows

@@ -11,6 +11,7 @@ from fastkr._checks import flag
 from fastkr.core.plan import Estimate
 from fastkr.geometry.base import Geometry
 from fastkr.options import Option, Values
+from fastkr.priors.series import UnsuitedError
 from fastkr.tuning.survey import Survey
 
 LEAST_COUPLED_ROWS = 16  # a file with fewer is coupled only if that is asked for
@@ -84,6 +85,10 @@ class Prior(ABC):
 
     @abstractmethod
     def build(self, job: Job) -> Reconstructor: ...
+
+    def carried_to(self, own: Self) -> Self:
+        """This smoothing for another scan, for which `own` was tuned, or else `UnsuitedError`."""
+        raise UnsuitedError(f"the prior {self.name} cannot be carried from scan to scan")
 
     @property
     def in_pieces(self) -> bool:

@@ -16,6 +16,7 @@ from fastkr.options import Option, Values, number
 from fastkr.priors.base import COUPLE_ROWS, Job, Prior, Reconstructor
 from fastkr.priors.bounds import BOUND_OPTIONS, Bounds
 from fastkr.priors.edges.plans import BoundedPlan
+from fastkr.priors.series import carried_geometry, check_noise
 from fastkr.tuning.choice import Choice, choose_parameters
 from fastkr.tuning.extent import fitted_to_object
 from fastkr.tuning.rows import row_bands
@@ -72,6 +73,11 @@ class Smooth(Prior):
             survey.sample, geometry, gamma, nu, False, values["solver"] == "auto", bands
         )
         return cls(choice, Bounds.of(values), bands is not None)
+
+    def carried_to(self, own: Self) -> Self:
+        check_noise(self.choice.noise, own.choice.noise)
+        geometry = carried_geometry(self.geometry, own.geometry)
+        return replace(self, choice=replace(self.choice, geometry=geometry))
 
     @property
     def halo(self) -> int:

@@ -119,14 +119,15 @@ class Recipe:
 
     @classmethod
     def from_record(cls, record: dict[str, Any], source: Source) -> "Recipe":
-        """For the scan that it was made from, or one of the same shape."""
-        if tuple(record["shape"]) != source.shape:
-            raise ValueError(
-                f"it is for a scan of shape {tuple(record['shape'])}, not {source.shape}"
-            )
-        options = checked_model(record["options"], raw=True)
-        preparation = with_recorded_steps(source, record["steps"]).preparation
-        geometry = geometry_from_record(record["geometry"])
-        return cls(
-            options, preparation, PRIORS[options["prior"]].from_record(record["prior"], geometry)
-        )
+        """For the scan that it was made from."""
+        options, prior = recorded_choices(record, source)
+        return cls(options, with_recorded_steps(source, record["steps"]).preparation, prior)
+
+
+def recorded_choices(record: dict[str, Any], source: Source) -> tuple[Values, Prior]:
+    """The options and the prior of a recipe's record, for a scan of its shape."""
+    if tuple(record["shape"]) != source.shape:
+        raise ValueError(f"it is for a scan of shape {tuple(record['shape'])}, not {source.shape}")
+    options = checked_model(record["options"], raw=True)
+    geometry = geometry_from_record(record["geometry"])
+    return options, PRIORS[options["prior"]].from_record(record["prior"], geometry)

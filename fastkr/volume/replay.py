@@ -1,20 +1,27 @@
 """The record of an earlier run, as the recipe of this one."""
 
+import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fastkr._checks import finite_array, instance_of
+from fastkr._checks import finite_array, instance_of, warn
 from fastkr.io.output import read_record
 from fastkr.io.scan import Scan
+from fastkr.prep.logarithm import Logarithm
 from fastkr.prep.source import Source
-from fastkr.recipe.recipe import Recipe
+from fastkr.prep.table import with_recorded_steps
+from fastkr.priors.series import UnsuitedError
+from fastkr.recipe.making import make_recipe
+from fastkr.recipe.recipe import Recipe, recorded_choices
 
 _SAME_ANGLE = 1e-9  # radians
+_log = logging.getLogger("fastkr")
 
 
 @contextmanager
@@ -58,6 +65,28 @@ class Replay:
             raise ValueError(f"the recipe is for other angles than those of {scan.path}")
         return self._angles
 
+    def is_of(self, digest: str) -> bool:
+        """Whether it was made from the scan that has this digest."""
+        return bool(self.record.get("digest") == digest)
+
+    def carried_to(self, source: Source) -> Recipe:
+        """For another scan, whose doses, shifts, bad frames and axis are its own."""
+        with _replaying():
+            options, prior = recorded_choices(self.record, source)
+            # Whatever else is found anew, a scan must not silently go without its flats.
+            with_recorded_steps(
+                source, [s for s in self.record["steps"] if s["step"] == Logarithm.name]
+            )
+        own = make_recipe(source, source.angles, options)
+        try:
+            carried = replace(own, prior=prior.carried_to(own.prior))
+        except UnsuitedError as reason:
+            warn(f"the recipe's smoothing does not suit this scan, which is tuned anew: {reason}")
+            return own
+        _log.info("recipe: of another scan, so only its options and its smoothing are repeated")
+        return carried
+
     def recipe(self, source: Source) -> Recipe:
+        """For the scan that it was made from."""
         with _replaying():
             return Recipe.from_record(self.record, source)

@@ -110,9 +110,10 @@ def reconstruct_volume(
         Called in this thread with a stage ("unpacking", "planning", "reconstructing", or for
         OME-Zarr "pyramid") and its fraction done. Raise from it to stop.
     recipe : dict or path, optional
-        The record of an earlier run, or its output. Nothing is then chosen anew, so no option of
-        the preparation, the model or the prior may be given. `rows`, and the keywords that a
-        scan is opened with, are by default that run's.
+        The record of an earlier run, or its output. No option of the preparation, the model or
+        the prior may be given with it. On that run's scan nothing is chosen anew. Another scan
+        gets its own corrections and axis, and the recorded smoothing if that suits it. `rows`, and
+        the keywords that a scan is opened with, are by default that run's.
     **options
         Those of the other preparation steps, geometries and priors: each flag of the command, with
         underscores for dashes. An unknown one is a TypeError.
@@ -163,18 +164,22 @@ def reconstruct_volume(
             workers = Cluster(stack.enter_context(connection_to(scheduler)), threads)
 
         stamp, choices = stamp_of(scan.inputs), replay.record if replay else asked
-        run = run_identity(stored, chosen, {**choices, "view": view_checksum(scan.frames, chosen)})
+        digest, view = stored.digest(), view_checksum(scan.frames, chosen)
+        run = run_identity(digest, source.angles, chosen, {**choices, "view": view})
         earlier = target.earlier_record()
         if target.can_resume and (earlier or {}).get("run") != run:
             raise target.refusal(_differences(earlier or {}, replay, asked, chosen))
         if earlier:
-            replay = Replay(earlier)  # tuning again might round otherwise
-        made = replay.recipe(source) if replay else make_recipe(source, source.angles, asked)
+            made = Replay(earlier).recipe(source)  # tuning again might round otherwise
+        elif replay:
+            made = replay.recipe(source) if replay.is_of(digest) else replay.carried_to(source)
+        else:
+            made = make_recipe(source, source.angles, asked)
         stored.forget()
         task = Task.of(made, chosen)
         warn_of_cone(made.geometry, task.slices, task.recipe.preparation.shape[1])
         record = earlier or {
-            **run_record(made, stored, chosen, run),
+            **run_record(made, stored, chosen, run, digest),
             DATA_CHECKSUM: UNKNOWN_CHECKSUM,
         }
         for line in (*describe(scan), *made.describe(), f"solver: {record['solver']}"):

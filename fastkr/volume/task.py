@@ -81,9 +81,9 @@ def slab_size(
     return slices, (slices + spare) * each
 
 
-def run_identity(stored: Stored, rows: range, asked: Values) -> str:
+def run_identity(digest: str, angles: np.ndarray, rows: range, asked: Values) -> str:
     """Equal for runs that were asked the same of the same scan, however tuning rounds."""
-    text = json.dumps(as_json([__version__, dict(asked), rows.start, rows.stop, stored.digest()]))
+    text = json.dumps(as_json([__version__, dict(asked), rows.start, rows.stop, digest, angles]))
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
@@ -143,7 +143,9 @@ class Task:
         return max(1, at_once), _SLICES_IN_LANES
 
 
-def run_record(recipe: Recipe, stored: Stored, rows: range, run: str) -> dict[str, Any]:
+def run_record(
+    recipe: Recipe, stored: Stored, rows: range, run: str, digest: str
+) -> dict[str, Any]:
     """What goes into the output: a summary to read, and under "recipe" all that repeats the run."""
     scan, given, task = stored.scan, recipe.options["pixel_size"], Task.of(recipe, rows)
     stated = (scan.pixel_size, scan.pixel_unit) if scan.pixel_size else (1.0, "pixel")
@@ -163,6 +165,7 @@ def run_record(recipe: Recipe, stored: Stored, rows: range, run: str) -> dict[st
         "recipe": {
             **recipe.record(),
             "scan": scan.keywords,
+            "digest": digest,
             "shape": stored.opened_shape,
             "rows": [rows.start, rows.stop],
         },

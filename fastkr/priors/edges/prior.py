@@ -18,6 +18,7 @@ from fastkr.priors.edges.filter_step import step_kind
 from fastkr.priors.edges.penalty import EdgeChoice, beam_of, choose_penalty
 from fastkr.priors.edges.plans import EdgePlan
 from fastkr.priors.edges.solid import ARRAYS_PER_VOXEL, SolidPlan
+from fastkr.priors.series import carried_geometry, check_noise
 from fastkr.priors.smooth import Smooth
 from fastkr.tuning.survey import Survey
 
@@ -81,6 +82,13 @@ class Edges(Prior):
         verdicts = [trial.verdict(one._plan(job, 1 / strength, Bounds())) for one in candidates]
         best = verdicts.index(min(verdicts))
         return replace(candidates[best], linear=linear, share=verdicts[best].share)
+
+    def carried_to(self, own: Self) -> Self:
+        check_noise(self.choice.noise, own.choice.noise)
+        geometry = carried_geometry(self.choice.geometry, own.choice.geometry)
+        choice = replace(self.choice, geometry=geometry, outline=own.choice.outline)
+        linear = self.linear and self.linear.carried_to(own.linear or self.linear)
+        return replace(self, choice=choice, linear=linear)
 
     @property
     def halo(self) -> int:
