@@ -19,7 +19,6 @@ from fastkr.kernels.coupling import Coupling
 BEAM = fastkr.ParallelBeam(ANGLES, WIDTH)
 TRUTH, CLEAN = ball_scan()
 STACK = noisy(CLEAN)
-BEHIND_FBP = pytest.mark.xfail(reason="FBP under the best blur is 1 % better here", strict=True)
 
 
 @pytest.fixture(scope="module")
@@ -76,7 +75,7 @@ def filtered_given_the_truth(volume, rehearsal):
     return idctn(dctn(volume) * (shared[bands] / own[bands]).reshape(known.shape))
 
 
-@pytest.mark.parametrize("blur", [(0, 0), pytest.param((0.7, 0.7), marks=BEHIND_FBP), (1, 0)])
+@pytest.mark.parametrize("blur", [(0, 0), (0.7, 0.7), (1, 0)])
 def test_coupling_beats_blurred_fbp_and_nears_the_best_filter(blur):
     stack = noisy(CLEAN, blur=blur)
     error = rmse(fastkr.reconstruct(stack, ANGLES, couple_rows=True), TRUTH)
@@ -87,6 +86,15 @@ def test_coupling_beats_blurred_fbp_and_nears_the_best_filter(blur):
     sharp = fastkr.fbp(stack, ANGLES)
     blurs = np.arange(0.5, 2, 0.1)
     assert error < min(rmse(ndimage.gaussian_filter(sharp, own), TRUTH) for own in blurs)
+
+
+@pytest.mark.parametrize("share", [0.01, 0.05])
+def test_filter_does_not_amplify_what_holds_only_noise(share):
+    """A smooth object gets a smooth kernel, but the ball's edge passes noise all the same."""
+    stack = noisy(ndimage.gaussian_filter(CLEAN, (0, 1.5, 1.5)), share)
+    coupling = fastkr.tune(stack, BEAM, couple_rows=True).kernel.coupling
+    upper = np.linspace(np.pi / 2, np.pi, 9)
+    assert np.abs(coupling.response(upper, upper)).max() < 1
 
 
 def test_width_follows_the_object_and_the_noise(choice):

@@ -105,16 +105,17 @@ def fitted_taps(
     weights: np.ndarray,
     horizontal: np.ndarray,
     vertical: np.ndarray,
-    size: int,
+    halo: int,
+    reach: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """`along` and `across`, of this halo and reach, for a (horizontal, vertical) response.
 
     `weights` multiply its squared misfits. Those above 1 are where it must be close.
     """
-    columns, rows = _column_responses(size, horizontal), _row_responses(size, vertical)
+    columns, rows = _column_responses(reach, horizontal), _row_responses(halo, vertical)
     target, weights = response - 1, np.minimum(weights, _HEAVIEST)
     start = np.linalg.svd(target * np.sqrt(np.minimum(weights, 1)), full_matrices=False)[2]
-    of_rows = start[: min(_TERMS, size)]
+    of_rows = start[: min(_TERMS, halo)]
     for _ in range(_SWEEPS):
         across = _best_taps(columns, of_rows, target, weights)
         along = _best_taps(rows, across @ columns, target.T, weights.T)

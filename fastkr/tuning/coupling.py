@@ -31,9 +31,13 @@ _LEAST_GAIN, _LEAST_GAIN_IN_NO_ORDER = 0.01, 0.1
 _LOWEST_SHARE = 0.1  # of the vertical frequencies: the planar kernel is for these
 _SMOOTHING = 2.0  # of their advantage over the mean, in steps of `_EDGES`
 _MOST_DISAGREEMENT = 2.0  # of the noise that single rows show, over that which the bands show
-_SIZES = (1, 2, 3, 4, 6, 8, 12)  # the halos that are tried, each with as many columns either side
-_PRICE = 0.004  # of each row of the halo, as a share of the squared error
+_HALOS = (1, 2, 3, 4, 6, 8, 12)  # those that are tried, each with as many columns either side
+_MOST_REACH = 4  # of those columns: the response is smoother across the rows than along them
+_PRICE = 0.002  # of each row of the halo, as a share of the squared error
 _HIGHEST_RESPONSE = 1.5
+# The ball's edge lets noise of every frequency into the image, however smooth the kernel. It counts
+# as this share of the noise that the kernel passes, or the filter would be free to amplify it.
+_LEAK = 0.1
 _LEAST_WEIGHT = 1e-3  # of the mean noise: it keeps the response tame where little depends on it
 
 
@@ -120,7 +124,7 @@ class RowModel:
         kept = own * self._gain / ((own + alias) * self._gain + nu + 1e-300)
         linear, square = (np.sum(self._of_signal * kept**n, 1, keepdims=True) for n in (1, 2))
         white = np.sum(self._of_noise * kept**2, axis=1, keepdims=True) + 1e-100
-        noise = white * self.noise
+        noise = (white + _LEAK * white.sum() * np.diff(_EDGES)[:, None] / np.pi) * self.noise
         weights = square * self.signal + noise
         best = np.minimum(linear * self.signal * wanted / weights, _HIGHEST_RESPONSE)
 
@@ -133,11 +137,12 @@ class RowModel:
 
         weights = weights / (np.mean(noise * best**2) + 1e-250) + _LEAST_WEIGHT
         chosen, least = None, np.inf
-        for size in (size for size in _SIZES if 2 * size <= len(vertical)):
-            if error(best) * (1 + _PRICE * size) >= least:
+        for halo in (halo for halo in _HALOS if 2 * halo <= len(vertical)):
+            if error(best) * (1 + _PRICE * halo) >= least:
                 break
-            tried = Coupling(*fitted_taps(best, weights, omega, vertical, size), 0, 0)
-            if (cost := error(tried.response(omega, vertical)) * (1 + _PRICE * size)) < least:
+            taps = fitted_taps(best, weights, omega, vertical, halo, min(halo, _MOST_REACH))
+            tried = Coupling(*taps, 0, 0)
+            if (cost := error(tried.response(omega, vertical)) * (1 + _PRICE * halo)) < least:
                 chosen, least = tried, cost
         assert chosen is not None
         response = chosen.response(omega, vertical)

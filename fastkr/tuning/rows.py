@@ -133,7 +133,7 @@ def _noise(
         # the rows' is believed of the columns if what can be measured of those agrees.
         alike, own_misfit = _levelled(np.interp(omega, vertical, shape), measured, variances)
         if shape.min() < _BLURRED and own_misfit < misfit + _DEVIATIONS**2:
-            model = np.minimum(model, alike)
+            model = alike
         model = model + (measured - model) / (1 + variances / _MODEL_ERROR**2) + 1e-100
     # A scintillator blurs a part of the noise both ways, and the camera adds a white part.
     white = min(model.min() / model[0], shape.min())
