@@ -188,7 +188,7 @@ class Fit:
         step = -linalg.lu_solve(factor, gradient)
         turn, error = 0.0, np.inf
         if self._fits_tilt:
-            influence = linalg.lu_solve(factor, np.arange(size) == shifts)
+            influence = linalg.lu_solve(factor, (np.arange(size) == shifts).astype(float))
             error = _jackknife_error(influence, scores, leverage, step)
             turn = float(np.clip(step[-1], -_TILT_STEP, _TILT_STEP))
         across, along = step[:count], step[count:shifts] if self._fits_rows else np.zeros(count)
