@@ -1,5 +1,6 @@
 """The ``fastkr`` command."""
 
+import gc
 import importlib
 import os
 import signal
@@ -42,6 +43,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         console.fail(error)
         return 1
+    if argv is None:
+        gc.freeze()  # the process is ending, and a last collection would take a tenth of a second
     return 0
 
 

@@ -33,7 +33,8 @@ def is_inside(path: Path, folders: Iterable[Path]) -> bool:
 
 def _identity(path: str | os.PathLike[str]) -> tuple[int, int] | None:
     try:
-        status = os.stat(os.path.realpath(path))
+        # Only `realpath` gets past the ".." of a folder that is not there, and it is slow.
+        status = os.stat(os.path.realpath(path) if ".." in os.fspath(path) else path)
     except OSError:
         return None
     return status.st_dev, status.st_ino

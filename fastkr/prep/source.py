@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -75,8 +76,18 @@ class Source:
         return [found[band] for band in bands]
 
     def sample(self, rows: Sequence[int] | None = None) -> np.ndarray:
-        """(views, rows, detector), by default of rows spread over the whole detector."""
-        rows = spread_rows(self.shape[1]) if rows is None else rows
+        """(views, rows, detector) to read only, by default of rows spread over the detector."""
+        if rows is None or list(rows) == list(spread_rows(self.shape[1])):
+            return self._usual_sample
+        return self._rows_together(rows)
+
+    @cached_property
+    def _usual_sample(self) -> np.ndarray:
+        sample = self._rows_together(spread_rows(self.shape[1]))
+        sample.flags.writeable = False
+        return sample
+
+    def _rows_together(self, rows: Sequence[int]) -> np.ndarray:
         return np.concatenate(self.bands([range(row, row + 1) for row in rows]), axis=1)
 
     def rows(self, rows: Sequence[int]) -> Rows:

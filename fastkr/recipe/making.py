@@ -19,7 +19,7 @@ from fastkr.priors.base import COUPLE_ROWS, LEAST_COUPLED_ROWS
 from fastkr.priors.bounds import Bounds
 from fastkr.priors.table import prior_kind
 from fastkr.recipe.recipe import Recipe
-from fastkr.tuning.survey import InMemory, Survey
+from fastkr.tuning.survey import InMemory, Rows, Survey
 
 _WIDE_KERNEL_PIXELS = 2.8  # what a kernel this wide cannot do in memory, no tuned one can
 
@@ -85,6 +85,10 @@ def _check_center(center: float | str | None, columns: int) -> None:
         raise ValueError(f"center must be in the columns 0 to {columns - 1}, not {center:g}")
 
 
+def _usable(rows: Rows) -> np.ndarray:
+    return rows.stack if rows.weights is None else rows.usable()
+
+
 def geometry_for(
     survey: Survey, angles: np.ndarray | Geometry, values: Values, pixel_scale: int = 1
 ) -> Geometry:
@@ -94,7 +98,7 @@ def geometry_for(
             raise ValueError(f"{given[0]} is part of the geometry that was given: set it there")
         return angles
     return geometry_of(
-        lambda: survey.sample.usable().transpose(1, 0, 2),
+        lambda: _usable(survey.sample).transpose(1, 0, 2),
         survey.shape[2],
         angles,
         values,

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from fastkr.backends.threads import split
+from fastkr.backends.threads import parallel_map, split
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.domain import Domain
 from fastkr.geometry.parallel import ParallelBeam
@@ -33,52 +33,53 @@ _RUNS, _BROAD_BANDS = 8, 48  # means are over an eighth of the views, or a 48th 
 # in clean data.
 _FLAT_SHARE, _NEGLIGIBLE_SHARE = 0.02, 1e-4
 _MARGIN, _MARGIN_PIXELS = 1.02, 2.0
+_RAYS_AT_ONCE = 300_000  # that stay in the cache
 
 
-def _deviation(values: np.ndarray) -> float:
-    return _median(np.abs(values - _median(values))) / _MEDIAN_DEVIATION
-
-
-def _median(values: np.ndarray) -> float:
-    """Of finite values. NumPy's looks for NaN too, which takes it several times as long."""
-    return float(np.partition(values, values.size // 2, axis=None)[values.size // 2])
+def _deviations(values: np.ndarray) -> np.ndarray:
+    """Of each row's finite values. NumPy's median looks for NaN too, and is much slower."""
+    values = values.reshape(len(values), -1).copy()
+    middle = values.shape[1] // 2
+    values.partition(middle)
+    np.abs(values - values[:, [middle]], out=values).partition(middle)
+    return values[:, middle].astype(float) / _MEDIAN_DEVIATION
 
 
 def _running_means(lines: np.ndarray, width: int, columns: np.ndarray) -> np.ndarray:
     """At some columns only, each of an odd `width` of them, with zeros beyond the detector."""
     near = maximum_filter1d(columns, width, mode="constant")
-    return uniform_filter1d(lines[:, near], width, mode="constant")[:, columns[near]]
+    means = uniform_filter1d(lines.compress(near, -1), width, mode="constant")
+    return np.asarray(means.compress(columns[near], -1))
 
 
-def _shadowed(views: np.ndarray, air: np.ndarray, peak: float) -> np.ndarray:
-    """The columns where views, in order of angle, stand out from the noise of the columns `air`.
+def _shadowed(rows: np.ndarray, air: np.ndarray, peak: float) -> np.ndarray:
+    """The columns where any row's views, in order of angle, stand out from the noise of its `air`.
 
     A speck lingers at the column of its own radius, so means over runs of views show it there.
     """
-    clear = views[:, air]
-    by_view, by_column = (_deviation(np.diff(clear, axis=axis)) for axis in (0, 1))
+    (_, views, width), clear = rows.shape, rows.compress(air, -1)
+    by_view, by_column = (_deviations(np.diff(clear, axis=axis)) for axis in (1, 2))
     # What changes from view to view far more than from column to column is not noise.
-    noise_share = min(1.0, _MOST_NOISE_ANISOTROPY * by_column / (by_view or 1.0)) / math.sqrt(2)
+    isotropy = _MOST_NOISE_ANISOTROPY * by_column / np.where(by_view > 0, by_view, 1)
+    noise_share = np.minimum(1.0, isotropy) / math.sqrt(2)
     ray_noise = noise_share * by_view
-    unevenness = np.mean(clear.mean(axis=0) ** 2) - ray_noise**2 / len(views)
-    flat = min(_DEVIATIONS * math.sqrt(np.clip(unevenness, 0, ray_noise**2)), _FLAT_SHARE * peak)
-    short, broad = len(views) // _RUNS or 1, max(5, views.shape[1] // _BROAD_BANDS) | 1
+    unevenness = np.mean(clear.mean(axis=1).astype(float) ** 2, axis=1) - ray_noise**2 / views
+    flat = np.minimum(_DEVIATIONS * np.sqrt(unevenness.clip(0, ray_noise**2)), _FLAT_SHARE * peak)
+    short, broad = views // _RUNS or 1, max(5, width // _BROAD_BANDS) | 1
     noises = {
-        columns: noise_share * _deviation(np.diff(_running_means(views, columns, air), axis=0))
+        columns: noise_share * _deviations(np.diff(_running_means(rows, columns, air), axis=1))
         for columns in (3, broad)
     }
-    shadowed = np.zeros(views.shape[1], bool)
+    runs = split(views, short)
+    of_runs = np.stack([rows[:, some].mean(axis=1) for some in runs], axis=1)
+    of_all = rows.mean(axis=1, keepdims=True)
+    shadowed = np.zeros(width, bool)
     # Stripes are narrow, so they get twice the allowance.
-    for run, columns, allowance in ((short, 3, 2), (short, broad, 1), (len(views), broad, 1)):
-        runs = split(len(views), run)
-        means = np.array([views[some].sum(axis=0) / (some.stop - some.start) for some in runs])
-        means, noise = uniform_filter1d(means, columns, mode="constant"), noises[columns]
-        tolerance = max(
-            _DEVIATIONS * noise / math.sqrt(len(views) // len(runs)),
-            allowance * flat,
-            _NEGLIGIBLE_SHARE * peak,
-        )
-        shadowed |= (np.abs(means) > tolerance).any(axis=0)
+    for means, columns, allowance in ((of_runs, 3, 2), (of_runs, broad, 1), (of_all, broad, 1)):
+        chance = _DEVIATIONS * noises[columns] / math.sqrt(views // means.shape[1])
+        tolerance = np.maximum(np.maximum(chance, allowance * flat), _NEGLIGIBLE_SHARE * peak)
+        smooth = uniform_filter1d(means, columns, mode="constant")
+        shadowed |= (np.abs(smooth) > tolerance[:, None, None]).any(axis=(0, 1))
     return shadowed
 
 
@@ -98,22 +99,30 @@ def _radius_of(rows: Rows, angles: np.ndarray, beam: ParallelBeam, peak: float) 
         return math.inf
     # Midway between two views, a point's shadow falls short of its radius.
     nearness = math.cos(min(circular_gaps(angles, turn).max(), np.pi) / 2)
-    order, radius = np.argsort(angles % (2 * np.pi)), 0.0
-    for index, sinogram in enumerate(rows.stack):
-        known = np.isfinite(sinogram) & (True if rows.weights is None else rows.weights[index] > 0)
-        if not known.any():
-            continue
-        if known[:, air].mean() < _LEAST_KNOWN:
-            return math.inf
-        data = sinogram[order].astype(np.float64)
+    order = np.argsort(angles % (2 * np.pi))
+
+    def radius_of(some: slice) -> float:
+        data = rows.stack[some].take(order, 1)
+        data = data.astype(np.result_type(data, np.float32), copy=False)
+        known = np.isfinite(data)
+        if rows.weights is not None:
+            known &= rows.weights[some].take(order, 1) > 0
         if not known.all():
-            data = fill_missing(data[None], known[order])[0]
-        if (shadowed := _shadowed(data, air, peak)).any():
-            needed = _MARGIN * distance[shadowed].max() / nearness + _MARGIN_PIXELS
-            radius = max(radius, needed, _LEAST_RADIUS)
-        if radius > largest:
-            return math.inf
-    return radius
+            data, known = (each[known.any(axis=(1, 2))] for each in (data, known))
+            if not len(data):
+                return 0.0
+            if known[..., air].mean(axis=(1, 2)).min() < _LEAST_KNOWN:
+                return math.inf
+            data = fill_missing(data, known)
+        if not (shadowed := _shadowed(data, air, peak)).any():
+            return 0.0
+        needed = max(_MARGIN * distance[shadowed].max() / nearness + _MARGIN_PIXELS, _LEAST_RADIUS)
+        return float(needed) if needed <= largest else math.inf
+
+    # Most objects fill the field, as the first rows show.
+    first, *others = split(len(rows.stack), _RAYS_AT_ONCE // rows.stack[0].size)
+    radius = radius_of(first)
+    return radius if radius == math.inf else max([radius, *parallel_map(radius_of, others)])
 
 
 def fitted_to_object(survey: Survey, geometry: Geometry) -> Geometry:

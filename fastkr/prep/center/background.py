@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import ndimage
 
-from fastkr.prep.center.cleaning import noise_of
+from fastkr.prep.center.cleaning import noise_of, view_step
 
 _STRIPS_ACROSS = 100  # an edge strip is this many times narrower than the detector
 _CONTRAST_COLUMNS = 5  # averaged, so that noise does not count as contrast
+_CONTRAST_LINES = 512  # bounds the cost
 _AIR_LEVEL = 0.03  # edges under this are probably air, and get the looser tolerance
 _LOOSE_TOLERANCE, _TIGHT_TOLERANCE = 0.02, 0.003  # these three are shares of the contrast
 # In standard errors of a strip's mean. Noise alone gives about √2, 1 and √2.
@@ -17,14 +18,15 @@ def _edge_strips(stack: np.ndarray) -> tuple[np.ndarray, int]:
     """The means of the two outermost strips at the left, the two at the right, and their width."""
     width = max(2, stack.shape[2] // _STRIPS_ACROSS)
     ends = np.concatenate([stack[..., : 2 * width], stack[..., -2 * width :]], axis=2)
-    return ends.reshape(*stack.shape[:2], 4, width).mean(axis=3), width
+    return ends.reshape(*stack.shape[:2], 4, width).mean(axis=3, dtype=float), width
 
 
 def is_contained(stack: np.ndarray) -> bool:
     """Whether both edges are level and still, as air is."""
     strips, width = _edge_strips(stack)
     standard_error = noise_of(stack) / np.sqrt(width)
-    contrast = np.ptp(ndimage.uniform_filter1d(stack, _CONTRAST_COLUMNS, axis=2))
+    some = stack[:: view_step(stack, _CONTRAST_LINES)]
+    contrast = np.ptp(ndimage.uniform_filter1d(some, _CONTRAST_COLUMNS, axis=2))
     level = np.abs(strips.mean(axis=0)).max()
     tilt = strips[..., 0] - strips[..., 3]
     slopes = np.abs((strips[..., 1::2] - strips[..., ::2]).mean(axis=0)).max()
@@ -37,4 +39,5 @@ def is_contained(stack: np.ndarray) -> bool:
 
 
 def without_background(stack: np.ndarray) -> np.ndarray:
-    return stack - _edge_strips(stack)[0][..., ::3].mean(axis=(0, 2))[:, None]
+    levels = _edge_strips(stack)[0][..., ::3].mean(axis=(0, 2))
+    return np.asarray(stack - levels.astype(stack.dtype)[:, None])

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fastkr.backends.threads import parallel_map
 from fastkr.geometry.planar import fill_missing
 
 # The counts bound the cost.
@@ -19,29 +20,40 @@ def cleaned_rows(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     step = -(-stack.shape[1] // _RANKED_ROWS)
     shown = {}
     for row in range(step // 2, stack.shape[1], step):
-        if np.isfinite(stack[:, row]).mean() > _LEAST_MEASURED:
-            sinogram = _filled(stack[:: -(-len(stack) // RANKING_VIEWS), [row]])[:, 0]
+        if _measured(stack[:, row]).mean() > _LEAST_MEASURED:
+            sinogram = _filled(stack[:: -(-len(stack) // RANKING_VIEWS), row]).astype(float)
             shown[row] = _median_of_three(sinogram).std(axis=1).mean()
     best = sorted(shown, key=lambda row: -shown[row])[:MOST_ROWS]
-    stack = stack[:, [row for row in best if shown[row] > _LEAST_ROW_CONTRAST * shown[best[0]]]]
-    if stack.size == 0:
+    rows = [stack[:, row] for row in best if shown[row] > _LEAST_ROW_CONTRAST * shown[best[0]]]
+    if not rows:
         return stack[:0], np.array([], dtype=int)
-    kept = np.flatnonzero(np.isfinite(stack).mean(axis=(1, 2)) > _LEAST_MEASURED)
-    stack = _filled(stack[kept])
-    return _without_spikes(stack / (np.abs(stack).max() or 1)), kept
+    kept = np.flatnonzero(np.mean([_measured(row) for row in rows], axis=0) > _LEAST_MEASURED)
+    # Row by row, which stays in the cache.
+    sinograms = np.stack(parallel_map(lambda row: _filled(row[kept]), rows))
+    sinograms /= max(sinograms.max(), -sinograms.min()) or 1
+    _remove_spikes(sinograms)
+    return sinograms.swapaxes(0, 1), kept
 
 
-def _filled(stack: np.ndarray) -> np.ndarray:
-    sinograms = stack.swapaxes(0, 1).astype(np.float64)
-    known = np.isfinite(sinograms)
-    return (sinograms if known.all() else fill_missing(sinograms, known)).swapaxes(0, 1)
+def _measured(sinogram: np.ndarray) -> np.ndarray:
+    """The share of each view's rays."""
+    known = np.isfinite(sinogram)
+    return np.ones(len(known)) if known.all() else known.mean(axis=1)
 
 
-def _median_of_three(lines: np.ndarray) -> np.ndarray:
+def _filled(sinogram: np.ndarray) -> np.ndarray:
+    values = sinogram.astype(np.result_type(sinogram, np.float32), copy=False)
+    known = np.isfinite(values)
+    return values if known.all() else fill_missing(values[None], known[None])[0]
+
+
+def _median_of_three(sinogram: np.ndarray) -> np.ndarray:
     """Along the detector, whose ends are mirrored. SciPy's filter takes five times as long."""
-    padded = np.pad(lines, [(0, 0)] * (lines.ndim - 1) + [(1, 1)], "reflect")
-    before, after = padded[..., :-2], padded[..., 2:]
-    return np.minimum(np.maximum(lines, np.minimum(before, after)), np.maximum(before, after))
+    padded = np.pad(sinogram, [(0, 0), (1, 1)], "reflect")
+    before, after = padded[:, :-2], padded[:, 2:]
+    middle = np.minimum(before, after)
+    np.maximum(sinogram, middle, out=middle)
+    return np.minimum(middle, np.maximum(before, after), out=middle)
 
 
 def view_step(stack: np.ndarray, lines: int) -> int:
@@ -49,14 +61,16 @@ def view_step(stack: np.ndarray, lines: int) -> int:
     return max(1, stack.shape[0] * stack.shape[1] // lines)
 
 
-def _without_spikes(stack: np.ndarray) -> np.ndarray:
+def _remove_spikes(sinograms: np.ndarray) -> None:
     """Zingers and hot columns stay put while the object turns, and would pull the centre."""
-    smooth = _median_of_three(stack)
-    limit = max(_SPIKE_CONTRAST * np.ptp(smooth), _SPIKE_SIGMAS * noise_of(stack))
-    if not (spikes := np.abs(stack - smooth) > limit).any():
-        return stack
-    cleaned = np.where(spikes, smooth, stack)
-    return cleaned if cleaned.std() > _LEAST_DESPIKED * stack.std() else stack
+    smooth = parallel_map(_median_of_three, sinograms)
+    span = max(row.max() for row in smooth) - min(row.min() for row in smooth)
+    limit = max(_SPIKE_CONTRAST * span, _SPIKE_SIGMAS * noise_of(sinograms.swapaxes(0, 1)))
+    spikes = [np.abs(own - even) > limit for own, even in zip(sinograms, smooth, strict=True)]
+    if any(row.any() for row in spikes):
+        cleaned = np.where(spikes, smooth, sinograms)
+        if cleaned.std() > _LEAST_DESPIKED * sinograms.std():
+            sinograms[:] = cleaned
 
 
 def noise_of(stack: np.ndarray) -> float:

@@ -83,8 +83,8 @@ def _locate(stack: np.ndarray, angles: np.ndarray, beam: Beam | None) -> tuple[f
 def _locate_in_clean(stack: np.ndarray, angles: np.ndarray) -> tuple[float | None, str]:
     if contained := is_contained(stack):
         stack = without_background(stack)
-    views, opposites = opposite_pairs(stack, angles)
-    if len(views) >= _LEAST_PAIRED * len(stack) and (len(stack) > SEAM_VIEWS or not contained):
+    paired, views, opposites = opposite_pairs(stack, angles)
+    if paired >= _LEAST_PAIRED * len(stack) and (len(stack) > SEAM_VIEWS or not contained):
         return match_mirrors(views, opposites, LEAST_OVERLAP)
     first, last, span = shortest_arc(angles)
     if contained:

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from fastkr.prep.center.cleaning import MOST_ROWS, RANKING_VIEWS, noise_of, view_step
+from fastkr.backends.threads import parallel_map
+from fastkr.prep.center.cleaning import MOST_ROWS, RANKING_VIEWS, noise_of
 
 LEAST_OVERLAP = 8  # columns that a view shares with its mirror image
 _WIDEST_PAIRING = np.radians(25)  # between the two views that stand in for an opposite one
@@ -51,8 +52,9 @@ def rough_center(stack: np.ndarray, angles: np.ndarray) -> float:
     return (overlap - 1 + vertex(mismatch[overlap - 1 : 2 * width - overlap])) / 2
 
 
-def opposite_pairs(stack: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The views whose opposite was measured or lies between close neighbours, and that opposite."""
+def opposite_pairs(stack: np.ndarray, angles: np.ndarray) -> tuple[int, np.ndarray, np.ndarray]:
+    """How many views have an opposite that was measured or lies between close neighbours. Then
+    enough of them to match, and their opposites."""
     order = np.argsort(angles % (2 * np.pi))
     turned = angles[order] % (2 * np.pi)
     circle = np.concatenate([turned[-1:] - 2 * np.pi, turned, turned[:1] + 2 * np.pi])
@@ -66,9 +68,12 @@ def opposite_pairs(stack: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, n
     limit = np.clip(typical, _NEGLIGIBLE_PAIRING_ERROR, _WIDEST_PAIRING**2 / 4)
     near = np.minimum(behind, ahead) < _SAME_ANGLE
     paired = np.flatnonzero(near | ((behind + ahead <= _WIDEST_PAIRING) & (error <= limit)))
+    count = len(paired)
+    paired = paired[:: max(1, count * stack.shape[1] // _MATCHED_LINES)]
     share = (behind / np.maximum(behind + ahead, 1e-12))[paired, None, None]
     after = after[paired]
-    return stack[paired], (1 - share) * stack[order[after - 1]] + share * stack[order[after]]
+    opposites = (1 - share) * stack[order[after - 1]] + share * stack[order[after]]
+    return count, stack[paired], opposites
 
 
 def _mismatch(views: np.ndarray, opposites: np.ndarray) -> np.ndarray:
@@ -94,10 +99,12 @@ def _blurred(stack: np.ndarray, columns: float) -> np.ndarray:
 
 
 def match_mirrors(views: np.ndarray, opposites: np.ndarray, overlap: int) -> tuple[float, str]:
-    width, step = views.shape[2], view_step(views, _MATCHED_LINES)
-    views, opposites = views[::step], opposites[::step]
-    rows = _blurred(np.stack([views, opposites]), 1.0).transpose(2, 0, 1, 3)
-    mismatch = np.mean([_mismatch(*row) for row in rows], axis=0)
+    width, views, opposites = views.shape[2], views.astype(float), opposites.astype(float)
+
+    def mismatch_in(row: int) -> np.ndarray:
+        return _mismatch(_blurred(views[:, row], 1.0), _blurred(opposites[:, row], 1.0))
+
+    mismatch = np.mean(parallel_map(mismatch_in, range(views.shape[1])), axis=0)
     low, high = overlap - 1, 2 * width - 1 - overlap
     best = low + int(np.argmin(mismatch[low : high + 1]))
     if best in (low, high):
@@ -112,7 +119,7 @@ def _refine_match(views: np.ndarray, opposites: np.ndarray, rough: int) -> float
     half_overlap = min(rough, 2 * width - 2 - rough) / 2
     noisiness = noise_of(views) / (np.ptp(views) or 1)
     blur = max(1.0, min(_BLUR_PER_NOISE * noisiness * width, _WIDEST_BLUR * half_overlap))
-    views, opposites = _blurred(views, blur), _blurred(opposites, blur)
+    views, opposites = parallel_map(lambda side: _blurred(side, blur), (views, opposites))
     step = round(blur)
 
     def squared_error(doubled: int) -> float:
@@ -126,7 +133,7 @@ def _refine_match(views: np.ndarray, opposites: np.ndarray, rough: int) -> float
         error = np.mean(difference**2, axis=(0, 1)) @ weights - np.sum(drift**2, axis=1).mean()
         return float(error / weights.sum())
 
-    errors = np.array([squared_error(rough + step * index) for index in range(-2, 3)])
+    errors = np.array(parallel_map(squared_error, [rough + step * index for index in range(-2, 3)]))
     return rough + step * (vertex(errors) - 2)
 
 

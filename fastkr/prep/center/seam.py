@@ -1,8 +1,11 @@
 """Find the axis at which a half turn and its mirror image join most smoothly."""
 
+from functools import cache
+
 import numpy as np
 from scipy import fft, special
 
+from fastkr.backends.threads import parallel_map
 from fastkr.prep.center.cleaning import noise_of
 from fastkr.prep.center.mirrors import AT_EDGE, LEAST_OVERLAP, match_mirrors, taper, vertex
 
@@ -62,7 +65,11 @@ def join_halves(
     frequencies = 2 * np.pi / length * np.arange(min(length // 4, _MOST_FREQUENCIES))
     turned = (angles - seam + 1e-9) % (2 * np.pi)
     order = np.argsort(turned)
-    spectra = fft.rfft(stack, length)[order, :, : len(frequencies)]
+    by_row = parallel_map(
+        lambda row: fft.rfft(stack[:, row].astype(float), length)[order, : len(frequencies)].T,
+        range(stack.shape[1]),
+    )
+    spectra = np.ascontiguousarray(np.stack(by_row, axis=2))
     noise = noise_of(stack) ** 2
     stripes = max(
         noise_of(stack.mean(axis=0)[None]) ** 2 - _STRIPE_MARGIN * noise / len(stack), 0.0
@@ -71,7 +78,7 @@ def join_halves(
     for index in range(1, len(terms)):
         band = frequencies[index] * width / 2 * (1 if near is None else _TRUNCATED_RADIUS)
         terms[index] = _seam_term(
-            spectra[..., index], turned[order], band, width * noise, width * stripes
+            spectra[index], turned[order], band, width * noise, width * stripes
         )
     if not terms.any():
         return None, "the data are blank"
@@ -117,12 +124,18 @@ def _seam_term(
         return 0j
     kept = np.argsort(np.abs(np.sin(angles)))[:SEAM_VIEWS]
     angles, values, sizes = angles[kept], values[kept], sizes[kept]
-    halves = (angles[:, None] - angles) / 2
+    pairs = _pairs(len(angles))
+    halves = (angles[pairs[0]] - angles[pairs[1]]) / 2
     same, mirrored = (disc_correlation(2 * band * f(halves)) for f in (np.sin, np.cos))
-    errors = np.diag(noise / sizes + _JITTER * signal) + stripes
-    even = np.linalg.solve(signal * (same + mirrored) + errors, values)
-    odd = np.linalg.solve(signal * (same - mirrored) + errors, values)
+    covariances = np.empty((2, len(angles), len(angles)))
+    for covariance, half in zip(covariances, (same + mirrored, same - mirrored), strict=True):
+        covariance[pairs] = covariance.T[pairs] = signal * half + stripes
+    covariances += np.diag(noise / sizes + _JITTER * signal)
+    even, odd = np.linalg.solve(covariances, values.view(float)).view(complex)
     return complex(np.sum(values * (even - odd)))
+
+
+_pairs = cache(np.triu_indices)
 
 
 def disc_correlation(distance: np.ndarray) -> np.ndarray:
