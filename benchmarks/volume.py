@@ -2,11 +2,12 @@
 
     python benchmarks/volume.py [--threads N] [--folder DIR]
 
-It needs 1.5 GB of disk space. Each run is a process of its own, with nothing given but the files.
+It needs 2.5 GB of disk space. Each run is a process of its own, with nothing given but the files.
 """
 
 import argparse
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -20,6 +21,7 @@ import numpy as np
 import fastkr
 from fastkr import phantoms
 from fastkr.io import Scan
+from fastkr.io.writers.base import drop_from_cache
 from fastkr.prep import to_attenuation
 from fastkr.volume import reconstruct_volume
 
@@ -45,7 +47,7 @@ def peak_megabytes():
 
 
 def measure(path):
-    """One run from file to file, and then the same plan on prepared rows in memory."""
+    """One run from file to file, and then prepared rows in memory, coupled as there and not."""
     marks = {}
     record = reconstruct_volume(
         path,
@@ -58,13 +60,28 @@ def measure(path):
     with Scan(path) as scan:
         stack = to_attenuation(scan.read(slice(0, 96)), flat=scan.flat[:96])
         geometry = fastkr.ParallelBeam(scan.angles, WIDTH, record["center"])
-    choice = fastkr.tune(stack, geometry)
-    plan = fastkr.Plan(choice.geometry, choice.kernel, choice.nu)
-    out = plan.reconstruct(stack)
-    start = time.perf_counter()
-    for _ in range(3):
-        plan.reconstruct(stack, out)
-    return {**figures, "in_memory": 3 * len(out) / (time.perf_counter() - start)}
+    for name, coupled in (("in_memory", record["couple_rows"]), ("uncoupled", False)):
+        choice = fastkr.tune(stack, geometry, couple_rows=coupled)
+        plan = fastkr.Plan(choice.geometry, choice.kernel, choice.nu)
+        out = plan.reconstruct(stack)
+        start = time.perf_counter()
+        for _ in range(3):
+            plan.reconstruct(stack, out)
+        figures[name] = 3 * len(out) / (time.perf_counter() - start)
+    return {**figures, "disk": disk_rate(path.with_suffix(".raw"), out, record["slices"])}
+
+
+def disk_rate(path, slices, count):
+    """Slices a second, for about `count` that are only written and waited for."""
+    rounds, start = -(-count // len(slices)), time.perf_counter()
+    with path.open("wb") as file:
+        for _ in range(rounds):
+            file.write(slices)
+            os.fsync(file.fileno())
+            drop_from_cache(path, 0, 0)
+    rate = rounds * len(slices) / (time.perf_counter() - start)
+    path.unlink()
+    return rate
 
 
 def run_alone(path, threads):
@@ -90,15 +107,14 @@ def main():
             write_scan(path := Path(folder) / "scan.h5", rows)
             runs[rows] = run_alone(path, options.threads)
     print(f"{VIEWS} views × {WIDTH} columns, HDF5 to TIFF, {options.threads} threads\n")
-    print(
-        "| Rows | Peak memory | Whole run | Slices/s, file to file | Slices/s, in memory | Ratio |"
-    )
-    print("|---|---|---|---|---|---|")
+    print("Rates are in slices a second, with the share of each that file to file reaches.\n")
+    print("| Rows | Peak memory | Whole run | File to file | In memory | Uncoupled | The disk |")
+    print("|---" * 7 + "|")
     for rows, run in runs.items():
-        print(
-            f"| {rows} | {run['peak']:.0f} MB | {run['seconds']:.1f} s | {run['rate']:.0f} "
-            f"| {run['in_memory']:.0f} | {run['rate'] / run['in_memory']:.0%} |"
-        )
+        others = (run[name] for name in ("in_memory", "uncoupled", "disk"))
+        rates = " | ".join(f"{rate:.0f} ({run['rate'] / rate:.0%})" for rate in others)
+        size = f"{run['peak']:.0f} MB | {run['seconds']:.1f} s"
+        print(f"| {rows} | {size} | {run['rate']:.0f} | {rates} |")
     print(f"\nPeak memory, 1000 rows over 100: {runs[1000]['peak'] / runs[100]['peak']:.2f}")
 
 

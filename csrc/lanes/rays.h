@@ -49,6 +49,9 @@ EXPORT void NAMED(attenuate)(const uint16_t *counts, const REAL *floats, int64_t
             VECTOR sum = ZEROS;
             for (int64_t j = 0; j < width; j += LANES) {
                 const int64_t pixel = row * padded + j;
+                /* The next row's lines arrive while this one divides. */
+                if (integers) PREFETCH(counts + start + row_stride + j);
+                PREFETCH(result + width + j);
                 VECTOR ray = NAMED(load_some)(line + j, width - j, 1);
                 ray = NAMED(chosen)(ray < top, ray, lost);
                 STORE(changed + pixel,

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from fastkr.backends.threads import parallel_map, split
+from fastkr.backends.threads import parallel_slices, split
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.domain import Domain
 from fastkr.geometry.parallel import ParallelBeam
@@ -119,10 +119,14 @@ def _radius_of(rows: Rows, angles: np.ndarray, beam: ParallelBeam, peak: float) 
         needed = max(_MARGIN * distance[shadowed].max() / nearness + _MARGIN_PIXELS, _LEAST_RADIUS)
         return float(needed) if needed <= largest else math.inf
 
-    # Most objects fill the field, as the first rows show.
-    first, *others = split(len(rows.stack), _RAYS_AT_ONCE // rows.stack[0].size)
-    radius = radius_of(first)
-    return radius if radius == math.inf else max([radius, *parallel_map(radius_of, others)])
+    radii = [0.0]
+
+    def widen(some: slice) -> None:
+        if math.inf not in radii:  # most objects fill the field, as the first rows show
+            radii.append(radius_of(some))
+
+    parallel_slices(widen, len(rows.stack), most=_RAYS_AT_ONCE // rows.stack[0].size)
+    return max(radii)
 
 
 def fitted_to_object(survey: Survey, geometry: Geometry) -> Geometry:

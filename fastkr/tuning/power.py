@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkr.tuning.bands import Bands
+from fastkr.tuning.descent import descend
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ _LARGEST_LOG = 200  # keeps exp finite in a line search
 _NOISE_STARTS = ((0.05, -4), (0.7, -3), (1.0, -7))
 _WHITE_START_MARGIN = 0.2  # in the log: white noise starts this far under the weakest band
 _LEAST_START_SIGNAL = 0.03  # of a band's power
-_SEARCH_OPTIONS = {"gtol": 0.05, "maxiter": 60}  # a change of 1 in the cost is one standard error
+_FLAT_SLOPE, _MOST_STEPS = 0.05, 60  # a change of 1 in the cost is one standard error
 
 # Sharpness is read from the rise of ω³ × signal between two ranges of ω. Folding makes an exact ω⁻³
 # rise by 1.5 in point samples and 0.8 in pixel means. The line from rise to sharpness is empirical.
@@ -180,8 +181,6 @@ def _sharpness(bands: Bands, signal: np.ndarray, noise: np.ndarray) -> float:
 
 
 def separate(bands: Bands) -> Power:
-    from scipy.optimize import minimize
-
     model = _Model(bands)
     white_level = min(model.level, model.slow.min() - _WHITE_START_MARGIN)
     levels = white_level, model.level, model.level
@@ -193,8 +192,8 @@ def separate(bands: Bands) -> Power:
         # In the lowest third of the bands the signal is well above the noise.
         height = np.median((excess - slope * model.position)[: len(excess) // 3 + 1])
         start = np.array([height, level, slope, roll_off, blur, white])
-        fits.append(minimize(model.cost, start, jac=True, method="BFGS", options=_SEARCH_OPTIONS))
-    best = _Guess(*min(fits, key=lambda fit: fit.fun).x[:, None])
+        fits.append(descend(model.cost, start, _FLAT_SLOPE, _MOST_STEPS))
+    best = _Guess(*min(fits, key=lambda fit: fit[0])[1][:, None])
     law, noise = model.parts(best)
     deviation = np.sqrt(_noise(best, _OMEGA).mean())
     signal = model.signal(law, noise)

@@ -15,6 +15,7 @@ from fastkr.backends.loops.intrinsics import (
     load,
     local,
     mantissa,
+    prefetch,
     real,
     store,
     zeros,
@@ -53,6 +54,9 @@ def attenuate(
             sums = none
             for j in range(0, width, lanes(out)):
                 pixel = row * padded + j
+                if integers:
+                    prefetch(counts + (start + row_stride + j))
+                prefetch(result + (width + j))
                 ray = load_some(line + j, width - j, 1)
                 ray = if_less(ray, top, ray, lost)
                 store(

@@ -10,6 +10,7 @@ import os
 import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -133,6 +134,14 @@ def write_pieces(path: Path, size: int, pieces: Iterable[tuple[int, Any]]) -> No
             file.write(data)
         file.flush()
         os.fsync(file.fileno())
+
+
+def drop_from_cache(path: Path, offset: int, size: int) -> None:
+    """Free the pages of what is on the disk. The next slices then reuse them, which is quicker than
+    taking fresh ones, and the volume does not push the scan out of memory."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError), path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), offset, size, os.POSIX_FADV_DONTNEED)
 
 
 def write_whole(path: Path, data: bytes) -> None:

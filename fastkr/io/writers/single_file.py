@@ -16,6 +16,7 @@ from fastkr.io.writers.base import (
     Record,
     Statistics,
     Writer,
+    drop_from_cache,
     keep_only,
     read_piece,
     set_size,
@@ -42,7 +43,9 @@ class FileWriter(Writer):
         self.finish(record, _UNKNOWN)
 
     def write(self, first: int, slices: np.ndarray) -> list[int]:
-        write_pieces(self.path, self._size, [(self._start + first * self.slice_bytes, slices.data)])
+        offset = self._start + first * self.slice_bytes
+        write_pieces(self.path, self._size, [(offset, slices.data)])
+        drop_from_cache(self.path, offset, slices.nbytes)
         return [crc32(image) for image in slices]
 
     def checksum(self, index: int) -> int:
