@@ -14,7 +14,7 @@ from fastkr.backends.threads import thread_scope
 SLICES = 16
 STAGES = {
     "Transforms round the ring": ("ring_forward", "ring_backward"),
-    "Block products": ("apply_group",),
+    "Block products": ("apply_groups",),
     "Transforms of the views": ("view_spectra",),
     "Spreading and the grid's rows": ("stack_rows",),
     "The grid's columns": ("grid_columns",),

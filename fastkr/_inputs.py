@@ -1,14 +1,11 @@
 """Checks of the arrays that users bring."""
 
 import math
-from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from fastkr._checks import real_array, require_memory, warn
-
-_ORDINARY_BITS = 12  # data within this power of two of 1 are not rescaled
 
 
 class MissingRaysWarning(UserWarning):
@@ -95,61 +92,3 @@ def check_out(out: Any, shape: tuple[int, ...], dtype: np.dtype, source: np.ndar
         raise ValueError("out is read-only")
     if np.may_share_memory(out, source) and np.shares_memory(out, source):
         raise ValueError("out must not share memory with the sinogram")
-
-
-def _peak(values: np.ndarray) -> float:
-    return max(float(values.max()), -float(values.min()))
-
-
-def _is_ordinary(values: np.ndarray) -> bool:
-    """Whether a slice is finite and of a moderate size."""
-    mean_square = float(np.vecdot(values, values).sum()) / values.size
-    return 4.0**-_ORDINARY_BITS < mean_square < 4.0**_ORDINARY_BITS
-
-
-def clean(
-    stack: np.ndarray,
-    weights: np.ndarray | None,
-    dtype: np.dtype,
-    unit: float,
-    out: np.ndarray | None = None,
-    each: Callable[..., Iterable[Any]] = map,
-) -> tuple[np.ndarray, np.ndarray | None, np.ndarray, int]:
-    """Finite data, their weights, each slice's scale, and the count of missing rays.
-
-    The data times the scale are the stack over `unit`. A scale is a power of two, and is 1 unless
-    the values are so large or small that products of them would leave the range of float32.
-    `each` maps a function over the slices, and may use threads.
-    """
-    result = np.empty(stack.shape, dtype) if out is None else out
-    scales, missing = np.ones(len(stack)), 0
-    kept = None if weights is None else weights.astype(dtype, order="C")
-    usual_unit = 1e-9 < unit < 1e9
-
-    def convert(index: int) -> tuple[bool, bool]:
-        """Whether a slice has all its rays, and whether it then needs nothing more."""
-        whole = kept is None or bool(kept[index].min() > 0)
-        with np.errstate(all="ignore"):
-            np.multiply(stack[index], 1 / unit, out=result[index], dtype=dtype, casting="unsafe")
-            return whole, whole and usual_unit and _is_ordinary(result[index])
-
-    for index, (whole, done) in enumerate(list(each(convert, range(len(stack))))):
-        if done:
-            continue
-        source, own = stack[index], result[index]
-        with np.errstate(all="ignore"):
-            lost = np.flatnonzero(~np.isfinite(source))
-            if len(lost) or not whole:
-                kept = np.ones(stack.shape, dtype) if kept is None else kept
-                missing += int(np.count_nonzero(kept[index].ravel()[lost]))
-                kept[index].ravel()[lost] = 0
-                own.ravel()[lost if whole else kept[index].ravel() == 0] = 0
-                if usual_unit and _is_ordinary(own):
-                    continue
-                source = np.where(kept[index] > 0, source, 0)
-        peak = _peak(source)
-        exponent = math.frexp(peak / unit)[1]
-        scale = scales[index] = math.ldexp(1.0, exponent) if abs(exponent) > _ORDINARY_BITS else 1.0
-        precise = dtype if scale == 1 and usual_unit else np.dtype(np.float64)
-        np.multiply(source, 1 / (scale * unit), out=own, dtype=precise, casting="unsafe")
-    return result, kept, scales, missing

@@ -13,7 +13,8 @@ from fastkr.backends.ring import RingTransform
 from fastkr.backends.threads import thread_scope
 from fastkr.imaging.spectra import ViewSpectra
 from fastkr.kernels.series import signed_bessel
-from fastkr.solvers.groups import anchor_rows, apply_group, make_group
+from fastkr.solvers.groups import make_group
+from fastkr.solvers.inverses import Inverses
 
 ROUNDING = {"float32": 2e-6, "float64": 1e-14}
 
@@ -137,9 +138,10 @@ def test_a_compressed_group_multiplies_as_its_dense_inverses(loops, size, slices
     for place, count in enumerate(used, 1):
         inverse = anchor + (updates[:count].T * signs[:count]) @ updates[:count]
         expected[1, place, ..., :size] = expected[1, place, ..., :size] @ inverse
-    apply_group(group, modes, loops.backend)
+    inverses = Inverses([group], loops.backend)
+    inverses.multiply(modes)
     assert relative_error(modes, expected) < ROUNDING[loops.dtype.name] + tolerance
-    error = np.linalg.norm(anchor_rows(group, line, loops.backend)[:, :size] - anchor, 2)
+    error = np.linalg.norm(inverses.anchors(line)[0] - anchor, 2)
     assert error < 20 * ROUNDING[loops.dtype.name] + 4 * tolerance
     assert size < 300 or not tolerance or group["entries"].size < 0.5 * size**2
 

@@ -7,7 +7,7 @@ from reference import BACKENDS, PROMISE, kernel_of_width, noisy_scan, relative_e
 import fastkr
 from fastkr import phantoms
 from fastkr.core import engine
-from fastkr.solvers import columns
+from fastkr.solvers import columns, weighting
 
 WIDTH, NU = 35, 0.02
 KERNEL = kernel_of_width(1.0, WIDTH)
@@ -21,9 +21,9 @@ ANGLES = {
 @pytest.fixture
 def relaxed(monkeypatch):
     """The calls of the relaxation, which a detector this narrow would not get by itself."""
-    calls, solve = [], engine.solve_relaxed
+    calls, solve = [], weighting.solve_relaxed
     monkeypatch.setattr(columns, "_MOST_COLUMNS", 2)
-    monkeypatch.setattr(engine, "solve_relaxed", lambda *given: calls.append(1) or solve(*given))
+    monkeypatch.setattr(weighting, "solve_relaxed", lambda *given: calls.append(1) or solve(*given))
     return calls
 
 

@@ -7,6 +7,7 @@
 #define TILE (TILE_VECTORS * LANES)
 #define INPUTS_IN_CACHE 96
 #define PRODUCT_FIELDS 7
+#define GROUP_FIELDS 9
 
 /* to[i] += Σ matrix[i * down + j * across] from[j], where each element is a tile. */
 static void NAMED(multiply)(REAL *to, int64_t outputs, const REAL *from, int64_t inputs,
@@ -31,7 +32,7 @@ static void NAMED(multiply)(REAL *to, int64_t outputs, const REAL *from, int64_t
 }
 
 /* Overwrite the rows of `modes` from start to stop. `scratch` holds places + rank tiles. */
-EXPORT void NAMED(apply_group)(int64_t start, int64_t stop, REAL *modes, int64_t stride,
+static void NAMED(apply_group)(int64_t start, int64_t stop, REAL *modes, int64_t stride,
                                int64_t rows_per_mode, int64_t size, const int64_t *products,
                                int64_t count, int64_t places, const REAL *entries,
                                const REAL *updates, const REAL *signs, const int64_t *used,
@@ -58,5 +59,22 @@ EXPORT void NAMED(apply_group)(int64_t start, int64_t stop, REAL *modes, int64_t
         NAMED(multiply)(y, size, amounts, rank, updates, 1, size);
         for (int64_t r = 0; r < rows; r += LANES)
             NAMED(lanes_to_rows)(modes + (first + r) * stride, stride, rows - r, size, y + r, TILE);
+    }
+}
+
+/* The tiles from start to stop, counted through all the groups. A group is its first mode's place
+ * and its count of modes, its first product and their count, its places, and where its entries,
+ * updates, signs and `used` begin. */
+EXPORT void NAMED(apply_groups)(int64_t start, int64_t stop, REAL *modes, int64_t stride,
+                                int64_t rows_per_mode, int64_t size, const int64_t *groups,
+                                const int64_t *products, const REAL *entries, const REAL *updates,
+                                const REAL *signs, const int64_t *used, REAL *scratch) {
+    for (const int64_t *g = groups; stop > 0; g += GROUP_FIELDS) {
+        const int64_t rows = g[1] * rows_per_mode, tiles = (rows + TILE - 1) / TILE;
+        NAMED(apply_group)(MAX(start, 0) * TILE, MIN(stop * TILE, rows),
+                           modes + g[0] * rows_per_mode * stride, stride, rows_per_mode, size,
+                           products + g[2], g[3], g[4], entries + g[5], updates + g[6],
+                           signs + g[7], used + g[8], scratch);
+        start -= tiles, stop -= tiles;
     }
 }

@@ -7,6 +7,7 @@
 #include "coupling.h"
 #include "cubes.h"
 #include "rays.h"
+#include "reading.h"
 #include "relaxation.h"
 #include "resampling.h"
 #include "ring.h"

@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from fastkr import _checks as checks
-from fastkr._inputs import as_sinogram, clean, require_images_fit, warn_of_missing
+from fastkr._inputs import as_sinogram, require_images_fit, warn_of_missing
 from fastkr.api.arguments import array_options, checked_scan
 from fastkr.backends.calls import Loops
 from fastkr.backends.lanes import convolve_rows, smooth_length
 from fastkr.backends.select import backend_for
 from fastkr.backends.threads import thread_scope
 from fastkr.core.batches import in_batches
+from fastkr.core.cleaning import clean
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.planar import fill_missing
@@ -141,7 +142,7 @@ def fbp(
         out = np.empty((len(stack), size, size), dtype)
 
         def work(some: slice) -> int:
-            data, weights, scales, missing = clean(stack[some], None, dtype, geometry.pixel_size)
+            data, weights, scales, missing = clean(stack[some], None, loops, geometry.pixel_size)
             data = data if weights is None else fill_missing(data, weights > 0)
             if rebinning:
                 data = rebinning.apply(loops, data, None)[0]

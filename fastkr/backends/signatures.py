@@ -116,10 +116,15 @@ SIGNATURES = {
     # lanes/
     "ring_forward": _ring(_REALS, _REALS_OUT),
     "ring_backward": _ring(_REALS_OUT, _REALS),
-    "apply_group": _in_lanes(
+    "apply_groups": _in_lanes(
         "blocks", start=int, stop=int, modes=_REALS_OUT, stride=int, rows_per_mode=int, size=int,
-        products=_INDICES, count=int, places=int, entries=_REALS, updates=_REALS, signs=_REALS,
+        groups=_INDICES, products=_INDICES, entries=_REALS, updates=_REALS, signs=_REALS,
         used=_INDICES, scratch=_REALS_OUT,
+    ),
+    "read_rays": _in_lanes(
+        "reading", start=int, stop=int, stack=_REALS, slices=int, slice_step=int, views=int,
+        view_step=int, width=int, factor=float, out=_REALS_OUT, lead=int, stride=int,
+        squares=_REALS_OUT,
     ),
     "relax": _in_lanes(
         "relaxation", data=_REALS, weights=_REALS, alpha=_REALS, last_alpha=_REALS, current=_REALS,

@@ -1,28 +1,27 @@
 """A solver and its imagers: checked data in, coefficients and images out."""
 
-import math
 import threading
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fastkr._checks import positive_integer
-from fastkr._inputs import clean, require_images_fit
-from fastkr.backends.threads import active_threads, parallel_map
-from fastkr.backends.workspace import aligned_empty
+from fastkr._inputs import require_images_fit
+from fastkr.backends.calls import Loops
+from fastkr.backends.threads import active_threads
 from fastkr.core.batches import in_batches
+from fastkr.core.cleaning import clean
 from fastkr.core.coupling import coupled_rows
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.planar import views_seen
 from fastkr.imaging.routes import Imager, choose_imager
 from fastkr.solvers.base import Solver
-from fastkr.solvers.relaxation import WIDEST_RANGE, solve_relaxed
 from fastkr.solvers.table import build_solver, solver_like
+from fastkr.solvers.weighting import Weighting
 
 # With more of the views missing than this, a solver for the rest is quicker than corrections.
 MOST_CORRECTED_VIEWS = 0.15
-_NEAR_MIDDLE = 1.3  # a solver that is this far off the weights' middle takes one step more
-_SLICES_PER_PLAN = 4  # for which the steps that a second plan saves take as long as making it
+_MOST_KEPT_SOLVERS = 2  # beside its own: the weights of two batches may round to different units
 _MOST_KEPT_IMAGERS = 3
 _RAYS_PER_BATCH = 1_500_000
 _COPIES_IN_HAND = 2  # of a slice's rays and of its pixels, at the fullest stage
@@ -43,8 +42,7 @@ class Engine:
         self.nu = nu  # for the scan's rays
         self.geometry, self.solver, self.problem = geometry, solver, solver.problem
         self._imagers: dict[int, Imager] = {}
-        self._other: tuple[tuple[bytes, float], Solver] | None = None
-        self._weighted_slices = 0
+        self._others: dict[tuple[bytes, float], Solver] = {}
         self._lock = threading.Lock()
 
     def image_shape(self, size: int | None) -> tuple[int, ...]:
@@ -65,59 +63,28 @@ class Engine:
             return self._imagers[size]
 
     def to_model(self, stack: np.ndarray, weights: np.ndarray | None) -> ModelData:
-        layout, dtype = self.problem.layout, self.problem.working_dtype
-        room = aligned_empty(stack.shape, dtype)
-        data, weights, scales, missing = clean(
-            stack, weights, dtype, layout.unit, room, parallel_map
-        )
-        return ModelData(*layout.to_model(data, weights, self.problem.backend), scales, missing)
+        layout, backend = self.problem.layout, self.problem.backend
+        loops = Loops(backend, self.problem.working_dtype)
+        data, weights, scales, missing = clean(stack, weights, loops, layout.unit, layout.margins)
+        return ModelData(*layout.padded_to_model(data, weights, backend), scales, missing)
 
     def _solver_for(self, seen: np.ndarray, scale: float, slices: int) -> Solver:
         """The solver for the views seen, with penalty ν/scale."""
         if seen.all() and scale == 1:
             return self.solver
         with self._lock:
-            if self._other is None or self._other[0] != (seen.tobytes(), scale):
+            if (key := (seen.tobytes(), scale)) not in self._others:
+                if len(self._others) >= _MOST_KEPT_SOLVERS:
+                    del self._others[next(iter(self._others))]
                 problem = replace(self.problem.of_views(seen), nu=self.problem.nu / scale)
-                kind = solver_like(self.solver, problem, slices)
-                self._other = (seen.tobytes(), scale), build_solver(kind, problem)
-            return self._other[1]
-
-    def _weight_scale(self, weights: np.ndarray, largest: float) -> float:
-        """A power of 4 to divide the weights by. A direct solver takes none above 1, and iteration
-        is preconditioned for those near 1."""
-        if not self.solver.iterates:
-            return float(4.0 ** max(0, np.ceil(np.log2(largest) / 2)))
-        power = np.log2(np.median(weights[weights > 0])) / 2
-        return float(4.0 ** np.rint(power)) if abs(power) > 1 else 1.0
-
-    def _middle_scale(self, weights: np.ndarray, least: float, largest: float) -> float | None:
-        """One that puts mild weights on both sides of 1, if a solver for it is there or repays."""
-        if not (self.nu and least < largest <= WIDEST_RANGE * least):
-            return None
-        if not self.solver.gains_by_relaxation(weights):
-            return None
-        middle, other = math.sqrt(least * largest), self._other
-        for scale in (1.0, other[0][1]) if other else (1.0,):
-            if 1 / _NEAR_MIDDLE <= middle / scale <= _NEAR_MIDDLE:
-                return scale
-        self._weighted_slices += len(weights)
-        return middle if largest > 1 or self._weighted_slices >= _SLICES_PER_PLAN else None
+                self._others[key] = build_solver(solver_like(self.solver, problem, slices), problem)
+            return self._others[key]
 
     def _solve_views(self, seen: np.ndarray, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """For data that hold only the views seen."""
-        ends = float(weights.min()), float(weights.max())
-        if seen.all() and (scale := self._middle_scale(weights, *ends)):
-            solver = self._solver_for(seen, scale, len(data))
-            return solve_relaxed(solver, data, weights, scale, ends)
-        scale = self._weight_scale(weights, ends[1])
-        solver = self._solver_for(seen, scale, len(data))
-        weights = weights if scale == 1 else weights / scale
-        if ends == (scale, scale):
-            return solver.solve(data)
-        if not solver.problem.nu:
-            raise ValueError("weights and missing rays need nu above 0")
-        return solver.solve_weighted(data, weights)
+        weighting = Weighting.of(weights, type(self.solver), whole=bool(seen.all()))
+        scale = weighting.rounded_unit
+        return weighting.solve(self._solver_for(seen, scale, len(data)), data, scale)
 
     def solve(self, data: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """The coefficients of (slices, views, mesh) data, with weights of that shape."""

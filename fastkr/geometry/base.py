@@ -67,6 +67,17 @@ class Layout:
         """Carry finite (slices, views, detector) data and their weights onto the model's rays."""
         return data, weights
 
+    @property
+    def margins(self) -> tuple[int, int]:
+        """The rays of 0 that `to_model` begins by adding to each view, before it and after."""
+        return 0, 0
+
+    def padded_to_model(
+        self, data: np.ndarray, weights: np.ndarray | None, backend: str
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """`to_model` for arrays that have their `margins` already, and may be overwritten."""
+        return self.to_model(data, weights, backend)
+
     def pixel_pitch(self, size: int) -> float:
         return 2 * self.field_radius / size
 

@@ -80,10 +80,40 @@ class PlanarLayout(Layout):
             weights = self.on_mesh(weights, 1)
             weights[absent] = 0  # such a view has no padding either
         if self.shift and self.regridding:
-            data = quickly_shifted(Loops(backend, data.dtype), data, self.shift)
-        elif self.shift:
-            data = shifted(data, self.shift)
-        data = self.on_mesh(data, 0)
+            data = quickly_shifted(Loops(backend, data.dtype), data, self.shift, *self._padding)
+            data = data if any(self._padding) else self.on_mesh(data, 0)
+        else:
+            data = self.on_mesh(shifted(data, self.shift) if self.shift else data, 0)
+        return self._from_mesh(data, weights, backend)
+
+    @property
+    def _padding(self) -> tuple[int, int]:
+        """The mesh points before and after the detector, or none if it cuts the detector."""
+        trail = len(self.mesh) - self.columns - self.lead
+        return (self.lead, trail) if min(self.lead, trail) >= 0 else (0, 0)
+
+    @property
+    def _only_pads(self) -> bool:
+        fits = self.columns + sum(self._padding) == len(self.mesh) and self._padding[0] == self.lead
+        return fits and not (self.shift or self.rebinning)
+
+    @property
+    def margins(self) -> tuple[int, int]:
+        return self._padding if self._only_pads else (0, 0)
+
+    def padded_to_model(
+        self, data: np.ndarray, weights: np.ndarray | None, backend: str
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        if not self._only_pads:
+            return self.to_model(data, weights, backend)
+        for sinogram, own in () if weights is None else zip(data, weights, strict=True):
+            if (unknown := own[:, self.measured] == 0).any():
+                own[~_fill(sinogram[:, self.measured], unknown)] = 0
+        return self._from_mesh(data, weights, backend)
+
+    def _from_mesh(
+        self, data: np.ndarray, weights: np.ndarray | None, backend: str
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         if self.continued:
             own, (left, right) = self.measured, self.continuation
             inner = data[..., own]
@@ -117,31 +147,39 @@ def views_seen(weights: np.ndarray) -> np.ndarray:
     return seen
 
 
-def _fill_rows(sinogram: np.ndarray, unknown: np.ndarray) -> None:
-    """Interpolate each run of unknown rays between its neighbours in the same view."""
-    width, flat = sinogram.shape[1], sinogram.reshape(-1)
-    holes = np.flatnonzero(unknown)
-    opens = np.ones(len(holes), bool)
-    opens[1:] = (np.diff(holes) > 1) | (holes[1:] % width == 0)
+def _fill_rows(sinogram: np.ndarray, holes: np.ndarray) -> None:
+    """Interpolate each run of `holes`, which are flat indices, between its neighbours in a view."""
+    width = sinogram.shape[1]
+    views, columns = np.divmod(holes, width)
+    opens = columns == 0
+    opens[:1], opens[1:] = True, opens[1:] | (np.diff(holes) > 1)
     run = np.cumsum(opens) - 1
-    before, after = holes[opens] - 1, holes[np.roll(opens, -1)] + 1
-    left = np.where((before + 1) % width, before, after)  # at an end, the one neighbour serves
-    right = np.where(after % width, after, before)
-    part = (holes - before[run]) / (after - before)[run]
-    flat[holes] = flat[left[run]] * (1 - part) + flat[right[run]] * part
+    before, after = columns[opens][run] - 1, columns[np.roll(opens, -1)][run] + 1
+    left = np.where(before >= 0, before, after)  # at an end, the one neighbour serves
+    right = np.where(after < width, after, before)
+    part = (columns - before) / (after - before)
+    sinogram[views, columns] = sinogram[views, left] * (1 - part) + sinogram[views, right] * part
+
+
+def _fill(sinogram: np.ndarray, unknown: np.ndarray) -> np.ndarray:
+    """Overwrite the unknown rays of one slice, and tell which views had any other."""
+    (count, width), holes = sinogram.shape, np.flatnonzero(unknown)
+    views, seen = np.arange(count), np.bincount(holes // width, minlength=count) < width
+    _fill_rows(sinogram, holes if seen.all() else holes[seen[holes // width]])
+    if not seen.any():
+        sinogram[:] = 0
+    elif not seen.all():
+        place = np.interp(views[~seen], views[seen], np.arange(seen.sum()))
+        part = (place % 1)[:, None]
+        before, after = views[seen][place.astype(int)], views[seen][np.ceil(place).astype(int)]
+        sinogram[~seen] = (1 - part) * sinogram[before] + part * sinogram[after]
+    return seen
 
 
 def fill_missing(data: np.ndarray, known: np.ndarray) -> np.ndarray:
     """A copy with unknown rays interpolated along the detector, and empty views between views."""
-    filled, views = aligned_empty(data.shape, data.dtype), np.arange(data.shape[-2])
+    filled = aligned_empty(data.shape, data.dtype)
     for sinogram, own, good in zip(filled, data, np.broadcast_to(known, data.shape), strict=True):
-        sinogram[:], seen = own, good.any(axis=1)
-        _fill_rows(sinogram, ~good if seen.all() else ~good & seen[:, None])
-        if not seen.any():
-            sinogram[:] = 0
-        elif not seen.all():
-            place = np.interp(views[~seen], views[seen], np.arange(seen.sum()))
-            part = (place % 1)[:, None]
-            before, after = views[seen][place.astype(int)], views[seen][np.ceil(place).astype(int)]
-            sinogram[~seen] = (1 - part) * sinogram[before] + part * sinogram[after]
+        sinogram[:] = own
+        _fill(sinogram, ~good)
     return filled

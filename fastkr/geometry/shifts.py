@@ -34,13 +34,20 @@ def shifted(data: np.ndarray, columns: float) -> np.ndarray:
     return scipy.fft.irfft(spectrum, length, workers=1)[..., :width]
 
 
-def quickly_shifted(loops: Loops, data: np.ndarray, columns: float) -> np.ndarray:
-    """The same for (slices, views, width) data by a short filter: several times quicker."""
-    _, views, width = data.shape
+def quickly_shifted(
+    loops: Loops, data: np.ndarray, columns: float, lead: int = 0, trail: int = 0
+) -> np.ndarray:
+    """The same for (slices, views, width) data by a short filter: several times quicker.
+
+    The views come out between `lead` and `trail` zeros.
+    """
+    slices, views, width = data.shape
+    mesh = lead + width + trail
     taps = shift_taps(columns).astype(loops.dtype)
-    result, padded = loops.empty(*data.shape), loops.empty(views, width + 2 * _REACH)
+    result, padded = loops.empty(slices, views, mesh), loops.empty(views, width + 2 * _REACH)
     for source, target in zip(data, result, strict=True):
         padded[:, _REACH:-_REACH] = source
         padded[:, :_REACH], padded[:, -_REACH:] = source[:, :1], source[:, -1:]
-        loops.run("filter_views", padded, *padded.shape, taps, len(taps), target, 0, width, width)
+        loops.run("filter_views", padded, *padded.shape, taps, len(taps), target, lead, width, mesh)
+        target[:, :lead] = target[:, lead + width :] = 0
     return result

@@ -17,6 +17,7 @@ from fastkr.priors.base import COUPLE_ROWS, Job, Prior, Reconstructor
 from fastkr.priors.bounds import BOUND_OPTIONS, Bounds
 from fastkr.priors.edges.plans import BoundedPlan
 from fastkr.priors.series import carried_geometry, check_noise
+from fastkr.solvers.weighting import Weighting
 from fastkr.tuning.choice import Choice, choose_parameters
 from fastkr.tuning.extent import fitted_to_object
 from fastkr.tuning.rows import row_bands
@@ -96,7 +97,7 @@ class Smooth(Prior):
     def build(self, job: Job) -> Reconstructor:
         if job.weights is not None:
             distinct = job.weights[:1] if job.weights.strides[0] == 0 else job.weights
-            unit = self.estimate(job).kind.weight_unit(distinct)
+            unit = Weighting.of(distinct, self.estimate(job).kind).unit
             scaled = replace(self, choice=replace(self.choice, nu=self.choice.nu / unit))
             return _InWeightUnit(scaled.build(replace(job, weights=None)), unit)
         model = self.geometry, self.choice.kernel, self.choice.nu

@@ -26,6 +26,7 @@ class Solver(ABC):
 
     name: ClassVar[str]
     iterates: ClassVar[bool] = False  # for every slice, and so takes any weights as they are
+    relaxes: ClassVar[bool] = False  # whether mild weights repay it a plan for another ν
     takes_any_views: ClassVar[bool] = True
 
     def __init__(self, problem: Problem, state: State) -> None:
@@ -51,27 +52,14 @@ class Solver(ABC):
     def prepare(cls, problem: Problem, progress: Progress) -> State:
         """Do the costly work, whose result a saved plan keeps."""
 
-    @classmethod
-    def weight_unit(cls, weights: np.ndarray) -> float:
-        """What to divide weights and ν by, so that one plan serves them."""
-        return float(np.median(weights[weights > 0]) if cls.iterates else weights.max())
-
-    def gains_by_relaxation(self, weights: np.ndarray) -> bool:
-        """Whether it repays a second plan, for a ν that puts these weights on both sides of 1."""
-        return False
-
     @property
     @abstractmethod
     def batch(self) -> int:
         """How many slices are best solved together."""
 
     @abstractmethod
-    def solve(self, data: np.ndarray) -> np.ndarray:
-        """The coefficients."""
-
-    @abstractmethod
-    def solve_weighted(self, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The coefficients with penalty ν/weight for each ray. Weights have the data's shape."""
+    def solve(self, data: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """The coefficients. Weights have the data's shape, and make a ray's penalty ν/weight."""
 
 
 def part_of(progress: Progress, index: int, count: int) -> Progress:

@@ -13,7 +13,8 @@ from fastkr.backends.threads import active_threads, parallel_map, parallel_slice
 from fastkr.geometry.rays import Rays
 from fastkr.kernels.series import Series
 from fastkr.solvers.base import pseudo_inverse
-from fastkr.solvers.groups import Group, anchor_rows, make_group, update_shares
+from fastkr.solvers.groups import Group, make_group, update_shares
+from fastkr.solvers.inverses import Inverses
 from fastkr.solvers.problem import Problem, Progress
 
 # A float32 inverse errs in the image by about 1e-9 of its block's condition number.
@@ -27,8 +28,10 @@ _WORST_UPDATED_CONDITION = 1e8
 _UPDATE_SHARE = 0.3
 # Small blocks cost their calls more than their arithmetic, so they take updates up to this rank.
 _CHEAP_RANK = 128
-# Of the promised accuracy: what compressing an inverse may cost it, and each term left out.
-_COMPRESSION_SHARE, _TERM_SHARE = 0.2, 0.25
+# Of the promised accuracy: what compressing an inverse may cost it in its worst direction, and each
+# term left out. Images of phantoms, of noise and of one ray then err by a tenth of the promise.
+_COMPRESSION_SHARE, _TERM_SHARE = 1.0, 0.25
+_COARSEST_COMPRESSION = 0.01  # the edge prior asks for little accuracy, but needs stability
 # Where W may be overstated, so many modes share the largest of their blocks: a slice's fill a tile.
 _MODES_PER_BOUND = 24
 # The blocks that one thread inverts between reports of progress.
@@ -42,7 +45,7 @@ def _precision(problem: Problem, condition: float, updated: bool) -> np.dtype:
 
 def _tolerance(problem: Problem, condition: float) -> float:
     """What an inverse may err by, times ν. Its least eigenvalue is 1 / (ν · condition)."""
-    return _COMPRESSION_SHARE * problem.accuracy / (1 + condition)
+    return min(_COMPRESSION_SHARE * problem.accuracy, _COARSEST_COMPRESSION) / (1 + condition)
 
 
 def modes_per_group(period: int, degrees: int, size: int) -> int:
@@ -234,8 +237,8 @@ def inverse_blocks(groups: list[Group], weights: np.ndarray, size: int, backend:
     """Sums of the modes' inverses, one for each row of `weights` (sums, modes)."""
 
     def weighted(group: Group, own: np.ndarray) -> np.ndarray:
-        anchor = anchor_rows(group, np.arange(size), backend)[:, :size]
         updates = group["updates"][:, :size]
+        anchor = Inverses([group], backend).anchors(np.arange(size))[0].astype(updates.dtype)
         shares = update_shares(group, own).astype(updates.dtype)
         return np.array(
             [a.sum() * anchor + (updates.T * s) @ updates for a, s in zip(own, shares, strict=True)]

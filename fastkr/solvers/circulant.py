@@ -4,23 +4,22 @@ On a mirrored mesh, view φ + π at x is view φ at −x, so the detector's lowe
 views of its upper half. A half turn then fills the ring, with blocks of half the size.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from fastkr.backends.calls import Loops
 from fastkr.backends.ring import RingTransform
-from fastkr.backends.threads import active_threads, parallel_map
+from fastkr.backends.threads import active_threads
 from fastkr.geometry.parity import half_scales
 from fastkr.geometry.ring import MOST_EMPTY, Ring, find_ring
 from fastkr.kernels.series import degree_count
 from fastkr.solvers import blocks
 from fastkr.solvers.base import Solver, State, part_of
 from fastkr.solvers.columns import ColumnInverses
-from fastkr.solvers.groups import Group, apply_group
+from fastkr.solvers.groups import Group
+from fastkr.solvers.inverses import Inverses
 from fastkr.solvers.problem import Problem, Progress
-from fastkr.solvers.relaxation import WIDEST_RANGE
 from fastkr.solvers.reweighting import solve_reweighted
 from fastkr.solvers.wedge import Wedge
 
@@ -111,6 +110,7 @@ def _correction(groups: list[Group], ring: Ring, width: int, nu: float, backend:
 
 class CirculantSolver(Solver):
     name = "circulant"
+    relaxes = True
     takes_any_views = False
 
     def __init__(self, problem: Problem, state: State) -> None:
@@ -121,7 +121,8 @@ class CirculantSolver(Solver):
         self._has_centre = ring.mirrored and problem.layout.rays.shape[1] % 2 == 1
         self._in_order = np.array_equal(ring.places, np.arange(ring.directions))
         self._wedge = Wedge.of(ring) if state["wedge"] else None
-        self._columns = ColumnInverses(state["groups"], ring, problem.backend)
+        self._inverses = Inverses(state["groups"], problem.backend)
+        self._columns = ColumnInverses(self._inverses, ring, problem.layout.rays.shape[1])
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
@@ -213,9 +214,7 @@ class CirculantSolver(Solver):
         modes = transform.forward(np.ascontiguousarray(data))
         if self._has_centre:
             modes[..., 0] *= 0.5**0.5
-        parallel_map(
-            lambda group: apply_group(group, modes, self.problem.backend), self.state["groups"]
-        )
+        self._inverses.multiply(modes)
         if self._has_centre:
             modes[..., 0] *= 2**0.5
         return transform.backward(modes)
@@ -240,7 +239,7 @@ class CirculantSolver(Solver):
             )
         return self._solve_even(means)
 
-    def solve(self, data: np.ndarray) -> np.ndarray:
+    def _solve_plain(self, data: np.ndarray) -> np.ndarray:
         if self._in_order:
             return self._solve_even(data)
         flipped, direction = np.divmod(self._ring.places, self._ring.directions)
@@ -270,18 +269,11 @@ class CirculantSolver(Solver):
         result[:, opposite] = result[:, opposite, ::-1]
         return result
 
-    @classmethod
-    def weight_unit(cls, weights: np.ndarray) -> float:
-        least, largest = float(weights.min()), float(weights.max())
-        mild = largest <= WIDEST_RANGE * least and np.median(weights[0]) < largest
-        return math.sqrt(least * largest) if mild else largest
-
-    def gains_by_relaxation(self, weights: np.ndarray) -> bool:
-        return not (self._in_order and self._columns.are_few(weights[0] / weights[0].max()))
-
-    def solve_weighted(self, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def solve(self, data: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        if weights is None:
+            return self._solve_plain(data)
         nu, accuracy = self.problem.nu, self.problem.accuracy
         if self._wedge is not None:
             data, weights = data.astype(np.float64), weights.astype(np.float64)
-        few = self._columns.parts(weights, nu) if self._in_order else None
-        return solve_reweighted(self.solve, data, weights, nu, accuracy, few)
+        few = self._columns.parts(weights) if self._in_order else None
+        return solve_reweighted(self._solve_plain, data, weights, nu, accuracy, few)

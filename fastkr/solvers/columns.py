@@ -2,166 +2,168 @@
 
 Restricted to some columns the inverse is still circulant, with tiny blocks. So the data of those
 rays are corrected without a full solve, and any number of them costs two solves in all.
+
+Columns here are those of the blocks. On a mirrored ring each is two of the mesh, about the axis.
 """
 
 import threading
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
+from fastkr.backends.threads import split
 from fastkr.geometry.ring import Ring
-from fastkr.solvers.groups import Group, anchor_rows
-from fastkr.solvers.reweighting import Part
+from fastkr.solvers.inverses import Inverses
 
 # Of a block's columns, in one slice and in a batch. With more, full solves are as quick.
 _MOST_COLUMNS, _MOST_IN_A_BATCH = 64, 256
 # A column with under this weight in this share of the ring's views is preconditioned as dead.
 _DEAD_WEIGHT, _DEAD_SHARE = 0.1, 0.2
+_MOST_ENTRIES = 1 << 22  # in the blocks of slices that are corrected together
+_WHOLE, _TOUCHED, _DEAD = range(3)
+
+
+def are_few(marked: np.ndarray) -> bool:
+    """Whether one slice's marked rays lie in few enough columns."""
+    return int(np.count_nonzero(marked.any(axis=0))) <= _MOST_COLUMNS
 
 
 class _Table:
     """The groups' anchors and updates at some columns."""
 
-    def __init__(self, groups: list[Group], columns: np.ndarray, backend: str) -> None:
-        self._columns = columns
-        self._anchors = np.array([anchor_rows(g, columns, backend)[:, columns] for g in groups])
-        self._modes = np.concatenate([g["first"] + 2 * np.arange(len(g["used"])) for g in groups])
-        self._owner = np.repeat(np.arange(len(groups)), [len(g["used"]) for g in groups])
-        starts = np.cumsum([0, *(len(g["signs"]) for g in groups)])
-        self._first = starts[self._owner]
-        self._last = self._first + np.concatenate([g["used"] for g in groups])
-        self._updates = np.concatenate([g["updates"][:, columns] for g in groups]).astype(float)
+    def __init__(self, inverses: Inverses, columns: np.ndarray) -> None:
+        groups = inverses.groups
+        self._columns, self._anchors = columns, inverses.anchors(columns).transpose(1, 2, 0)
+        order = np.argsort(np.hstack([g["first"] + 2 * np.arange(len(g["used"])) for g in groups]))
+        self._owner = np.repeat(np.arange(len(groups)), [len(g["used"]) for g in groups])[order]
+        self._first = np.cumsum([0, *(len(g["signs"]) for g in groups)])[self._owner]
+        self._last = self._first + np.concatenate([g["used"] for g in groups])[order]
+        self._updates = np.hstack([g["updates"].T[columns] for g in groups], dtype=np.float64)
         self._signs = np.concatenate([g["signs"] for g in groups])
 
     def blocks(self, columns: np.ndarray) -> np.ndarray:
-        """Each mode's inverse between those: (modes, columns, columns)."""
-        own = np.searchsorted(self._columns, columns)
-        updates = self._updates[:, own]
-        blocks = np.empty((len(self._modes), len(own), len(own)))
-        sums = np.zeros((len(updates) + 1, len(own)))
-        for row, column in enumerate(own):
-            np.cumsum(updates * (self._signs * updates[:, row])[:, None], axis=0, out=sums[1:])
-            anchors = self._anchors[:, column, own][self._owner]
-            blocks[self._modes, row] = anchors + sums[self._last] - sums[self._first]
+        """Each mode's inverse within each set of columns: (sets, columns, columns, modes)."""
+        own, (sets, count) = np.searchsorted(self._columns, columns), columns.shape
+        updates, sums = self._updates[own], np.zeros((sets, count, len(self._signs) + 1))
+        blocks = self._anchors[own[:, :, None], own[:, None]][..., self._owner]
+        for row in range(count):
+            signed, upper = updates[:, row, None] * self._signs, sums[:, row:]
+            np.cumsum(updates[:, row:] * signed, axis=2, out=upper[..., 1:])
+            blocks[:, row, row:] += upper[..., self._last] - upper[..., self._first]
+            blocks[:, row:, row] = blocks[:, row, row:]
         return blocks
 
 
-def _circulant(blocks: np.ndarray, mirrored: bool, views: np.ndarray) -> np.ndarray:
-    """Multiply (slices, directions, columns) by the circulant with these blocks."""
-    width = views.shape[2]
-    ring = (
-        np.hstack([views[..., width // 2 :], views[..., (width - 1) // 2 :: -1]])
-        if mirrored
-        else views
-    )
-    modes = np.ascontiguousarray(scipy.fft.rfft(ring, axis=1, workers=1).transpose(1, 2, 0))
-    modes = (blocks @ modes.view(np.float64)).view(complex).transpose(2, 0, 1)
-    ring = scipy.fft.irfft(modes, ring.shape[1], axis=1, workers=1)
-    if not mirrored:
-        return ring
-    result, directions = np.empty_like(views), views.shape[1]
-    result[..., (width - 1) // 2 :: -1], result[..., width // 2 :] = (
-        ring[:, directions:],
-        ring[:, :directions],
-    )
-    return result
+def _circulant(blocks: np.ndarray, rays: np.ndarray) -> np.ndarray:
+    """Multiply (slices, columns, period) rays by their own circulants, or by one that all share."""
+    modes = scipy.fft.rfft(rays, workers=1)
+    if len(blocks) > 1:
+        modes = np.einsum("sijk,sjk->sik", blocks, modes)
+    else:
+        modes = (blocks[0].T @ np.ascontiguousarray(modes.T).view(np.float64)).view(complex).T
+    return scipy.fft.irfft(modes, rays.shape[2], workers=1)
 
 
 class _Restriction:
-    """To the mesh's `columns`, which on a mirrored ring come in pairs about the axis."""
+    """To sets of as many columns, of which the first `dead` are dead."""
 
-    def __init__(
-        self, blocks: np.ndarray, dead: np.ndarray, mirrored: bool, centre: bool, nu: float
-    ) -> None:
-        if centre:  # it stands on the ring twice
-            blocks[:, :, 0] *= 0.5**0.5
-            blocks[:, 0] *= 2**0.5
-        self.solve = partial(_circulant, blocks, mirrored)
-        self._mirrored, self._nu = mirrored, nu
-        self._diagonal = self._on_mesh(np.einsum("kii->i", blocks) / len(blocks), centre)
-        self._dead = np.flatnonzero(self._on_mesh(dead, centre))
-        self._inverses = np.linalg.inv(blocks[:, dead][:, :, dead])
+    def __init__(self, blocks: np.ndarray, dead: int) -> None:
+        self.blocks = np.asfortranarray(blocks) if len(blocks) == 1 else blocks
+        self.diagonal = np.einsum("siik->si", blocks)[..., None] / blocks.shape[3]
+        self.dead, among_dead = dead, np.moveaxis(blocks[:, :dead, :dead], 3, 0)
+        self.dead_inverses = np.moveaxis(np.linalg.inv(among_dead), 0, 3)
 
-    def _on_mesh(self, radial: np.ndarray, centre: bool) -> np.ndarray:
-        return np.concatenate([radial[int(centre) :][::-1], radial]) if self._mirrored else radial
 
-    def precondition(self, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        slack = 1 - weights
-        result = residual * slack / (weights / self._nu + slack * self._diagonal)
-        if len(self._dead):
-            gone = weights[:, self._dead] < _DEAD_WEIGHT
-            own = _circulant(self._inverses, self._mirrored, (residual[:, self._dead] * gone)[None])
-            result[:, self._dead] = np.where(gone, own[0], result[:, self._dead])
+class FewColumns(NamedTuple):
+    """Slices whose rays of weight under 1 lie in a few columns, as (slices, columns, period)."""
+
+    slices: np.ndarray
+    places: np.ndarray  # of those rays in a flat slice
+    scales: np.ndarray  # under 1 for rays that stand on the ring twice
+    restriction: _Restriction
+
+    def solve(self, rays: np.ndarray) -> np.ndarray:
+        return _circulant(self.restriction.blocks, rays)
+
+    def precondition(self, residual: np.ndarray, weights: np.ndarray, nu: float) -> np.ndarray:
+        slack, own = 1 - weights, self.restriction
+        result = residual * (slack / (weights / nu + slack * own.diagonal))
+        if own.dead:
+            gone = weights[:, : own.dead] < _DEAD_WEIGHT
+            solved = _circulant(own.dead_inverses, residual[:, : own.dead] * gone)
+            np.copyto(result[:, : own.dead], solved, where=gone)
         return result
 
 
+class Parts(NamedTuple):
+    slices: np.ndarray  # those of all parts
+    make: Callable[[], Iterator[FewColumns]]  # one at a time, since their blocks can be large
+
+
 class ColumnInverses:
-    """For a ring with one view in each direction, in order. The last pattern is kept."""
+    """For a ring with one view in each direction, in order. The last shared pattern is kept."""
 
-    def __init__(self, groups: list[Group], ring: Ring, backend: str) -> None:
-        self._groups, self._mirrored, self._backend = groups, ring.mirrored, backend
+    def __init__(self, inverses: Inverses, ring: Ring, width: int) -> None:
+        self._inverses, self._ring, self._width = inverses, ring, width
         self._lock = threading.Lock()
-        self._kept: dict[bytes, _Restriction] = {}
+        self._kept: tuple[bytes, _Restriction] | None = None
 
-    def _radial(self, by_column: np.ndarray) -> np.ndarray:
-        """The mean over the two columns at each distance from the axis, if the ring joins them."""
-        if not self._mirrored:
-            return by_column
-        return (by_column + by_column[:, ::-1])[:, by_column.shape[1] // 2 :] / 2
+    def _on_mesh(self, columns: np.ndarray) -> np.ndarray:
+        """The mesh points of those columns, along a new last axis."""
+        if not self._ring.mirrored:
+            return columns[..., None]
+        return np.stack([self._width // 2 + columns, (self._width - 1) // 2 - columns], axis=-1)
 
-    def are_few(self, weights: np.ndarray) -> bool:
-        """Whether one slice's weights are under 1 in few enough columns."""
-        return bool(np.sum(self._radial(weights.min(axis=0)[None]) < 1) <= _MOST_COLUMNS)
-
-    def parts(self, weights: np.ndarray, nu: float) -> list[Part] | None:
-        """The slices in groups of one pattern, or None if too many columns have weights under 1."""
-        width = weights.shape[2]
-        least = weights.min(axis=1)
-        touched = self._radial(least.astype(float)) < 1
-        if (
-            touched.sum(axis=1).max() > _MOST_COLUMNS
-            or touched.any(axis=0).sum() > _MOST_IN_A_BATCH
-        ):
+    def _kinds(self, weights: np.ndarray) -> np.ndarray | None:
+        """Of each slice's columns, unless too many have weights under 1."""
+        size = (self._width + 1) // 2 if self._ring.mirrored else self._width
+        points = self._on_mesh(np.arange(size))
+        touched = (weights.min(axis=1) < 1)[:, points].any(axis=2)
+        if touched.sum(axis=1).max() > _MOST_COLUMNS or touched.any(0).sum() > _MOST_IN_A_BATCH:
             return None
-        shares = np.zeros((len(weights), width))
-        for own, lows, share in zip(weights, least, shares, strict=True):
-            low = np.flatnonzero(lows < _DEAD_WEIGHT)
-            share[low] = np.mean(own[:, low] < _DEAD_WEIGHT, axis=0)
-        kinds = touched.astype(np.int8) + (self._radial(shares) >= _DEAD_SHARE)
-        patterns = {kind.tobytes(): kind for kind in kinds if kind.any()}
-        with self._lock:  # threads with the same pattern would each work it out
-            known = {key: self._kept[key] for key in patterns if key in self._kept}
-            if len(patterns) == 1 and not known:
-                known = self._kept = self._restrictions(patterns, width, nu)
-        known |= self._restrictions(
-            {k: p for k, p in patterns.items() if k not in known}, width, nu
-        )
-        parts = []
-        for key, kind in patterns.items():
-            columns = np.flatnonzero(kind)
-            if self._mirrored:
-                columns = np.union1d(width // 2 + columns, (width - 1) // 2 - columns)
-            slices = np.flatnonzero((kinds == kind).all(axis=1))
-            parts.append(Part(slices, columns, known[key].solve, known[key].precondition))
-        return parts
+        slices, columns = np.nonzero(touched)
+        shares = np.mean(weights[slices[:, None], :, points[columns]] < _DEAD_WEIGHT, axis=(1, 2))
+        kinds = np.full(touched.shape, _WHOLE, np.int8)
+        kinds[touched] = np.where(shares >= _DEAD_SHARE, _DEAD, _TOUCHED)
+        return kinds
 
-    def _restrictions(
-        self, patterns: dict[bytes, np.ndarray], width: int, nu: float
-    ) -> dict[bytes, _Restriction]:
-        """A pattern has 0 for a whole column, 2 for a dead one and 1 for any other."""
-        if not patterns:
-            return {}
-        table = _Table(
-            self._groups, np.flatnonzero(np.any(list(patterns.values()), 0)), self._backend
+    def _part(self, slices: np.ndarray, columns: np.ndarray, own: _Restriction) -> FewColumns:
+        points = self._on_mesh(columns)
+        places = points[..., None] + self._width * np.arange(self._ring.directions)
+        twice = self._ring.mirrored & (points[..., :1] == points[..., -1:])
+        return FewColumns(
+            slices, places.reshape(*columns.shape, -1), np.where(twice, 0.5**0.5, 1), own
         )
-        return {
-            key: _Restriction(
-                table.blocks(np.flatnonzero(kind)),
-                kind[kind > 0] == 2,
-                self._mirrored,
-                bool(self._mirrored and width % 2 and kind[0]),
-                nu,
-            )
-            for key, kind in patterns.items()
-        }
+
+    def _parts(self, kinds: np.ndarray) -> Iterator[FewColumns]:
+        counts = np.column_stack([np.sum(kinds > _WHOLE, axis=1), np.sum(kinds == _DEAD, axis=1)])
+        if not len(marked := np.flatnonzero(counts[:, 0])):
+            return
+        order = np.argsort(-kinds, axis=1, kind="stable")
+        if (kinds[marked] == (kind := kinds[marked[0]])).all():
+            columns, dead = order[marked[:1], : counts[marked[0], 0]], counts[marked[0], 1]
+            with self._lock:  # threads with the same pattern would each work it out
+                if self._kept is None or self._kept[0] != kind.tobytes():
+                    blocks = _Table(self._inverses, np.flatnonzero(kind)).blocks(columns)
+                    self._kept = kind.tobytes(), _Restriction(blocks, dead)
+                shared = self._kept[1]
+            yield self._part(marked, columns, shared)
+            return
+        table = _Table(self._inverses, np.flatnonzero(kinds.any(axis=0)))
+        for count, dead in np.unique(counts[marked], axis=0):
+            alike = np.flatnonzero((counts == (count, dead)).all(axis=1))
+            for some in split(len(alike), 2 * _MOST_ENTRIES // (count**2 * self._ring.period)):
+                columns = order[alike[some], :count]
+                yield self._part(alike[some], columns, _Restriction(table.blocks(columns), dead))
+
+    def parts(self, weights: np.ndarray) -> Parts | None:
+        """The slices that have weights under 1, or None if too many of their columns have."""
+        kinds = self._kinds(weights)
+        return (
+            None
+            if kinds is None
+            else Parts(np.flatnonzero(kinds.any(axis=1)), partial(self._parts, kinds))
+        )

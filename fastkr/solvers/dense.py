@@ -133,7 +133,7 @@ class DenseSolver(Solver):
     def batch(self) -> int:
         return 64
 
-    def solve(self, data: np.ndarray) -> np.ndarray:
+    def _solve_plain(self, data: np.ndarray) -> np.ndarray:
         factors = self.state["factors"]
         parts = to_parts(data, len(factors))
 
@@ -148,7 +148,9 @@ class DenseSolver(Solver):
         even, *odd = (part.reshape(*data.shape[:2], -1) for part in parts)
         return unfold(even, odd[0], data.shape[2]) if odd else even
 
-    def solve_weighted(self, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def solve(self, data: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        if weights is None:
+            return self._solve_plain(data)
         # This is the reference solver, so it iterates well past the promise.
         wide = data.astype(np.float64), weights.astype(np.float64)
         return solve_reweighted(self.solve, *wide, self.problem.nu, self.problem.accuracy / 100)

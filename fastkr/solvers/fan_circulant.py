@@ -126,12 +126,12 @@ class FanCirculantSolver(Solver):
         parallel_slices(work, modes.shape[1], least=1 + 200_000 // data.shape[2] ** 2)
         return np.asarray(scipy.fft.irfft(modes, data.shape[1], axis=1, workers=1))
 
-    def solve(self, data: np.ndarray) -> np.ndarray:
-        if (self._ring.counts != 1).any():
-            return self.solve_weighted(data, np.ones(data.shape))
+    def solve(self, data: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        if weights is not None or (self._ring.counts != 1).any():
+            return self._solve_weighted(data, np.ones(data.shape) if weights is None else weights)
         return self._solve_even(data[:, np.argsort(self._ring.places)])[:, self._ring.places]
 
-    def solve_weighted(self, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def _solve_weighted(self, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Repeats of a view are one view with their mean, and with the sum of their weights."""
         places, most, nu = self._ring.places, self._ring.counts.max(), self.problem.nu
         means, totals = np.zeros((2, len(data), self._ring.period, data.shape[2]))

@@ -15,12 +15,8 @@ from typing import TypedDict
 import numpy as np
 
 from fastkr.backends import lapack
-from fastkr.backends.calls import Loops
-from fastkr.backends.threads import parallel_slices
 
-TILE_VECTORS = 3  # as in csrc/lanes/blocks.h
-_LEAST_TILES_PER_THREAD = 4
-_LARGEST_LEAF = 150  # ranks are near 16, so halving a smaller square hardly repays its planning
+_LARGEST_LEAF = 90  # ranks are near 16, so halving a smaller square hardly repays its planning
 _LARGEST_PIVOTED = 300  # beyond it, squaring a block costs more than probing it
 _PIVOT_SHARE = 0.5  # of the tolerance: what may be left of any one column
 _LEAST_PIVOT = 1e-14  # of the largest, for rounding not to choose the columns
@@ -151,50 +147,6 @@ def make_group(
         signs=_padded(signs).astype(dtype),
         used=np.array(used, np.int64),
     )
-
-
-def _apply(
-    group: Group, rows: np.ndarray, rows_per_mode: int, used: np.ndarray, loops: Loops
-) -> None:
-    (rank, size), tile = group["updates"].shape, TILE_VECTORS * loops.lanes
-    anchor = group["products"], len(group["products"]), group["places"], group["entries"]
-    fixed = (
-        rows,
-        rows.shape[1],
-        rows_per_mode,
-        size,
-        *anchor,
-        group["updates"],
-        group["signs"],
-        used,
-    )
-
-    def work(tiles: slice) -> None:
-        start, stop = tiles.start * tile, min(tiles.stop * tile, len(rows))
-        loops.run("apply_group", start, stop, *fixed, loops.empty(group["places"] + rank, tile))
-
-    if (tiles := -(-len(rows) // tile)) < 2 * _LEAST_TILES_PER_THREAD:
-        work(slice(0, tiles))
-    else:
-        parallel_slices(work, tiles, least=_LEAST_TILES_PER_THREAD)
-
-
-def apply_group(group: Group, modes: np.ndarray, backend: str) -> None:
-    """Multiply the group's own modes, laid out as by `RingTransform`, by their inverses."""
-    place, parity = divmod(group["first"], 2)
-    own = modes[parity, place : place + len(group["used"])].reshape(-1, modes.shape[-1])
-    rows = own.astype(group["entries"].dtype, copy=False)
-    _apply(group, rows, 2 * modes.shape[3], group["used"], Loops(backend, rows.dtype))
-    if rows is not own:
-        own[:] = rows
-
-
-def anchor_rows(group: Group, columns: np.ndarray, backend: str) -> np.ndarray:
-    """Those rows of the anchor, which are its columns too."""
-    rows = np.zeros((len(columns), group["updates"].shape[1]), group["entries"].dtype)
-    rows[np.arange(len(columns)), columns] = 1
-    _apply(group, rows, len(rows), np.zeros(1, np.int64), Loops(backend, rows.dtype))
-    return rows
 
 
 def update_shares(group: Group, weights: np.ndarray) -> np.ndarray:

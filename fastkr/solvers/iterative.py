@@ -54,10 +54,8 @@ class IterativeSolver(Solver):
     def batch(self) -> int:
         return min(8, max(1, 400_000 // self.problem.layout.rays.count))
 
-    def solve(self, data: np.ndarray) -> np.ndarray:
-        return self.solve_weighted(data, np.ones((len(data), 1, 1)))
-
-    def solve_weighted(self, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def solve(self, data: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        weights = np.ones((len(data), 1, 1)) if weights is None else weights
         seen = weights > 0
         rhs = np.where(seen, data, 0).astype(np.float64)
         penalties = np.divide(self.problem.nu, weights, out=np.zeros(weights.shape), where=seen)

@@ -6,35 +6,33 @@ gradients find z, and the energy of their error bounds that of the image in the 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from fastkr.backends.threads import check_interrupt
 from fastkr.backends.workspace import aligned_empty
 from fastkr.solvers import cg
+from fastkr.solvers.columns import FewColumns, Parts
 
 Map = Callable[[np.ndarray], np.ndarray]  # of (slices, views, mesh) arrays
 
 _ERROR_SHARE = 0.3  # of the accuracy: the kernel's norm bounds the image's only to a small factor
 _MOST_PASSES = 4
+_LEAST_NORM_LEFT = 1 / 4  # by a pass, for its tolerance to hold
 
 
-class Part(NamedTuple):
-    """Slices whose rays of weight under 1 lie in a few columns, where P is cheap to apply."""
-
-    slices: np.ndarray
-    columns: np.ndarray
-    solve: Map
-    precondition: Callable[[np.ndarray, np.ndarray], np.ndarray]  # takes the weights second
+def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.asarray(np.vecdot(first, second).sum(axis=1, dtype=np.float64))
 
 
-def _dot(first: np.ndarray, second: np.ndarray) -> float:
-    return float(np.vecdot(first, second).sum(dtype=np.float64))
+def _ratios(top: np.ndarray, bottom: np.ndarray, live: np.ndarray, like: np.ndarray) -> np.ndarray:
+    ratios = np.divide(top, bottom, out=np.zeros(len(top)), where=live & (bottom > 0))
+    return np.asarray(ratios.astype(like.dtype)[:, None, None])
 
 
 class _Search:
-    """Conjugate gradients for one slice. Its `alpha` and `change` z are updated in place."""
+    """Conjugate gradients for some slices, each on its own. `alpha` and the `change` z are updated
+    in place."""
 
     def __init__(
         self,
@@ -42,68 +40,105 @@ class _Search:
         change: np.ndarray,
         weights: np.ndarray,
         nu: float,
-        part: Part | None,
+        tolerances: np.ndarray,
+        part: FewColumns | None = None,
     ) -> None:
         self._alpha, self._change, self._weights, self._part = alpha, change, weights, part
-        self._slack = 1 - weights
+        self._nu, self._tolerances, self._slack = nu, tolerances, 1 - weights
         self._stiffness = weights / (nu * self._slack + (self._slack == 0))
         self._residual = alpha - self._stiffness * change
         self._spare = np.empty_like(alpha)
         # With 1 − w as preconditioner no eigenvalue is under this, which bounds the error.
         self._least = 0.0 if part else float(weights.min()) / nu
-        self._gains: list[float] = []
-        self._size = 0.0
+        self.gains: list[np.ndarray] = []
+        self._sizes, self._live = np.zeros(len(alpha)), np.ones(len(alpha), bool)
 
-    def turn(self, direction: np.ndarray, tolerance: float) -> bool:
-        """Write the next direction, unless the error's energy is under `tolerance`."""
+    def turn(self, direction: np.ndarray) -> bool:
+        """Write the next direction, unless every error's energy is under its tolerance."""
+        if (steps := len(self.gains)) > 1:
+            self._live &= np.sum(self.gains[-cg.recent_steps(steps) :], 0) > self._tolerances
+        if not self._live.any():
+            return False
         if self._part:
-            pointing = self._part.precondition(self._residual, self._weights)
+            pointing = self._part.precondition(self._residual, self._weights, self._nu)
         else:
             pointing = np.multiply(self._slack, self._residual, out=self._spare)
-        before, self._size = self._size, _dot(pointing, self._residual)
-        if self._size <= max(tolerance * self._least, cg.EXHAUSTED * before):
-            return False
-        if (
-            len(self._gains) > 1
-            and sum(self._gains[-cg.recent_steps(len(self._gains)) :]) <= tolerance
-        ):
-            return False
-        if before:
-            direction *= self._size / before
+        before, self._sizes = self._sizes, _dots(pointing, self._residual)
+        self._live &= self._sizes > np.maximum(
+            self._tolerances * self._least, cg.EXHAUSTED * before
+        )
+        if steps:
+            direction *= _ratios(self._sizes, before, self._live, direction)
             direction += pointing
         else:
             direction[:] = pointing
-        return True
+        return bool(self._live.any())
 
     def advance(self, direction: np.ndarray, solved: np.ndarray) -> None:
         """Step along a direction, of which `solved` is P times, and is spoilt."""
         product = np.multiply(self._stiffness, direction, out=self._spare)
         product += solved
-        curvature = _dot(direction, product)
-        step = self._size / curvature if curvature > 0 else 0.0
-        self._gains.append(step * self._size)
+        step = _ratios(self._sizes, _dots(direction, product), self._live, direction)
+        self.gains.append(step.ravel() * self._sizes)
         self._residual -= np.multiply(product, step, out=product)
         self._alpha -= np.multiply(solved, step, out=solved)
         self._change += np.multiply(direction, step, out=product)
 
 
-def _search(solve: Map, searches: list[_Search], like: np.ndarray, tolerances: np.ndarray) -> None:
-    directions, active = (
-        np.empty((len(searches), *like.shape), like.dtype),
-        list(range(len(searches))),
-    )
+def _search(solve: Map, searches: list[_Search], like: np.ndarray) -> None:
+    """Take searches, whose arrays are each `like` that, through the same solves."""
+    directions = np.empty((len(searches), *like.shape), like.dtype)
+    active = list(range(len(searches)))
     for _ in range(cg.MOST_ITERATIONS):
-        if not (active := [i for i in active if searches[i].turn(directions[i], tolerances[i])]):
+        if not (active := [i for i in active if searches[i].turn(directions[i])]):
             return
         check_interrupt()
-        solved = solve(directions if len(active) == len(searches) else directions[active])
-        for index, own in zip(active, solved, strict=True):
-            searches[index].advance(directions[index], own)
+        own = directions if len(active) == len(searches) else directions[active]
+        solved = solve(own.reshape(-1, *like.shape[1:])).reshape(own.shape)
+        for index, each in zip(active, solved, strict=True):
+            searches[index].advance(directions[index], each)
     cg.warn_of_no_convergence(cg.MOST_ITERATIONS, "for the weights")
 
 
-def _columns(array: np.ndarray, part: Part) -> np.ndarray:
-    return np.array([array[index][:, part.columns] for index in part.slices], np.float64)
+class _Correction:
+    """The coefficients `alpha` = P(`changed`), as the data change."""
+
+    def __init__(self, solve: Map, data: np.ndarray, weights: np.ndarray, nu: float) -> None:
+        self._solve, self._data, self._weights, self._nu = solve, data, weights, nu
+        self.alpha, self._changed = solve(data), aligned_empty(data.shape, data.dtype)
+        self._changed[:] = data
+
+    def squared_norms(self) -> np.ndarray:
+        """Of the images, in the kernel's norm."""
+        pairs = zip(self.alpha[:, None], self._changed[:, None], strict=True)
+        return np.abs(np.hstack([_dots(a, y) - self._nu * _dots(a, a) for a, y in pairs]))
+
+    def solve_anew(self, slices: np.ndarray) -> None:
+        if len(slices) == len(self.alpha):
+            del self.alpha
+            self.alpha = self._solve(self._changed)
+        elif len(slices):
+            self.alpha[slices] = self._solve(self._changed[slices])
+
+    def over_all_rays(self, tolerances: np.ndarray) -> None:
+        """A search for each slice, whose arrays then stay in the cache."""
+        change = np.subtract(self._data, self._changed, out=self._changed)
+        each = zip(self.alpha[:, None], change[:, None], self._weights[:, None], strict=True)
+        searches = [_Search(*own, self._nu, tolerances[i, None]) for i, own in enumerate(each)]
+        _search(self._solve, searches, self._data[:1])
+        np.subtract(self._data, change, out=self._changed)
+
+    def over_columns(self, part: FewColumns, tolerances: np.ndarray) -> np.ndarray:
+        """That leaves `alpha` behind, and gives the energy of the change."""
+        rays = part.slices[:, None, None], *np.divmod(part.places, self._data.shape[2])
+        alpha, data, changed = (
+            a[rays] * part.scales for a in (self.alpha, self._data, self._changed)
+        )
+        change, weights = data - changed, self._weights[rays].astype(np.float64)
+        search = _Search(alpha, change, weights, self._nu, tolerances[part.slices], part)
+        _search(part.solve, [search], change)
+        self._changed[rays] = (data - change) / part.scales
+        return np.asarray(np.sum(search.gains, axis=0))
 
 
 def solve_reweighted(
@@ -112,40 +147,28 @@ def solve_reweighted(
     weights: np.ndarray,
     nu: float,
     accuracy: float,
-    parts: list[Part] | None = None,
+    parts: Parts | None = None,
 ) -> np.ndarray:
     """The coefficients for `weights` between 0 and 1."""
-    alpha, changed = solve(data), aligned_empty(data.shape, data.dtype)
-    changed[:] = data
-
-    def squared_norms() -> np.ndarray:
-        """Of the images, in the kernel's norm."""
-        return np.abs([_dot(a, y) - nu * _dot(a, a) for a, y in zip(alpha, changed, strict=True)])
-
-    norms = squared_norms()
+    correction = _Correction(solve, data, weights, nu)
+    norms = correction.squared_norms()
+    # Wild values on rays of little weight inflate the first image's norm, and so loosen a pass.
     for _ in range(_MOST_PASSES):
         tolerances = (_ERROR_SHARE * accuracy) ** 2 * norms
         if parts is None:
-            change = np.subtract(data, changed, out=changed)
-            searches = [_Search(alpha[i], change[i], w, nu, None) for i, w in enumerate(weights)]
-            _search(solve, searches, data[0], tolerances)
-            np.subtract(data, change, out=changed)
+            correction.over_all_rays(tolerances)
         else:
-            for part in parts:
-                few = [_columns(array, part) for array in (alpha, data, changed, weights)]
-                change = few[1] - few[2]
-                searches = [
-                    _Search(few[0][i], z, few[3][i], nu, part) for i, z in enumerate(change)
-                ]
-                _search(part.solve, searches, change[0], tolerances[part.slices])
-                for index, own in zip(part.slices, few[1] - change, strict=True):
-                    changed[index][:, part.columns] = own
-            alpha = solve(changed)
-        # Wild values on rays of little weight inflate the first image's norm, and so loosen a pass.
-        norms, before = squared_norms(), norms
-        if (norms >= before / 4).all():
+            energies = np.zeros(len(data))
+            for part in parts.make():
+                energies[part.slices] = correction.over_columns(part, tolerances)
+            correction.solve_anew(parts.slices)
+            # The change's energy bounds its image's norm.
+            if (energies <= (1 - _LEAST_NORM_LEFT**0.5) ** 2 * norms).all():
+                break
+        norms, before = correction.squared_norms(), norms
+        if (norms >= _LEAST_NORM_LEFT * before).all():
             break
         if parts is None:
-            alpha = solve(changed)
+            correction.solve_anew(np.arange(len(data)))
     # Missing rays keep the little that is left on them: the others' coefficients cancel against it.
-    return alpha
+    return correction.alpha

@@ -6,7 +6,7 @@ from fastkr.backends.loops.vectors import lanes_to_rows, rows_to_lanes
 
 _TILE_VECTORS = 3
 _INPUTS_IN_CACHE = 96
-_PRODUCT_FIELDS = 7
+_PRODUCT_FIELDS, _GROUP_FIELDS = 7, 9
 
 Tile = tuple[Lanes, Lanes, Lanes]
 
@@ -48,8 +48,8 @@ def _multiply(
             _store_tile(own + 3 * tile, d)
 
 
-@compiled()
-def apply_group(
+@subroutine
+def _apply_group(
     start: int, stop: int, modes: Reals, stride: int, rows_per_mode: int, size: int,
     products: Indices, count: int, places: int, entries: Reals, updates: Reals, signs: Reals,
     used: Indices, scratch: Reals,
@@ -77,3 +77,21 @@ def apply_group(
         _multiply(y, size, amounts, rank, updates, 1, size)
         for r in range(0, rows, n):
             lanes_to_rows(modes + (first + r) * stride, stride, rows - r, size, y + r, tile)
+
+
+@compiled()
+def apply_groups(
+    start: int, stop: int, modes: Reals, stride: int, rows_per_mode: int, size: int,
+    groups: Indices, products: Indices, entries: Reals, updates: Reals, signs: Reals,
+    used: Indices, scratch: Reals,
+) -> None:  # fmt: skip
+    g, tile = groups, _TILE_VECTORS * lanes(modes)
+    while stop > 0:
+        rows = g[1] * rows_per_mode
+        _apply_group(
+            max(start, 0) * tile, min(stop * tile, rows), modes + g[0] * rows_per_mode * stride,
+            stride, rows_per_mode, size, products + g[2], g[3], g[4], entries + g[5],
+            updates + g[6], signs + g[7], used + g[8], scratch,
+        )  # fmt: skip
+        tiles = (rows + tile - 1) // tile
+        g, start, stop = g + _GROUP_FIELDS, start - tiles, stop - tiles

@@ -152,8 +152,7 @@ class DataStep:
     def solve(self, rays: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """(W + damping / weights)⁻¹ of (slices, views, mesh) values."""
         rays = rays.astype(self.solver.problem.working_dtype, copy=False)
-        solver = self.solver
-        found = solver.solve(rays) if weights is None else solver.solve_weighted(rays, weights)
+        found = self.solver.solve(rays, weights)
         found *= self._gram_unit
         return found.astype(self.dtype, copy=False)
 

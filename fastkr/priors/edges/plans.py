@@ -13,13 +13,14 @@ from fastkr._inputs import (
     as_stack,
     as_weights,
     check_out,
-    clean,
     require_images_fit,
     warn_of_missing,
 )
+from fastkr.backends.calls import Loops
 from fastkr.backends.threads import thread_scope
 from fastkr.backends.variation import Flattener
 from fastkr.core.batches import in_batches
+from fastkr.core.cleaning import clean
 from fastkr.core.engine import MOST_CORRECTED_VIEWS
 from fastkr.core.plan import Plan, check_solver, checked_backend
 from fastkr.geometry.beam import Beam
@@ -44,7 +45,7 @@ def _centred(image: np.ndarray, out: np.ndarray) -> None:
 class _IteratingPlan(ABC):
     def __init__(self, geometry: Beam, step: DataStep, bounds: Bounds, threads: int | None) -> None:
         self._geometry, self._step, self._threads = geometry, step, threads
-        self._bounds = bounds
+        self._bounds, self._loops = bounds, Loops(step.backend, step.dtype)
         self._partial: tuple[np.ndarray, DataStep] | None = None
         self._lock = threading.Lock()
         step.projector(geometry.n_detectors)
@@ -242,7 +243,7 @@ class EdgePlan(_IteratingPlan):
     ) -> tuple[list[np.ndarray], int]:
         step, pixel_size = self._step, self.geometry.stand_in.pixel_size
         weights, heaviest = _relative(weights, len(stack))
-        data, weights, scales, missing = clean(stack, weights, self.dtype, pixel_size)
+        data, weights, scales, missing = clean(stack, weights, self._loops, pixel_size)
         # Far beyond the data, every threshold gives the same image; the cap keeps it in float32.
         thresholds = np.minimum(
             self._penalty / (step.damping * heaviest * scales * pixel_size), 1e15
@@ -305,7 +306,7 @@ class BoundedPlan(_IteratingPlan):
         if len(beyond := np.flatnonzero(strays.any(axis=(1, 2)))):
             peaks = np.abs(images[beyond]).max(axis=(1, 2), keepdims=True)
             weights, heaviest = _relative(None if weights is None else weights[beyond], len(beyond))
-            data, weights, _, _ = clean(stack[beyond], weights, self.dtype, 1.0)
+            data, weights, _, _ = clean(stack[beyond], weights, self._loops, 1.0)
             linear, field = images[beyond] / peaks, step.layout.inside(side)
             lifters = [
                 Lifter(

@@ -3,10 +3,10 @@
 import numpy as np
 
 from fastkr._checks import require_memory
-from fastkr._inputs import clean
 from fastkr.backends.calls import Loops
 from fastkr.backends.cubes import CubeFlattener
 from fastkr.backends.threads import check_interrupt
+from fastkr.core.cleaning import clean
 from fastkr.core.engine import MOST_CORRECTED_VIEWS
 from fastkr.priors.edges.data_step import Coefficients, DataStep
 from fastkr.priors.edges.iteration import (
@@ -71,7 +71,7 @@ class SolidPlan(EdgePlan):
         )
         heaviest = 1.0 if weights is None else float(weights.max()) or 1.0
         relative = None if weights is None else weights / heaviest
-        data, weights, scales, missing = clean(stack, relative, self.dtype, pixel_size)
+        data, weights, scales, missing = clean(stack, relative, self._loops, pixel_size)
         scale = float(np.max(scales, initial=0, where=data.any(axis=(1, 2)))) or 1.0
         data *= np.minimum(scales / scale, 1).astype(self.dtype)[:, None, None]
         threshold = min(self._penalty / (step.damping * heaviest * scale * pixel_size), 1e15)

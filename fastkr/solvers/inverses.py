@@ -1,0 +1,102 @@
+"""Multiply a ring's modes by the inverses that its groups hold.
+
+The groups of one precision lie end to end, so that one call of a loop serves them all. A call for
+each would cost a tenth of the time, and threads would wait on each other for the GIL.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from fastkr.backends.calls import Loops
+from fastkr.backends.threads import active_threads, parallel_map, split
+from fastkr.solvers.groups import Group
+
+_TILE_VECTORS = 3  # as in csrc/lanes/blocks.h
+_ARRAYS = "products", "entries", "updates", "signs", "used"
+_LEAST_VALUES_PER_THREAD = 20_000
+_MOST_VALUES_PER_CALL = 1 << 22  # a tenth of a second, between looks for an interrupt
+_CALLS_PER_THREAD = 3  # groups differ in cost, so the threads take them as they come
+
+
+class _Pack:
+    """Groups of one precision. Their arrays become views of the pack's, to be held only once."""
+
+    def __init__(self, groups: list[Group], backend: str) -> None:
+        self._backend, self.dtype = backend, groups[0]["entries"].dtype
+        self.size = groups[0]["updates"].shape[1]
+        self._room = max(group["places"] + len(group["signs"]) for group in groups)
+        self._arrays, starts = [], []
+        for name in _ARRAYS:
+            parts: list[np.ndarray] = [group[name] for group in groups]  # type: ignore[literal-required]
+            # One more, for the `used` of an anchor alone.
+            whole = np.concatenate([*(part.ravel() for part in parts), np.zeros(1, parts[0].dtype)])
+            ends = np.cumsum([0, *(part.size for part in parts)])
+            for group, part, own in zip(groups, parts, np.split(whole, ends[1:]), strict=False):
+                group[name] = own.reshape(part.shape)  # type: ignore[literal-required]
+            self._arrays.append(whole)
+            starts.append(ends[:-1])
+        firsts, modes, products, places = np.array(
+            [(g["first"], len(g["used"]), len(g["products"]), g["places"]) for g in groups]
+        ).T
+        # As `apply_groups` takes it, but with each group's first mode in place of where that lies.
+        fields = firsts, modes, starts[0], products, places, *starts[1:]
+        self._table = np.column_stack(fields).astype(np.int64)
+
+    def _calls(self, rows: np.ndarray, table: np.ndarray) -> list[partial[None]]:
+        """For `rows` of shape (modes, rows of a mode, stride), which are overwritten."""
+        loops = Loops(self._backend, self.dtype)
+        tile, (_, each, stride) = _TILE_VECTORS * loops.lanes, rows.shape
+        tiles = int(np.sum(-(-table[:, 1] * each // tile)))
+        values, threads = tiles * tile * self.size, active_threads()
+        shares = min(_CALLS_PER_THREAD * threads, values // _LEAST_VALUES_PER_THREAD)
+        calls = max(shares if threads > 1 else 1, 1 + values // _MOST_VALUES_PER_CALL)
+
+        def work(some: slice) -> None:
+            fixed = rows, stride, each, self.size, table, *self._arrays
+            loops.run("apply_groups", some.start, some.stop, *fixed, loops.empty(self._room, tile))
+
+        return [partial(work, some) for some in split(tiles, -(-tiles // calls))]
+
+    def _converting(self, rows: np.ndarray, group: np.ndarray) -> None:
+        own, table = rows[group[0] : group[0] + group[1]], np.append(0, group[1:])[None]
+        converted = Loops(self._backend, self.dtype).empty(*own.shape)
+        converted[:] = own
+        parallel_map(lambda call: call(), self._calls(converted, table))
+        own[:] = converted
+
+    def multiplications(self, modes: np.ndarray) -> list[partial[None]]:
+        rows, table = modes.reshape(2 * modes.shape[1], -1, modes.shape[-1]), self._table.copy()
+        table[:, 0] = table[:, 0] % 2 * modes.shape[1] + table[:, 0] // 2
+        if modes.dtype == self.dtype:
+            return self._calls(rows, table)
+        return [partial(self._converting, rows, group) for group in table]
+
+    def anchor_rows(self, columns: np.ndarray) -> np.ndarray:
+        table = self._table.copy()
+        table[:, 0], table[:, 1], table[:, -1] = range(len(table)), 1, len(self._arrays[-1]) - 1
+        rows = np.zeros((len(table), len(columns), self.size), self.dtype)
+        rows[:, np.arange(len(columns)), columns] = 1
+        parallel_map(lambda call: call(), self._calls(rows, table))
+        return rows
+
+
+class Inverses:
+    def __init__(self, groups: list[Group], backend: str) -> None:
+        self.groups = groups
+        widths = np.array([group["entries"].itemsize for group in groups])
+        # float64 first: its few long tasks should not come last.
+        members = [np.flatnonzero(widths == width) for width in np.unique(widths)[::-1]]
+        self._packs = [(own, _Pack([groups[i] for i in own], backend)) for own in members]
+
+    def multiply(self, modes: np.ndarray) -> None:
+        """Overwrite modes that are laid out as by `RingTransform`."""
+        calls = [call for _, pack in self._packs for call in pack.multiplications(modes)]
+        parallel_map(lambda call: call(), calls)
+
+    def anchors(self, columns: np.ndarray) -> np.ndarray:
+        """The groups' anchors between those columns: (groups, columns, columns)."""
+        anchors = np.empty((len(self.groups), len(columns), len(columns)))
+        for members, pack in self._packs:
+            anchors[members] = pack.anchor_rows(columns)[..., columns]
+        return anchors
