@@ -56,7 +56,7 @@ def work_of(plan):
     side, values, samples = gridder.side, 8 * gridder.count, gridder.sample_count
     products = sum(
         4 * len(g["used"]) * (g["products"][:, 1] @ g["products"][:, 3])
-        + 8 * g["used"].sum() * g["updates"].shape[1]
+        + 8 * abs(g["used"]).sum() * g["updates"].shape[1]
         for g in plan.engine.solver.state["groups"]
     )
     window, lines = gridder.grade.width, 4 * side * size

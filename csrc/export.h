@@ -33,6 +33,7 @@
 #endif
 #define INLINE static inline __attribute__((always_inline))
 #define PREFETCH __builtin_prefetch
+#define FETCH(p) __builtin_prefetch(p, 0, 2) /* for later: into the second cache only */
 
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))

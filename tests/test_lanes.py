@@ -11,6 +11,7 @@ from fastkr.backends.gridding import GRADES, Gridder, Lines
 from fastkr.backends.lanes import convolve_rows
 from fastkr.backends.ring import RingTransform
 from fastkr.backends.threads import thread_scope
+from fastkr.core.cleaning import clean
 from fastkr.imaging.spectra import ViewSpectra
 from fastkr.kernels.series import signed_bessel
 from fastkr.solvers.groups import make_group
@@ -124,14 +125,15 @@ def test_convolution_matches_numpy(loops, count, width, length):
 
 
 @pytest.mark.parametrize(("size", "slices"), [(1, 1), (30, 2), (301, 1), (301, 19)])
-@pytest.mark.parametrize("tolerance", [0, 1e-5])
-def test_a_compressed_group_multiplies_as_its_dense_inverses(loops, size, slices, tolerance):
+@pytest.mark.parametrize(("tolerance", "middle"), [(0, 0), (1e-5, 5), (1e-5, 2)])
+def test_a_compressed_group_multiplies_as_its_inverses(loops, size, slices, tolerance, middle):
     rng, line = np.random.default_rng(size), np.arange(size)
     anchor = np.cos(0.3 * (line - line[:, None])) / (1 + np.abs(line - line[:, None]))
     anchor[:40, 75:150] += rng.normal(size=anchor[:40, 75:150].shape)  # a part of high rank
     anchor += anchor.T
     updates, signs, used = rng.normal(size=(7, size)), rng.choice([-1.0, 1], 7), np.array([7, 5, 0])
-    group = make_group(3, anchor, updates, signs, used, loops.dtype, tolerance)
+    centred = anchor + (updates[:middle].T * signs[:middle]) @ updates[:middle]
+    group = make_group(3, np.triu(centred), updates, signs, used, loops.dtype, tolerance, middle)
     modes = np.zeros((2, 5, 2, slices, size + -size % 32), loops.dtype)
     modes[..., :size] = rng.normal(size=modes[..., :size].shape)
     expected = modes.astype(float)
@@ -141,7 +143,7 @@ def test_a_compressed_group_multiplies_as_its_dense_inverses(loops, size, slices
     inverses = Inverses([group], loops.backend)
     inverses.multiply(modes)
     assert relative_error(modes, expected) < ROUNDING[loops.dtype.name] + tolerance
-    error = np.linalg.norm(inverses.anchors(line)[0] - anchor, 2)
+    error = np.linalg.norm(inverses.anchors(line)[0] - centred, 2)
     assert error < 20 * ROUNDING[loops.dtype.name] + 4 * tolerance
     assert size < 300 or not tolerance or group["entries"].size < 0.5 * size**2
 
@@ -165,3 +167,26 @@ def test_bessel_table_matches_scipy(backend):
     rho, orders = np.array([1e-3, 0.5, 2.404825557695773, 30.0, 400.0]), np.arange(500)[:, None]
     expected = (-1.0) ** (orders // 2) * jv(orders + 1, rho)
     assert np.abs(signed_bessel(500, rho, np.full(5, 2.0), backend) - 2 * expected).max() < 1e-13
+
+
+@pytest.mark.parametrize(
+    "arrange",
+    [
+        lambda stack: stack,
+        lambda stack: np.ascontiguousarray(stack.swapaxes(0, 1)).swapaxes(0, 1),
+        lambda stack: np.repeat(stack, 2, axis=2)[..., ::2],
+        lambda stack: stack[::-1].copy()[::-1],
+        lambda stack: stack.astype(stack.dtype.newbyteorder()),
+        lambda stack: np.broadcast_to(stack[:1], stack.shape),
+    ],
+)
+def test_cleaning_scales_pads_and_marks_any_layout(loops, arrange):
+    stack = np.random.default_rng(0).normal(size=(4, 7, 37)).astype(loops.dtype)
+    stack[0, 2, 36], stack[0, 6, 0], stack[2] = np.nan, -np.inf, 1e30 * stack[2]
+    stack = arrange(stack)
+    data, weights, scales, missing = clean(stack, None, loops, 0.25, (3, 18))
+    padded = np.pad(stack.astype(float), [(0, 0), (0, 0), (3, 18)])
+    assert np.array_equal(weights, np.isfinite(padded))
+    assert missing == np.sum(~np.isfinite(stack))
+    assert np.array_equal(data * scales[:, None, None], np.where(weights, 4 * padded, 0))
+    assert np.abs(data).max() < 100

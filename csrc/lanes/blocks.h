@@ -6,16 +6,20 @@
 #define TILE_VECTORS 3 /* with 4 outputs, that fills the 16 registers of AVX2 */
 #define TILE (TILE_VECTORS * LANES)
 #define INPUTS_IN_CACHE 96
+#define FETCHED_AT_ONCE 4
 #define PRODUCT_FIELDS 7
-#define GROUP_FIELDS 9
+#define GROUP_FIELDS 10
 
-/* to[i] += Σ matrix[i * down + j * across] from[j], where each element is a tile. */
-static void NAMED(multiply)(REAL *to, int64_t outputs, const REAL *from, int64_t inputs,
-                            const REAL *matrix, int64_t down, int64_t across) {
+/* to[i] += Σ matrix[i * down + j * across] from[j], where each element is a tile. Meanwhile it
+ * fetches what lies from `coming` to `end`, and tells how far it got. */
+static const REAL *NAMED(multiply)(REAL *to, int64_t outputs, const REAL *from, int64_t inputs,
+                                   const REAL *matrix, int64_t down, int64_t across,
+                                   const REAL *coming, const REAL *end) {
     for (int64_t first = 0; first < inputs; first += INPUTS_IN_CACHE) {
         const int64_t last = MIN(first + INPUTS_IN_CACHE, inputs);
         for (int64_t i = 0; i < outputs; i += 4) {
             VECTOR sums[4 * TILE_VECTORS];
+            for (int s = 0; s < FETCHED_AT_ONCE && coming < end; s++, coming += LANES) FETCH(coming);
             UNROLL for (int s = 0; s < 4 * TILE_VECTORS; s++) sums[s] = LOAD(to + i * TILE + s * LANES);
             for (int64_t j = first; j < last; j++) {
                 const REAL *x = from + j * TILE, *entries = matrix + i * down + j * across;
@@ -29,42 +33,58 @@ static void NAMED(multiply)(REAL *to, int64_t outputs, const REAL *from, int64_t
             UNROLL for (int s = 0; s < 4 * TILE_VECTORS; s++) STORE(to + i * TILE + s * LANES, sums[s]);
         }
     }
+    return coming;
+}
+
+/* Add to the tile y what the updates do to the tile x, whose rows from `first` on are `rows` many.
+ * With `side` 1 it serves the modes that use the first updates, and with -1 the others. */
+INLINE void NAMED(add_updates)(const REAL *x, REAL *y, int64_t first, int64_t rows,
+                               int64_t rows_per_mode, int64_t size, const REAL *updates,
+                               int64_t rank, const REAL *signs, const int64_t *used, int64_t side,
+                               REAL *amounts) {
+    int64_t most = 0;
+    for (int64_t mode = first / rows_per_mode; mode * rows_per_mode < first + rows; mode++)
+        most = MAX(most, (side * used[mode] + 3) / 4 * 4);
+    const int64_t skipped = side > 0 ? 0 : rank - most;
+    NAMED(clear)(amounts, most * TILE);
+    NAMED(multiply)(amounts, most, x, size, updates + skipped * size, size, 1, x, x);
+    for (int64_t r = 0; r < rows; r++)
+        for (int64_t j = MAX(side * used[(first + r) / rows_per_mode], 0); j < most; j++)
+            amounts[(side > 0 ? j : most - 1 - j) * TILE + r] = 0;
+    for (int64_t j = 0; j < most; j++)
+        for (int64_t r = j * TILE; r < (j + 1) * TILE; r += LANES)
+            STORE(amounts + r, LOAD(amounts + r) * signs[skipped + j]);
+    NAMED(multiply)(y, size, amounts, most, updates + skipped * size, 1, size, x, x);
 }
 
 /* Overwrite the rows of `modes` from start to stop. `scratch` holds places + rank tiles. */
 static void NAMED(apply_group)(int64_t start, int64_t stop, REAL *modes, int64_t stride,
                                int64_t rows_per_mode, int64_t size, const int64_t *products,
                                int64_t count, int64_t places, const REAL *entries,
-                               const REAL *updates, const REAL *signs, const int64_t *used,
-                               REAL *scratch) {
-    REAL *x = scratch, *y = scratch + size * TILE, *amounts = scratch + places * TILE;
+                               const REAL *updates, int64_t rank, const REAL *signs,
+                               const int64_t *used, REAL *scratch) {
+    REAL *x = scratch, *y = scratch + size * TILE;
     for (int64_t first = start; first < stop; first += TILE) {
         const int64_t rows = MIN(TILE, stop - first);
-        int64_t rank = 0;
-        for (int64_t r = 0; r < rows; r++) rank = MAX(rank, used[(first + r) / rows_per_mode]);
-        rank = (rank + 3) / 4 * 4;
         for (int64_t r = 0; r < TILE; r += LANES)
             NAMED(rows_to_lanes)(modes + (first + MIN(r, rows - 1)) * stride, stride, rows - r, size,
                                  x + r, TILE);
-        NAMED(clear)(y, (places - size + rank) * TILE);
+        NAMED(clear)(y, (places - size) * TILE);
+        const REAL *coming = modes + (first + rows) * stride, *end = coming + TILE * stride;
         for (const int64_t *p = products; p < products + count * PRODUCT_FIELDS; p += PRODUCT_FIELDS)
-            NAMED(multiply)(scratch + p[0] * TILE, p[1], scratch + p[2] * TILE, p[3], entries + p[4],
-                            p[5], p[6]);
-        NAMED(multiply)(amounts, rank, x, size, updates, size, 1);
-        for (int64_t r = 0; r < rows; r++)
-            for (int64_t j = used[(first + r) / rows_per_mode]; j < rank; j++) amounts[j * TILE + r] = 0;
-        for (int64_t j = 0; j < rank; j++)
-            for (int64_t r = j * TILE; r < (j + 1) * TILE; r += LANES)
-                STORE(amounts + r, LOAD(amounts + r) * signs[j]);
-        NAMED(multiply)(y, size, amounts, rank, updates, 1, size);
+            coming = NAMED(multiply)(scratch + p[0] * TILE, p[1], scratch + p[2] * TILE, p[3],
+                                     entries + p[4], p[5], p[6], coming, end);
+        for (int64_t side = -1; side <= 1; side += 2)
+            NAMED(add_updates)(x, y, first, rows, rows_per_mode, size, updates, rank, signs, used,
+                               side, scratch + places * TILE);
         for (int64_t r = 0; r < rows; r += LANES)
             NAMED(lanes_to_rows)(modes + (first + r) * stride, stride, rows - r, size, y + r, TILE);
     }
 }
 
 /* The tiles from start to stop, counted through all the groups. A group is its first mode's place
- * and its count of modes, its first product and their count, its places, and where its entries,
- * updates, signs and `used` begin. */
+ * and its count of modes, its first product and their count, its places, its rank, and where its
+ * entries, updates, signs and `used` begin. */
 EXPORT void NAMED(apply_groups)(int64_t start, int64_t stop, REAL *modes, int64_t stride,
                                 int64_t rows_per_mode, int64_t size, const int64_t *groups,
                                 const int64_t *products, const REAL *entries, const REAL *updates,
@@ -73,8 +93,8 @@ EXPORT void NAMED(apply_groups)(int64_t start, int64_t stop, REAL *modes, int64_
         const int64_t rows = g[1] * rows_per_mode, tiles = (rows + TILE - 1) / TILE;
         NAMED(apply_group)(MAX(start, 0) * TILE, MIN(stop * TILE, rows),
                            modes + g[0] * rows_per_mode * stride, stride, rows_per_mode, size,
-                           products + g[2], g[3], g[4], entries + g[5], updates + g[6],
-                           signs + g[7], used + g[8], scratch);
+                           products + g[2], g[3], g[4], entries + g[6], updates + g[7], g[5],
+                           signs + g[8], used + g[9], scratch);
         start -= tiles, stop -= tiles;
     }
 }

@@ -8,6 +8,7 @@
  * `lines` is (jobs, height, 2) pairs, where a job is two vectors of image rows: for one slice the
  * lanes hold rows, and for a stack they hold slices. */
 
+#define LINES_AHEAD 12
 #define HEIGHT(side) (((side) / 2 + WIDTH + STRIP - 1) / STRIP * STRIP)
 #define LINE(vector, row, side) ((((vector) >> 1) * HEIGHT(side) + (row)) * 2 + ((vector) & 1)) * PAIR
 
@@ -80,6 +81,12 @@ INLINE void NAMED(locate_rows)(int64_t first, int64_t stride, int64_t *rows) {
     for (int64_t r = 0; r < STRIP + WIDTH; r++) rows[r] = (first + r) % (STRIP + WIDTH) * stride;
 }
 
+/* One grid row's lines are far apart, which the processor does not follow by itself. */
+INLINE void NAMED(prefetch_line)(const REAL *lines, int64_t y, int64_t row, int64_t side) {
+    const REAL *line = lines + LINE(y + LINES_AHEAD, row, side);
+    PREFETCH(line), PREFETCH(line + LANES);
+}
+
 EXPORT void NAMED(stack_rows)(int64_t start, int64_t stop, const int64_t *starts, const REAL *places,
                               const int32_t *cells, const REAL *window, const REAL *values,
                               const int64_t *plan, const REAL *roots, int64_t size, REAL *lines,
@@ -99,6 +106,7 @@ EXPORT void NAMED(stack_rows)(int64_t start, int64_t stop, const int64_t *starts
                 NAMED(transform)(plan, roots, row, scratch);
                 for (int64_t y = 0; y < size; y++) {
                     REAL *line = lines + LINE(y, s * STRIP + r, side);
+                    NAMED(prefetch_line)(lines, y, s * STRIP + r, side);
                     STORE(line, LOAD(middle + y * PAIR));
                     STORE(line + LANES, LOAD(middle + y * PAIR + LANES));
                 }
@@ -121,6 +129,7 @@ EXPORT void NAMED(stack_rows_adjoint)(int64_t start, int64_t stop, const int64_t
             NAMED(clear)(scratch, side * PAIR);
             for (int64_t y = 0; y < size; y++) { /* backwards, for the opposite sign */
                 const REAL *line = lines + LINE(y, s * STRIP + r, side);
+                NAMED(prefetch_line)(lines, y, s * STRIP + r, side);
                 REAL *cell = scratch + (top + y ? side - top - y : 0) * PAIR;
                 STORE(cell, LOAD(line)), STORE(cell + LANES, LOAD(line + LANES));
             }

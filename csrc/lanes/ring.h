@@ -53,6 +53,7 @@ EXPORT void NAMED(ring_forward)(int64_t start, int64_t stop, const REAL *views, 
             const REAL *own = views + slice * directions * width +
                               (step > 0 ? n * width + width - left
                                         : (n - directions) * width + left - 1);
+            PREFETCH(own + step * (PAIR - 1) + ROWS_AHEAD * width); /* it may reach a third line */
             for (int64_t part = 0; part < PAIR; part += LANES) {
                 PREFETCH(own + step * part + ROWS_AHEAD * width);
                 STORE(work + n * PAIR + part, NAMED(load_some)(own + step * part, left - part, step));
@@ -96,6 +97,7 @@ EXPORT void NAMED(ring_backward)(int64_t start, int64_t stop, REAL *views, int64
             const int64_t step = n < directions ? 1 : -1, left = size - column;
             REAL *own = views + slice * directions * width +
                         (step > 0 ? n * width + width - left : (n - directions) * width + left - 1);
+            PREFETCH(own + step * (PAIR - 1) + ROWS_AHEAD * width); /* it may reach a third line */
             for (int64_t part = 0; part < PAIR; part += LANES) {
                 PREFETCH(own + step * part + ROWS_AHEAD * width);
                 NAMED(store_some)(own + step * part, left - part, step, LOAD(out + n * PAIR + part));

@@ -116,10 +116,10 @@ INLINE void NAMED(spread_stack)(int64_t start, int64_t stop, const REAL *places,
         uint32_t changes[STRIP + WIDTH] = {0}, reaching = 0;
         for (; p < MIN(first + CHUNK, stop) && cells[2 * p] >> 4 == column; p++) {
             const REAL *place = places + 4 * p, *value = values + (int64_t)(cells[2 * p + 1] >> 1) * PAIR;
-            const REAL *coming = values + (int64_t)(cells[2 * MIN(p + SAMPLES_AHEAD, stop - 1) + 1] >> 1) * PAIR;
+            const REAL *coming = values + (int64_t)(cells[2 * MIN(p + CHUNK, stop - 1) + 1] >> 1) * PAIR;
             const VECTOR a = LOAD(value), b = LOAD(value + LANES) * (REAL)(1 - 2 * (cells[2 * p + 1] & 1));
             REAL *own = kept + (p - first) * KEPT;
-            PREFETCH(coming), PREFETCH(coming + LANES);
+            FETCH(coming), FETCH(coming + LANES);
             STORE(own, a * place[2] - b * place[3]), STORE(own + LANES, a * place[3] + b * place[2]);
             NAMED(weigh)(window, place[0], own + PAIR);
             NAMED(weigh)(window, place[1], own + PAIR + 2 * WIDTH);

@@ -22,7 +22,9 @@ static bool parse_group(Parser *parser, const Ring *ring, int64_t *next_modes, G
     group->first = given[0], group->places = given[1], group->modes = modes;
     group->product_count = products[0], group->rank = updates[0];
     REQUIRE(group->places >= 2 * ring->size && group->rank % 4 == 0);
-    REQUIRE(modes > 0 && are_below(group->used, modes, group->rank + 1));
+    REQUIRE(modes > 0);
+    for (int64_t i = 0; i < modes; i++)
+        REQUIRE(-group->rank <= group->used[i] && group->used[i] <= group->rank);
     for (int64_t i = 0; i < products[0]; i++)
         REQUIRE(is_sound(group->products + 7 * i, group->places, entries));
     /* Threads take different groups, so no two may share a mode. */

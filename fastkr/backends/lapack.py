@@ -13,7 +13,7 @@ import numpy as np
 
 from fastkr.backends.threads import parallel_map, split
 
-_WITH_STATUS = "dpotrf", "dtrtri", "dlauum"
+_WITH_STATUS = "dpotrf", "dtrtri", "dlauum", "dpstrf"
 _LARGEST_INVERTED_WHOLE = 80
 _TILE = 384
 
@@ -32,7 +32,7 @@ def _routine(name: str) -> Any:
     return ctypes.CFUNCTYPE(None)(get_pointer(capsule, get_name(capsule)))
 
 
-def _call(name: str, *arguments: str | int | float | np.ndarray) -> int:
+def _call(name: str, *arguments: str | int | float | np.ndarray | ctypes.c_void_p) -> int:
     """Pass each array with its leading dimension, and return LAPACK's status."""
     status = ctypes.c_int(0)
     passed: list[Any] = []
@@ -40,6 +40,8 @@ def _call(name: str, *arguments: str | int | float | np.ndarray) -> int:
         if isinstance(argument, np.ndarray):
             leading = max(argument.strides[0] // 8, argument.shape[1]) if argument.ndim == 2 else 1
             passed += [ctypes.c_void_p(argument.ctypes.data), ctypes.byref(ctypes.c_int(leading))]
+        elif isinstance(argument, ctypes.c_void_p):
+            passed.append(argument)
         elif isinstance(argument, str):
             passed.append(argument.encode())
         else:
@@ -128,16 +130,44 @@ def half_multiply(inverted: np.ndarray, rows: np.ndarray, second_half: bool = Fa
     _call("dtrmm", "L", "L", transposed, "N", len(inverted), len(rows), 1.0, inverted, rows)
 
 
-def product_of_inverse(inverted: np.ndarray) -> np.ndarray:
-    """A⁻¹ from the inverse of its factor, which is overwritten."""
+def square_inverted_factor(inverted: np.ndarray) -> None:
+    """Overwrite U⁻¹ with the upper triangle of A⁻¹."""
     _call("dlauum", "L", len(inverted), inverted)
-    return np.where(np.tri(len(inverted), dtype=bool), inverted.T, inverted)
+
+
+def symmetric(upper: np.ndarray) -> np.ndarray:
+    """The whole of a matrix, from its upper triangle."""
+    return np.where(np.tri(len(upper), dtype=bool), upper.T, upper)
+
+
+def symmetric_product(upper: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The rows times the symmetric matrix with that upper triangle."""
+    product = np.empty(rows.shape)
+    _call("dsymm", "L", "L", len(upper), len(rows), 1.0, upper, rows, 0.0, product)
+    return product
+
+
+def add_squares(upper: np.ndarray, rows: np.ndarray, factor: float) -> None:
+    """Add factor · Σ row rowᵀ to an upper triangle."""
+    if len(rows):
+        _call("dsyrk", "L", "N", len(upper), len(rows), factor, rows, 1.0, upper)
+
+
+def pivoted_factor(matrix: np.ndarray, least: float) -> tuple[np.ndarray, int]:
+    """Overwrite the first rows with a factor, as far as pivots exceed `least`. Give its columns'
+    order, of which as many as those rows are pivots, and that count."""
+    order, rank = np.empty(len(matrix), np.intc), np.zeros(1, np.intc)
+    unsized = [ctypes.c_void_p(array.ctypes.data) for array in (order, rank)]
+    work = np.empty(2 * len(matrix))
+    _call("dpstrf", "L", len(matrix), matrix, *unsized, least, ctypes.c_void_p(work.ctypes.data))
+    return order - 1, int(rank[0])
 
 
 def invert(factored: np.ndarray) -> np.ndarray:
     """A⁻¹ from its factor, which is overwritten."""
     invert_factor(factored)
-    return product_of_inverse(factored)
+    square_inverted_factor(factored)
+    return symmetric(factored)
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:

@@ -11,18 +11,21 @@ import numpy as np
 
 _LINE_BYTES = 64
 _LEAST_RECYCLED_BYTES = 1 << 20  # the allocator keeps smaller ones by itself
-_MOST_IDLE_BYTES = 1 << 28  # that stay with the process between calls
+# That stay with the process between calls, and while a plan lives. About half has been touched.
+_MOST_IDLE_BYTES, _MOST_RETAINED_BYTES = 1 << 28, 1 << 30
 # Pages that are never touched cost nothing, and a stage may need this much more than the last.
 _ROOM_TO_GROW = 2
 
 # Finalizers run at any moment and on any thread, so these are changed only by atomic operations.
 _idle: deque[np.ndarray] = deque()
 _open_scopes: deque[None] = deque()
+_retainers: deque[None] = deque()
 
 
 def _trim() -> None:
+    most = _MOST_RETAINED_BYTES if _retainers else _MOST_IDLE_BYTES
     with suppress(IndexError):
-        while not _open_scopes and sum(len(block) for block in _idle.copy()) > _MOST_IDLE_BYTES:
+        while not _open_scopes and sum(len(block) for block in _idle.copy()) > most:
             _idle.popleft()
 
 
@@ -40,6 +43,17 @@ def recycling() -> Iterator[None]:
     finally:
         _open_scopes.pop()
         _trim()
+
+
+def _release() -> None:
+    _retainers.pop()
+    _trim()
+
+
+def retain_for(owner: object) -> None:
+    """While it lives, enough idle memory is kept for a stack of about 1000 columns."""
+    _retainers.append(None)
+    weakref.finalize(owner, _release).atexit = False
 
 
 def _block_for(size: int) -> np.ndarray:

@@ -9,6 +9,7 @@ from fastkr._checks import positive_integer
 from fastkr._inputs import require_images_fit
 from fastkr.backends.calls import Loops
 from fastkr.backends.threads import active_threads
+from fastkr.backends.workspace import retain_for
 from fastkr.core.batches import in_batches
 from fastkr.core.cleaning import clean
 from fastkr.core.coupling import coupled_rows
@@ -44,6 +45,7 @@ class Engine:
         self._imagers: dict[int, Imager] = {}
         self._others: dict[tuple[bytes, float], Solver] = {}
         self._lock = threading.Lock()
+        retain_for(self)
 
     def image_shape(self, size: int | None) -> tuple[int, ...]:
         """The shape of one image of a user's `size`, which is checked."""

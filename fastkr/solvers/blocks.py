@@ -1,12 +1,11 @@
 """The inverses of a block-circulant system's blocks, one block for each angular mode."""
 
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from fastkr.backends import lapack
-from fastkr.backends.calls import Loops
 from fastkr.backends.fft import real_transform
 from fastkr.backends.select import resolve_backend
 from fastkr.backends.threads import active_threads, parallel_map, parallel_slices, split
@@ -16,6 +15,7 @@ from fastkr.solvers.base import pseudo_inverse
 from fastkr.solvers.groups import Group, make_group, update_shares
 from fastkr.solvers.inverses import Inverses
 from fastkr.solvers.problem import Problem, Progress
+from fastkr.solvers.updates import RunningInverse, squares
 
 # A float32 inverse errs in the image by about 1e-9 of its block's condition number.
 _WORST_FLOAT32_CONDITION = 1e5
@@ -24,6 +24,10 @@ _WORST_FLOAT32_UPDATED_CONDITION = 8e2
 _LARGEST_FREE_BLOCK = 24  # up to it float64 costs nothing beside the call
 # Beyond this a chain of updates loses digits that a fresh factorisation keeps.
 _WORST_UPDATED_CONDITION = 1e8
+# An inverse that comes from another by updates errs in the image by rounding times its condition
+# squared. Under this multiple of the accuracy that is a ten-thousandth of it.
+_CHAINED_CONDITION_SQUARED = 1e12
+_RUNS_PER_CHAIN = 4  # longer chains save little more, and leave threads idle
 # A group's updates add up to about this fraction of a block's size.
 _UPDATE_SHARE = 0.3
 # Small blocks cost their calls more than their arithmetic, so they take updates up to this rank.
@@ -41,6 +45,11 @@ _WAVE_BYTES = 1 << 25
 def _precision(problem: Problem, condition: float, updated: bool) -> np.dtype:
     worst = _WORST_FLOAT32_UPDATED_CONDITION if updated else _WORST_FLOAT32_CONDITION
     return problem.dtype if condition < worst else np.dtype(np.float64)
+
+
+def _condition(problem: Problem, modes: np.ndarray) -> float:
+    """Of the worst block in a descending run."""
+    return problem.eigenvalue(modes[-1] / problem.layout.rays.radius) / problem.nu
 
 
 def _tolerance(problem: Problem, condition: float) -> float:
@@ -63,49 +72,6 @@ def _multiplicities(modes: np.ndarray, period: int, degrees: int) -> np.ndarray:
     return hits[:, :degrees].reshape(len(modes), -1, 2).cumsum(axis=1).reshape(len(modes), -1)
 
 
-def _chain(
-    block: np.ndarray, series: Series, changes: np.ndarray, negligible: float, backend: str
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Invert `block`, and by Woodbury's identity each block that a row of `changes` leads to.
-
-    That gives the inverse, the updates, their signs, and how many of them each block uses. Terms
-    whose size is under `negligible` are left out.
-    """
-    lapack.factor(block)
-    lapack.invert_factor(block)
-    steps, used = np.nonzero(changes)
-    amounts = changes[steps, used]
-    # u vᵀ + v uᵀ is a difference of two squares, best conditioned when u and v are equally long.
-    u, v = series.u[used], series.v[used]
-    balance = np.sqrt((np.linalg.norm(v, axis=1) + 1e-150) / (np.linalg.norm(u, axis=1) + 1e-150))[
-        :, None
-    ]
-    u, v = u * balance, v / balance
-    vectors = np.stack([u + v, u - v], axis=1) * np.sqrt(np.abs(amounts) / 2)[:, None, None]
-    vectors = vectors.reshape(-1, len(block))
-    signs, steps = np.outer(np.sign(amounts), [1, -1]).ravel(), np.repeat(steps, 2)
-    kept = np.vecdot(vectors, vectors) > negligible
-    vectors, signs, steps = vectors[kept], signs[kept], steps[kept]
-    if len(vectors):
-        # Eliminating in order nests the updates, so each mode uses a leading part of them. Adding
-        # before taking away keeps every matrix on the way positive definite, so no pivot is small.
-        order = np.lexsort((-signs, steps))
-        vectors, signs = vectors[order], signs[order]
-        lapack.half_multiply(block, vectors)
-        capacitance = vectors @ vectors.T + np.diag(signs)
-        lapack.half_multiply(block, vectors, second_half=True)
-        Loops(backend).run("signed_cholesky", capacitance, signs, len(signs))
-        if not np.isfinite(capacitance[-1, -1]):
-            raise np.linalg.LinAlgError("a block is not positive definite")
-        lapack.half_solve_columns(capacitance, vectors)
-    return (
-        lapack.product_of_inverse(block),
-        vectors,
-        -signs,
-        np.searchsorted(steps, np.arange(len(changes) + 1)),
-    )
-
-
 def _runs(problem: Problem, period: int, top: int, length: int) -> Iterator[np.ndarray]:
     """Descending runs of every other mode. Going down, the blocks mostly grow, which is stable."""
     radius = problem.layout.rays.radius
@@ -119,6 +85,54 @@ def _runs(problem: Problem, period: int, top: int, length: int) -> Iterator[np.n
     for run in (modes[:mild], modes[mild:safe]) if parted else (modes[:safe],):
         yield from (run[piece] for piece in split(len(run), length) if len(run))
     yield from modes[safe:, None]
+
+
+def _chains(problem: Problem, runs: Iterable[np.ndarray]) -> Iterator[list[np.ndarray]]:
+    """Neighbouring runs that one factorisation serves."""
+    chain: list[np.ndarray] = []
+    for modes in runs:
+        linked = _condition(problem, modes) ** 2 < _CHAINED_CONDITION_SQUARED * problem.accuracy
+        if chain and (len(chain) == _RUNS_PER_CHAIN or problem.may_overstate or not linked):
+            yield chain
+            chain = []
+        chain.append(modes)
+    yield from [chain] if chain else []
+
+
+def _chain_groups(
+    problem: Problem,
+    series: Series,
+    period: int,
+    penalty: float,
+    chain: list[np.ndarray],
+    block: np.ndarray,
+) -> Iterator[Group]:
+    """From the block of the chain's first mode, which is overwritten."""
+    inverse, (degrees, size) = RunningInverse(block, problem.backend), series.u.shape
+    for modes in chain:
+        onward = modes is not chain[-1]
+        visited = np.append(modes, modes[-1] - 2) if onward else modes
+        changes = period * np.diff(_multiplicities(visited, period, degrees), axis=0)
+        if problem.may_overstate:
+            changes[:] = 0
+        condition = _condition(problem, modes)
+        tolerance = _tolerance(problem, condition)
+        vectors, signs, steps = squares(series, changes)
+        small = np.vecdot(vectors, vectors) <= _TERM_SHARE * tolerance * penalty
+        steps[small] = len(modes) - 1  # they wait for the step to the next run, if there is one
+        own = np.flatnonzero(~small | onward)
+        # Adding before taking away keeps every matrix on the way positive definite.
+        own = own[np.lexsort((-signs[own], steps[own]))]
+        updates, signs = inverse.updates(vectors[own], signs[own])
+        used = np.searchsorted(steps[own], np.arange(len(modes)))
+        middle, rank = used[len(used) // 2], used[-1]
+        dtype = _precision(problem, condition, bool(rank))
+        dtype = dtype if size > _LARGEST_FREE_BLOCK else np.dtype(np.float64)
+        inverse.advance(updates[:middle], signs[:middle])
+        kept = updates[:rank], signs[:rank], used[::-1]
+        yield make_group(int(modes[-1]), inverse.upper, *kept, dtype, tolerance / penalty, middle)
+        if onward:
+            inverse.advance(updates[middle:], signs[middle:])
 
 
 def series_groups(
@@ -136,32 +150,21 @@ def series_groups(
     tasks = []
     for top in (period // 2, period // 2 - 1):
         held = np.zeros(degrees)
-        for index, modes in enumerate(_runs(problem, period, top, length)):
-            bounded = modes if problem.may_overstate else modes[:1]
+        for index, chain in enumerate(_chains(problem, _runs(problem, period, top, length))):
+            bounded = chain[0] if problem.may_overstate else chain[0][:1]
             weights = period * _multiplicities(bounded, period, degrees).max(axis=0)
-            tasks.append((modes, weights - held, index == 0))
+            tasks.append((chain, weights - held, index == 0))
             held = weights
 
-    def build(task: tuple[np.ndarray, np.ndarray]) -> Group:
-        modes, block = task
-        changes = period * np.diff(_multiplicities(modes, period, degrees), axis=0)
-        if problem.may_overstate:
-            changes[:] = 0
-        condition = problem.eigenvalue(modes[-1] / problem.layout.rays.radius) / problem.nu
-        tolerance = _tolerance(problem, condition)
-        negligible = _TERM_SHARE * tolerance * penalty
-        anchor, updates, signs, used = _chain(block, series, changes, negligible, problem.backend)
-        dtype = _precision(problem, condition, bool(used.any()))
-        dtype = dtype if size > _LARGEST_FREE_BLOCK else np.dtype(np.float64)
-        return make_group(
-            int(modes[-1]), anchor, updates, signs, used[::-1], dtype, tolerance / penalty
-        )
+    def build(task: tuple[list[np.ndarray], np.ndarray]) -> list[Group]:
+        return list(_chain_groups(problem, series, period, penalty, *task))
 
     groups: list[Group] = []
     running = np.empty(0)
     at_once = active_threads() * max(2, _WAVE_BYTES // (8 * size**2))
-    for wave in (tasks[i : i + at_once] for i in range(0, len(tasks), at_once)):
-        progress(0.2 + 0.8 * len(groups) / len(tasks))
+    for first in range(0, len(tasks), at_once):
+        progress(0.2 + 0.8 * first / len(tasks))
+        wave = tasks[first : first + at_once]
         blocks = parallel_map(lambda task: series.weighted_sum(task[1]), wave)
         for block, (_, _, is_top) in zip(blocks, wave, strict=True):
             if is_top:
@@ -170,9 +173,9 @@ def series_groups(
                 block += running
             running = block
         running = running.copy()
-        groups += parallel_map(
-            build, [(task[0], block) for task, block in zip(wave, blocks, strict=True)]
-        )
+        jobs = [(task[0], block) for task, block in zip(wave, blocks, strict=True)]
+        jobs.sort(key=lambda job: -len(job[0]))  # so that the threads end together
+        groups += [group for some in parallel_map(build, jobs) for group in some]
     return groups
 
 

@@ -16,6 +16,7 @@ import scipy.fft
 
 from fastkr.backends.threads import split
 from fastkr.geometry.ring import Ring
+from fastkr.solvers.groups import update_ranges
 from fastkr.solvers.inverses import Inverses
 
 # Of a block's columns, in one slice and in a batch. With more, full solves are as quick.
@@ -39,8 +40,8 @@ class _Table:
         self._columns, self._anchors = columns, inverses.anchors(columns).transpose(1, 2, 0)
         order = np.argsort(np.hstack([g["first"] + 2 * np.arange(len(g["used"])) for g in groups]))
         self._owner = np.repeat(np.arange(len(groups)), [len(g["used"]) for g in groups])[order]
-        self._first = np.cumsum([0, *(len(g["signs"]) for g in groups)])[self._owner]
-        self._last = self._first + np.concatenate([g["used"] for g in groups])[order]
+        starts = np.cumsum([0, *(len(g["signs"]) for g in groups)])[self._owner]
+        self._first, self._last = starts + np.hstack([update_ranges(g) for g in groups])[:, order]
         self._updates = np.hstack([g["updates"].T[columns] for g in groups], dtype=np.float64)
         self._signs = np.concatenate([g["signs"] for g in groups])
 

@@ -1,6 +1,7 @@
 """The inverses of a run of circulant blocks, compressed, as plain arrays.
 
-Mode i of a group has the inverse A + Σ signs[j] · updates[j] updates[j]ᵀ over j below used[i].
+Mode i of a group has the inverse A + Σ signs[j] · updates[j] updates[j]ᵀ over j below used[i], or
+over the last −used[i] if that is negative. An anchor in the middle of a run halves the updates.
 Away from its diagonal the anchor A has low rank, so it is kept as a list of small products that
 are halved again and again, down to dense squares.
 
@@ -51,15 +52,13 @@ def _noise(length: int) -> np.ndarray:
 
 def _by_pivoting(block: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray] | None:
     """The block from a few of its own columns, if its square keeps enough digits to find them."""
-    from scipy.linalg.lapack import dpstrf
-
     square, least = block.T @ block, (_PIVOT_SHARE * tolerance) ** 2
     if not least < square.diagonal().max() < least / _LEAST_PIVOT:
         return None
-    factor, order, rank, _ = dpstrf(square.T, tol=least, overwrite_a=True)
+    order, rank = lapack.pivoted_factor(square, least)
     left, right = (np.zeros((rank + -rank % 4, length)) for length in block.shape)
-    left[:rank], right[:rank, order - 1] = block.T[order[:rank] - 1], np.triu(factor[:rank])
-    lapack.half_solve_columns(np.ascontiguousarray(factor[:rank, :rank]), left[:rank])
+    left[:rank], right[:rank, order] = block.T[order[:rank]], np.triu(square[:rank])
+    lapack.half_solve_columns(square[:rank, :rank], left[:rank])
     return left, right
 
 
@@ -99,13 +98,14 @@ class _Products:
             outputs, inputs = (columns, rows) if transposed else (rows, columns)
             strides = (1, columns) if transposed else (columns, 1)
             self.table.append((target, outputs, source, inputs, self._stored, *strides))
-        self.entries.append(matrix.ravel())
+        self.entries.append(matrix.flatten())
         self._stored += matrix.size
 
     def _add_square(self, start: int, stop: int) -> None:
         out = self._size
         if stop - start <= _LARGEST_LEAF or not self._tolerance:
-            self._add(self._anchor[start:stop, start:stop], (out + start, start, False))
+            square = lapack.symmetric(self._anchor[start:stop, start:stop])
+            self._add(square, (out + start, start, False))
             return
         middle = start + (stop - start + 4) // 8 * 4
         self._add_square(start, middle)
@@ -129,26 +129,41 @@ def make_group(
     used: np.ndarray,
     dtype: np.dtype,
     tolerance: float = 0.0,
+    middle: int = 0,
 ) -> Group:
-    """The anchor may err by `tolerance`, and is kept as it is if that is 0."""
-    updates = _padded(updates.astype(dtype, order="C"))
+    """Mode i has the first used[i] updates, and the anchor has the first `middle` of them already.
+
+    Only its upper triangle is read. It may err by `tolerance`, and is kept as it is if that is 0.
+    """
+    (rank, size), onward = updates.shape, len(updates) - middle
+    stored = np.zeros((rank + -rank % 4, size + -size % 4), dtype)
+    stored_signs, back = np.zeros(len(stored), dtype), len(stored) - middle
+    stored[:onward, :size], stored_signs[:onward] = updates[middle:], signs[middle:]
+    stored[back:, :size], stored_signs[back:] = updates[:middle], -signs[:middle]
     products = _Products(np.empty((0, 0)) if anchor is None else _padded(anchor), tolerance)
     entries = np.concatenate(products.entries, dtype=dtype)
     if dtype == np.float32:
-        for part in (entries, updates):
+        for part in (entries, stored):
             sizes = np.abs(part)
             part *= sizes >= _SUBNORMAL_SHARE * sizes.max(initial=0)
     return Group(
         first=first,
         products=np.array(products.table, np.int64).reshape(-1, 7),
-        places=max(products.places, 2 * updates.shape[1]),
+        places=max(products.places, 2 * stored.shape[1]),
         entries=entries,
-        updates=updates,
-        signs=_padded(signs).astype(dtype),
-        used=np.array(used, np.int64),
+        updates=stored,
+        signs=stored_signs,
+        used=np.array(used, np.int64) - middle,
     )
+
+
+def update_ranges(group: Group) -> tuple[np.ndarray, np.ndarray]:
+    """Where each mode's updates begin and end."""
+    used, rank = group["used"], len(group["signs"])
+    return np.where(used < 0, rank + used, 0), np.where(used < 0, rank, used)
 
 
 def update_shares(group: Group, weights: np.ndarray) -> np.ndarray:
     """For weights (..., modes) of the modes' inverses, that of each update in their sum."""
-    return weights @ (np.arange(len(group["signs"])) < group["used"][:, None]) * group["signs"]
+    (first, last), index = update_ranges(group), np.arange(len(group["signs"]))
+    return weights @ ((first[:, None] <= index) & (index < last[:, None])) * group["signs"]

@@ -36,12 +36,12 @@ class _Pack:
                 group[name] = own.reshape(part.shape)  # type: ignore[literal-required]
             self._arrays.append(whole)
             starts.append(ends[:-1])
-        firsts, modes, products, places = np.array(
-            [(g["first"], len(g["used"]), len(g["products"]), g["places"]) for g in groups]
-        ).T
+        counts = [
+            (g["first"], len(g["used"]), start, len(g["products"]), g["places"], len(g["signs"]))
+            for g, start in zip(groups, starts[0], strict=True)
+        ]
         # As `apply_groups` takes it, but with each group's first mode in place of where that lies.
-        fields = firsts, modes, starts[0], products, places, *starts[1:]
-        self._table = np.column_stack(fields).astype(np.int64)
+        self._table = np.column_stack([np.array(counts), *starts[1:]]).astype(np.int64)
 
     def _calls(self, rows: np.ndarray, table: np.ndarray) -> list[partial[None]]:
         """For `rows` of shape (modes, rows of a mode, stride), which are overwritten."""

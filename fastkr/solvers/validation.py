@@ -43,7 +43,8 @@ def _group(group: Group, size: int) -> None:
     rank = len(stored_array(group["updates"], "updates", (None, size), _REALS))
     precision = (group["updates"].dtype.name,)
     stored_array(group["signs"], "signs", (rank,), precision)
-    stored_array(group["used"], "used", (None,), ("int64",), below=rank + 1)
+    used = stored_array(group["used"], "used", (None,), ("int64",))
+    _require(np.all((-rank <= used) & (used <= rank)), "updates")
     entries = len(stored_array(group["entries"], "entries", (None,), precision))
     places = integer(group["places"], "places")
     products = stored_array(

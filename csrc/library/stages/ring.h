@@ -25,7 +25,7 @@ static void NAMED(multiply_modes)(const Group *group, void *rows, int64_t size, 
                                   int64_t slices, void *scratch) {
     NAMED(apply_group)(0, 2 * group->modes * slices, rows, stride, 2 * slices, size, group->products,
                        group->product_count, group->places, group->entries, group->updates,
-                       group->signs, group->used, scratch);
+                       group->rank, group->signs, group->used, scratch);
 }
 
 /* The bytes of a copy of a group's modes, if it works in the other precision. */

@@ -10,6 +10,7 @@ from fastkr.backends.loops.intrinsics import (
     lanes,
     load,
     local,
+    prefetch,
     store,
     zeros,
 )
@@ -22,6 +23,8 @@ from fastkr.backends.loops.spreading import (
     window_width,
 )
 from fastkr.backends.loops.vectors import lanes_to_rows, load_some, rows_to_lanes
+
+_LINES_AHEAD = 12
 
 
 @inlined
@@ -110,6 +113,13 @@ def _locate_rows(first: int, count: int, stride: int, rows: Indices) -> None:
         rows[r] = (first + r) % count * stride
 
 
+@inlined
+def _prefetch_line(lines: Reals, y: int, row: int, side: int) -> None:
+    line = _line(lines, y + _LINES_AHEAD, row, side)
+    prefetch(line)
+    prefetch(line + lanes(line))
+
+
 @compiled()
 def stack_rows(
     start: int, stop: int, starts: Indices, places: Reals, cells: Indices, window: Reals,
@@ -130,6 +140,7 @@ def stack_rows(
                 transform(plan, roots, row, scratch)
                 for y in range(size):
                     line = _line(lines, y, s * STRIP + r, side)
+                    _prefetch_line(lines, y, s * STRIP + r, side)
                     store(line, load(middle + y * pair))
                     store(line + n, load(middle + (y * pair + n)))
             clear(row, stride)
@@ -151,6 +162,7 @@ def stack_rows_adjoint(
             clear(scratch, side * pair)
             for y in range(size):
                 line = _line(lines, y, s * STRIP + r, side)
+                _prefetch_line(lines, y, s * STRIP + r, side)
                 cell = scratch + (side - top - y if top + y else 0) * pair
                 store(cell, load(line))
                 store(cell + n, load(line + n))

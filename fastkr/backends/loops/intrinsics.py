@@ -303,11 +303,22 @@ def transpose_tile(context: Any, builder: Any, signature: Any, *arguments: Any) 
         builder.store(vector, row(target, target_stride, r), align=4)
 
 
-@_primitive(lambda p: types.none)
-def prefetch(context: Any, builder: Any, signature: Any, p: Any) -> None:
+def _prefetch(builder: Any, p: Any, locality: int) -> None:
     kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(function, [builder.bitcast(p, cgutils.voidptr_t), _INT32(0), _INT32(3), _INT32(1)])
+    address = builder.bitcast(p, cgutils.voidptr_t)
+    builder.call(function, [address, _INT32(0), _INT32(locality), _INT32(1)])
+
+
+@_primitive(lambda p: types.none)
+def prefetch(context: Any, builder: Any, signature: Any, p: Any) -> None:
+    _prefetch(builder, p, 3)
+
+
+@_primitive(lambda p: types.none)
+def fetch(context: Any, builder: Any, signature: Any, p: Any) -> None:
+    """For later: into the second cache only."""
+    _prefetch(builder, p, 2)
 
 
 @_primitive(lambda p, count: types.none)

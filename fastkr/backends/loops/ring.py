@@ -61,6 +61,7 @@ def ring_forward(
         for view in range(period):
             step = 1 if view < directions else -1
             at = view * width + width - left if step > 0 else (view - directions) * width + left - 1
+            prefetch(sinogram + (at + step * (pair - 1) + _ROWS_AHEAD * width))
             for part in range(2):
                 own = sinogram + (at + step * part * n)
                 prefetch(own + _ROWS_AHEAD * width)
@@ -102,6 +103,7 @@ def ring_backward(
         for view in range(period):
             step = 1 if view < directions else -1
             at = view * width + width - left if step > 0 else (view - directions) * width + left - 1
+            prefetch(sinogram + (at + step * (pair - 1) + _ROWS_AHEAD * width))
             for part in range(2):
                 own = sinogram + (at + step * part * n)
                 prefetch(own + _ROWS_AHEAD * width)

@@ -11,6 +11,7 @@ from fastkr.backends.loops.intrinsics import (
     Lanes,
     Reals,
     clear,
+    fetch,
     item_bytes,
     lanes,
     large_local,
@@ -171,9 +172,9 @@ def spread_stack(
         while p < min(first + _CHUNK, stop) and cells[2 * p] >> 4 == column:
             place, row, source = places + 4 * p, cells[2 * p] & (STRIP - 1), cells[2 * p + 1]
             value, own = values + (source >> 1) * 2 * n, kept + (p - first) * (2 * n + 4 * width)
-            coming = values + (cells[2 * min(p + _SAMPLES_AHEAD, stop - 1) + 1] >> 1) * 2 * n
-            prefetch(coming)
-            prefetch(coming + n)
+            coming = values + (cells[2 * min(p + _CHUNK, stop - 1) + 1] >> 1) * 2 * n
+            fetch(coming)
+            fetch(coming + n)
             a, b = load(value), load(value + n) * (1 - 2 * (source & 1))
             store(own, a * place[2] - b * place[3])
             store(own + n, a * place[3] + b * place[2])

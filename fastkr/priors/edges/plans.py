@@ -19,6 +19,7 @@ from fastkr._inputs import (
 from fastkr.backends.calls import Loops
 from fastkr.backends.threads import thread_scope
 from fastkr.backends.variation import Flattener
+from fastkr.backends.workspace import retain_for
 from fastkr.core.batches import in_batches
 from fastkr.core.cleaning import clean
 from fastkr.core.engine import MOST_CORRECTED_VIEWS
@@ -48,6 +49,7 @@ class _IteratingPlan(ABC):
         self._bounds, self._loops = bounds, Loops(step.backend, step.dtype)
         self._partial: tuple[np.ndarray, DataStep] | None = None
         self._lock = threading.Lock()
+        retain_for(self)
         step.projector(geometry.n_detectors)
 
     @property
