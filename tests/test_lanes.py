@@ -190,3 +190,18 @@ def test_cleaning_scales_pads_and_marks_any_layout(loops, arrange):
     assert missing == np.sum(~np.isfinite(stack))
     assert np.array_equal(data * scales[:, None, None], np.where(weights, 4 * padded, 0))
     assert np.abs(data).max() < 100
+
+
+@pytest.mark.parametrize(("side", "margin", "inertia"), [(37, 5, 0.5), (16, 0, 0.0)])
+def test_extrapolation_matches_numpy(loops, side, margin, inertia):
+    image, last, origin, ahead = (
+        np.random.default_rng(0).normal(size=(4, side, side)).astype(loops.dtype)
+    )
+    step, coasted, sums = image - origin, image + inertia * (image - last), np.empty(2)
+    loops.run("extrapolate", image, last, origin, ahead, side, margin, inertia, 1, sums)
+    assert (
+        relative_error([origin, ahead], np.array([coasted, coasted + step]))
+        < ROUNDING[loops.dtype.name]
+    )
+    field = np.s_[margin : side - margin, margin : side - margin]
+    assert sums == pytest.approx([np.sum(step[field] ** 2), np.sum(image[field] ** 2)], rel=1e-5)

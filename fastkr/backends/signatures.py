@@ -178,10 +178,15 @@ SIGNATURES = {
     "stack_rows_adjoint": _rows(_REALS_OUT, _REALS),
     "grid_columns": _columns(_REALS, _REALS_OUT),
     "grid_columns_adjoint": _columns(_REALS_OUT, _REALS),
+    "extrapolate": _in_lanes(
+        "variation", image=_REALS, last=_REALS, origin=_REALS_OUT, ahead=_REALS_OUT, side=int,
+        margin=int, inertia=float, lead=float, sums=_DOUBLES_OUT,
+    ),
     "flatten": _in_lanes(
         "variation", start=int, stop=int, noisy=_REALS, empty=_INDICES, flow=_REALS,
-        improved=_REALS_OUT, image=_REALS_OUT, rows=int, columns=int, steps=int, threshold=float,
-        lowest=float, highest=float, tolls=_REALS, tolled=int, scratch=_REALS_OUT, n=int,
+        improved=_REALS_OUT, image=_REALS_OUT, rows=int, columns=int, sweeps=int,
+        limits=_REALS, lowest=float, highest=float, tolls=_REALS, tolled=int, scratch=_REALS_OUT,
+        n=int,
     ),
 }
 # fmt: on

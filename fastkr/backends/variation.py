@@ -3,9 +3,10 @@
 import numpy as np
 
 from fastkr.backends.calls import Loops
-from fastkr.backends.threads import parallel_slices
+from fastkr.backends.threads import active_threads, parallel_slices
 
-_PLANES_PER_ROW = 10  # of scratch, as in csrc/lanes/variation.h
+_PLANES_PER_ROW = 6  # of scratch, as in csrc/lanes/variation.h
+_LEAST_ROWS_PER_SWEEP = 12  # in a band, whose margins take four
 
 
 class Flattener:
@@ -15,7 +16,7 @@ class Flattener:
     is the length of the three Haar differences of a square of 2 × 2 pixels, which no turn or flip
     of the image changes.
 
-    Each call takes `steps` steps from where the last one ended, so it suits data that settle.
+    Each call makes some `sweeps` from where the last one ended, so it suits data that settle.
     """
 
     def __init__(
@@ -23,28 +24,38 @@ class Flattener:
         inside: np.ndarray,
         threshold: float,
         lowest: float,
-        steps: int,
+        sweeps: int,
         backend: str,
         highest: float = np.inf,
         tolls: np.ndarray | None = None,
     ) -> None:
         self._backend, self._tolls = backend, tolls
         self._empty = (np.count_nonzero(~inside, axis=1).astype(np.int64) + 1) // 2
-        self._steps, self._numbers = steps, (float(threshold), float(lowest), float(highest))
-        self._flows: list[np.ndarray] = []
+        self._sweeps, self._threshold, self._ends = sweeps, threshold, (lowest, highest)
+        self._flow: np.ndarray | None = None
 
     def __call__(self, noisy: np.ndarray) -> np.ndarray:
         (rows, columns), loops = noisy.shape, Loops(self._backend, noisy.dtype)
-        if not self._flows:
-            self._flows = [np.zeros((rows + 1, 3, columns + 1), noisy.dtype) for _ in range(2)]
-        image, stride = loops.empty(rows, columns), (columns // loops.lanes + 3) * loops.lanes
-        fixed = noisy, self._empty, *self._flows, image, rows, columns, self._steps, *self._numbers
+        half = (columns // 2 // loops.lanes + 2) * loops.lanes
+        if (flow := self._flow) is None:
+            flow = loops.empty(rows, 3, 2 * half)
+            flow[:] = 0
+        limits = np.zeros(2 * half, noisy.dtype)
+        limits[1:columns] = self._threshold
+        limits = limits.reshape(half, 2).T.ravel()
+        least = _LEAST_ROWS_PER_SWEEP * (self._sweeps + 1)
+        in_bands = active_threads() > 1 and rows >= 2 * least
+        self._flow, image = (
+            loops.empty(*flow.shape) if in_bands else flow,
+            loops.empty(rows, columns),
+        )
+        arrays = noisy, self._empty, flow, self._flow, image, rows, columns
         tolls = (noisy, False) if self._tolls is None else (self._tolls, True)
+        rest = self._sweeps, limits, *self._ends, *tolls
 
         def work(band: slice) -> None:
-            scratch = loops.empty(self._steps + 2, _PLANES_PER_ROW, stride)
-            loops.run("flatten", band.start, band.stop, *fixed, *tolls, scratch, stride)
+            scratch = loops.empty(2 * self._sweeps + 2, _PLANES_PER_ROW, 2 * half)
+            loops.run("flatten", band.start, band.stop, *arrays, *rest, scratch, 2 * half)
 
-        parallel_slices(work, rows, least=4 * (self._steps + 1))
-        self._flows.reverse()
+        parallel_slices(work, rows, least=least)
         return image

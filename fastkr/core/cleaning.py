@@ -42,15 +42,20 @@ def _read(stack: np.ndarray, factor: float, out: np.ndarray, lead: int, loops: L
     return squares
 
 
-def _drop_lost(source: np.ndarray, own: np.ndarray, kept: np.ndarray, squares: np.ndarray) -> int:
-    """Take the weight off one slice's rays that are not finite, and count those that had any."""
-    views = np.flatnonzero(~np.isfinite(squares))
-    some = views if 2 * len(views) < len(source) else slice(None)
-    index, columns = np.divmod(np.flatnonzero(~np.isfinite(source[some])), source.shape[1])
-    lost = np.arange(len(source))[some][index], columns
+def _drop_lost(
+    stack: np.ndarray, data: np.ndarray, kept: np.ndarray, squares: np.ndarray, lead: int
+) -> int:
+    """Take the weight off the rays that are not finite, and count those that had any."""
+    rows, squares = data.reshape(-1, data.shape[2]), squares.reshape(-1)
+    suspects = np.flatnonzero(~np.isfinite(squares))
+    some = suspects if 2 * len(suspects) < len(rows) else slice(None)
+    index, points = np.divmod(np.flatnonzero(~np.isfinite(rows[some])), rows.shape[1])
+    slices, views = np.divmod(np.arange(len(rows))[some][index], data.shape[1])
+    real = ~np.isfinite(stack[slices, views, points - lead])  # the others have only overflowed
+    lost = slices[real], views[real], points[real]
     count = int(np.count_nonzero(kept[lost]))
-    own[lost] = kept[lost] = 0
-    squares[some] = np.vecdot(own[some], own[some])
+    data[lost] = kept[lost] = 0
+    squares[some] = np.vecdot(rows[some], rows[some])
     return count
 
 
@@ -79,14 +84,13 @@ def clean(
     scales, missing, kept, usual_unit = np.ones(slices), 0, None, 1e-9 < unit < 1e9
     with np.errstate(all="ignore"):
         squares = _read(stack, 1 / unit, data, lead, loops)
-        suspects = np.flatnonzero(~np.isfinite(squares).all(axis=1))
-        if weights is not None or len(suspects):
+        if weights is not None or not np.isfinite(squares).all():
             kept = loops.empty(*data.shape)
-            kept[..., :lead] = kept[..., lead + width :] = 1
-            kept[inner] = 1 if weights is None else weights
-            for index in suspects:
-                own = data[index][inner], kept[index][inner]
-                missing += _drop_lost(stack[index], *own, squares[index])
+            if weights is None:
+                kept[:] = 1
+            else:
+                kept[..., :lead], kept[inner], kept[..., lead + width :] = 1, weights, 1
+            missing = _drop_lost(stack, data, kept, squares, lead)
             for index in () if weights is None else np.flatnonzero(kept.min(axis=(1, 2)) == 0):
                 data[index][kept[index] == 0] = 0
                 squares[index] = np.vecdot(data[index], data[index])

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from fastkr.backends.calls import Loops
-from fastkr.backends.threads import parallel_slices
+from fastkr.backends.threads import parallel_slices, split
 from fastkr.backends.workspace import aligned_empty
 from fastkr.geometry.base import Layout
 from fastkr.geometry.rays import Rays
@@ -15,6 +15,7 @@ from fastkr.geometry.regridding import Regridding
 from fastkr.geometry.shifts import quickly_shifted, shifted
 
 END_COLUMNS = 3  # whose mean a shadow is continued from
+_RAYS_FILLED_AT_ONCE = 1 << 20  # each unknown one takes about a hundred bytes meanwhile
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,9 +107,11 @@ class PlanarLayout(Layout):
     ) -> tuple[np.ndarray, np.ndarray | None]:
         if not self._only_pads:
             return self.to_model(data, weights, backend)
-        for sinogram, own in () if weights is None else zip(data, weights, strict=True):
-            if (unknown := own[:, self.measured] == 0).any():
-                own[~_fill(sinogram[:, self.measured], unknown)] = 0
+        if weights is not None:
+            for some in split(len(data), _RAYS_FILLED_AT_ONCE // data[0].size):
+                own = weights[some]
+                seen = _fill(data[some], own[..., self.measured] == 0, self.measured)
+                own[~seen] = 0  # such a view has no padding either
         return self._from_mesh(data, weights, backend)
 
     def _from_mesh(
@@ -161,25 +164,34 @@ def _fill_rows(sinogram: np.ndarray, holes: np.ndarray) -> None:
     sinogram[views, columns] = sinogram[views, left] * (1 - part) + sinogram[views, right] * part
 
 
-def _fill(sinogram: np.ndarray, unknown: np.ndarray) -> np.ndarray:
-    """Overwrite the unknown rays of one slice, and tell which views had any other."""
-    (count, width), holes = sinogram.shape, np.flatnonzero(unknown)
-    views, seen = np.arange(count), np.bincount(holes // width, minlength=count) < width
-    _fill_rows(sinogram, holes if seen.all() else holes[seen[holes // width]])
+def _fill_views(sinogram: np.ndarray, seen: np.ndarray) -> None:
+    views = np.arange(len(seen))
     if not seen.any():
         sinogram[:] = 0
-    elif not seen.all():
-        place = np.interp(views[~seen], views[seen], np.arange(seen.sum()))
-        part = (place % 1)[:, None]
-        before, after = views[seen][place.astype(int)], views[seen][np.ceil(place).astype(int)]
-        sinogram[~seen] = (1 - part) * sinogram[before] + part * sinogram[after]
+        return
+    place = np.interp(views[~seen], views[seen], np.arange(seen.sum()))
+    part = (place % 1)[:, None]
+    before, after = views[seen][place.astype(int)], views[seen][np.ceil(place).astype(int)]
+    sinogram[~seen] = (1 - part) * sinogram[before] + part * sinogram[after]
+
+
+def _fill(data: np.ndarray, unknown: np.ndarray, columns: slice = slice(None)) -> np.ndarray:
+    """Overwrite the unknown rays in those columns of a contiguous stack, and tell which views had
+    any other."""
+    rows, holes = data.reshape(-1, data.shape[2])[:, columns], np.flatnonzero(unknown)
+    views = holes // rows.shape[1]
+    seen = np.bincount(views, minlength=len(rows)) < rows.shape[1]
+    _fill_rows(rows, holes[seen[views]])
+    seen = seen.reshape(data.shape[:2])
+    for index in np.flatnonzero(~seen.all(axis=1)):
+        _fill_views(data[index], seen[index])
     return seen
 
 
 def fill_missing(data: np.ndarray, known: np.ndarray) -> np.ndarray:
     """A copy with unknown rays interpolated along the detector, and empty views between views."""
-    filled = aligned_empty(data.shape, data.dtype)
-    for sinogram, own, good in zip(filled, data, np.broadcast_to(known, data.shape), strict=True):
-        sinogram[:] = own
-        _fill(sinogram, ~good)
+    filled, known = aligned_empty(data.shape, data.dtype), np.broadcast_to(known, data.shape)
+    for some in split(len(data), _RAYS_FILLED_AT_ONCE // max(1, data[:1].size)):
+        filled[some] = data[some]
+        _fill(filled[some], ~known[some])
     return filled

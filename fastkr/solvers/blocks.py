@@ -146,7 +146,9 @@ def series_groups(
     """Modes two apart differ by a few terms of the series, so most inverses are cheap updates."""
     series = problem.series(mesh, scales)
     degrees, size = series.u.shape
-    length = _MODES_PER_BOUND if problem.may_overstate else modes_per_group(period, degrees, size)
+    length = modes_per_group(period, degrees, size)
+    if problem.accuracy > _COARSEST_COMPRESSION:  # so most terms are left out, and updates are few
+        length = _MODES_PER_BOUND if problem.may_overstate else max(length, _MODES_PER_BOUND // 2)
     tasks = []
     for top in (period // 2, period // 2 - 1):
         held = np.zeros(degrees)

@@ -49,11 +49,11 @@ class _Table:
         """Each mode's inverse within each set of columns: (sets, columns, columns, modes)."""
         own, (sets, count) = np.searchsorted(self._columns, columns), columns.shape
         updates, sums = self._updates[own], np.zeros((sets, count, len(self._signs) + 1))
-        blocks = self._anchors[own[:, :, None], own[:, None]][..., self._owner]
+        blocks = self._anchors[own[:, :, None], own[:, None]].take(self._owner, axis=3)
         for row in range(count):
             signed, upper = updates[:, row, None] * self._signs, sums[:, row:]
             np.cumsum(updates[:, row:] * signed, axis=2, out=upper[..., 1:])
-            blocks[:, row, row:] += upper[..., self._last] - upper[..., self._first]
+            blocks[:, row, row:] += upper.take(self._last, axis=2) - upper.take(self._first, axis=2)
             blocks[:, row:, row] = blocks[:, row, row:]
         return blocks
 
@@ -62,10 +62,13 @@ def _circulant(blocks: np.ndarray, rays: np.ndarray) -> np.ndarray:
     """Multiply (slices, columns, period) rays by their own circulants, or by one that all share."""
     modes = scipy.fft.rfft(rays, workers=1)
     if len(blocks) > 1:
-        modes = np.einsum("sijk,sjk->sik", blocks, modes)
+        parts = [
+            np.einsum("sijk,sjk->sik", blocks, np.copy(p, "C")) for p in (modes.real, modes.imag)
+        ]
+        modes.real, modes.imag = parts
     else:
         modes = (blocks[0].T @ np.ascontiguousarray(modes.T).view(np.float64)).view(complex).T
-    return scipy.fft.irfft(modes, rays.shape[2], workers=1)
+    return scipy.fft.irfft(np.ascontiguousarray(modes), rays.shape[2], workers=1)
 
 
 class _Restriction:

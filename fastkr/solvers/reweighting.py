@@ -106,14 +106,14 @@ class _Correction:
     def __init__(self, solve: Map, data: np.ndarray, weights: np.ndarray, nu: float) -> None:
         self._solve, self._data, self._weights, self._nu = solve, data, weights, nu
         self.alpha, self._changed = solve(data), aligned_empty(data.shape, data.dtype)
-        self._changed[:] = data
+        self._changed[:], self._has_changed = data, False
 
     def squared_norms(self) -> np.ndarray:
         """Of the images, in the kernel's norm."""
-        pairs = zip(self.alpha[:, None], self._changed[:, None], strict=True)
-        return np.abs(np.hstack([_dots(a, y) - self._nu * _dots(a, a) for a, y in pairs]))
+        return np.abs(_dots(self.alpha, self._changed) - self._nu * _dots(self.alpha, self.alpha))
 
     def solve_anew(self, slices: np.ndarray) -> None:
+        self._has_changed = True
         if len(slices) == len(self.alpha):
             del self.alpha
             self.alpha = self._solve(self._changed)
@@ -130,14 +130,13 @@ class _Correction:
 
     def over_columns(self, part: FewColumns, tolerances: np.ndarray) -> np.ndarray:
         """That leaves `alpha` behind, and gives the energy of the change."""
-        rays = part.slices[:, None, None], *np.divmod(part.places, self._data.shape[2])
-        alpha, data, changed = (
-            a[rays] * part.scales for a in (self.alpha, self._data, self._changed)
-        )
-        change, weights = data - changed, self._weights[rays].astype(np.float64)
+        rays = part.slices[:, None, None] * self._data[0].size + part.places
+        alpha, data = (array.take(rays) * part.scales for array in (self.alpha, self._data))
+        change = data - self._changed.take(rays) * part.scales if self._has_changed else 0 * data
+        weights = self._weights.take(rays).astype(np.float64)
         search = _Search(alpha, change, weights, self._nu, tolerances[part.slices], part)
         _search(part.solve, [search], change)
-        self._changed[rays] = (data - change) / part.scales
+        self._changed.put(rays, (data - change) / part.scales)
         return np.asarray(np.sum(search.gains, axis=0))
 
 

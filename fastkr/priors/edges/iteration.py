@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkr._checks import warn
+from fastkr.backends.calls import Loops
 from fastkr.backends.threads import check_interrupt, parallel_map
 from fastkr.priors.edges.data_step import Coefficients, DataStep, LineLayout, is_truncated
 from fastkr.priors.edges.outline import has_wedge
@@ -24,10 +25,6 @@ class Term(NamedTuple):
 
     proximal: Callable[[np.ndarray], np.ndarray]
     least_scale: float  # a fainter image need only settle to the tolerance of one this bright
-
-
-def _size(image: np.ndarray) -> float:
-    return float(np.sqrt(np.vecdot(image, image).sum() / image.size))
 
 
 def inertia_for(layout: LineLayout) -> float:
@@ -52,28 +49,23 @@ def minimise(
     the change over the field of view.
     """
     projector, coefficients = step.projector(size), Coefficients(step, weights, len(data))
-    images = [np.zeros(projector.inside.shape, step.dtype) for _ in terms]
-    starts, active, misfit = list(images), np.arange(len(data)), data.copy()
-    side, layout = len(images[0]), step.layout
+    loops, side, layout = Loops(step.backend, step.dtype), len(projector.inside), step.layout
+    origins, active, misfit = loops.empty(len(data), side, side), np.arange(len(data)), data.copy()
+    origins[:] = 0
+    images, inertia = list(origins), inertia_for(layout)
     margin = max(0, int(side / 2 - layout.field_radius / layout.pitch))
-    field = np.s_[margin : side - margin, margin : side - margin]
-    inertia = inertia_for(layout)
 
     def improve(task: tuple[int, np.ndarray]) -> float:
         """Turn a slice's backprojection into its image extrapolated, and give its change."""
-        index, own = task
-        own += starts[index]
-        image = terms[index].proximal(own)
-        np.subtract(image, starts[index], out=own)
-        change = _size(own[field]) / max(_size(image[field]), terms[index].least_scale, 1e-30)
-        starts[index] = image
-        if inertia and count >= FIRST_INERTIAL_STEP:
-            coasted = starts[index] = np.subtract(image, images[index], out=images[index])
-            coasted *= inertia
-            coasted += image
-        images[index] = image
-        np.add(own if count else 0, starts[index], out=own)
-        return change
+        (index, own), sums = task, np.empty(2)
+        own += origins[index]
+        last, images[index] = images[index], terms[index].proximal(own)
+        paces = inertia if count >= FIRST_INERTIAL_STEP else 0.0, min(count, 1)
+        loops.run(
+            "extrapolate", images[index], last, origins[index], own, side, margin, *paces, sums
+        )
+        change, scale = np.sqrt(sums) / (side - 2 * margin)
+        return float(change / max(scale, terms[index].least_scale, 1e-30))
 
     for count in range(MOST_STEPS):
         check_interrupt()

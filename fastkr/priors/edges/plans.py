@@ -33,7 +33,7 @@ from fastkr.priors.edges.iteration import Term, minimise
 from fastkr.priors.edges.outline import Outline
 from fastkr.priors.edges.penalty import EdgeChoice, beam_of
 
-_FLATTENING_STEPS = 8
+_FLATTENING_SWEEPS = 4  # more cost as much as the steps that they save
 _FORBIDDING_TOLL = 1e30
 
 
@@ -259,7 +259,7 @@ class EdgePlan(_IteratingPlan):
             tolls = forbidden if outside is None else threshold * outside
             if tolls is not None:
                 tolls = (tolls if forbidden is None else tolls + forbidden).astype(self.dtype)
-            rest = _FLATTENING_STEPS, step.backend, min(bounds.highest / scale, 1e30), tolls
+            rest = _FLATTENING_SWEEPS, step.backend, min(bounds.highest / scale, 1e30), tolls
             return Term(Flattener(ball, threshold, bounds.lowest, *rest), threshold)
 
         terms = list(map(term, thresholds, scales))
