@@ -16,7 +16,7 @@ from fastkr.geometry.domain import Domain
 from fastkr.kernels import GaussianSum
 from fastkr.kernels.coupling import Coupling
 
-WIDTH, ROWS = 30, 19  # a full batch and a few rows more, whatever the vectors' width
+WIDTH, ROWS = 30, 35  # a batch for each of two threads and a few rows more, in any vectors
 HALF = np.arange(18) * np.pi / 18
 FULL = np.arange(22) * 2 * np.pi / 22  # a prime factor that needs Bluestein's convolution
 NARROW = Gaussian(230)

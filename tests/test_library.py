@@ -52,7 +52,8 @@ def test_it_gives_pythons_images_with_any_threads(name, built, tmp_path):
     own, stack = exported(plan, tmp_path), stack_for(plan.geometry)
     images = own.reconstruct(stack)
     assert_close(images, plan.reconstruct(stack), 1e-6 if name == "float64" else 1e-3)
-    assert np.array_equal(own.reconstruct(stack, threads=3), images)
+    for threads in (2, 3):
+        assert np.array_equal(own.reconstruct(stack, threads=threads), images)
     assert_close(own.reconstruct(stack[:, :1]), plan.reconstruct(stack[:, :1]))
 
 

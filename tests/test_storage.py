@@ -134,6 +134,16 @@ def test_saved_plan_is_the_same_plan(geometry, kernel, nu, options, tmp_path):
 def test_arrays_are_mapped_and_not_read():
     factor = fastkr.Plan.load(KEPT / "dense-1.plan")._engine.solver.state["factors"][0]
     assert isinstance(factor.base, mmap.mmap)
+    groups = fastkr.Plan.load(KEPT / "compressed-2.plan")._engine.solver.state["groups"]
+    assert all(isinstance(group["entries"].base.base.obj, mmap.mmap) for group in groups)
+
+
+def test_a_kept_plan_whose_updates_lead_both_ways_gives_the_exact_image():
+    plan = fastkr.Plan.load(KEPT / "centred-2.plan")
+    assert any(group["used"].min() < 0 for group in plan._engine.solver.state["groups"])
+    sinogram = noisy_scan(plan.geometry.angles, plan.geometry.n_detectors)
+    exact = exact_image(sinogram, plan.geometry, plan.kernel, plan.nu)
+    assert relative_error(plan.reconstruct(sinogram), exact) < PROMISE["float32"]
 
 
 def test_any_damage_is_refused(tmp_path):

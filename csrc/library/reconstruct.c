@@ -7,6 +7,8 @@
 #define FASTKR_VERSION "unknown" /* both builds take it from fastkr/_version.py */
 #endif
 
+#define MOST_BYTES_PER_THREAD 500000000 /* as in fastkr/core/batches.py */
+
 const char *fastkr_version(void) { return FASTKR_VERSION; }
 
 const char *fastkr_message(int status) {
@@ -64,24 +66,64 @@ static int thread_count(int asked) {
     return MIN(threads, MOST_THREADS);
 }
 
-size_t fastkr_workspace_size(const fastkr_plan *plan, int64_t rows, int threads) {
-    if (!are_valid(plan, rows, threads)) return 0;
-    Call call = {.plan = plan, .threads = thread_count(threads)};
+static int64_t peak_bytes(const fastkr_plan *plan, int64_t rows, int threads) {
+    Call call = {.plan = plan, .threads = threads};
     for (call.slices = 1; call.slices <= MIN(rows, batch_of(plan)); call.slices++)
         run_batch(&call, NULL, rows, 0, NULL);
-    return call.peak < PTRDIFF_MAX - ALIGNMENT ? (size_t)(call.peak + ALIGNMENT) : SIZE_MAX;
+    return call.peak;
+}
+
+/* A batch to each thread scales best. This is the room for one, or 0 if threads must share it. */
+static int64_t own_batch_bytes(const fastkr_plan *plan, int64_t rows, int threads) {
+    if (threads < 2 || rows < 2 * batch_of(plan)) return 0;
+    const int64_t bytes = peak_bytes(plan, rows, 1);
+    return bytes <= MOST_BYTES_PER_THREAD ? bytes : 0;
+}
+
+size_t fastkr_workspace_size(const fastkr_plan *plan, int64_t rows, int threads) {
+    if (!are_valid(plan, rows, threads)) return 0;
+    threads = thread_count(threads);
+    const int64_t apart = own_batch_bytes(plan, rows, threads) * MIN(threads, rows / batch_of(plan));
+    const int64_t shared = peak_bytes(plan, rows, threads), peak = MAX(apart, shared);
+    return peak < PTRDIFF_MAX - ALIGNMENT ? (size_t)(peak + ALIGNMENT) : SIZE_MAX;
+}
+
+typedef struct {
+    Call *call;
+    const float *stack;
+    int64_t rows;
+    float *images;
+} Stack;
+
+static void run_rows(Call *call, const Stack *all, int64_t first, int64_t last) {
+    const int64_t size = call->plan->imaging.size;
+    for (; first < last; first += call->slices) {
+        call->slices = MIN(last - first, batch_of(call->plan));
+        run_batch(call, all->stack, all->rows, first, all->images + first * size * size);
+    }
+}
+
+static void batches_job(const void *context, int64_t start, int64_t stop, void *scratch) {
+    const Stack *all = context;
+    const fastkr_plan *plan = all->call->plan;
+    Call own = {.plan = plan, .threads = 1, .workspace = scratch};
+    run_rows(&own, all, start * batch_of(plan), stop * batch_of(plan));
+    pthread_mutex_lock(&plan->shared->lock);
+    if (own.status) all->call->status = own.status;
+    pthread_mutex_unlock(&plan->shared->lock);
 }
 
 static int run(const fastkr_plan *plan, const float *stack, int64_t rows, float *images,
                int threads, char *workspace) {
     Team team;
     Call call = {.plan = plan, .threads = threads};
+    const Stack all = {&call, stack, rows, images};
     call.workspace = workspace + -(uintptr_t)workspace % ALIGNMENT;
     if (threads > 1 && start_team(&team, threads - 1)) call.team = &team;
-    for (int64_t first = 0; first < rows; first += call.slices) {
-        call.slices = MIN(rows - first, batch_of(plan));
-        run_batch(&call, stack, rows, first, images + first * plan->imaging.size * plan->imaging.size);
-    }
+    const int64_t each = call.team ? own_batch_bytes(plan, rows, threads) : 0;
+    const int64_t batches = each ? rows / batch_of(plan) / threads * threads : 0;
+    if (batches) run_work(&team, (Work){batches_job, &all, batches, 1, call.workspace, each});
+    run_rows(&call, &all, batches * batch_of(plan), rows);
     if (threads > 1) end_team(&team);
     return call.status;
 }

@@ -4,7 +4,9 @@ The groups of one precision lie end to end, so that one call of a loop serves th
 each would cost a tenth of the time, and threads would wait on each other for the GIL.
 """
 
+import mmap
 from functools import partial
+from typing import Final
 
 import numpy as np
 
@@ -13,10 +15,20 @@ from fastkr.backends.threads import active_threads, parallel_map, split
 from fastkr.solvers.groups import Group
 
 _TILE_VECTORS = 3  # as in csrc/lanes/blocks.h
-_ARRAYS = "products", "entries", "updates", "signs", "used"
+_ARRAYS: Final = "products", "entries", "updates", "signs", "used"
 _LEAST_VALUES_PER_THREAD = 20_000
 _MOST_VALUES_PER_CALL = 1 << 22  # a tenth of a second, between looks for an interrupt
 _CALLS_PER_THREAD = 3  # groups differ in cost, so the threads take them as they come
+
+
+def _joined(parts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """One flat array that holds them all, and where each begins in it."""
+    file, size = parts[0].base, parts[0].itemsize
+    if isinstance(file, mmap.mmap) and all(p.base is file and p.flags.c_contiguous for p in parts):
+        whole = np.frombuffer(file, parts[0].dtype, len(file) // size)  # which processes share
+        return whole, np.array([(part.ctypes.data - whole.ctypes.data) // size for part in parts])
+    starts = np.cumsum([0, *(part.size for part in parts[:-1])])
+    return np.concatenate([part.ravel() for part in parts]), starts
 
 
 class _Pack:
@@ -28,14 +40,11 @@ class _Pack:
         self._room = max(group["places"] + len(group["signs"]) for group in groups)
         self._arrays, starts = [], []
         for name in _ARRAYS:
-            parts: list[np.ndarray] = [group[name] for group in groups]  # type: ignore[literal-required]
-            # One more, for the `used` of an anchor alone.
-            whole = np.concatenate([*(part.ravel() for part in parts), np.zeros(1, parts[0].dtype)])
-            ends = np.cumsum([0, *(part.size for part in parts)])
-            for group, part, own in zip(groups, parts, np.split(whole, ends[1:]), strict=False):
-                group[name] = own.reshape(part.shape)  # type: ignore[literal-required]
+            whole, own = _joined([group[name] for group in groups])
+            for group, start in zip(groups, own, strict=True):
+                group[name] = whole[start : start + group[name].size].reshape(group[name].shape)
             self._arrays.append(whole)
-            starts.append(ends[:-1])
+            starts.append(own)
         counts = [
             (g["first"], len(g["used"]), start, len(g["products"]), g["places"], len(g["signs"]))
             for g, start in zip(groups, starts[0], strict=True)
@@ -43,7 +52,9 @@ class _Pack:
         # As `apply_groups` takes it, but with each group's first mode in place of where that lies.
         self._table = np.column_stack([np.array(counts), *starts[1:]]).astype(np.int64)
 
-    def _calls(self, rows: np.ndarray, table: np.ndarray) -> list[partial[None]]:
+    def _calls(
+        self, rows: np.ndarray, table: np.ndarray, updated: bool = True
+    ) -> list[partial[None]]:
         """For `rows` of shape (modes, rows of a mode, stride), which are overwritten."""
         loops = Loops(self._backend, self.dtype)
         tile, (_, each, stride) = _TILE_VECTORS * loops.lanes, rows.shape
@@ -52,8 +63,10 @@ class _Pack:
         shares = min(_CALLS_PER_THREAD * threads, values // _LEAST_VALUES_PER_THREAD)
         calls = max(shares if threads > 1 else 1, 1 + values // _MOST_VALUES_PER_CALL)
 
+        used = self._arrays[-1] if updated else np.zeros(1, np.int64)
+        fixed = rows, stride, each, self.size, table, *self._arrays[:-1], used
+
         def work(some: slice) -> None:
-            fixed = rows, stride, each, self.size, table, *self._arrays
             loops.run("apply_groups", some.start, some.stop, *fixed, loops.empty(self._room, tile))
 
         return [partial(work, some) for some in split(tiles, -(-tiles // calls))]
@@ -74,10 +87,10 @@ class _Pack:
 
     def anchor_rows(self, columns: np.ndarray) -> np.ndarray:
         table = self._table.copy()
-        table[:, 0], table[:, 1], table[:, -1] = range(len(table)), 1, len(self._arrays[-1]) - 1
+        table[:, 0], table[:, 1], table[:, -1] = range(len(table)), 1, 0
         rows = np.zeros((len(table), len(columns), self.size), self.dtype)
         rows[:, np.arange(len(columns)), columns] = 1
-        parallel_map(lambda call: call(), self._calls(rows, table))
+        parallel_map(lambda call: call(), self._calls(rows, table, updated=False))
         return rows
 
 
