@@ -104,6 +104,15 @@ def test_dead_columns_and_dropped_frames_cost_little(center):
     )
 
 
+@pytest.mark.parametrize("dead", [[30, 57, 90], range(25, 105, 8)], ids=["three", "ten"])
+def test_dead_columns_do_not_lower_the_noise_that_is_found(dead):
+    beam = fastkr.ParallelBeam(phantoms.even_angles(180), 128)
+    sinogram, weights = noisy_scan(beam.angles, 128), np.ones((1, 128))
+    weights[:, dead] = 0
+    whole = fastkr.tune(sinogram, beam).noise
+    assert fastkr.tune(sinogram, beam, weights=weights).noise == pytest.approx(whole, rel=0.05)
+
+
 def test_poisson_weights_help_behind_a_dense_object():
     clean, truth = 0.13 * ELLIPSES.sinogram(EVEN, 96), 0.13 * ELLIPSES.image(96)
     sinogram, weights = phantoms.poisson_noise(clean, 3000, seed=0)

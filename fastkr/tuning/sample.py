@@ -41,7 +41,9 @@ def sampled_slices(rows: Rows) -> tuple[np.ndarray, float]:
 def _genuine_share(data: np.ndarray, known: np.ndarray) -> float:
     """Known rays are interpolated from their known neighbours, as the others were. Noise shows in
     all of the errors, and so in their median, and the object's edges only in the largest."""
-    share, width, places = known.mean(), data.shape[2], np.flatnonzero(known)
+    # A dead column's error changes as slowly with the angle as the object does, so it is no noise.
+    share = known.sum() / (known.any(axis=1).sum() * known.shape[1] or 1)
+    width, places = data.shape[2], np.flatnonzero(known)
     if share > 1 - _LEAST_FILLED:
         return 1.0
     values, inner = data.ravel()[places], places[:-2] // width == places[2:] // width
