@@ -19,8 +19,9 @@ _LEAST_VIEWS = 12  # fewer are solved at once as they are
 # the true loss for jittered, golden and random views of three objects, at 200 × 289.
 _SCATTER_GAIN, _STREAK_GAIN = 0.15, 8.0
 _LOSS = 1.02  # a solver tens of times quicker is worth this much
-# With more directions than views the prediction is too gloomy: here the truth was under 1.03.
-_LOSS_ON_A_FINER_RING, _FINER = 1.08, 0.9
+# With more directions than views the prediction is too gloomy. Up to here the true loss was under
+# 1.03 for golden views of phantoms and photographs; at 1.17 a photograph lost 11 %.
+_LOSS_ON_A_FINER_RING, _FINER = 1.14, 0.9
 _HARMONICS = 24  # at which the interpolation's response is worked out
 _SHARES_OF_FASTEST = np.sin(np.pi / 2 * (np.arange(8) + 0.5) / 8)
 _POWER_BY_SHARE = (1 - _SHARES_OF_FASTEST**2) / np.sum(1 - _SHARES_OF_FASTEST**2)
