@@ -1,4 +1,5 @@
 import os
+from itertools import product
 
 import pytest
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
@@ -6,6 +7,9 @@ from threadpoolctl import threadpool_limits
 
 import fastkr
 from fastkr.backends import select
+from fastkr.backends.signatures import PRECISIONS, SIGNATURES
+
+LONG_RUN = 2000  # tests
 
 
 def pytest_addoption(parser):
@@ -32,3 +36,19 @@ def one_thread_for_each_worker():
     if "PYTEST_XDIST_WORKER" in os.environ:
         fastkr.set_num_threads(1)
         threadpool_limits(1, user_api="blas")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def share_the_compiling(request):
+    """In a long run each worker compiles some of Numba's loops, and finds the rest in its cache."""
+    if "PYTEST_XDIST_WORKER" not in os.environ or len(request.session.items) < LONG_RUN:
+        return
+    if select.resolve_backend("auto") == "numba":
+        from fastkr.backends import jit
+
+        worker = int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw"))
+        twins = sorted({each.twin for each in SIGNATURES.values() if each.in_lanes} - {"rays"})
+        own = twins[worker :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])]
+        for (name, signature), precision in product(SIGNATURES.items(), PRECISIONS):
+            if signature.twin in own:
+                jit.entry_point(name, signature, precision)

@@ -1,5 +1,7 @@
 """The vector loops of each back end and instruction set against direct sums and NumPy."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from reference import relative_error
@@ -42,11 +44,8 @@ def in_lanes(gridder, slices):
     return values
 
 
-@pytest.mark.parametrize("grade", GRADES, ids=["coarse", "fine", "float64"])
-@pytest.mark.parametrize(
-    ("size", "count", "threads"), [(1, 50, 1), (7, 300, 3), (32, 300, 1), (67, 41_000, 3)]
-)
-def test_gridding_and_its_adjoint_match_direct_sums(backend, size, count, grade, threads):
+@cache
+def direct_sums(size, count):
     rng = np.random.default_rng(size)
     x, y = rng.uniform(-7, 7, (2, count))
     x[:4], y[:4] = [0, np.pi, -np.pi, 2 * np.pi], [0, np.pi, 0, -np.pi]
@@ -57,6 +56,15 @@ def test_gridding_and_its_adjoint_match_direct_sums(backend, size, count, grade,
     expected = np.array([((down * own) @ across.T).real * inside for own in samples])
     probes = rng.normal(size=(2, size, size))
     adjoints = np.array([np.sum(down * ((p * inside) @ across), axis=0).conj() for p in probes])
+    return x, y, inside, samples, expected, probes, adjoints
+
+
+@pytest.mark.parametrize("grade", GRADES, ids=["coarse", "fine", "float64"])
+@pytest.mark.parametrize(
+    ("size", "count", "threads"), [(1, 50, 1), (7, 300, 3), (32, 300, 1), (67, 41_000, 3)]
+)
+def test_gridding_and_its_adjoint_match_direct_sums(backend, size, count, grade, threads):
+    x, y, inside, samples, expected, probes, adjoints = direct_sums(size, count)
     images = np.empty((3, size, size))
     with thread_scope(threads):
         gridder = Gridder([Lines.scattered(x, y)], inside, grade, backend)

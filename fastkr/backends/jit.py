@@ -15,6 +15,7 @@ import llvmlite.binding
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.types import unliteral
 
 from fastkr.backends import native
 from fastkr.backends.loops.intrinsics import Pointer, external
@@ -49,14 +50,22 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
+def _compiled_once(inner: Any) -> Any:
+    """Numba would compile it again for each constant that it is called with."""
+    with suppress(AttributeError):
+        typed = inner.get_call_template
+        inner.get_call_template = lambda kinds, named: typed(tuple(map(unliteral, kinds)), named)
+    return inner
+
+
 def subroutine(function: Callable[..., Any]) -> Any:
     """For a function that only compiled loops call."""
-    return numba.njit(**_INNER)(function)
+    return _compiled_once(numba.njit(**_INNER)(function))
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A subroutine that LLVM always copies into its caller, where constants reach it."""
-    return numba.njit(forceinline=True, **_INNER)(function)
+    return _compiled_once(numba.njit(forceinline=True, **_INNER)(function))
 
 
 _shared_loops: list[tuple[Any, tuple[Any, ...]]] = []

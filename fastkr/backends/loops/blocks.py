@@ -1,7 +1,5 @@
 """Multiply modes by the inverses of their blocks."""
 
-import numpy as np
-
 from fastkr.backends.jit import compiled, inlined, subroutine
 from fastkr.backends.loops.intrinsics import Indices, Lanes, Reals, clear, fetch, lanes, load, store
 from fastkr.backends.loops.vectors import lanes_to_rows, rows_to_lanes
@@ -65,7 +63,7 @@ def _add_updates(
         most = max(most, (side * used[mode] + 3) & ~3)
     skipped = 0 if side > 0 else rank - most
     clear(amounts, most * tile)
-    _multiply(amounts, most, x, size, updates + skipped * size, size, 1, x, np.int64(0))
+    _multiply(amounts, most, x, size, updates + skipped * size, size, 1, x, 0)
     for r in range(rows):
         for j in range(max(side * used[(first + r) // rows_per_mode], 0), most):
             amounts[(j if side > 0 else most - 1 - j) * tile + r] = 0
@@ -73,7 +71,7 @@ def _add_updates(
         for v in range(_TILE_VECTORS):
             own = amounts + (j * tile + v * n)
             store(own, load(own) * signs[skipped + j])
-    _multiply(y, size, amounts, most, updates + skipped * size, 1, size, x, np.int64(0))
+    _multiply(y, size, amounts, most, updates + skipped * size, 1, size, x, 0)
 
 
 @subroutine
