@@ -101,6 +101,32 @@ def test_a_sliver_of_air_at_one_end_is_enough():
     assert_allclose(prep.level_air(clean + 0.7, ANGLES), clean, atol=0.008)
 
 
+def filling(air):
+    """A cylinder that leaves so many columns of air at each end."""
+    return noisy(project([[0, 0, 48 - air, 0.01]], ANGLES, WIDTH, 47.5)[:, None].repeat(ROWS, 1))
+
+
+@pytest.mark.parametrize("offset", [0, 0.3, -0.1])
+def test_air_of_two_columns_shows_by_the_edge_beside_it(offset):
+    assert_allclose(prep.level_air(filling(2) + offset, ANGLES), filling(2), atol=0.003)
+
+
+def test_an_offset_with_next_to_no_air_is_warned_of_and_can_be_removed():
+    for air in (-3, 0, 1):
+        assert_array_equal(prep.level_air(filling(air), ANGLES), filling(air))
+    with pytest.warns(UserWarning, match="may have an offset. --air"):
+        prep.level_air(filling(0) + 0.5, ANGLES)
+    forced = prep.level_air(filling(1) + 0.5, ANGLES, force=True)
+    assert abs(np.mean(forced - filling(1))) < 0.01
+
+
+@pytest.mark.parametrize("added", [FADING, -np.log(np.linspace(1, 1.15, VIEWS))])
+def test_a_leaning_slab_is_told_from_a_fading_beam(added):
+    clean = noisy(slab())
+    left = prep.level_air(clean + added[:, None, None], TILTS) - clean
+    assert np.sqrt(np.mean(left**2)) < 0.1 * np.abs(added).max()
+
+
 def test_a_plate_that_covers_the_ends_in_some_views_is_left_alone():
     x, y = np.mgrid[-100:101:2, -6:7:2].reshape(2, -1)
     plate = noisy(project(np.c_[x, y, 0 * x + 4, 0 * x + 1e-3], ANGLES, WIDTH, 48)[:, None])
@@ -235,6 +261,19 @@ def test_stripes_are_named_and_their_removal_does_not_depend_on_the_slab(tmp_pat
         prepared(tmp_path / "a.npz")
     by_row = prepared(tmp_path / "a.npz", stripes=11)[0]
     assert_allclose(by_row, prep.remove_stripes(striped), atol=1e-6)
+
+
+@pytest.mark.parametrize("height", [0.05, -0.5])
+def test_one_stripe_of_four_columns_is_warned_of_and_a_tube_is_not(tmp_path, height):
+    def run(columns):
+        data = noisy(EXACT)
+        data[..., columns] += height
+        np.savez(tmp_path / "a.npz", data=data, theta=np.degrees(ANGLES))
+        prepared(tmp_path / "a.npz", values="attenuation")
+
+    with pytest.warns(UserWarning, match="--remove-stripes"):
+        run(np.r_[70:74])
+    run(np.r_[23:27, 70:74])
 
 
 def test_views_are_dropped_by_index_and_by_angle(tmp_path, capsys):

@@ -1,7 +1,7 @@
 """Each view's level: the dose that it had, or an offset in its line integrals."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from fastkr.options import Option, Values
 from fastkr.prep.dose import dose_changes, least_squares
 from fastkr.prep.logarithm import Logarithm
 from fastkr.prep.margins import Margins, flat_margins
+from fastkr.prep.slivers import edge_level, sliver_margins
 from fastkr.prep.source import Source
 from fastkr.prep.stacks import (
     block_means,
@@ -20,15 +21,15 @@ from fastkr.prep.stacks import (
     median_of_known,
 )
 from fastkr.prep.step import Slab, Step
+from fastkr.prep.tilted_slab import are_tilts, slab_fading, slab_levels
 
 # benchmarks/raw_scans.py judges these constants together.
 _LEAST_LEVEL = 0.004  # of the contrast: less changes the image's error by under 2 %
 _SIGMAS = 4
 _STRIPS_ACROSS = 32
-_WIDEST_TILTS = np.radians(170)  # a slab cannot be seen over more
-_SLAB_SIGMAS = 6
-_SLAB_MISFIT = 0.15  # of the level's smooth variation
-_LEAST_SLAB_OFFSET = 0.25  # of the slab's thickness: a wedge or a bend mimics less
+# A slab's misfit over that with a fading beam, from which the fading is likely, and beyond doubt.
+_LIKELY_FADING, _CERTAIN_FADING = 2.5, 4
+_AGREEMENT = 0.4  # the share by which the ends and the mass may differ about a slab or its fading
 _MISSED_DOSE = 0.15  # of its changes: what the mass of a slab may fail to show
 _HALF_TURN_HARMONICS = 8
 _MISFIT = 0.2  # of the level's variation; harmonics leave 0.27 of a steady drift
@@ -94,22 +95,28 @@ class Air(Step):
             return None
         stack, profiles = stack[..., lit[0] : lit[-1] + 1], profiles[:, lit[0] : lit[-1] + 1]
         width = max(1, stack.shape[2] // _STRIPS_ACROSS)
-        if force:
-            return cls(np.nan_to_num(_lower_ends(stack, width)), "the detector's ends")
         coarse = block_means(profiles, width)
         contrast = float(np.nanmax(np.fmax.reduce(coarse, 1) - np.fmin.reduce(coarse, 1)))
+        if force:
+            tight = sliver_margins(stack, contrast) or edge_level(stack, contrast)
+            return cls(
+                np.nan_to_num(_lower_ends(stack, 1 if tight else width)), "the detector's ends"
+            )
         if not contrast > 0:
             return None
         least = _LEAST_LEVEL * contrast
+        mass = mean_of_known(block_means(stack, stack.shape[2])[..., 0], 1)
+        margins = flat_margins(stack, profiles, contrast) or sliver_margins(stack, contrast)
         dose = dose_changes(stack, angles, least)
-        if margins := flat_margins(stack, profiles, contrast):
-            mass = mean_of_known(block_means(stack, stack.shape[2])[..., 0], 1)
+        ends = mean_of_known(np.concatenate([stack[..., :width], stack[..., -width:]], 2), (1, 2))
+        dose = dose + _fading_over_slab(mass - dose, ends - dose, angles)
+        if margins:
             levels = _air_levels(margins, mass, dose, angles, least, relative)
             if levels is not None:
                 return cls(levels, "the detector's ends") if levels.any() else None
         elif not relative:
             edge = float(np.nanmedian(_lower_ends(stack, width) - dose))
-            _warn_if_negative(edge, float(np.nanmedian(coarse)), contrast)
+            _warn_of_offset(stack, edge, float(np.nanmedian(coarse)), contrast)
         return cls(dose, "the views' mass") if dose.any() else None
 
     def apply(self, slab: Slab) -> Slab:
@@ -145,12 +152,39 @@ def _lower_ends(stack: np.ndarray, width: int) -> np.ndarray:
     return np.fmin(left, right)
 
 
-def _warn_if_negative(edge: float, usual: float, contrast: float) -> None:
+def _warn_of_offset(stack: np.ndarray, edge: float, usual: float, contrast: float) -> None:
     if edge < min(usual, -_NEGATIVE_EDGE * contrast):
         warn(
             f"the line integrals are {edge:.3g} at the detector's ends, which do not look like "
             "air: the flats may have had another dose. --air brings the ends to 0"
         )
+    elif (found := edge_level(stack, contrast)) and found.is_offset:
+        warn(
+            f"the object seems to end just at the detector's ends, but the line integrals are "
+            f"{found.level:.3g} there: they may have an offset. --air brings the ends to 0"
+        )
+
+
+def _fading_over_slab(mass: np.ndarray, ends: np.ndarray, angles: np.ndarray) -> np.ndarray | float:
+    """What it has added to each view, where that is beyond doubt.
+
+    The mass has the least noise, but details that leave the field change it too. So the detector's
+    ends must show the same slab and the same fading.
+    """
+    found = slab_fading(mass, angles), slab_fading(ends, angles)
+    if found[0] is None or found[1] is None:
+        return 0.0
+    best, other = sorted((found[0], found[1]), key=lambda fading: -fading.gain)
+    if best.gain < _LIKELY_FADING or abs(other.thickness / best.thickness - 1) > _AGREEMENT:
+        return 0.0
+    if best.gain > _CERTAIN_FADING and abs(other.levels[-1] / best.levels[-1] - 1) < _AGREEMENT:
+        return best.levels
+    warn(
+        f"the views' level changes by {best.levels[-1]:.2g} from the first to the last, beyond "
+        "what a tilted slab explains: the beam may have faded. --air levels each view, which "
+        "takes away the slab's own level too"
+    )
+    return 0.0
 
 
 def _air_levels(
@@ -169,10 +203,10 @@ def _air_levels(
     if slow.std() <= noise:
         offset = slow.mean()
         return dose + (offset if abs(offset) > max(least, _SIGMAS * margins.error) else 0)
-    tilts = np.ptp(np.unwrap(np.sort(angles))) < _WIDEST_TILTS
+    tilts = are_tilts(angles)
     # The mass shows the dose only roughly where the object is truncated, and the ends show it well.
     error = float(np.hypot(margins.error, _MISSED_DOSE * dose.std()))
-    if tilts and (slab := _slab(slow, seen, error)) is not None:
+    if tilts and (slab := slab_levels(slow, seen, error)) is not None:
         levels = dose + slab.offset
         if dose.any():
             levels[clear] += slow - slab.levels
@@ -190,36 +224,6 @@ def _air_levels(
         return None
     order = np.argsort(seen)
     return np.where(clear, margins.levels, dose + np.interp(angles, seen[order], slow[order]))
-
-
-class _Slab(NamedTuple):
-    levels: np.ndarray  # with the offset
-    offset: float  # 0 unless it is beyond doubt
-
-
-def _slab(levels: np.ndarray, angles: np.ndarray, error: float) -> _Slab | None:
-    """The fit to levels that go as 1 / cos(tilt), if they do."""
-    turned = np.angle(np.exp(1j * angles) / np.exp(1j * angles).mean())
-    slack = 0.49 * (np.pi - np.ptp(turned))
-    normals = (turned.min() + turned.max()) / 2 + np.linspace(-slack, slack, 121)
-    paths = 1 / np.cos(turned - normals[:, None])
-    spreads = paths.std(axis=1)
-    if not spreads.all():
-        return None
-    path = paths[np.argmax((paths - paths.mean(axis=1, keepdims=True)) @ levels / spreads)]
-    fit, (offset, thickness) = least_squares([np.ones_like(path), path], levels)
-    misfit = np.std(levels - fit)
-    standard_error = misfit / path.std() / np.sqrt(len(path))
-    # The level of a slab has its lowest point within the tilts, and a drifting beam's has not.
-    hollow = min(fit[turned.argmin()], fit[turned.argmax()]) - fit.min() > 0.05 * np.ptp(fit)
-    rough = max(error, np.std(np.diff(levels[np.argsort(turned)], 2)) / np.sqrt(6))
-    fits = misfit < 2 * rough + _SLAB_MISFIT * fit.std()
-    if not (hollow and fits and thickness > _SLAB_SIGMAS * standard_error):
-        return None
-    clear = (
-        abs(offset) > _LEAST_SLAB_OFFSET * thickness + _SLAB_SIGMAS * standard_error * path.mean()
-    )
-    return _Slab(fit, float(offset) if clear else 0.0)
 
 
 def _repeats_each_half_turn(levels: np.ndarray, angles: np.ndarray, error: float) -> bool:

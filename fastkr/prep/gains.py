@@ -16,7 +16,7 @@ from fastkr.prep.stacks import mean_of_known, robust_deviation
 
 # benchmarks/raw_scans.py judges these constants together.
 ROWS_AROUND = 4  # on each side of a row, to which it is compared
-_SECTORS = 8
+SECTORS = 8
 _BAND_WIDTHS = (1.5, 6.0, 24.0)  # columns: the object leaks most into the widest band
 _UNCERTAINTY_FACTOR = 1.0  # the weight of the sectors' disagreement against what they share
 _TREND_WIDTH = 3.0  # columns over which the object's change from row to row is averaged
@@ -28,9 +28,6 @@ _FAINTEST_EDGE = 0.001  # of the contrast, for data with next to no noise
 _OVER_BEND, _OVER_SPREAD = 3, 1.5
 _UNEVEN_EDGES = 1.6  # the most by which the two edges of a band differ in height
 _HIGHEST_WIDE = 0.15  # of the contrast: more is a rod on the axis, or a tube's wall
-_SEEN_SIGMAS = 3  # times what noise leaves in a mean over the views
-_SEEN_OVER_NOISE = 0.25  # fainter stripes than this share of a ray's noise hardly show
-_SEEN_OVER_CONTRAST = 0.002
 
 
 class _Edge(NamedTuple):
@@ -50,7 +47,7 @@ def running_median(lines: np.ndarray, window: int) -> np.ndarray:
 
 def sector_means(stack: np.ndarray) -> np.ndarray:
     """(sectors, rows, detector), with gaps filled in. A row with no ray is 0."""
-    parts = np.array_split(stack, min(_SECTORS, len(stack)))
+    parts = np.array_split(stack, min(SECTORS, len(stack)))
     means = np.stack([mean_of_known(part, 0) for part in parts], axis=1).astype(float)
     return fill_missing(means, ~np.isnan(means)).swapaxes(0, 1)
 
@@ -94,8 +91,11 @@ def offsets_by_rows(means: np.ndarray) -> np.ndarray:
     return offsets
 
 
-def wide_offsets(means: np.ndarray, widest: int) -> np.ndarray:
-    """(rows, detector): low bands, up to `widest` columns, between two steps in all sectors."""
+def wide_offsets(means: np.ndarray, widest: int, highest: float = _HIGHEST_WIDE) -> np.ndarray:
+    """(rows, detector): bands between two steps in all sectors.
+
+    They are up to `widest` columns wide, and up to the share `highest` of the contrast high.
+    """
     steps = np.zeros(means.shape[1:])
     if len(means) < 3 or means.shape[2] < 8 * _EDGE_REACH:
         return steps
@@ -106,7 +106,7 @@ def wide_offsets(means: np.ndarray, widest: int) -> np.ndarray:
         contrast = float(np.ptp(means[:, row].mean(axis=0)))
         for pair in _bands(_edges(slopes[row], jumps[row], spread[row], contrast), widest):
             heights = [abs(edge.steps.sum()) for edge in pair]
-            if (mean := np.mean(heights)) < _HIGHEST_WIDE * contrast:
+            if (mean := np.mean(heights)) < highest * contrast:
                 for edge, height in zip(pair, heights, strict=True):
                     own[edge.column : edge.column + len(edge.steps)] += edge.steps * mean / height
     return np.cumsum(steps, axis=1)
@@ -150,22 +150,3 @@ def _bands(edges: list[_Edge], widest: int) -> Iterator[tuple[_Edge, _Edge]]:
         if used.isdisjoint(columns := (edge.column, other.column)):
             used.update(columns)
             yield edge, other
-
-
-def stripe_strength(sample: np.ndarray) -> tuple[float, float]:
-    """The root mean square of the stripes in some rows, and the least that would show."""
-    if len(sample) < 2 * _SECTORS or sample.shape[2] < 32:
-        return 0.0, np.inf
-    means = sector_means(sample)
-    # Fourth differences leave stripes, noise, and the edges of what is centred on the axis.
-    shared = np.median(np.diff(means, 4), axis=0) / np.sqrt(70)
-    pairs = sample[: 2 * _SECTORS]
-    noise = robust_deviation(np.diff(pairs[1::2] - pairs[::2], 4)) / np.sqrt(140)
-    # Those edges are few, so the largest few values of each row do not count.
-    ranked = np.sort(shared**2, axis=1)
-    strength = float(np.sqrt(np.mean(ranked[:, : -max(16, ranked.shape[1] // 50)])))
-    # Strong stripes are few too, but a row goes on beyond them as it did before.
-    bands = wide_offsets(means, sample.shape[2] // 8)
-    strength = max(strength, float(np.sqrt(np.mean(bands**2))))
-    faintest = max(_SEEN_SIGMAS / np.sqrt(len(sample)), _SEEN_OVER_NOISE) * noise
-    return strength, max(faintest, _SEEN_OVER_CONTRAST * np.ptp(means))

@@ -16,6 +16,7 @@ from fastkr.prep.gains import running_median
 from fastkr.prep.source import Source
 from fastkr.prep.stacks import float_stack
 from fastkr.prep.step import Shape, Slab, Step
+from fastkr.prep.stripe_strength import stripe_strength
 
 _WIDEST_WINDOWS = 5  # the reach of the search for wide stripes
 _PLAIN = 2  # times the least that shows: fainter stripes are mentioned, and not warned of
@@ -118,7 +119,7 @@ class Stripes(Step):
     def calibrate(cls, source: Source, values: Values) -> Self | None:
         if values["stripes"] is not None:
             return cls(values["stripes"])
-        strength, least = gains.stripe_strength(source.sample()[:, ::_ROWS_APART])
+        strength, least = stripe_strength(source.sample()[:, ::_ROWS_APART], source.angles)
         if strength > _PLAIN * least:
             warn(
                 f"the sinograms have stripes of about {strength:.2g}, which become rings: "
