@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from fastkr.prep.center import rough_center
+from fastkr.prep.center import has_opposites, rough_center
 from fastkr.prep.gains import SECTORS, running_median, sector_means, wide_offsets
 from fastkr.prep.stacks import robust_deviation
 
@@ -37,7 +37,8 @@ def stripe_strength(sample: np.ndarray, angles: np.ndarray) -> tuple[float, floa
 def _highest_band(sample: np.ndarray, angles: np.ndarray, means: np.ndarray, least: float) -> float:
     """Strong stripes are few too, but a row goes on beyond them as it did before."""
     bands = wide_offsets(means, sample.shape[2] // 8)
-    bands = np.where(np.abs(bands) > least, bands, wide_offsets(means, _WIDEST_STRONG, np.inf))
+    if has_opposites(angles):  # in a tilt series, a bead near the axis hardly moves either
+        bands = np.where(np.abs(bands) > least, bands, wide_offsets(means, _WIDEST_STRONG, np.inf))
     if not (np.abs(bands) > least).any():
         return 0.0
     center, highest = rough_center(np.nan_to_num(sample - bands), angles), 0.0
