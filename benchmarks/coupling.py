@@ -24,15 +24,15 @@ import fastkr
 # Views, noise as a share of the peak, and its blur in pixels.
 SCANS = [(48, 0.005, 0), (48, 0.03, 0), (120, 0.02, 0), (120, 0.06, 0), (360, 0.005, 0)]
 SCANS += [(360, 0.06, 0), (48, 0.02, 1), (120, 0.06, 0.7), (360, 0.02, 1)]
+TEXTURE_SCANS = [(48, 0.005, 0), (120, 0.06, 0), (48, 0.02, 1)]
 _ELSEWHERE = """import sys, numpy as np, fastkr
 given = np.load(sys.argv[1])
 np.save(sys.argv[2], fastkr.reconstruct(given["stack"], given["angles"], prior=sys.argv[3]))"""
 
 
-def cases(options, rows=128):
-    names = ["ellipsoids-1"] if options.quick else [*real_volumes(), "ellipsoids-1", "foam-1"]
-    for name in names:
-        for views, share, blur in SCANS[1:2] if options.quick else SCANS:
+def cases(options, names, scans, rows=128):
+    for name in names[-1:] if options.quick else names:
+        for views, share, blur in scans[1:2] if options.quick else scans:
             truth, clean, angles = scan(name, views, rows=24 if options.quick else rows)
             label = f"{name:13} {views:3} views {share:5.1%} blur {blur:<3}"
             yield label, truth, noisy(clean, share, blur), angles
@@ -50,7 +50,8 @@ def baseline(options, stack, angles, prior="smooth"):
 
 def quality(options):
     real = []
-    for label, truth, stack, angles in cases(options):
+    names = [*real_volumes(), "ellipsoids-1", "foam-1"]
+    for label, truth, stack, angles in cases(options, names, SCANS):
         error = rmse(fastkr.reconstruct(stack, angles, couple_rows=True), truth)
         ratio = error / rmse(baseline(options, stack, angles), truth)
         over_fbp = error / best_blurred_rmse(fastkr.fbp(stack, angles), truth)
@@ -64,28 +65,39 @@ def quality(options):
 
 
 def edges(options):
-    for label, truth, stack, angles in cases(options, rows=48):
-        error = rmse(fastkr.reconstruct(stack, angles, prior="edges", couple_rows=True), truth)
-        linear = rmse(fastkr.reconstruct(stack, angles, couple_rows=True), truth)
-        planar = rmse(baseline(options, stack, angles, "edges"), truth)
-        print(f"{label}: {error / planar:.3f} of the baseline, {error / linear:.3f} of linear")
+    """The prior's constants were fitted on ellipsoids-1, so it is judged on others."""
+    for label, truth, stack, angles in cases(options, ["ellipsoids-2"], SCANS, rows=32):
+        error, linear = edge_errors(stack, angles, truth)
+        ratio = error / rmse(baseline(options, stack, angles, "edges"), truth)
+        print(f"{label}: {ratio:.3f} of the baseline, {error / linear:.3f} of linear", flush=True)
+    textures = [] if options.quick else [*real_volumes(), "foam-1"]
+    for label, truth, stack, angles in cases(options, textures, TEXTURE_SCANS, rows=32):
+        print(f"{label}: {np.divide(*edge_errors(stack, angles, truth)):.3f} of linear", flush=True)
+
+
+def edge_errors(stack, angles, truth):
+    """With the edge prior, and without."""
+    return [
+        rmse(fastkr.reconstruct(stack, angles, prior=prior, couple_rows=True), truth)
+        for prior in ("edges", "smooth")
+    ]
 
 
 def svmbir(options):
     import svmbir as peer
 
-    for name in ["ellipsoids-1", *([] if options.quick else real_volumes())]:
-        truth, clean, angles = scan(name, 48, rows=16 if options.quick else 32)
+    for name in ["ellipsoids-2", *([] if options.quick else real_volumes())]:
+        truth, clean, angles = scan(name, 48, rows=16 if options.quick else 24)
         stack, errors = noisy(clean, 0.03), {}
-        for sharpness in range(0, -7, -1):
-            with tempfile.TemporaryDirectory() as folder:
-                given = {"num_threads": options.threads, "verbose": 0, "svmbir_lib_path": folder}
+        with tempfile.TemporaryDirectory() as folder:
+            given = {"num_threads": options.threads, "verbose": 0, "svmbir_lib_path": folder}
+            sharpness = 0
+            while sharpness not in errors:  # downhill, until the best has a neighbour either side
                 found = peer.recon(stack, angles, sharpness=sharpness, **given).transpose(0, 2, 1)
-            errors[sharpness] = rmse(found, truth)
-            if errors[sharpness] > min(errors.values()):
-                break
+                errors[sharpness] = rmse(found, truth)
+                best = min(errors, key=errors.get)
+                sharpness = best + 1 if best - 1 in errors else best - 1
         own = rmse(fastkr.reconstruct(stack, angles, prior="edges", couple_rows=True), truth)
-        best = min(errors, key=errors.get)
         print(f"{name}: {own:.4f}; svmbir {errors[best]:.4f} at its best sharpness, {best}")
 
 
@@ -109,7 +121,7 @@ def memory(options):
     from fastkr.volume import reconstruct_volume
 
     _, clean, angles = scan("ellipsoids-1", 48, size=64, rows=50)
-    for rows in (200, 200, 2000):  # the first run starts the back end
+    for rows in (200, 200, 2000, 4000, 8000):  # the first run starts the back end
         with tempfile.TemporaryDirectory() as folder:
             stack = noisy(np.tile(np.hstack([clean, clean[:, ::-1]]), (1, rows // 100, 1)), 0.03)
             np.save(Path(folder, "scan.npy"), stack)

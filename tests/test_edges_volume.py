@@ -14,7 +14,8 @@ from fastkr import phantoms
 from fastkr.backends import native
 from fastkr.backends.calls import Loops
 from fastkr.backends.cubes import CubeFlattener
-from fastkr.priors.edges import blend
+from fastkr.priors.edges import blend, solid
+from fastkr.priors.edges.contrast import edge_pull
 from fastkr.volume import reconstruct_volume
 
 TRUTH, CLEAN = ball_scan()
@@ -101,8 +102,29 @@ def test_bounds_weights_and_missing_rays_are_kept(volume):
 def test_fan_scans():
     fan = fastkr.FanBeam(2 * ANGLES, WIDTH, source_to_axis=150, source_to_detector=300)
     stack = noisy(np.stack([own.sinogram(fan) for own in ball_slices()[:16]], axis=1))
-    solid, apart = (
+    cubes, apart = (
         fastkr.reconstruct(stack, fan, prior="edges", couple_rows=f) for f in (True, False)
     )
     truth = TRUTH[:16] * apart.sum() / TRUTH[:16].sum()
-    assert rmse(solid, truth) < rmse(apart, truth)
+    assert rmse(cubes, truth) < rmse(apart, truth)
+
+
+def test_pull_is_the_gradient_of_the_spared_penalty():
+    rng = np.random.default_rng(0)
+    given, direction = rng.normal(size=(2, 4, 5, 6))
+
+    def spared(volume):
+        cubes = np.lib.stride_tricks.sliding_window_view(volume, (2, 2, 2)).reshape(-1, 8)
+        details = np.linalg.norm(cubes @ hadamard(8)[1:].T, axis=1) / 8**0.5
+        return np.sum(details - 2 * np.arctan(details / 2))
+
+    slope = (spared(given + 1e-5 * direction) - spared(given - 1e-5 * direction)) / 2e-5
+    assert np.vdot(edge_pull(given, 2.0), direction) == pytest.approx(slope, rel=1e-6)
+
+
+def test_sparing_clear_edges_lowers_the_error(monkeypatch):
+    stack, truth = noisy(CLEAN[:, 14:26], 0.03, (1, 1)), TRUTH[14:26]
+    plan = solid.SolidPlan(fastkr.edges.tune(stack, fastkr.ParallelBeam(ANGLES, WIDTH)))
+    spared = rmse(plan.reconstruct(stack), truth)
+    monkeypatch.setattr(solid, "_SPARED", 0)
+    assert spared < 0.97 * rmse(plan.reconstruct(stack), truth)

@@ -14,6 +14,7 @@ from fastkr.options import Option, Values, number
 from fastkr.priors.base import COUPLE_ROWS, Job, Prior, Reconstructor
 from fastkr.priors.bounds import BOUND_OPTIONS, Bounds
 from fastkr.priors.edges.blend import HALO, Blend, Trial, block_size
+from fastkr.priors.edges.contrast import crispness
 from fastkr.priors.edges.filter_step import step_kind
 from fastkr.priors.edges.penalty import EdgeChoice, beam_of, choose_penalty
 from fastkr.priors.edges.plans import EdgePlan
@@ -26,6 +27,7 @@ _NUMBERS = ("penalty", "blur", "damping", "noise")
 # The penalty on cubes over that on squares, at these vertical widths of the linear estimate: the
 # more that the rows average the noise away, the less is needed. Fitted by benchmarks/coupling.py.
 _WIDTHS, _CUBE_PENALTIES = (0.5, 1.5), (1.3, 0.8)
+_CRISP_CUBE_PENALTY = 1.2  # at any width, where clear edges are spared a part of it
 _MOST_TRIED_RAYS, _TRIED_ROWS = 10_000_000, (16, 32)
 _UNTRIED_SHARE = 0.5
 
@@ -65,6 +67,7 @@ class Edges(Prior):
     def _for_a_volume(self, survey: Survey, linear: Smooth, values: Values) -> Self:
         """Try the candidates on a band of rows, at a strength of 1 so that any other shows."""
         factor = float(np.interp(linear.choice.vertical_width, _WIDTHS, _CUBE_PENALTIES))
+        factor += crispness(self.choice.blur) * (_CRISP_CUBE_PENALTY - factor)
         choice = replace(self.choice, penalty=factor * self.choice.penalty)
         candidates = [replace(self, choice=choice, solid=True)]
         if not linear.choice.kernel.coupling:  # the rows may be unrelated

@@ -1,6 +1,7 @@
 """Total variation in three dimensions, for one block of rows at a time."""
 
 import numpy as np
+from scipy.ndimage import correlate1d
 
 from fastkr._checks import require_memory
 from fastkr.backends.calls import Loops
@@ -8,6 +9,7 @@ from fastkr.backends.cubes import CubeFlattener
 from fastkr.backends.threads import check_interrupt
 from fastkr.core.cleaning import clean
 from fastkr.core.engine import MOST_CORRECTED_VIEWS
+from fastkr.priors.edges.contrast import crispness, edge_pull
 from fastkr.priors.edges.data_step import Coefficients, DataStep
 from fastkr.priors.edges.iteration import (
     MOST_STEPS,
@@ -17,7 +19,13 @@ from fastkr.priors.edges.iteration import (
 from fastkr.priors.edges.plans import EdgePlan
 
 _SWEEPS = 2
-ARRAYS_PER_VOXEL = 16  # ten in the flattener, and the iteration's own
+ARRAYS_PER_VOXEL = 17  # ten in the flattener, and the iteration's own
+# Clear edges are spared this share of the penalty. A detail is half clear at this many thresholds.
+# Both are empirical: benchmarks/coupling.py judges them.
+_SPARED, _CLEAR = 0.6, 0.7
+# The steps at which the edges are looked for. They are fixed, so that all blocks are treated alike.
+_LOOKS = (4, 7)
+_VOXEL_VARIANCE, _POINT_VARIANCE = 1 / 12, 0.2**2  # of the blobs that suit means and point samples
 
 
 def _norm(volume: np.ndarray) -> float:
@@ -29,7 +37,7 @@ def _minimise(
     data: np.ndarray,
     weights: np.ndarray | None,
     flatten: CubeFlattener,
-    least_scale: float,
+    threshold: float,
     size: int,
 ) -> np.ndarray:
     """As `iteration.minimise`, but the slices have one prior, and so stop together.
@@ -41,19 +49,35 @@ def _minimise(
     layout, misfit, side = step.layout, data.copy(), volume.shape[1]
     margin = max(0, int(side / 2 - layout.field_radius / layout.pitch))
     field = np.s_[:, margin : side - margin, margin : side - margin]
+    share = _SPARED * crispness(step.blob)
+    looks = _LOOKS if share else ()
+    spared: np.ndarray | float = 0.0
     for count in range(MOST_STEPS):
         check_interrupt()
+        if count in looks:
+            spared = edge_pull(volume, _CLEAR * threshold)
+            spared *= share * threshold
         ahead = projector.backproject(coefficients.advance(misfit))
         ahead += volume
+        ahead += spared
         before, volume = volume, flatten(ahead).copy()
         np.subtract(volume, before, out=ahead)
-        change = _norm(ahead[field]) / max(_norm(volume[field]), least_scale, 1e-30)
-        if change <= TOLERANCE and count >= 2:
+        change = _norm(ahead[field]) / max(_norm(volume[field]), threshold, 1e-30)
+        if change <= TOLERANCE and count >= max(looks, default=0) + 2:
             return volume
         np.add(ahead if count else 0, volume, out=ahead)
         misfit = data - projector.project(ahead)
     warn_unsettled(change)
     return volume
+
+
+def _to_voxel_means(volume: np.ndarray, blob: float) -> None:
+    """Data that are sharper than voxels give edges that are too, in steps. Rows are taken to be as
+    sharp as columns, and have no blob to make up for a part of it."""
+    if (lacking := _VOXEL_VARIANCE - blob**2) > 0:
+        vertical = _VOXEL_VARIANCE * lacking / (_VOXEL_VARIANCE - _POINT_VARIANCE)
+        for axis, variance in enumerate((vertical, lacking, lacking)):
+            correlate1d(volume, [variance / 2, 1 - variance, variance / 2], axis, volume)
 
 
 class SolidPlan(EdgePlan):
@@ -94,5 +118,7 @@ class SolidPlan(EdgePlan):
         shape, loops = (len(data), len(ball), len(ball)), Loops(step.backend, self.dtype)
         flatten = CubeFlattener(shape, threshold, confine, _SWEEPS, loops)
         volume = _minimise(step, data, weights, flatten, threshold, size)
+        _to_voxel_means(volume, step.blob)
+        np.clip(volume, lowest, highest, out=volume)
         volume *= (step.layout.inside(len(ball)) * scale).astype(self.dtype)
         return list(volume), missing
