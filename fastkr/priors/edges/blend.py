@@ -8,10 +8,8 @@ import scipy.fft
 
 from fastkr._inputs import as_stack, as_weights
 from fastkr.geometry.planar import fill_missing
-from fastkr.geometry.skewed import SkewedLayout
-from fastkr.imaging.fan_pixels import FanProjector
-from fastkr.imaging.pixels import PixelProjector
 from fastkr.priors.base import Reconstructor
+from fastkr.priors.edges.data_step import projector_for
 from fastkr.priors.edges.penalty import EdgeChoice
 from fastkr.priors.edges.plans import EdgePlan
 from fastkr.priors.edges.solid import SolidPlan
@@ -103,11 +101,7 @@ class Trial:
             return
         layout = geometry.with_model(geometry.domain, None).layout(())
         rest = layout.inside(self._side), choice.blur, np.dtype(np.float32), backend
-        self._projector = (
-            FanProjector(layout, *rest)
-            if isinstance(layout, SkewedLayout)
-            else PixelProjector(layout, *rest)
-        )
+        self._projector = projector_for(layout, *rest)
         self._peak = float(np.abs(self._data).max())
         measured, counts = layout.to_model(
             self._data[self._inner] / self._peak, known[self._inner] * 1.0, backend

@@ -41,6 +41,15 @@ def is_truncated(layout: LineLayout) -> bool:
     return bool(layout.rays.radius > np.abs(layout.mesh).max() + 2 * _RIM_PIXELS * layout.pitch)
 
 
+def projector_for(
+    layout: LineLayout, inside: np.ndarray, blob: float, dtype: np.dtype, backend: str
+) -> Projector:
+    if layout.skewed:
+        return FanProjector(layout.skewed, inside, blob, dtype, backend)
+    assert layout.planar is not None
+    return PixelProjector(layout.planar, inside, blob, dtype, backend)
+
+
 class _RoughProblem(Problem):
     @property
     def accuracy(self) -> float:
@@ -142,11 +151,7 @@ class DataStep:
         if side not in self._projectors:
             ball = replace(self.layout, field_radius=self.layout.rays.radius).inside(side)
             rest = ball, self.blob, self.dtype, self.backend
-            self._projectors[side] = (
-                FanProjector(self.layout, *rest)
-                if isinstance(self.layout, SkewedLayout)
-                else PixelProjector(self.layout, *rest)
-            )
+            self._projectors[side] = projector_for(self.layout, *rest)
         return self._projectors[side]
 
     def solve(self, rays: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
