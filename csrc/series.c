@@ -50,3 +50,35 @@ EXPORT CLONED void signed_cholesky(double *matrix, const double *signs, int64_t 
         SIMD for (int64_t j = i; j < size; j++) row[j] *= scale;
     }
 }
+
+/* Gram and Schmidt with pivoting: `block` becomes what leftᵀ right leaves of it, once no row of that
+ * has a squared length above `least`. It gives the rank, or `most` if that is not enough. */
+EXPORT CLONED double pivoted_basis(double *block, int64_t rows, int64_t columns, double least,
+                                   int64_t most, double *left, double *right, double *lengths) {
+    for (int64_t i = 0; i < rows; i++) {
+        const double *row = block + i * columns;
+        double length = 0;
+        _Pragma("omp simd reduction(+ : length)") for (int64_t j = 0; j < columns; j++)
+            length += row[j] * row[j];
+        lengths[i] = length;
+    }
+    for (int64_t rank = 0; rank < most; rank++) {
+        int64_t pivot = 0;
+        for (int64_t i = 1; i < rows; i++) pivot = lengths[i] > lengths[pivot] ? i : pivot;
+        if (lengths[pivot] <= least) return (double)rank;
+        double *restrict unit = right + rank * columns;
+        const double scale = 1 / sqrt(lengths[pivot]);
+        SIMD for (int64_t j = 0; j < columns; j++) unit[j] = block[pivot * columns + j] * scale;
+        for (int64_t i = 0; i < rows; i++) {
+            double *restrict row = block + i * columns, along = 0, length = 0;
+            _Pragma("omp simd reduction(+ : along)") for (int64_t j = 0; j < columns; j++)
+                along += row[j] * unit[j];
+            _Pragma("omp simd reduction(+ : length)") for (int64_t j = 0; j < columns; j++) {
+                row[j] -= along * unit[j];
+                length += row[j] * row[j];
+            }
+            left[rank * rows + i] = along, lengths[i] = length;
+        }
+    }
+    return (double)most;
+}

@@ -132,7 +132,7 @@ def test_convolution_matches_numpy(loops, count, width, length):
     assert relative_error(rows, expected) < ROUNDING[loops.dtype.name]
 
 
-@pytest.mark.parametrize(("size", "slices"), [(1, 1), (30, 2), (301, 1), (301, 19)])
+@pytest.mark.parametrize(("size", "slices"), [(1, 1), (30, 2), (621, 1), (301, 19)])
 @pytest.mark.parametrize(("tolerance", "middle"), [(0, 0), (1e-5, 5), (1e-5, 2)])
 def test_a_compressed_group_multiplies_as_its_inverses(loops, size, slices, tolerance, middle):
     rng, line = np.random.default_rng(size), np.arange(size)
@@ -141,7 +141,9 @@ def test_a_compressed_group_multiplies_as_its_inverses(loops, size, slices, tole
     anchor += anchor.T
     updates, signs, used = rng.normal(size=(7, size)), rng.choice([-1.0, 1], 7), np.array([7, 5, 0])
     centred = anchor + (updates[:middle].T * signs[:middle]) @ updates[:middle]
-    group = make_group(3, np.triu(centred), updates, signs, used, loops.dtype, tolerance, middle)
+    group = make_group(
+        3, np.triu(centred), updates, signs, used, loops.dtype, tolerance, middle, loops.backend
+    )
     modes = np.zeros((2, 5, 2, slices, size + -size % 32), loops.dtype)
     modes[..., :size] = rng.normal(size=modes[..., :size].shape)
     expected = modes.astype(float)

@@ -39,9 +39,9 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:
-            loop = numba.njit(cache=True, **_OPTIONS, **options)(function)
+            loop = numba.njit(cache=True, **(_OPTIONS | options))(function)
         except RuntimeError:
-            return numba.njit(**_OPTIONS, **options)(function)
+            return numba.njit(**(_OPTIONS | options))(function)
         with suppress(AttributeError):  # Numba by itself misses edits to callees in other files
             index = loop._cache._cache_file
             index._source_stamp = index._source_stamp, _sources_stamp()

@@ -6,14 +6,14 @@ sees the transpose, so every call below says "L".
 
 import ctypes
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
 from fastkr.backends.threads import parallel_map, split
 
-_WITH_STATUS = "dpotrf", "dtrtri", "dlauum", "dpstrf"
+_WITH_STATUS = "dpotrf", "dtrtri", "dlauum"
 _LARGEST_INVERTED_WHOLE = 80
 _TILE = 384
 
@@ -32,7 +32,7 @@ def _routine(name: str) -> Any:
     return ctypes.CFUNCTYPE(None)(get_pointer(capsule, get_name(capsule)))
 
 
-def _call(name: str, *arguments: str | int | float | np.ndarray | ctypes.c_void_p) -> int:
+def _call(name: str, *arguments: str | int | float | np.ndarray) -> int:
     """Pass each array with its leading dimension, and return LAPACK's status."""
     status = ctypes.c_int(0)
     passed: list[Any] = []
@@ -40,8 +40,6 @@ def _call(name: str, *arguments: str | int | float | np.ndarray | ctypes.c_void_
         if isinstance(argument, np.ndarray):
             leading = max(argument.strides[0] // 8, argument.shape[1]) if argument.ndim == 2 else 1
             passed += [ctypes.c_void_p(argument.ctypes.data), ctypes.byref(ctypes.c_int(leading))]
-        elif isinstance(argument, ctypes.c_void_p):
-            passed.append(argument)
         elif isinstance(argument, str):
             passed.append(argument.encode())
         else:
@@ -135,9 +133,15 @@ def square_inverted_factor(inverted: np.ndarray) -> None:
     _call("dlauum", "L", len(inverted), inverted)
 
 
+@lru_cache(8)
+def _lower_triangle(size: int) -> np.ndarray:
+    return np.tri(size, dtype=bool)
+
+
 def symmetric(upper: np.ndarray) -> np.ndarray:
     """The whole of a matrix, from its upper triangle."""
-    return np.where(np.tri(len(upper), dtype=bool), upper.T, upper)
+    lower = _lower_triangle(len(upper)) if len(upper) <= _TILE else np.tri(len(upper), dtype=bool)
+    return np.where(lower, upper.T, upper)
 
 
 def symmetric_product(upper: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -151,16 +155,6 @@ def add_squares(upper: np.ndarray, rows: np.ndarray, factor: float) -> None:
     """Add factor · Σ row rowᵀ to an upper triangle."""
     if len(rows):
         _call("dsyrk", "L", "N", len(upper), len(rows), factor, rows, 1.0, upper)
-
-
-def pivoted_factor(matrix: np.ndarray, least: float) -> tuple[np.ndarray, int]:
-    """Overwrite the first rows with a factor, as far as pivots exceed `least`. Give its columns'
-    order, of which as many as those rows are pivots, and that count."""
-    order, rank = np.empty(len(matrix), np.intc), np.zeros(1, np.intc)
-    unsized = [ctypes.c_void_p(array.ctypes.data) for array in (order, rank)]
-    work = np.empty(2 * len(matrix))
-    _call("dpstrf", "L", len(matrix), matrix, *unsized, least, ctypes.c_void_p(work.ctypes.data))
-    return order - 1, int(rank[0])
 
 
 def invert(factored: np.ndarray) -> np.ndarray:

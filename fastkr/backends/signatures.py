@@ -113,6 +113,10 @@ SIGNATURES = {
         table=_DOUBLES_OUT,
     ),
     "signed_cholesky": _plain("series", matrix=_DOUBLES_OUT, signs=_DOUBLES, size=int),
+    "pivoted_basis": _plain(
+        "series", float, block=_DOUBLES_OUT, rows=int, columns=int, least=float, most=int,
+        left=_DOUBLES_OUT, right=_DOUBLES_OUT, lengths=_DOUBLES_OUT,
+    ),
     # lanes/
     "ring_forward": _ring(_REALS, _REALS_OUT),
     "ring_backward": _ring(_REALS_OUT, _REALS),

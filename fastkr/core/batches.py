@@ -10,6 +10,7 @@ from fastkr.backends.workspace import recycling
 Result = TypeVar("Result")
 
 _BYTES_PER_THREAD = 5e8  # in hand at once: two threads share a batch at 2048 columns
+_SURELY_FREE_BYTES = 1.5e8  # asking the system takes 2 ms
 _HUGE_BATCH_BYTES = 2.2e9  # a batch that takes more is worth it only if it fills the lanes
 
 
@@ -22,7 +23,7 @@ def in_batches(
             return [work(slice(0, 1))]
     need = min(batch, slices) * slice_bytes
     threads = active_threads()
-    room = _BYTES_PER_THREAD * threads if need < 1e7 else free_memory() / 2
+    room = _BYTES_PER_THREAD * threads if need * threads < _SURELY_FREE_BYTES else free_memory() / 2
     huge = batch * slice_bytes > _HUGE_BATCH_BYTES
     if need > room or slices <= (batch - 1 if huge else batch // 3):
         batch, need = 1, slice_bytes

@@ -57,7 +57,7 @@ def _sorted_terms(problem: Problem, size: int) -> tuple[Terms, Terms]:
 
 
 def _band(problem: Problem, terms: Terms) -> float:
-    return problem.band(problem.accuracy / 5, terms)
+    return problem.band(problem.accuracy / 2, terms)
 
 
 def _sample_count(problem: Problem, size: int) -> float:

@@ -129,8 +129,8 @@ def _chain_groups(
         dtype = _precision(problem, condition, bool(rank))
         dtype = dtype if size > _LARGEST_FREE_BLOCK else np.dtype(np.float64)
         inverse.advance(updates[:middle], signs[:middle])
-        kept = updates[:rank], signs[:rank], used[::-1]
-        yield make_group(int(modes[-1]), inverse.upper, *kept, dtype, tolerance / penalty, middle)
+        kept = inverse.upper, updates[:rank], signs[:rank], used[::-1], dtype
+        yield make_group(int(modes[-1]), *kept, tolerance / penalty, middle, problem.backend)
         if onward:
             inverse.advance(updates[middle:], signs[middle:])
 

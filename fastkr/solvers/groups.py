@@ -16,13 +16,16 @@ from typing import TypedDict
 import numpy as np
 
 from fastkr.backends import lapack
+from fastkr.backends.calls import Loops
 
 _LARGEST_LEAF = 90  # ranks are near 16, so halving a smaller square hardly repays its planning
-_LARGEST_PIVOTED = 300  # beyond it, squaring a block costs more than probing it
-_PIVOT_SHARE = 0.5  # of the tolerance: what may be left of any one column
-_LEAST_PIVOT = 1e-14  # of the largest, for rounding not to choose the columns
+_LARGEST_PIVOTED = 300  # beyond it, a block leaves the cache, and probing it is quicker
+_PIVOT_SHARE = 0.5  # of the tolerance: what may be left of any one row
 _PROBES, _SPARE_PROBES = 40, 6  # random vectors that find a block's range, and their surplus
 _SUBNORMAL_SHARE = 1e-15  # of the largest entry: smaller ones would slow every float32 product
+
+
+Factors = tuple[np.ndarray, np.ndarray] | None
 
 
 class Group(TypedDict):
@@ -45,30 +48,25 @@ def _padded(array: np.ndarray) -> np.ndarray:
     return padded
 
 
-@lru_cache(2)
+@lru_cache(4)
 def _noise(length: int) -> np.ndarray:
     return np.random.default_rng(0).normal(size=(length, 4 * _PROBES))
 
 
-def _by_pivoting(block: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """The block from a few of its own columns, if its square keeps enough digits to find them."""
-    square, least = block.T @ block, (_PIVOT_SHARE * tolerance) ** 2
-    if not least < square.diagonal().max() < least / _LEAST_PIVOT:
-        return None
-    order, rank = lapack.pivoted_factor(square, least)
-    left, right = (np.zeros((rank + -rank % 4, length)) for length in block.shape)
-    left[:rank], right[:rank, order] = block.T[order[:rank]], np.triu(square[:rank])
-    lapack.half_solve_columns(square[:rank, :rank], left[:rank])
-    return left, right
+def _by_pivoting(block: np.ndarray, tolerance: float, worthwhile: int, backend: str) -> Factors:
+    (rows, columns), least = block.shape, (_PIVOT_SHARE * tolerance) ** 2
+    left, right = np.zeros((worthwhile + 3, rows)), np.zeros((worthwhile + 3, columns))
+    arguments = block.copy(), rows, columns, least, worthwhile, left, right, np.empty(rows)
+    rank = int(Loops(backend).run("pivoted_basis", *arguments))
+    return (left[:rank], right[:rank]) if (rank := rank + -rank % 4) < worthwhile else None
 
 
-def _low_rank(
-    block: np.ndarray, tolerance: float, noise: np.ndarray
-) -> tuple[np.ndarray, np.ndarray] | None:
+def _low_rank(block: np.ndarray, tolerance: float, backend: str) -> Factors:
     """Rows L and R with LᵀR within `tolerance` of the block, if they are fewer numbers than it."""
     worthwhile, probes = block.size // sum(block.shape), _PROBES
-    if len(block) <= _LARGEST_PIVOTED and (factors := _by_pivoting(block, tolerance)):
-        return factors if len(factors[0]) < worthwhile else None
+    if len(block) <= _LARGEST_PIVOTED:
+        return _by_pivoting(block, tolerance, worthwhile, backend)
+    noise = _noise(1 << block.shape[1].bit_length())
     while True:
         basis = np.linalg.qr(block @ noise[: block.shape[1], :probes])[0].T
         rows = basis @ block
@@ -84,7 +82,8 @@ def _low_rank(
 
 
 class _Products:
-    def __init__(self, anchor: np.ndarray, tolerance: float) -> None:
+    def __init__(self, anchor: np.ndarray, tolerance: float, backend: str) -> None:
+        self._backend = backend
         self._anchor, self._size, self._tolerance = anchor, len(anchor), tolerance
         self.table: list[tuple[int, ...]] = []
         self.entries, self.places, self._stored = [np.empty(0, anchor.dtype)], 2 * len(anchor), 0
@@ -98,7 +97,7 @@ class _Products:
             outputs, inputs = (columns, rows) if transposed else (rows, columns)
             strides = (1, columns) if transposed else (columns, 1)
             self.table.append((target, outputs, source, inputs, self._stored, *strides))
-        self.entries.append(matrix.flatten())
+        self.entries.append(matrix.ravel())
         self._stored += matrix.size
 
     def _add_square(self, start: int, stop: int) -> None:
@@ -111,7 +110,7 @@ class _Products:
         self._add_square(start, middle)
         self._add_square(middle, stop)
         block = self._anchor[start:middle, middle:stop]
-        if (factors := _low_rank(block, self._tolerance, _noise(self._size // 2 + 4))) is None:
+        if (factors := _low_rank(block, self._tolerance, self._backend)) is None:
             self._add(block, (out + start, middle, False), (out + middle, start, True))
         elif rank := len(factors[0]):
             of_left, of_right = self.places, self.places + rank
@@ -130,6 +129,7 @@ def make_group(
     dtype: np.dtype,
     tolerance: float = 0.0,
     middle: int = 0,
+    backend: str = "auto",
 ) -> Group:
     """Mode i has the first used[i] updates, and the anchor has the first `middle` of them already.
 
@@ -140,7 +140,8 @@ def make_group(
     stored_signs, back = np.zeros(len(stored), dtype), len(stored) - middle
     stored[:onward, :size], stored_signs[:onward] = updates[middle:], signs[middle:]
     stored[back:, :size], stored_signs[back:] = updates[:middle], -signs[:middle]
-    products = _Products(np.empty((0, 0)) if anchor is None else _padded(anchor), tolerance)
+    square = np.empty((0, 0)) if anchor is None else _padded(anchor)
+    products = _Products(square, tolerance, backend)
     entries = np.concatenate(products.entries, dtype=dtype)
     if dtype == np.float32:
         for part in (entries, stored):

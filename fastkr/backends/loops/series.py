@@ -54,3 +54,33 @@ def signed_cholesky(matrix: Reals, signs: Reals, size: int) -> None:
         scale = signs[i] / math.sqrt(signs[i] * row[i])
         for j in range(i, size):
             row[j] *= scale
+
+
+@compiled(fastmath={"contract", "reassoc"})
+def pivoted_basis(
+    block: Reals, rows: int, columns: int, least: float, most: int, left: Reals, right: Reals,
+    lengths: Reals,
+) -> float:  # fmt: skip
+    for i in range(rows):
+        row, length = block + i * columns, 0.0
+        for j in range(columns):
+            length += row[j] * row[j]
+        lengths[i] = length
+    for rank in range(most):
+        pivot = 0
+        for i in range(1, rows):
+            pivot = i if lengths[i] > lengths[pivot] else pivot
+        if lengths[pivot] <= least:
+            return float(rank)
+        unit, scale = right + rank * columns, 1 / math.sqrt(lengths[pivot])
+        for j in range(columns):
+            unit[j] = block[pivot * columns + j] * scale
+        for i in range(rows):
+            row, along, length = block + i * columns, 0.0, 0.0
+            for j in range(columns):
+                along += row[j] * unit[j]
+            for j in range(columns):
+                value = row[j] = row[j] - along * unit[j]
+                length += value * value
+            left[rank * rows + i], lengths[i] = along, length
+    return float(most)
