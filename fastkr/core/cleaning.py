@@ -7,10 +7,11 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from fastkr.backends.calls import Loops
-from fastkr.backends.threads import parallel_slices
+from fastkr.backends.threads import parallel_slices, split
 
 _ORDINARY_BITS = 12  # data within this power of two of 1 are not rescaled
 _LEAST_RAYS_PER_THREAD = 200_000
+_RAYS_IN_CACHE = 500_000
 
 
 class Cleaned(NamedTuple):
@@ -49,7 +50,8 @@ def _drop_lost(
     rows, squares = data.reshape(-1, data.shape[2]), squares.reshape(-1)
     suspects = np.flatnonzero(~np.isfinite(squares))
     some = suspects if 2 * len(suspects) < len(rows) else slice(None)
-    index, points = np.divmod(np.flatnonzero(~np.isfinite(rows[some])), rows.shape[1])
+    marks = np.isfinite(rows[some])
+    index, points = np.divmod(np.flatnonzero(np.logical_not(marks, out=marks)), rows.shape[1])
     slices, views = np.divmod(np.arange(len(rows))[some][index], data.shape[1])
     real = ~np.isfinite(stack[slices, views, points - lead])  # the others have only overflowed
     lost = slices[real], views[real], points[real]
@@ -90,7 +92,8 @@ def clean(
                 kept[:] = 1
             else:
                 kept[..., :lead], kept[inner], kept[..., lead + width :] = 1, weights, 1
-            missing = _drop_lost(stack, data, kept, squares, lead)
+            for some in split(slices, _RAYS_IN_CACHE // (views * width)):
+                missing += _drop_lost(stack[some], data[some], kept[some], squares[some], lead)
             for index in () if weights is None else np.flatnonzero(kept.min(axis=(1, 2)) == 0):
                 data[index][kept[index] == 0] = 0
                 squares[index] = np.vecdot(data[index], data[index])
