@@ -12,7 +12,8 @@ import numpy as np
 _LINE_BYTES = 64
 _LEAST_RECYCLED_BYTES = 1 << 20  # the allocator keeps smaller ones by itself
 # That stay with the process between calls, and while a plan lives. About half has been touched.
-_MOST_IDLE_BYTES, _MOST_RETAINED_BYTES = 1 << 28, 1 << 30
+_MOST_IDLE_BYTES, _MOST_RETAINED_BYTES = 1 << 28, 5 << 29
+_LARGEST_IDLE_BYTES = 1 << 30
 # Pages that are never touched cost nothing, and a stage may need this much more than the last.
 _ROOM_TO_GROW = 2
 
@@ -25,8 +26,14 @@ _retainers: deque[None] = deque()
 def _trim() -> None:
     most = _MOST_RETAINED_BYTES if _retainers else _MOST_IDLE_BYTES
     with suppress(IndexError):
-        while not _open_scopes and sum(len(block) for block in _idle.copy()) > most:
+        while not _open_scopes and _is_idle_too_much(most):
             _idle.popleft()
+
+
+def _is_idle_too_much(most: int) -> bool:
+    """Huge blocks go too: if they changed roles in the next call, more of them would be touched."""
+    sizes = [len(block) for block in _idle.copy()]
+    return sum(sizes) > most or max(sizes, default=0) > _LARGEST_IDLE_BYTES
 
 
 def _take_back(block: np.ndarray) -> None:
@@ -51,7 +58,7 @@ def _release() -> None:
 
 
 def retain_for(owner: object) -> None:
-    """While it lives, enough idle memory is kept for a stack of about 1000 columns."""
+    """While it lives, enough idle memory is kept for a stack of about 2000 columns."""
     _retainers.append(None)
     weakref.finalize(owner, _release).atexit = False
 

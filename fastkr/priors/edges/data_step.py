@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastkr._checks import require_memory
+from fastkr.backends.threads import parallel_map
 from fastkr.core.plan import Estimate
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.ring import circular_gaps
@@ -158,8 +159,17 @@ class DataStep:
         """(W + damping / weights)⁻¹ of (slices, views, mesh) values."""
         rays = rays.astype(self.solver.problem.working_dtype, copy=False)
         found = self.solver.solve(rays, weights)
-        found *= self._gram_unit
+        parallel_map(lambda own: np.multiply(own, self._gram_unit, out=own), found)
         return found.astype(self.dtype, copy=False)
+
+
+def _add(target: np.ndarray, source: np.ndarray, factor: float) -> None:
+    """A slice at a time, so that threads share the work and the product stays in the cache."""
+
+    def add(index: int) -> None:
+        target[index] += source[index] if factor == 1 else factor * source[index]
+
+    parallel_map(add, range(len(target)))
 
 
 class Coefficients:
@@ -179,9 +189,8 @@ class Coefficients:
         """Move to the β with (W + damping / weights) β = misfit + W · (the last β), and give it."""
         step, weights = self._step, self._weights
         if weights is None:
-            for own, values in zip(misfit, self._values, strict=True):
-                own -= step.damping * values
-            self._values += step.solve(misfit)
+            _add(misfit, self._values, -step.damping)
+            _add(self._values, step.solve(misfit), 1)
         elif step.takes_weights:
             explained = step.damping * self._values / np.where(weights > 0, weights, 1)
             self._values += step.solve(misfit - explained, weights)

@@ -75,9 +75,12 @@ def minimise(
         if not going.any():
             return images
         if not going.all():
-            active, ahead, data = active[going], ahead[going], data[going]
+            active, data = active[going], data[going]
+            for place, index in enumerate(np.flatnonzero(going)):  # a copy would need fresh pages
+                ahead[place] = ahead[index]
+            ahead = ahead[: len(active)]
             coefficients.keep(going)
         misfit = projector.project(ahead)
-        np.subtract(data, misfit, out=misfit)
+        parallel_map(lambda pair: np.subtract(*pair, out=pair[1]), zip(data, misfit, strict=True))
     warn_unsettled(changes.max())
     return images
