@@ -63,20 +63,28 @@ def retain_for(owner: object) -> None:
     weakref.finalize(owner, _release).atexit = False
 
 
+def _touched(block: np.ndarray) -> np.ndarray:
+    """The most bytes that it has served, which its first line holds."""
+    return block[:8].view(np.int64)
+
+
 def _block_for(size: int) -> np.ndarray:
-    """The least idle block that is large enough. Those a little too small make way."""
+    """The least idle block of those that need the fewest fresh pages. Those a little too small
+    make way."""
     blocks = []
     with suppress(IndexError):
         while True:
             blocks.append(_idle.popleft())
     fitting = [block for block in blocks if size <= len(block) <= _ROOM_TO_GROW**3 * size]
     if fitting:
-        chosen = min(fitting, key=len)
+        chosen = min(fitting, key=lambda b: (max(size - _touched(b)[0], 0), _touched(b)[0]))
         _idle.extend(block for block in blocks if block is not chosen)
         return chosen
     _idle.extend(block for block in blocks if not size / _ROOM_TO_GROW**2 < len(block) < size)
     del blocks
-    return np.empty(_ROOM_TO_GROW * size, np.uint8)
+    block = np.empty(_ROOM_TO_GROW * size, np.uint8)
+    _touched(block)[0] = 0
+    return block
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -85,7 +93,8 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     if size < _LEAST_RECYCLED_BYTES:
         room = np.empty(size, np.uint8)
     else:
-        block = _block_for(size)
-        room = np.frombuffer(block.data, np.uint8)  # every view of it has this as its base
+        block = _block_for(size := size + _LINE_BYTES)
+        _touched(block)[0] = max(_touched(block)[0], size)
+        room = np.frombuffer(block.data, np.uint8, offset=_LINE_BYTES)  # the base of every view
         weakref.finalize(room, _take_back, block).atexit = False
     return np.ndarray(shape, dtype, room, -room.ctypes.data % _LINE_BYTES)
