@@ -62,8 +62,10 @@ def test_the_tutorial_begins_as_it_says(tmp_path, monkeypatch, capsys):
     first_run = next(line for line in commands(text("tutorial")) if line[0] == "reconstruct")
     assert main([*first_run, "--rows", "16"]) == 0
     out, err = capsys.readouterr()
-    assert not err
-    for said in ("centre: 83.3", "zingers: replaced", "see --remove-stripes", "rows coupled"):
+    (warning,) = err.splitlines()  # four columns' gains are off by 7 to 10 %
+    assert warning.startswith("fastkr: warning: the sinograms have stripes")
+    assert "--remove-stripes" in warning
+    for said in ("centre: 83.3", "zingers: replaced", "rows coupled"):
         assert said in out
     truth = np.load("truth.npy")[16]
     assert np.std(tifffile.imread("first.tif") - truth) < 0.3 * truth.std()

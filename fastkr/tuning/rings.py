@@ -19,9 +19,11 @@ _LEAST_VIEWS = 12  # fewer are solved at once as they are
 # the true loss for jittered, golden and random views of three objects, at 200 × 289.
 _SCATTER_GAIN, _STREAK_GAIN = 0.15, 8.0
 _LOSS = 1.02  # a solver tens of times quicker is worth this much
-# With more directions than views the prediction is too gloomy. Up to here the true loss was under
-# 1.03 for golden views of phantoms and photographs; at 1.17 a photograph lost 11 %.
-_LOSS_ON_A_FINER_RING, _FINER = 1.14, 0.9
+# With more directions than views the prediction is too gloomy: here the truth was under 1.03.
+_LOSS_ON_A_FINER_RING, _FINER = 1.08, 0.9
+# So it was for golden views of phantoms and photographs, from this many for each pixel of the
+# ball's radius. At 1.17 a photograph lost 11 %.
+_LOSS_WITH_MANY_VIEWS, _MANY_VIEWS = 1.14, 0.9
 _HARMONICS = 24  # at which the interpolation's response is worked out
 _SHARES_OF_FASTEST = np.sin(np.pi / 2 * (np.arange(8) + 0.5) / 8)
 _POWER_BY_SHARE = (1 - _SHARES_OF_FASTEST**2) / np.sum(1 - _SHARES_OF_FASTEST**2)
@@ -31,11 +33,15 @@ class RingModel(NamedTuple):
     size: int
     regridding: Regridding
     risk: Risk
+    views_per_pixel: float
 
     @property
     def allowed_loss(self) -> float:
         """The predicted RMSE, over that of the views as given, up to which the ring is taken."""
-        return _LOSS_ON_A_FINER_RING if self.regridding.multiplicity < _FINER else _LOSS
+        if self.regridding.multiplicity >= _FINER:
+            return _LOSS
+        many = self.views_per_pixel >= _MANY_VIEWS
+        return _LOSS_WITH_MANY_VIEWS if many else _LOSS_ON_A_FINER_RING
 
 
 def is_ideal(beam: ParallelBeam) -> bool:
@@ -76,7 +82,8 @@ def ring_model(beam: ParallelBeam, power: Power, radius: float, width: float) ->
     empty = 1 - len(regridding.angles) / size
     if not beam.ring_size and empty > (0 if beam.two_sided else WIDEST_WEDGE):
         return None
-    return RingModel(size, regridding, _risk_on_ring(power, regridding, radius))
+    risk = _risk_on_ring(power, regridding, radius)
+    return RingModel(size, regridding, risk, len(beam.angles) / radius)
 
 
 def regridded_if_harmless(
