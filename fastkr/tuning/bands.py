@@ -6,6 +6,7 @@ the views run out.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -19,6 +20,7 @@ from fastkr.geometry.parallel import ParallelBeam
 _LOG_BANDS, _LINEAR_BANDS = 28, 12
 _END_COLUMNS = 5  # taken for air at each end of the detector; a third difference needs 4
 _MOST_HARMONICS = 600  # bounds the cost of the QR factorisation
+_ORTHOGONAL = 1e-11  # cosines between harmonics under this are rounding
 _CROWDING = 2  # a few frequencies are spread as this power of even steps, to favour the low ones
 _TAPERS_ACROSS = 8  # the taper at a cut end is this many times narrower than the detector
 _TAPER_BANDWIDTH = np.pi * _TAPERS_ACROSS  # over the width: how far the taper spreads a frequency
@@ -64,7 +66,12 @@ def _harmonic_basis(angles: np.ndarray, first: int, step: int) -> tuple[np.ndarr
     harmonics = np.arange(first, first + step * (columns // 2 + 1), step)
     table = np.ascontiguousarray(waves(angles, harmonics[-1] + 1)[harmonics].T).view(np.float64)
     kept = np.delete(np.arange(table.shape[1]), [1] if first == 0 else [])[:columns]
-    return np.linalg.qr(table[:, kept])[0], harmonics[kept // 2]
+    table = table[:, kept]
+    overlaps = table.T @ table
+    squares = overlaps.diagonal()
+    if np.abs(overlaps - np.diag(squares)).max() < _ORTHOGONAL * squares.min():  # at even views
+        return table / np.sqrt(squares), harmonics[kept // 2]
+    return np.linalg.qr(table)[0], harmonics[kept // 2]
 
 
 def _robust_variance(ends: np.ndarray) -> np.ndarray:
@@ -100,8 +107,16 @@ class Speeds:
         self.omega = 2 * np.pi * np.fft.rfftfreq(self._length)[self._bins]
         self._phases = np.exp(1j * self.omega * geometry.center) / np.linalg.norm(self._window)
 
+    @cached_property
+    def _waves(self) -> np.ndarray:
+        """For a few frequencies, a product with these takes less time than an FFT."""
+        turns = np.exp(-1j * np.arange(len(self._window))[:, None] * self.omega)
+        return (self._window[:, None] * turns * self._phases).astype(np.complex64).view(np.float32)
+
     def spectra(self, data: np.ndarray) -> np.ndarray:
         """Of finite (..., detector) data, in their precision."""
+        if not isinstance(self._bins, slice) and data.dtype == np.float32:
+            return np.asarray((data @ self._waves).view(np.complex64))
         windowed = data * self._window.astype(data.dtype) if any(self.cut) else data
         spectra = scipy.fft.rfft(windowed, self._length, workers=1)[..., self._bins]
         return np.asarray(spectra * self._phases.astype(spectra.dtype))
@@ -111,20 +126,21 @@ class Speeds:
         each sum. Then the same for the fast part."""
         geometry, cut, views = self.geometry, any(self.cut), spectra.shape[1]
         reach = (self.omega + (_TAPER_BANDWIDTH / geometry.n_detectors if cut else 0)) * self.radius
+        parts = np.ascontiguousarray(spectra.real), np.ascontiguousarray(spectra.imag)
+        totals = [np.einsum("svf,svf->sf", part, part).astype(np.float64) for part in parts]
         # The signal's tail beyond ωR must be let die down further where the signal is stronger.
-        level = np.mean(spectra.real**2 + spectra.imag**2, axis=(0, 1)).astype(np.float64) + 1e-300
+        level = np.mean(totals[0] + totals[1], axis=0) / views + 1e-300
         excess = np.log(np.maximum.accumulate(level[::-1])[::-1] / level.min())
         fastest = reach + (_BESSEL_TAIL * excess ** (2 / 3) + _BESSEL_MARGIN) * np.cbrt(reach) + 1
 
-        def split_part(task: tuple[np.ndarray, int, int]) -> tuple[np.ndarray, ...]:
-            part, first, step = task
+        def split_part(task: tuple[np.ndarray, np.ndarray, int, int]) -> tuple[np.ndarray, ...]:
+            part, total, first, step = task
             basis, harmonics = _harmonic_basis(geometry.angles, first, step)
             slow_count = np.searchsorted(harmonics, fastest, side="right")
             known = int(np.sum(slow_count < len(harmonics)))
-            slow = np.einsum("svf,svf->sf", part, part).astype(np.float64)
-            squares = (basis.T.astype(part.dtype) @ np.ascontiguousarray(part[..., :known])) ** 2
+            squares = (basis.T.astype(part.dtype) @ part[..., :known]) ** 2
             held = (np.arange(len(harmonics))[:, None] < slow_count[:known]).astype(part.dtype)
-            total, fast = slow.copy(), np.zeros_like(slow)
+            slow, fast = total.copy(), np.zeros_like(total)
             slow[:, :known] = np.einsum("shf,hf->sf", squares, held)
             if len(harmonics) == views:  # a difference would lose the noise of clean data
                 fast[:, :known] = np.einsum("shf,hf->sf", squares, 1 - held)
@@ -136,8 +152,8 @@ class Speeds:
         # A view's even part holds even harmonics and its odd part odd ones, if the view is whole.
         mixed = not self.mirrors or (cut and geometry.two_sided)
         tasks = [
-            (spectra.real, 0, 1 if mixed else 2),
-            (spectra.imag, 0 if mixed else 1, 1 if mixed else 2),
+            (parts[0], totals[0], 0, 1 if mixed else 2),
+            (parts[1], totals[1], 0 if mixed else 1, 1 if mixed else 2),
         ]
         return tuple(even + odd for even, odd in zip(*parallel_map(split_part, tasks), strict=True))
 

@@ -6,12 +6,14 @@ measured as bands.py measures a sinogram.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 from scipy.ndimage import correlate1d
 
+from fastkr.backends.threads import parallel_map
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.planar import fill_missing
@@ -75,9 +77,6 @@ class JointPower:
 
 def _filled(band: Rows, columns: slice) -> tuple[np.ndarray, np.ndarray]:
     """Finite data, and the share of each view's rays that is known."""
-    data = band.stack[..., columns]
-    if band.weights is None and np.isfinite([data.min(), data.max()]).all():
-        return data, np.ones(data.shape[1])
     data = band.usable()[..., columns]
     known = ~np.isnan(data)
     by_row = known.mean(axis=(1, 2))
@@ -89,12 +88,21 @@ def _filled(band: Rows, columns: slice) -> tuple[np.ndarray, np.ndarray]:
 
 def _spectra(band: Rows, speeds: Speeds, columns: slice, scale: float) -> tuple[np.ndarray, ...]:
     """A band's (vertical, views, omega) spectra, and how well each view is known."""
-    data, known = _filled(band, columns)
-    # Row by row, which stays in the cache.
-    scaled = ((row * (1 / scale)).astype(np.float32, copy=False) for row in data)
-    spectra = np.array([speeds.spectra(row) for row in scaled], order="C")
-    cosines = scipy.fft.dct(np.eye(len(data), dtype=np.float32), norm="ortho", axis=0)
-    mixed = cosines @ spectra.view(np.float32).reshape(len(data), -1)
+    rows, views, _ = band.stack.shape
+    spectra, known = np.empty((rows, views, len(speeds.omega)), np.complex64), np.ones(views)
+
+    def transform(data: np.ndarray, row: int) -> None:
+        with np.errstate(all="ignore"):
+            spectra[row] = speeds.spectra((data[row] * (1 / scale)).astype(np.float32, copy=False))
+
+    # Row by row, which stays in the cache. A ray that is not finite shows in every frequency.
+    if band.weights is None:
+        parallel_map(partial(transform, band.stack[..., columns]), range(rows))
+    if band.weights is not None or not np.isfinite(spectra[..., 0]).all():
+        data, known = _filled(band, columns)
+        parallel_map(partial(transform, data), range(rows))
+    cosines = scipy.fft.dct(np.eye(rows, dtype=np.float32), norm="ortho", axis=0)
+    mixed = cosines @ spectra.view(np.float32).reshape(rows, -1)
     return mixed.view(np.complex64).reshape(spectra.shape), known
 
 
