@@ -8,6 +8,7 @@ from scan_support import stop_at
 
 import fastkr
 from fastkr.cli import main
+from fastkr.prep.stored import Stored
 from fastkr.volume import reconstruct_volume
 
 TRUTH, CLEAN = ball_scan()
@@ -66,3 +67,18 @@ def test_command_prints_the_width_and_can_leave_rows_apart(path, tmp_path, capsy
         assert ("vertical width" in "".join(capsys.readouterr())) == (not flags)
         errors.append(rmse(np.load(output), TRUTH))
     assert errors[0] < 0.9 * errors[1]
+
+
+def test_choices_for_a_tall_scan_are_made_from_small_pieces(tmp_path, monkeypatch):
+    pieces, projections = [], Stored.projections
+
+    def watched(stored, views, bands):
+        pieces.extend(len(views) * len(band) * WIDTH for band in bands)
+        return projections(stored, views, bands)
+
+    monkeypatch.setattr(Stored, "projections", watched)
+    tall = np.tile(np.hstack([STACK, STACK[:, ::-1]]), (1, 25, 1))
+    scan = saved(tmp_path / "scan.npz", tall)
+    record = reconstruct_volume(scan, tmp_path / "v.npy", rows=slice(1), **GIVEN)
+    assert record["couple_rows"]
+    assert max(pieces) < tall.size / 25 < sum(pieces)

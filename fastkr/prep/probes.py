@@ -7,9 +7,9 @@ import numpy as np
 from fastkr.backends.threads import split
 from fastkr.prep.source import Source
 from fastkr.prep.step import Slab
-from fastkr.tuning.survey import spread_rows
+from fastkr.tuning.survey import rays_at_once, spread_rows
 
-_RAYS_AT_ONCE = 4_000_000
+_MOST_RAYS_AT_ONCE = 4_000_000
 _DEEPEST_CHUNK = 16  # views: a projection of a file chunked by sinograms costs the whole file
 
 
@@ -26,7 +26,8 @@ def probed_slabs(source: Source) -> Iterator[Slab]:
     if len(spread_rows(rows)) == rows or source.scan.frames.grain[0] > _DEEPEST_CHUNK:
         return
     picked = np.unique([views // 3, 2 * views // 3])
-    bands = [range(rows)[band] for band in split(rows, max(1, _RAYS_AT_ONCE // (2 * columns)))]
+    height = max(1, rays_at_once(source.shape, _MOST_RAYS_AT_ONCE) // (2 * columns))
+    bands = [range(rows)[band] for band in split(rows, height)]
     stored = [source.preparation.stored_rows(band) for band in bands]
     for slab, band in zip(source.stored.projections(picked, stored), bands, strict=True):
         yield source.preparation.piece(slab, band)

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from fastkr.geometry.planar import fill_missing
 from fastkr.prep.stacks import block_means, checked_angles, float_stack, mean_of_known
-from fastkr.tuning.survey import InMemory, LineIntegrals, Rows, full_rows
+from fastkr.tuning.survey import InMemory, LineIntegrals, Rows, full_rows, rays_at_once
 
-_RAYS_AT_ONCE = 4_000_000
+_MOST_RAYS_AT_ONCE = 4_000_000
 _VIEWS_AT_ONCE = 64
 _LEAST_MEASURED = 0.5  # the share of its rays that a row needs, and a view of the best view's
 _MOST_EXTRA_MISSING = 0.05  # of a view's rays, beyond what most views lack
@@ -46,8 +46,9 @@ def binned_views(
     """
     height, width = -(-scan.shape[1] // rows), -(-scan.shape[2] // columns)
     end, parts = scan.shape[1] // height * height, []
-    for some in np.array_split(views, -(-len(views) // _VIEWS_AT_ONCE)):
-        step = height * max(1, _RAYS_AT_ONCE // (len(some) * scan.shape[2] * height))
+    strips = max(1, rays_at_once(scan.shape, _MOST_RAYS_AT_ONCE) // (height * scan.shape[2]))
+    for some in np.array_split(views, -(-len(views) // min(_VIEWS_AT_ONCE, strips))):
+        step = height * (strips // len(some))
         bands = [range(start, min(start + step, end)) for start in range(0, end, step)]
         read = (band.stack.transpose(1, 0, 2) for band in scan.projections(some, bands))
         parts.append(np.concatenate([pixel_means(band, height, width) for band in read], axis=1))

@@ -12,7 +12,8 @@ SAMPLE_ROWS = 12
 _LEAST_FULL_ROWS = 4  # tuning uses this many
 _PROBED_VIEWS = 6
 _FULL_SHARE = 0.4  # of the fullest row's content: rows with less show little but noise
-_RAYS_AT_ONCE = 1_000_000
+_MOST_RAYS_AT_ONCE = 1_000_000
+_LEAST_RAYS_AT_ONCE = 100_000  # smaller pieces would spend their time in Python
 # Rays with less than this share of the usual weight would only spoil the statistics.
 _FAINTEST_WEIGHT = 0.01
 
@@ -83,6 +84,12 @@ def probed_views(count: int) -> slice:
     return slice(0, count, max(1, count // _PROBED_VIEWS))
 
 
+def rays_at_once(shape: tuple[int, int, int], most: int = _MOST_RAYS_AT_ONCE) -> int:
+    """For a look at every row of a scan: as many as its sampled rows hold, however tall it is."""
+    views, _, columns = shape
+    return min(max(SAMPLE_ROWS * views * columns, _LEAST_RAYS_AT_ONCE), most)
+
+
 class Survey:
     """A few rows that hold the object, and a few whole projections."""
 
@@ -96,7 +103,7 @@ class Survey:
     def projections(self, views: np.ndarray) -> Iterator[Rows]:
         """These views of every row, in bands whose size does not grow with the detector's."""
         rows = self.shape[1]
-        bands = split(rows, _RAYS_AT_ONCE // (len(views) * self.shape[2]))
+        bands = split(rows, rays_at_once(self.shape) // (len(views) * self.shape[2]))
         return self._scan.projections(views, [range(rows)[band] for band in bands])
 
     def bands(self, views: np.ndarray, bands: Sequence[range]) -> Iterator[Rows]:
