@@ -61,7 +61,7 @@ def test_the_proximal_step_keeps_to_bounds_and_tolls(backend):
     limits = [(0, end * (toll < 1)) for end in (0.7, 0.5) for toll in tolls.ravel()]
     above, below = minimize(cost, np.zeros(72), bounds=limits, tol=1e-12).x.reshape(2, 6, 6)
     flatten = Flattener(np.ones((6, 6), bool), 0.2, -0.5, 300, backend, 0.7, tolls)
-    assert error(flatten(noisy), above - below) < 5e-3
+    assert error(flatten(noisy, 0 * noisy), above - below) < 5e-3
 
 
 def test_the_fans_projector_integrates_and_has_its_adjoint():

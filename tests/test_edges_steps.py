@@ -62,7 +62,7 @@ def test_the_proximal_step_reaches_the_minimum(side, lowest, dtype):
     noisy, inside = np.random.default_rng(side).normal(0.3, 1, (side, side)), disc(side)
     flatten = Flattener(inside, 0.4, lowest, 20, "auto")
     for _ in range(60):
-        image = flatten(noisy.astype(dtype))
+        image = flatten((noisy / 4).astype(dtype), (noisy * 3 / 4).astype(dtype))
     exact = slow_minimum(np.eye(inside.sum()), noisy[inside], 0.4, inside, lowest)
     assert relative_error(image[inside], exact) < 1e-3
     assert not image[~inside].any()
@@ -74,7 +74,7 @@ def test_bands_of_rows_give_the_same_proximal_step():
     for threads in (1, 3):
         flatten = Flattener(disc(131), 2.0, -np.inf, 8, "auto")
         with thread_scope(threads):
-            images.append([flatten(noisy) for _ in range(3)])
+            images.append([flatten(noisy, noisy.T.copy()) for _ in range(3)])
     assert_same_to_rounding(*images)
 
 

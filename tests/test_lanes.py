@@ -208,10 +208,8 @@ def test_extrapolation_matches_numpy(loops, side, margin, inertia):
         np.random.default_rng(0).normal(size=(4, side, side)).astype(loops.dtype)
     )
     step, coasted, sums = image - origin, image + inertia * (image - last), np.empty(2)
+    expected = np.array([coasted if inertia else origin, coasted + step])
     loops.run("extrapolate", image, last, origin, ahead, side, margin, inertia, 1, sums)
-    assert (
-        relative_error([origin, ahead], np.array([coasted, coasted + step]))
-        < ROUNDING[loops.dtype.name]
-    )
+    assert relative_error([origin, ahead], expected) < ROUNDING[loops.dtype.name]
     field = np.s_[margin : side - margin, margin : side - margin]
     assert sums == pytest.approx([np.sum(step[field] ** 2), np.sum(image[field] ** 2)], rel=1e-5)

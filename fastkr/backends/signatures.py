@@ -187,9 +187,9 @@ SIGNATURES = {
         margin=int, inertia=float, lead=float, sums=_DOUBLES_OUT,
     ),
     "flatten": _in_lanes(
-        "variation", start=int, stop=int, noisy=_REALS, empty=_INDICES, flow=_REALS,
-        improved=_REALS_OUT, image=_REALS_OUT, rows=int, columns=int, sweeps=int,
-        limits=_REALS, lowest=float, highest=float, tolls=_REALS, tolled=int, scratch=_REALS_OUT,
+        "variation", start=int, stop=int, origin=_REALS, push=_REALS, empty=_INDICES, flow=_REALS,
+        improved=_REALS_OUT, image=_REALS_OUT, rows=int, columns=int, sweeps=int, limits=_REALS,
+        depths=_REALS, lowest=float, highest=float, tolls=_REALS, tolled=int, scratch=_REALS_OUT,
         n=int,
     ),
 }

@@ -32,6 +32,7 @@ _LOCAL_BYTES = 1024  # a tile of the widest vectors
 _LARGE_LOCAL_BYTES = 20480  # a chunk of samples with their windows, in float64
 _INT32 = ir.IntType(32)
 _ROOT_HALF_BITS, _MANTISSA_BITS = 0x3F3504F3, 23  # of float32
+_ROOT_BITS = {32: 0x5F3759DF, 64: 0x5FE6EB50C7B537A9}  # the offsets with the least error
 _FUSED = ("contract",)
 
 
@@ -219,10 +220,43 @@ def backwards(context: Any, builder: Any, signature: Any, vector: Any) -> Any:
     return _shuffled(builder, vector, vector, list(range(signature.return_type.count))[::-1])
 
 
+def _in_turns(builder: Any, a: Any, b: Any, half: int) -> Any:
+    """The lanes of one half of a and of b, in turns."""
+    count = a.type.count
+    own = range(half * count // 2, (half + 1) * count // 2)
+    return _shuffled(builder, a, b, [lane for i in own for lane in (i, i + count)])
+
+
+@_primitive(lambda a, b: a)
+def lower_halves(context: Any, builder: Any, signature: Any, a: Any, b: Any) -> Any:
+    return _in_turns(builder, a, b, 0)
+
+
+@_primitive(lambda a, b: a)
+def upper_halves(context: Any, builder: Any, signature: Any, a: Any, b: Any) -> Any:
+    return _in_turns(builder, a, b, 1)
+
+
+@_primitive(lambda a, b: a)
+def even_lanes(context: Any, builder: Any, signature: Any, a: Any, b: Any) -> Any:
+    return _shuffled(builder, a, b, list(range(0, 2 * a.type.count, 2)))
+
+
+@_primitive(lambda a, b: a)
+def odd_lanes(context: Any, builder: Any, signature: Any, a: Any, b: Any) -> Any:
+    return _shuffled(builder, a, b, list(range(1, 2 * a.type.count, 2)))
+
+
 @_primitive(lambda a, b: a)
 def larger(context: Any, builder: Any, signature: Any, a: Any, b: Any) -> Any:
     b = _as_vector(context, builder, b, signature.args[1], signature.return_type)
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+@_primitive(lambda a, b: a)
+def smaller(context: Any, builder: Any, signature: Any, a: Any, b: Any) -> Any:
+    b = _as_vector(context, builder, b, signature.args[1], signature.return_type)
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
 
 @_primitive(lambda vector: vector)
@@ -267,6 +301,16 @@ def mantissa(context: Any, builder: Any, signature: Any, vector: Any) -> Any:
     return _split_float32(builder, vector)[1]
 
 
+@_primitive(lambda vector: vector)
+def rough_inverse_root(context: Any, builder: Any, signature: Any, vector: Any) -> Any:
+    """1 / √vector within 4 %, since halving the bits halves the exponent."""
+    width = signature.return_type.dtype.bitwidth
+    kind = ir.VectorType(ir.IntType(width), vector.type.count)
+    offset, one = (ir.Constant(kind, [value] * kind.count) for value in (_ROOT_BITS[width], 1))
+    halved = builder.ashr(builder.bitcast(vector, kind), one)
+    return builder.bitcast(builder.sub(offset, halved), vector.type)
+
+
 @_primitive(lambda vector, top: vector)
 def over_root(context: Any, builder: Any, signature: Any, vector: Any, top: Any) -> Any:
     """top / √vector, but at most 1."""
@@ -294,11 +338,9 @@ def transpose_tile(context: Any, builder: Any, signature: Any, *arguments: Any) 
         return _vector_at(context, builder, kind, start)
 
     tile = [builder.load(row(source, source_stride, r), align=4) for r in range(count)]
-    lower = [lane for i in range(count // 2) for lane in (i, i + count)]
-    halves = lower, [lane + count // 2 for lane in lower]
     for _ in range(count.bit_length() - 1):
         pairs = zip(tile[: count // 2], tile[count // 2 :], strict=True)
-        tile = [_shuffled(builder, a, b, half) for a, b in pairs for half in halves]
+        tile = [_in_turns(builder, a, b, half) for a, b in pairs for half in (0, 1)]
     for r, vector in enumerate(tile):
         builder.store(vector, row(target, target_stride, r), align=4)
 

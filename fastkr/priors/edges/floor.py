@@ -67,8 +67,8 @@ class Lifter:
     def _lifted(self, spectrum: np.ndarray) -> np.ndarray:
         return (self._linear + self._backward(self._blob * spectrum)[self._own]) * self._field
 
-    def __call__(self, noisy: np.ndarray) -> np.ndarray:
-        self._weights[self._own] = noisy
+    def __call__(self, origin: np.ndarray, push: np.ndarray) -> np.ndarray:
+        self._weights[self._own] = origin + push
         free, ahead = self._kept * self._forward(self._weights), self._pressure
         for count in range(_STEPS):
             lifted = self._lifted(free + self._push * self._forward(ahead))

@@ -23,7 +23,7 @@ _INERTIA, FIRST_INERTIAL_STEP = 0.5, 4
 class Term(NamedTuple):
     """One slice's prior."""
 
-    proximal: Callable[[np.ndarray], np.ndarray]
+    proximal: Callable[[np.ndarray, np.ndarray], np.ndarray]  # of the sum of two images
     least_scale: float  # a fainter image need only settle to the tolerance of one this bright
 
 
@@ -50,20 +50,20 @@ def minimise(
     """
     projector, coefficients = step.projector(size), Coefficients(step, weights, len(data))
     loops, side, layout = Loops(step.backend, step.dtype), len(projector.inside), step.layout
-    origins, active, misfit = loops.empty(len(data), side, side), np.arange(len(data)), data.copy()
-    origins[:] = 0
-    images, inertia = list(origins), inertia_for(layout)
+    active, misfit, inertia = np.arange(len(data)), data.copy(), inertia_for(layout)
+    images = [np.zeros((side, side), step.dtype)] * len(data)
+    origins = images.copy()
     margin = max(0, int(side / 2 - layout.field_radius / layout.pitch))
 
     def improve(task: tuple[int, np.ndarray]) -> float:
         """Turn a slice's backprojection into its image extrapolated, and give its change."""
         (index, own), sums = task, np.empty(2)
-        own += origins[index]
-        last, images[index] = images[index], terms[index].proximal(own)
-        paces = inertia if count >= FIRST_INERTIAL_STEP else 0.0, min(count, 1)
-        loops.run(
-            "extrapolate", images[index], last, origins[index], own, side, margin, *paces, sums
-        )
+        last, origin = images[index], origins[index]
+        images[index] = image = terms[index].proximal(origin, own)
+        coasting = inertia if count >= FIRST_INERTIAL_STEP else 0.0
+        pace = coasting, min(count, 1)
+        loops.run("extrapolate", image, last, origin, own, side, margin, *pace, sums)
+        origins[index] = origin if coasting else image
         change, scale = np.sqrt(sums) / (side - 2 * margin)
         return float(change / max(scale, terms[index].least_scale, 1e-30))
 
