@@ -95,10 +95,17 @@ void run_batch(Call *call, const float *stack, int64_t rows, int64_t first, floa
     void *rays[2];
     rays[0] = take(call, bytes), rays[1] = take(call, bytes);
     const int64_t kept = call->used;
-    routines->read(call, stack, rows, first, rays[0]);
+    /* If the first stage only widens the views, they are read into its output, which saves a pass. */
+    const Stage *opening = plan->stages;
+    const bool widens = plan->stage_count && opening->kind == PAD &&
+                        opening->padding.count == plan->scan.width;
+    if (widens)
+        routines->read(call, stack, rows, first, rays[1], opening->padding.lead, opening->out.width);
+    else routines->read(call, stack, rows, first, rays[0], 0, plan->scan.width);
     for (int64_t i = 0; i < plan->stage_count; i++) {
+        void *in = rays[i == 0 && widens ? 1 : i % 2];
         give_back(call, kept);
-        routines->stages[plan->stages[i].kind](call, plan->stages + i, rays[i % 2], rays[1 - i % 2]);
+        routines->stages[plan->stages[i].kind](call, plan->stages + i, in, rays[1 - i % 2]);
     }
     give_back(call, kept);
     make_images(call, rays[plan->stage_count % 2], images);

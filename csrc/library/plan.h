@@ -173,7 +173,8 @@ typedef struct Call Call;
 /* The stages in one precision, for this processor. */
 typedef struct {
     int64_t lanes, window_width, window_terms, strip, order, tile;
-    void (*read)(Call *, const float *stack, int64_t rows, int64_t first, void *rays);
+    void (*read)(Call *, const float *stack, int64_t rows, int64_t first, void *rays,
+                 int64_t lead, int64_t stride);
     void (*stages[STAGE_KINDS])(Call *, const Stage *, void *in, void *out);
     void (*apply_group)(const Group *, void *rows, int64_t size, int64_t stride, int64_t slices,
                         void *scratch);

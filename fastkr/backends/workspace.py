@@ -24,16 +24,22 @@ _retainers: deque[None] = deque()
 
 
 def _trim() -> None:
-    most = _MOST_RETAINED_BYTES if _retainers else _MOST_IDLE_BYTES
-    with suppress(IndexError):
-        while not _open_scopes and _is_idle_too_much(most):
-            _idle.popleft()
-
-
-def _is_idle_too_much(most: int) -> bool:
     """Huge blocks go too: if they changed roles in the next call, more of them would be touched."""
-    sizes = [len(block) for block in _idle.copy()]
-    return sum(sizes) > most or max(sizes, default=0) > _LARGEST_IDLE_BYTES
+    if _open_scopes:
+        return
+    most = _MOST_RETAINED_BYTES if _retainers else _MOST_IDLE_BYTES
+    kept = [block for block in _take_all() if len(block) <= _LARGEST_IDLE_BYTES]
+    while sum(map(len, kept)) > most:
+        del kept[0]
+    _idle.extend(kept)
+
+
+def _take_all() -> list[np.ndarray]:
+    blocks = []
+    with suppress(IndexError):
+        while True:
+            blocks.append(_idle.popleft())
+    return blocks
 
 
 def _take_back(block: np.ndarray) -> None:
@@ -71,10 +77,7 @@ def _touched(block: np.ndarray) -> np.ndarray:
 def _block_for(size: int) -> np.ndarray:
     """The least idle block of those that need the fewest fresh pages. Those a little too small
     make way."""
-    blocks = []
-    with suppress(IndexError):
-        while True:
-            blocks.append(_idle.popleft())
+    blocks = _take_all()
     fitting = [block for block in blocks if size <= len(block) <= _ROOM_TO_GROW**3 * size]
     if fitting:
         chosen = min(fitting, key=lambda b: (max(size - _touched(b)[0], 0), _touched(b)[0]))

@@ -33,7 +33,7 @@ _UPDATE_SHARE = 0.3
 # Small blocks cost their calls more than their arithmetic, so they take updates up to this rank.
 _CHEAP_RANK = 128
 # Of the promised accuracy: what compressing an inverse may cost it in its worst direction, and each
-# term left out. Images of phantoms, of noise and of one ray then err by a tenth of the promise.
+# term left out. Images of phantoms, of noise and of one ray then err by under half the promise.
 _COMPRESSION_SHARE, _TERM_SHARE = 1.0, 0.25
 _COARSEST_COMPRESSION = 0.01  # the edge prior asks for little accuracy, but needs stability
 # Where W may be overstated, so many modes share the largest of their blocks: a slice's fill a tile.
@@ -147,7 +147,7 @@ def series_groups(
     series = problem.series(mesh, scales)
     degrees, size = series.u.shape
     length = modes_per_group(period, degrees, size)
-    if problem.accuracy > _COARSEST_COMPRESSION:  # so most terms are left out, and updates are few
+    if problem.is_rough:  # so most terms are left out, and updates are few
         length = _MODES_PER_BOUND if problem.may_overstate else max(length, _MODES_PER_BOUND // 2)
     tasks = []
     for top in (period // 2, period // 2 - 1):

@@ -52,6 +52,11 @@ class Problem:
         return self if skewed is None else replace(self, layout=skewed.straightened)
 
     @property
+    def is_rough(self) -> bool:
+        """Whether an outer iteration repairs the errors of its solves."""
+        return False
+
+    @property
     def may_overstate(self) -> bool:
         """Whether a larger matrix that is quicker to solve may stand for W."""
         return False

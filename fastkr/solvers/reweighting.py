@@ -21,10 +21,6 @@ _MOST_PASSES = 4
 _LEAST_NORM_LEFT = 1 / 4  # by a pass, for its tolerance to hold
 
 
-def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.asarray(np.vecdot(first, second).sum(axis=1, dtype=np.float64))
-
-
 def _ratios(top: np.ndarray, bottom: np.ndarray, live: np.ndarray, like: np.ndarray) -> np.ndarray:
     ratios = np.divide(top, bottom, out=np.zeros(len(top)), where=live & (bottom > 0))
     return np.asarray(ratios.astype(like.dtype)[:, None, None])
@@ -63,7 +59,7 @@ class _Search:
             pointing = self._part.precondition(self._residual, self._weights, self._nu)
         else:
             pointing = np.multiply(self._slack, self._residual, out=self._spare)
-        before, self._sizes = self._sizes, _dots(pointing, self._residual)
+        before, self._sizes = self._sizes, cg.dots(pointing, self._residual)
         self._live &= self._sizes > np.maximum(
             self._tolerances * self._least, cg.EXHAUSTED * before
         )
@@ -78,7 +74,7 @@ class _Search:
         """Step along a direction, of which `solved` is P times, and is spoilt."""
         product = np.multiply(self._stiffness, direction, out=self._spare)
         product += solved
-        step = _ratios(self._sizes, _dots(direction, product), self._live, direction)
+        step = _ratios(self._sizes, cg.dots(direction, product), self._live, direction)
         self.gains.append(step.ravel() * self._sizes)
         self._residual -= np.multiply(product, step, out=product)
         self._alpha -= np.multiply(solved, step, out=solved)
@@ -110,7 +106,7 @@ class _Correction:
 
     def squared_norms(self) -> np.ndarray:
         """Of the images, in the kernel's norm."""
-        return np.abs(_dots(self.alpha, self._changed) - self._nu * _dots(self.alpha, self.alpha))
+        return np.abs(cg.dots(self.alpha, self._changed) - self._nu * cg.dots(self.alpha, self.alpha))
 
     def solve_anew(self, slices: np.ndarray) -> None:
         self._has_changed = True

@@ -35,24 +35,27 @@ class RunningInverse:
         `vectors` is spoilt.
         """
         if not len(vectors):
-            solved, capacitance = vectors, np.empty((0, 0))
-        elif self._is_factor:  # which keeps the digits that an ill-conditioned block needs
+            self._finish_inverting()
+            return vectors, signs
+        if self._is_factor:  # which keeps the digits that an ill-conditioned block needs
             lapack.half_multiply(self.upper, solved := vectors)
             capacitance = solved @ solved.T
             lapack.half_multiply(self.upper, solved, second_half=True)
+            self._finish_inverting()
         else:
             solved = lapack.symmetric_product(self.upper, vectors)
             capacitance = solved @ vectors.T
+        capacitance.flat[:: len(signs) + 1] += signs
+        Loops(self._backend).run("signed_cholesky", capacitance, signs, len(signs))
+        if not np.isfinite(capacitance[-1, -1]):
+            raise np.linalg.LinAlgError("a block is not positive definite")
+        lapack.half_solve_columns(capacitance, solved)
+        return solved, -signs
+
+    def _finish_inverting(self) -> None:
         if self._is_factor:
             lapack.square_inverted_factor(self.upper)
             self._is_factor = False
-        if len(vectors):
-            capacitance.flat[:: len(signs) + 1] += signs
-            Loops(self._backend).run("signed_cholesky", capacitance, signs, len(signs))
-            if not np.isfinite(capacitance[-1, -1]):
-                raise np.linalg.LinAlgError("a block is not positive definite")
-            lapack.half_solve_columns(capacitance, solved)
-        return solved, -signs
 
     def advance(self, updates: np.ndarray, signs: np.ndarray) -> None:
         for sign in (1.0, -1.0):

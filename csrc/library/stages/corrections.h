@@ -34,19 +34,38 @@ INLINE double NAMED(pair_weight)(int64_t place, int64_t width) {
     return place == 0 && width % 2 ? 0.5 : sqrt(0.5);
 }
 
-/* Overwrite each slice's b with x, where UᵀU x = b. U is packed by rows, and read once each way. */
+/* Entry j of row i of a triangle that is packed by rows, for j from i on. */
+#define PACKED_ROW(factor, count, i) ((factor) + (i) * (count) - (i) * ((i) + 1) / 2)
+
+/* Overwrite each slice's b with x, where UᵀU x = b. U is read once each way. Its rows go four at a
+ * time, since reading and writing b is what costs. The last four have no columns beyond them. */
 static void NAMED(solve_factored)(const double *factor, int64_t count, double *all, int64_t slices,
                                   int64_t stride) {
-    for (int64_t i = 0; i < count; factor += count - i++) {
-        for (double *b = all + i; b < all + slices * stride; b += stride) {
-            const double amount = b[0] /= factor[0];
-            SIMD for (int64_t j = 1; j < count - i; j++) b[j] -= amount * factor[j];
+    const int64_t blocks = (count + 3) / 4;
+    for (int64_t turn = 0; turn < 2 * blocks; turn++) {
+        const bool onward = turn < blocks;
+        const int64_t first = 4 * (onward ? turn : 2 * blocks - 1 - turn), end = MIN(first + 4, count);
+        const double *u[4];
+        for (int k = 0; k < 4; k++) u[k] = PACKED_ROW(factor, count, MIN(first + k, count - 1));
+        for (double *b = all; b < all + slices * stride && onward; b += stride) {
+            double x[4] = {0};
+            for (int64_t i = first; i < end; i++) {
+                x[i - first] = b[i] /= u[i - first][i];
+                for (int64_t j = i + 1; j < end; j++) b[j] -= b[i] * u[i - first][j];
+            }
+            SIMD for (int64_t j = end; j < count; j++)
+                b[j] -= x[0] * u[0][j] + x[1] * u[1][j] + x[2] * u[2][j] + x[3] * u[3][j];
         }
-    }
-    for (int64_t i = count - 1; i >= 0; i--) {
-        factor -= count - i;
-        for (double *b = all + i; b < all + slices * stride; b += stride)
-            b[0] = (b[0] - NAMED(dot)(factor + 1, b + 1, count - i - 1)) / factor[0];
+        for (double *b = all; b < all + slices * stride && !onward; b += stride) {
+            double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
+            _Pragma("omp simd reduction(+ : s0, s1, s2, s3)") for (int64_t j = end; j < count; j++)
+                s0 += u[0][j] * b[j], s1 += u[1][j] * b[j], s2 += u[2][j] * b[j], s3 += u[3][j] * b[j];
+            const double sums[4] = {s0, s1, s2, s3};
+            for (int64_t i = end - 1; i >= first; i--) {
+                for (int64_t j = i + 1; j < end; j++) b[i] -= u[i - first][j] * b[j];
+                b[i] = (b[i] - sums[i - first]) / u[i - first][i];
+            }
+        }
     }
 }
 

@@ -11,6 +11,7 @@ typedef struct {
     float *coupled; /* (slices, views, width), or NULL */
     int32_t *peaks; /* for each slice and view, the bits of the largest size, which NaN exceeds */
     REAL *rays;
+    int64_t stride; /* between their views */
 } NAMED(Reading);
 
 INLINE const float *NAMED(given_view)(const NAMED(Reading) *task, int64_t slice, int64_t view) {
@@ -38,8 +39,9 @@ static void NAMED(read_views)(const void *context, int64_t start, int64_t stop, 
                 scratch, lines);
         for (int64_t slice = 0; slice < slices; slice++) {
             const float *restrict from = NAMED(given_view)(task, slice, view);
-            REAL *restrict to = task->rays + (slice * views + view) * width;
+            REAL *restrict to = task->rays + (slice * views + view) * task->stride;
             int32_t peak = 0, bits;
+            for (int64_t j = 0; j < width; j += LANES) PREFETCH(to + j + views * task->stride);
             for (int64_t j = 0; j < width; j++) {
                 memcpy(&bits, from + j, sizeof bits);
                 peak = MAX(peak, bits & INT32_MAX), to[j] = from[j] * factor;
@@ -64,20 +66,20 @@ static bool NAMED(fill_view)(REAL *view, int64_t width) {
 }
 
 /* Interpolate the views that are wholly missing, between their neighbours in angle. */
-static void NAMED(fill_views)(REAL *rays, Shape scan, const int64_t *order) {
+static void NAMED(fill_views)(REAL *rays, Shape scan, int64_t stride, const int64_t *order) {
     int64_t known = -1;
     for (int64_t v = 0; v <= scan.views; v++) {
-        if (v < scan.views && !NAMED(fill_view)(rays + order[v] * scan.width, scan.width)) continue;
+        if (v < scan.views && !NAMED(fill_view)(rays + order[v] * stride, scan.width)) continue;
         if (known < 0 && v == scan.views) {
-            NAMED(clear)(rays, scan.views * scan.width);
+            for (int64_t i = 0; i < scan.views; i++) NAMED(clear)(rays + i * stride, scan.width);
             return;
         }
-        const REAL *before = rays + order[known < 0 ? v : known] * scan.width;
-        const REAL *after = rays + order[v < scan.views ? v : known] * scan.width;
+        const REAL *before = rays + order[known < 0 ? v : known] * stride;
+        const REAL *after = rays + order[v < scan.views ? v : known] * stride;
         for (int64_t i = known + 1; i < v; i++) {
             const REAL part = (REAL)(i - known) / (REAL)(v - known);
             for (int64_t j = 0; j < scan.width; j++)
-                rays[order[i] * scan.width + j] = before[j] + (after[j] - before[j]) * part;
+                rays[order[i] * stride + j] = before[j] + (after[j] - before[j]) * part;
         }
         known = v;
     }
@@ -87,10 +89,10 @@ static void NAMED(fill_views)(REAL *rays, Shape scan, const int64_t *order) {
 static void NAMED(mend_slices)(const void *context, int64_t start, int64_t stop, void *scratch) {
     const NAMED(Reading) *task = context;
     const fastkr_plan *plan = task->call->plan;
-    const int64_t views = plan->scan.views, width = plan->scan.width;
+    const int64_t views = plan->scan.views, width = plan->scan.width, stride = task->stride;
     (void)scratch;
     for (int64_t slice = start; slice < stop; slice++) {
-        REAL *rays = task->rays + slice * views * width;
+        REAL *rays = task->rays + slice * views * stride;
         float peak = 0, own;
         bool lacking = false;
         for (int64_t view = 0; view < views; view++) {
@@ -109,17 +111,20 @@ static void NAMED(mend_slices)(const void *context, int64_t start, int64_t stop,
             const double factor = 1 / (scale * plan->unit);
             for (int64_t view = 0; view < views; view++) {
                 const float *from = NAMED(given_view)(task, slice, view);
-                for (int64_t j = 0; j < width; j++) rays[view * width + j] = (REAL)(from[j] * factor);
+                for (int64_t j = 0; j < width; j++) rays[view * stride + j] = (REAL)(from[j] * factor);
             }
         }
-        if (lacking) NAMED(fill_views)(rays, plan->scan, plan->order);
+        if (lacking) NAMED(fill_views)(rays, plan->scan, stride, plan->order);
     }
 }
 
-static void NAMED(read)(Call *call, const float *stack, int64_t rows, int64_t first, void *rays) {
+/* Each view goes to a row of `stride` rays, from place `lead` on. */
+static void NAMED(read)(Call *call, const float *stack, int64_t rows, int64_t first, void *rays,
+                        int64_t lead, int64_t stride) {
     const fastkr_plan *plan = call->plan;
     const int64_t views = plan->scan.views, width = plan->scan.width, halo = plan->coupling.halo;
-    NAMED(Reading) task = {.call = call, .stack = stack, .rows = rows, .first = first, .rays = rays};
+    NAMED(Reading) task = {.call = call, .stack = stack, .rows = rows, .first = first, .stride = stride};
+    task.rays = is_measuring(call) ? NULL : (REAL *)rays + lead;
     task.peaks = take(call, call->slices * views * (int64_t)sizeof(int32_t));
     if (halo) task.coupled = take(call, call->slices * views * width * (int64_t)sizeof(float));
     share_out(call, NAMED(read_views), &task, views, LEAST_JOBS(call->slices * width),

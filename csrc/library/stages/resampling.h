@@ -6,6 +6,7 @@ static void NAMED(share_views)(Call *call, Job *job, const Stage *stage, void *i
     share_out(call, job, &task, call->slices * stage->out.views, LEAST_JOBS(stage->out.width), 0);
 }
 
+/* If `in` is `out`, the kept columns are in their places already. */
 static void NAMED(pad_job)(const void *context, int64_t start, int64_t stop, void *scratch) {
     const NAMED(Task) *task = context;
     const Padding *pad = &task->stage->padding;
@@ -13,11 +14,12 @@ static void NAMED(pad_job)(const void *context, int64_t start, int64_t stop, voi
     const int64_t width = task->stage->out.width;
     (void)scratch;
     for (int64_t view = start; view < stop; view++) {
-        const REAL *from = task->in + view * task->stage->in.width + pad->first;
         REAL *to = task->out + view * width, first = 0, last = 0;
+        const REAL *from = to + pad->lead;
+        if (task->in != task->out) from = task->in + view * task->stage->in.width + pad->first;
         for (int64_t j = 0; j < pad->ends; j++) first += from[j], last += from[pad->count - 1 - j];
         for (int64_t j = 0; j < pad->lead; j++) to[j] = first * left[j] + last * right[j];
-        NAMED(copy)(to + pad->lead, from, pad->count);
+        if (task->in != task->out) NAMED(copy)(to + pad->lead, from, pad->count);
         for (int64_t j = pad->lead + pad->count; j < width; j++)
             to[j] = first * left[j] + last * right[j];
     }

@@ -53,6 +53,10 @@ def projector_for(
 
 class _RoughProblem(Problem):
     @property
+    def is_rough(self) -> bool:
+        return True
+
+    @property
     def accuracy(self) -> float:
         return ROUGH_ACCURACY
 
