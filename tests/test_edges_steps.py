@@ -78,6 +78,15 @@ def test_bands_of_rows_give_the_same_proximal_step():
     assert_same_to_rounding(*images)
 
 
+def test_a_large_projector_in_float32_is_within_the_iterations_tolerance():
+    layout = fastkr.ParallelBeam(phantoms.random_angles(9, seed=1), 145).layout(())
+    image = np.random.default_rng(0).uniform(size=(1, 145, 145))
+    rough, fine = (PixelProjector(layout, disc(145), 0.2, np.dtype(d), "auto") for d in "fd")
+    rays = fine.project(image)
+    assert relative_error(rough.project(image), rays) < 3e-4
+    assert relative_error(rough.backproject(rays), fine.backproject(rays)) < 3e-4
+
+
 @pytest.mark.parametrize(("side", "center", "dtype"), [(13, 6.0, "float32"), (14, 5.3, "float64")])
 def test_the_projector_is_the_sum_of_its_blobs(side, center, dtype):
     angles, inside = phantoms.random_angles(5, seed=1), disc(side)

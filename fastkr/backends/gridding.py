@@ -34,6 +34,8 @@ GRADES = (
     Grade(np.float32, 8, 9, 2.0, 4e-7),
     Grade(np.float64, 16, 14, 1.75, 1e-13),
 )
+# For iterations, which end at 1e-3 anyway. Its grid has a fifth fewer cells than the first's.
+ROUGH_GRADE = Grade(np.float32, 8, 9, 1.1, 2e-4)
 
 
 def _window(grade: Grade, cells_from_centre: np.ndarray) -> np.ndarray:

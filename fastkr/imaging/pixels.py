@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastkr.backends.gridding import GRADES, Gridder
+from fastkr.backends.gridding import GRADES, ROUGH_GRADE, Gridder
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.imaging.spectra import ViewSpectra
 
@@ -10,6 +10,7 @@ from fastkr.imaging.spectra import ViewSpectra
 _CLEARANCE = 12
 # A sharp cut would ring, and count the Nyquist frequency twice in views along the pixels' rows.
 _FADE = 0.3
+_LEAST_ROUGH_SIDE = 128  # smaller grids stay in the cache, and would gain little
 
 
 def _blob_spectrum(width: float, omega: np.ndarray) -> np.ndarray:
@@ -37,7 +38,8 @@ class PixelProjector:
             lambda omega: _blob_spectrum(width, omega),
             shared=False,
         )
-        grade = next(grade for grade in GRADES if grade.dtype == dtype)
+        large = len(inside) >= _LEAST_ROUGH_SIDE
+        grade = next(grade for grade in (ROUGH_GRADE,) * large + GRADES if grade.dtype == dtype)
         self._gridder = Gridder([self._spectra.lines], inside, grade, backend)
         self.batch = self._gridder.loops.lanes
 

@@ -106,7 +106,9 @@ class _Correction:
 
     def squared_norms(self) -> np.ndarray:
         """Of the images, in the kernel's norm."""
-        return np.abs(cg.dots(self.alpha, self._changed) - self._nu * cg.dots(self.alpha, self.alpha))
+        return np.abs(
+            cg.dots(self.alpha, self._changed) - self._nu * cg.dots(self.alpha, self.alpha)
+        )
 
     def solve_anew(self, slices: np.ndarray) -> None:
         self._has_changed = True

@@ -15,9 +15,14 @@ from fastkr.solvers.cg import ConvergenceWarning
 # Iteration ends when a step changes the image by less than this share of it.
 TOLERANCE = 1e-3
 MOST_STEPS = 500
-# What the rays hardly see of a truncated object drifts slowly into place, and inertia halves the
-# steps. With more of it, or before the first steps have settled, the rest of the image rings.
-_INERTIA, FIRST_INERTIAL_STEP = 0.5, 4
+# What the rays hardly see drifts slowly into place, and inertia halves the steps. Elsewhere it
+# saves a tenth. With more of it, or before the first steps have settled, the image rings.
+_INERTIA, _INERTIA_IN_A_WEDGE, _INERTIA_IF_TRUNCATED = 0.3, 0.5, 0.58
+_FIRST_INERTIAL_STEP = 4
+# Where the rays see all of the ball, the damping for each view that settles soonest is this
+# multiple of this power of the one that suits the threshold. Fitted to phantoms and photographs of
+# 129 to 513 columns, with 30 to 400 views and 0.2 to 5 % noise.
+_DAMPING_GAIN, _DAMPING_POWER = 2.0, 0.6
 
 
 class Term(NamedTuple):
@@ -27,9 +32,17 @@ class Term(NamedTuple):
     least_scale: float  # a fainter image need only settle to the tolerance of one this bright
 
 
-def inertia_for(layout: LineLayout) -> float:
-    wedge = layout.skewed is not None and has_wedge(layout.angles)
-    return _INERTIA if wedge or is_truncated(layout) else 0.0
+def _inertia(layout: LineLayout) -> float:
+    if has_wedge(layout.angles):
+        return _INERTIA_IN_A_WEDGE
+    return _INERTIA_IF_TRUNCATED if is_truncated(layout) else _INERTIA
+
+
+def quickest_damping(layout: LineLayout, damping: float) -> float:
+    if is_truncated(layout) or has_wedge(layout.angles):
+        return damping
+    views = len(layout.angles)
+    return float(views * _DAMPING_GAIN * (damping / views) ** _DAMPING_POWER)
 
 
 def warn_unsettled(change: float) -> None:
@@ -50,7 +63,7 @@ def minimise(
     """
     projector, coefficients = step.projector(size), Coefficients(step, weights, len(data))
     loops, side, layout = Loops(step.backend, step.dtype), len(projector.inside), step.layout
-    active, misfit, inertia = np.arange(len(data)), data.copy(), inertia_for(layout)
+    active, misfit, inertia = np.arange(len(data)), data.copy(), _inertia(layout)
     images = [np.zeros((side, side), step.dtype)] * len(data)
     origins = images.copy()
     margin = max(0, int(side / 2 - layout.field_radius / layout.pitch))
@@ -60,7 +73,7 @@ def minimise(
         (index, own), sums = task, np.empty(2)
         last, origin = images[index], origins[index]
         images[index] = image = terms[index].proximal(origin, own)
-        coasting = inertia if count >= FIRST_INERTIAL_STEP else 0.0
+        coasting = inertia if count >= _FIRST_INERTIAL_STEP else 0.0
         pace = coasting, min(count, 1)
         loops.run("extrapolate", image, last, origin, own, side, margin, *pace, sums)
         origins[index] = origin if coasting else image

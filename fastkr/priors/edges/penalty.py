@@ -40,7 +40,7 @@ class EdgeChoice:
     blur : float
         How far a pixel spreads on the detector: the deviation of a Gaussian, in pixels.
     damping : float
-        The data step's ν, with lengths in pixels. It sets the speed, and not the limit.
+        Sets the data step's ν, with lengths in pixels, and so the speed but not the limit.
     noise : float
         The standard deviation of a ray of weight 1, in the data's unit.
     outline : tuple of float, or None

@@ -26,10 +26,10 @@ from fastkr.core.engine import MOST_CORRECTED_VIEWS
 from fastkr.core.plan import Plan, check_solver, checked_backend
 from fastkr.geometry.beam import Beam
 from fastkr.priors.bounds import Bounds
-from fastkr.priors.edges.data_step import DataStep, grid_side
+from fastkr.priors.edges.data_step import DataStep, LineLayout, grid_side
 from fastkr.priors.edges.filter_step import step_kind
 from fastkr.priors.edges.floor import BLOB_PIXELS, Lifter, damping_for
-from fastkr.priors.edges.iteration import Term, minimise
+from fastkr.priors.edges.iteration import Term, minimise, quickest_damping
 from fastkr.priors.edges.outline import Outline
 from fastkr.priors.edges.penalty import EdgeChoice, beam_of
 
@@ -226,12 +226,12 @@ class EdgePlan(_IteratingPlan):
         bounds = Bounds.of({"nonnegative": nonnegative, "upper_bound": upper_bound, "mask": mask})
         self._outline = choice.outline and Outline(*choice.outline)
         threads = checks.thread_count(threads)
+        damping = checks.positive_number(choice.damping, "the choice's damping")
         with thread_scope(threads):
             step = step_kind(layout, solver)(
                 layout,
                 checks.positive_number(choice.blur, "the choice's blur"),
-                checks.positive_number(choice.damping, "the choice's damping")
-                / layout.multiplicity,
+                self._damping(layout, damping / layout.multiplicity),
                 solver,
                 checked_backend(backend),
                 checks.float_dtype(dtype),
@@ -239,6 +239,9 @@ class EdgePlan(_IteratingPlan):
             )
             super().__init__(choice.geometry, step, bounds, threads)
             report(1.0)
+
+    def _damping(self, layout: LineLayout, chosen: float) -> float:
+        return quickest_damping(layout, chosen)
 
     def _slices(
         self, stack: np.ndarray, weights: np.ndarray | None, size: int

@@ -10,7 +10,7 @@ from fastkr.backends.threads import check_interrupt
 from fastkr.core.cleaning import clean
 from fastkr.core.engine import MOST_CORRECTED_VIEWS
 from fastkr.priors.edges.contrast import crispness, edge_pull
-from fastkr.priors.edges.data_step import Coefficients, DataStep
+from fastkr.priors.edges.data_step import Coefficients, DataStep, LineLayout
 from fastkr.priors.edges.iteration import (
     MOST_STEPS,
     TOLERANCE,
@@ -82,6 +82,10 @@ def _to_voxel_means(volume: np.ndarray, blob: float) -> None:
 
 class SolidPlan(EdgePlan):
     """The slices that it is given together are neighbours, and share their details."""
+
+    def _damping(self, layout: LineLayout, chosen: float) -> float:
+        """The threshold that follows from it also tells which edges are clear."""
+        return chosen
 
     def _slices(
         self, stack: np.ndarray, weights: np.ndarray | None, size: int
