@@ -1,12 +1,16 @@
+import logging
+
 import numpy as np
 import pytest
 from scan_support import project, random_discs
 
 from fastkr.phantoms import Phantom
 from fastkr.prep import find_center
+from fastkr.volume import reconstruct_volume
 
 WIDTH = 192
 HALF, FULL = np.arange(150) * np.pi / 150, np.arange(150) * np.pi / 75
+TILTS = np.radians(np.arange(-60, 61, 3))
 RANDOM = np.random.default_rng(0).random(150)
 SCANS = {  # angles, the object's radius, the centre
     "half turn": (HALF, 80, 99.3),
@@ -57,6 +61,44 @@ def test_a_stack_with_empty_rows_and_bad_pixels(angles):
     stack[:, :, 120] = stack[40] = stack[:, 3] = np.nan
     stack.flags.writeable = False
     assert find_center(1e-12 * stack + 3e-11, angles) == pytest.approx(98.6, abs=0.25)
+
+
+def test_noise_does_not_make_a_good_match_doubtful():
+    sinogram = noisy(FULL, 150, 101.3)
+    sinogram += np.random.default_rng(1).normal(0, 3 * sinogram.std(), sinogram.shape)
+    assert find_center(sinogram, FULL) == pytest.approx(101.3, abs=1)
+
+
+@pytest.mark.filterwarnings("ignore:the centre .* leave it open")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_plate_that_shows_little_face_on_does_not_send_the_centre_astray(seed):
+    angles = HALF[::6]
+    sinogram = Phantom([[1, 3, 0.2, 0, 0, 0]]).sinogram(angles, WIDTH)
+    sinogram += np.random.default_rng(seed).normal(0, 0.02 * sinogram.max(), sinogram.shape)
+    assert find_center(sinogram, angles) == pytest.approx(95.5, abs=0.03 * WIDTH)
+
+
+def beads_in_a_slab(center):
+    rng = np.random.default_rng(0)
+    beads = rng.uniform([-70, -15, 1.5, 0.02], [70, 15, 4, 0.05], (8, 4))
+    sinogram = project(beads, TILTS, WIDTH, center) + 0.3 / np.cos(TILTS)[:, None]
+    return sinogram + rng.normal(0, 0.01, sinogram.shape)
+
+
+@pytest.mark.parametrize(("center", "error"), [(95.5, 0), (101.2, 1.5), (75, 1.5)])
+def test_the_beads_of_a_slab_show_its_axis(center, error):
+    with pytest.warns(UserWarning, match="less than a half turn"):
+        found = find_center(beads_in_a_slab(center), TILTS)
+    assert found == pytest.approx(center, abs=error)
+
+
+def test_a_run_on_a_slab_notes_the_doubt_and_does_not_warn(tmp_path, caplog):
+    np.savez(tmp_path / "a.npz", data=beads_in_a_slab(95.5), theta=np.degrees(TILTS))
+    model = {"values": "attenuation", "gamma": 500.0, "nu": 1e-3, "size": 8}
+    with caplog.at_level(logging.INFO, "fastkr"):
+        reconstruct_volume(tmp_path / "a.npz", tmp_path / "v.npy", **model)
+    assert "(see --center)" in caplog.text
+    assert "centre: 95.5 (the detector's middle)" in caplog.messages
 
 
 @pytest.mark.parametrize("value", [0, 5, np.nan])

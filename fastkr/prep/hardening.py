@@ -193,7 +193,9 @@ class Hardening(Step):
             return None
         sample, scale = source.sample(), source.preparation.pixel_scale
         if asked == "auto":
-            geometry = geometry_of(lambda: sample, source.shape[2], source.angles, values, scale)
+            geometry = geometry_of(
+                lambda: sample, source.shape[2], source.angles, values, scale, True
+            )
             if not any(found := find_hardening(sample, geometry)):
                 return None
             asked = [float(f"{c:.4g}") for c in found]

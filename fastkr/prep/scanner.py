@@ -10,7 +10,7 @@ from fastkr.geometry.base import Geometry
 from fastkr.geometry.table import geometry_kind
 from fastkr.io.scan import Scan
 from fastkr.options import Values
-from fastkr.prep.center import find_center
+from fastkr.prep.center import found_center
 
 _MOST_STRAY_ROWS = 1.0
 
@@ -34,11 +34,17 @@ def with_scanner(values: Values, scan: Scan) -> Values:
 
 
 def geometry_of(
-    sample: Callable[[], np.ndarray], columns: int, angles: np.ndarray, values: Values, scale: int
+    sample: Callable[[], np.ndarray],
+    columns: int,
+    angles: np.ndarray,
+    values: Values,
+    scale: int,
+    raw: bool,
 ) -> Geometry:
     """The options are in the detector's pixels, of which `scale` make one of the data's.
 
-    `sample` gives some (views, rows, detector), if the centre is to be found.
+    `sample` gives some (views, rows, detector), if the centre is to be found. A `raw` scan's run
+    tells its choices, so it needs no warning of a centre that is merely left open.
     """
 
     def centred(center: float | None) -> Geometry:
@@ -49,7 +55,7 @@ def geometry_of(
     center = values["center"]
     if center == "auto":
         views = angles if geometry_kind(values).has_parallel_views else centred(None)
-        return centred(find_center(sample(), views))
+        return centred(found_center(sample(), views, noting=raw))
     return centred(center if center is None or scale == 1 else (center + 0.5) / scale - 0.5)
 
 

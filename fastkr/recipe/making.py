@@ -41,7 +41,9 @@ def make_recipe(scan: Source | InMemory, angles: np.ndarray | Geometry, values: 
         located = _with_aligned_center(values, preparation)
     else:
         survey, preparation, located = Survey(scan), Preparation(scan.shape), values
-    geometry = geometry_for(survey, angles, located, preparation.pixel_scale)
+    geometry = geometry_for(
+        survey, angles, located, preparation.pixel_scale, isinstance(scan, Source)
+    )
     usual = geometry.field_size if isinstance(scan, Source) else geometry.default_size
     Bounds.of(values).check_size(values["size"] or usual)
     if geometry.parallel:  # refuse before tuning
@@ -90,7 +92,11 @@ def _usable(rows: Rows) -> np.ndarray:
 
 
 def geometry_for(
-    survey: Survey, angles: np.ndarray | Geometry, values: Values, pixel_scale: int = 1
+    survey: Survey,
+    angles: np.ndarray | Geometry,
+    values: Values,
+    pixel_scale: int = 1,
+    raw: bool = False,
 ) -> Geometry:
     """The geometry of prepared data. The options are in the detector's pixels, before binning."""
     if isinstance(angles, Geometry):
@@ -103,4 +109,5 @@ def geometry_for(
         angles,
         values,
         pixel_scale,
+        raw,
     )

@@ -87,6 +87,8 @@ class Recipe:
         lines = [step.describe() for step in self.preparation.steps]
         if self.center is not None:
             how = "found" if self.options["center"] == "auto" else "given"
+            if how == "found" and self.center == (self.preparation.stored_shape[2] - 1) / 2:
+                how = "the detector's middle"
             lines.append(f"centre: {round(self.center, 2):g} ({how})")
         lines += self.geometry.describe()
         if (pixels := self.geometry.domain.air_beyond) is not None:

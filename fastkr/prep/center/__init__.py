@@ -2,14 +2,21 @@
 
 The view at φ + π is the view at φ, mirrored about the axis. Where a scan holds both, they are
 matched. Otherwise the mirrored half turn must join the measured one as smoothly as an object
-of bounded size makes it.
+of bounded size makes it. The details of a tilt series must come out sharp.
 
 A constant here with no derivation is empirical. tests/test_centering.py holds them together to a
 quarter of a column, and no program calibrates them one by one.
 """
 
-from fastkr.prep.center.finder import find_center
+from fastkr.prep.center.finder import find_center, found_center
 from fastkr.prep.center.mirrors import has_opposites, rough_center, taper
 from fastkr.prep.center.seam import disc_correlation
 
-__all__ = ["disc_correlation", "find_center", "has_opposites", "rough_center", "taper"]
+__all__ = [
+    "disc_correlation",
+    "find_center",
+    "found_center",
+    "has_opposites",
+    "rough_center",
+    "taper",
+]

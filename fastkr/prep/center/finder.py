@@ -1,5 +1,7 @@
 """Choose the way to find the axis that suits a scan."""
 
+import logging
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,8 +13,12 @@ from fastkr.geometry.beam import Beam
 from fastkr.prep.center.background import is_contained, without_background
 from fastkr.prep.center.cleaning import cleaned_rows
 from fastkr.prep.center.fan import fan_center
+from fastkr.prep.center.focus import sharpest_center
 from fastkr.prep.center.mirrors import (
+    AT_EDGE,
     LEAST_OVERLAP,
+    OPEN,
+    UNSEEN,
     has_opposites,
     match_mirrors,
     opposite_pairs,
@@ -21,6 +27,7 @@ from fastkr.prep.center.mirrors import (
 from fastkr.prep.center.seam import SEAM_VIEWS, join_halves, join_truncated
 
 _LEAST_PAIRED = 0.25  # the share of the views that need an opposite
+_log = logging.getLogger("fastkr")
 
 
 def find_center(sinogram_or_stack: ArrayLike, angles: ArrayLike | Geometry) -> float:
@@ -49,6 +56,11 @@ def find_center(sinogram_or_stack: ArrayLike, angles: ArrayLike | Geometry) -> f
     >>> round(fastkr.prep.find_center(head.sinogram(angles, 64, center=33), angles))
     33
     """
+    return found_center(sinogram_or_stack, angles, noting=False)
+
+
+def found_center(sinogram_or_stack: ArrayLike, angles: ArrayLike | Geometry, noting: bool) -> float:
+    """With `noting`, a centre that fits the views, though others would too, is only logged."""
     data, beam = as_sinogram(sinogram_or_stack), None
     if isinstance(angles, Geometry):
         if (beam := angles.beam) is None:
@@ -63,9 +75,12 @@ def find_center(sinogram_or_stack: ArrayLike, angles: ArrayLike | Geometry) -> f
     check_views(data, len(angles))
     with thread_scope():
         center, warning = _locate(data.reshape(len(data), -1, data.shape[-1]), angles, beam)
-    if center is None:
-        center, warning = (data.shape[-1] - 1) / 2, f"{warning}, so this is the detector's middle"
-    if warning:
+    fits, middle = warning in (OPEN, UNSEEN), (data.shape[-1] - 1) / 2
+    if center is None or (warning and center == middle):
+        center, warning = middle, f"{warning}, so this is the detector's middle"
+    if fits and noting:
+        _log.info("axis: column %.2f is not certain: %s (see --center)", center, warning)
+    elif warning:
         warn(f"the centre {center:.2f} is doubtful: {warning}. Give the centre if you know it")
     return float(center)
 
@@ -85,10 +100,20 @@ def _locate_in_clean(stack: np.ndarray, angles: np.ndarray) -> tuple[float | Non
         stack = without_background(stack)
     paired, views, opposites = opposite_pairs(stack, angles)
     if paired >= _LEAST_PAIRED * len(stack) and (len(stack) > SEAM_VIEWS or not contained):
-        return match_mirrors(views, opposites, LEAST_OVERLAP)
+        return match_mirrors(views, opposites)
     first, last, span = shortest_arc(angles)
-    if contained:
-        return join_halves(stack, angles, angles[first], None)
-    if not has_opposites(angles):
-        return None, "a truncated object seen over less than a half turn does not show its axis"
-    return join_truncated(stack, angles, first, last, span)
+    # A whole object cannot turn about the detector's edge. A flat shadow has passed for air.
+    center, doubt = (
+        join_halves(stack, angles, angles[first], None) if contained else (None, AT_EDGE)
+    )
+    if has_opposites(angles):
+        return (
+            join_truncated(stack, angles, first, last, span)
+            if doubt == AT_EDGE
+            else (center, doubt)
+        )
+    if doubt == AT_EDGE:
+        return sharpest_center(stack, angles), UNSEEN
+    if doubt and (sharpest := sharpest_center(stack, angles)) is not None:
+        return sharpest, OPEN
+    return center, doubt

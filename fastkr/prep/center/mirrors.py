@@ -19,8 +19,20 @@ _BLUR_MARGIN = 1.5  # blur widths left out at each end of the overlap, where the
 _TAPER = 0.4  # the share of a window's half width over which it falls
 _MATCHED_LINES = 512  # bounds the cost
 _WIDEST_SEAM = np.radians(25)  # missing from a half turn, if the object is truncated
+_NOISY_BLUR = 1 / 50  # of the width: a match that is poor through noise alone is good at this blur
+# The axis is expected within this share of the width from the middle, by a Student's t whose
+# logarithm falls with this power.
+_USUAL_OFFSET, _OFFSET_POWER = 0.03, 2
+_LEAST_DETAILS = 20  # across the detector: even a smooth shadow counts as so many
+# Of a match, as log likelihoods: under the first it is no hint, and noise stays under the second.
+_FAINT_EVIDENCE, _LEAST_EVIDENCE = 3, 8
+_PLAIN_DETAIL = 5  # a view's variance over its noise's, from which a poor match is not the noise's
 
 AT_EDGE = "it is at the edge of the search range"
+POOR_MATCH = "opposite views match poorly"
+# These two say that other centres would fit the views as well, and not that this one fits badly.
+OPEN = "these views leave it open by a column or more"
+UNSEEN = "a truncated object seen over less than a half turn hardly shows its axis"
 
 
 def shortest_arc(angles: np.ndarray) -> tuple[int, int, float]:
@@ -98,19 +110,52 @@ def _blurred(stack: np.ndarray, columns: float) -> np.ndarray:
     return ndimage.gaussian_filter1d(stack, columns, axis=-1, mode="nearest")
 
 
-def match_mirrors(views: np.ndarray, opposites: np.ndarray, overlap: int) -> tuple[float, str]:
-    width, views, opposites = views.shape[2], views.astype(float), opposites.astype(float)
-
+def _mismatch_of_rows(views: np.ndarray, opposites: np.ndarray, blur: float) -> np.ndarray:
     def mismatch_in(row: int) -> np.ndarray:
-        return _mismatch(_blurred(views[:, row], 1.0), _blurred(opposites[:, row], 1.0))
+        return _mismatch(_blurred(views[:, row], blur), _blurred(opposites[:, row], blur))
 
-    mismatch = np.mean(parallel_map(mismatch_in, range(views.shape[1])), axis=0)
-    low, high = overlap - 1, 2 * width - 1 - overlap
+    return np.asarray(np.mean(parallel_map(mismatch_in, range(views.shape[1])), axis=0))
+
+
+def match_mirrors(views: np.ndarray, opposites: np.ndarray) -> tuple[float, str]:
+    width, views, opposites = views.shape[2], views.astype(float), opposites.astype(float)
+    mismatch = _mismatch_of_rows(views, opposites, 1.0)
+    low, high = LEAST_OVERLAP - 1, 2 * width - 1 - LEAST_OVERLAP
     best = low + int(np.argmin(mismatch[low : high + 1]))
     if best in (low, high):
         return best / 2, AT_EDGE
-    warning = "opposite views match poorly" if mismatch[best] > _POOR_MATCH else ""
-    return _refine_match(views, opposites, best) / 2, warning
+    poor = mismatch[best] > _POOR_MATCH
+    if poor:
+        poor = _mismatch_of_rows(views, opposites, max(2, _NOISY_BLUR * width))[best] > _POOR_MATCH
+    return _refine_match(views, opposites, best) / 2, POOR_MATCH if poor else ""
+
+
+def match_ends(ends: np.ndarray) -> tuple[float, str]:
+    """From the first and the last view of a half turn, (2, rows, detector).
+
+    Two views may show next to nothing, and short overlaps match by chance. So the evidence for each
+    centre is weighed against its distance from the middle.
+    """
+    ends = ends.astype(float)
+    _, rows, width = ends.shape
+    likeness = np.clip(1 - _mismatch_of_rows(ends[:1], ends[1:], 1.0), 0, 0.9999)
+    relief = _blurred(ends - ends.mean(axis=2, keepdims=True), 1.0)
+    echoes = fft.irfft(np.abs(fft.rfft(relief, 2 * width)) ** 2)
+    echoes /= echoes[..., :1] + 1e-300
+    detail = np.clip(np.sum(echoes[0] * echoes[1]) / rows, 1, max(1, width / _LEAST_DETAILS))
+    offsets = np.abs(np.arange(2 * width - 1) - (width - 1))  # doubled
+    # Rows are partly alike, so they count as their number's root.
+    evidence = -(width - offsets) / detail * np.sqrt(rows) * np.log1p(-(likeness**2)) / 2
+    odds = evidence - _OFFSET_POWER * np.log1p((offsets / (2 * _USUAL_OFFSET * width)) ** 2)
+    low = max(LEAST_OVERLAP, width // 4) - 1
+    best = low + int(np.argmax(odds[low:-low]))
+    if best in (low, len(odds) - 1 - low):
+        return best / 2, AT_EDGE
+    if evidence[best] > _LEAST_EVIDENCE:
+        return _refine_match(ends[:1], ends[1:], best) / 2, ""
+    plain = relief.var(axis=2).mean() > _PLAIN_DETAIL * noise_of(ends) ** 2
+    doubt = POOR_MATCH if plain and 1 - likeness[best] > _POOR_MATCH else OPEN
+    return (best if evidence[best] > _FAINT_EVIDENCE else width - 1) / 2, doubt
 
 
 def _refine_match(views: np.ndarray, opposites: np.ndarray, rough: int) -> float:

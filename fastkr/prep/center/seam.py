@@ -7,7 +7,7 @@ from scipy import fft, special
 
 from fastkr.backends.threads import parallel_map
 from fastkr.prep.center.cleaning import noise_of
-from fastkr.prep.center.mirrors import AT_EDGE, LEAST_OVERLAP, match_mirrors, taper, vertex
+from fastkr.prep.center.mirrors import AT_EDGE, OPEN, match_ends, taper, vertex
 
 SEAM_VIEWS = 48  # the size of each frequency's linear system
 _BINS_PER_HARMONIC = 4  # to a radian: the fastest harmonic turns a quarter radian in a bin
@@ -22,6 +22,8 @@ _REFIT_COLUMNS, _REFIT_DIVISOR = 2, 200  # the last search's range: columns, plu
 _TRUNCATED_RADIUS = 3.0
 _RECENTERINGS, _CONVERGED_COLUMNS = 5, 0.03  # when to stop moving a truncated object's window
 _RECENTERING_RANGE = 0.25  # of the window's half width
+_LEAST_LEEWAY = 2.0  # columns by which the join may differ from the match of the two ends
+_SIGMAS_FROM_MIDDLE = 4  # a centre that is left open must be so far from the middle, or it is that
 
 
 def join_truncated(
@@ -31,10 +33,13 @@ def join_truncated(
     width = stack.shape[2]
     if span > np.pi:
         last = int(np.argmin(np.cos(angles - angles[first])))
-    center, warning = match_mirrors(stack[[first]], stack[[last]], max(LEAST_OVERLAP, width // 4))
-    if warning == AT_EDGE:
-        return center, warning
-    columns = np.arange(width)
+    rough, doubt = match_ends(stack[[first, last]])
+    if doubt == AT_EDGE:
+        return rough, doubt
+    # The ends differ by what moves in the gap between them. A join that strays further has followed
+    # its own window, as it does where the views are few or show little.
+    gap = 0 if doubt else abs(np.sin(angles[last] - angles[first]))
+    leeway, center, columns = max(_LEAST_LEEWAY, gap * width / 4), rough, np.arange(width)
     for _ in range(_RECENTERINGS):
         reach = min(center, width - 1 - center)
         window = taper(columns - center, reach)
@@ -43,10 +48,12 @@ def join_truncated(
         cut = (stack - level[:, None]) * window
         near = center, _RECENTERING_RANGE * reach
         found, warning = join_halves(cut, angles, angles[first], near)
-        if found is None or abs(found - center) < _CONVERGED_COLUMNS:
-            return found, warning
-        center = found
-    return center, warning
+        if found is None or abs(found - rough) > leeway:
+            return rough, doubt or OPEN
+        center, moved = found, abs(found - center)
+        if moved < _CONVERGED_COLUMNS:
+            break
+    return (rough, doubt or warning) if warning else (center, doubt)
 
 
 def join_halves(
@@ -91,7 +98,8 @@ def join_halves(
     # The inverse variance of the centre, from each frequency upwards.
     precision = np.cumsum((agreeing * frequencies**2)[::-1])[::-1]
     if precision[0] < _WIDEST_ERROR**-2:
-        return center, "these views leave it open by a column or more"
+        apart = (center - (width - 1) / 2) ** 2 * precision[0] > _SIGMAS_FROM_MIDDLE**2
+        return center if apart or near else (width - 1) / 2, OPEN
     # A drifting beam spoils the lowest frequencies, so do without those that can be spared.
     terms[: np.flatnonzero(precision[:_DRIFT_FREQUENCIES] > _AMPLE_ERROR**-2).max(initial=0)] = 0
     return _least_cost(terms, length, center, _REFIT_COLUMNS + width / _REFIT_DIVISOR)[0], ""
