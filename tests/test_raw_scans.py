@@ -263,17 +263,28 @@ def test_stripes_are_named_and_their_removal_does_not_depend_on_the_slab(tmp_pat
     assert_allclose(by_row, prep.remove_stripes(striped), atol=1e-6)
 
 
-@pytest.mark.parametrize("height", [0.05, -0.5])
-def test_one_stripe_of_four_columns_is_warned_of_and_a_tube_is_not(tmp_path, height):
-    def run(columns):
-        data = noisy(EXACT)
-        data[..., columns] += height
-        np.savez(tmp_path / "a.npz", data=data, theta=np.degrees(ANGLES))
-        prepared(tmp_path / "a.npz", values="attenuation")
+def look_at(folder, data):
+    np.savez(folder / "a.npz", data=data, theta=np.degrees(ANGLES))
+    prepared(folder / "a.npz", values="attenuation")
 
+
+@pytest.mark.parametrize("height", [0.03, -0.5])
+def test_one_stripe_of_four_columns_is_warned_of(tmp_path, height):
     with pytest.warns(UserWarning, match="--remove-stripes"):
-        run(np.r_[70:74])
-    run(np.r_[23:27, 70:74])
+        look_at(tmp_path, noisy(EXACT) + height * np.isin(range(WIDTH), np.r_[70:74]))
+
+
+@pytest.mark.parametrize("height", [0.05, -0.5])
+def test_a_tube_is_no_stripe(tmp_path, height):
+    look_at(tmp_path, noisy(EXACT) + height * np.isin(range(WIDTH), np.r_[23:27, 70:74]))
+
+
+@pytest.mark.parametrize(("columns", "radius"), [([50], 0.7), ([49, 50], 1.5), (range(47, 51), 3)])
+def test_a_stripe_at_the_axis_is_warned_of_and_a_pin_is_not(tmp_path, columns, radius):
+    with pytest.warns(UserWarning, match="--remove-stripes"):
+        look_at(tmp_path, noisy(EXACT) + 0.3 * np.isin(range(WIDTH), columns))
+    pin = project([[0, 0, radius, 0.15 / radius]], ANGLES, WIDTH, 48.25)
+    look_at(tmp_path, noisy(EXACT) + pin[:, None])
 
 
 def test_views_are_dropped_by_index_and_by_angle(tmp_path, capsys):

@@ -91,6 +91,12 @@ def offsets_by_rows(means: np.ndarray) -> np.ndarray:
     return offsets
 
 
+def shared_jumps(means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's step from the one before, beyond the slope; and the sectors' disagreement."""
+    slopes = np.diff(means, prepend=means[..., :1])
+    return _shared(slopes - running_median(slopes, 2 * _EDGE_REACH + 1))
+
+
 def wide_offsets(means: np.ndarray, widest: int, highest: float = _HIGHEST_WIDE) -> np.ndarray:
     """(rows, detector): bands between two steps in all sectors.
 
@@ -99,9 +105,8 @@ def wide_offsets(means: np.ndarray, widest: int, highest: float = _HIGHEST_WIDE)
     steps = np.zeros(means.shape[1:])
     if len(means) < 3 or means.shape[2] < 8 * _EDGE_REACH:
         return steps
-    slopes = np.diff(means, prepend=means[..., :1])
-    jumps, spread = _shared(slopes - running_median(slopes, 2 * _EDGE_REACH + 1))
-    slopes = slopes.mean(axis=0)
+    jumps, spread = shared_jumps(means)
+    slopes = np.diff(means, prepend=means[..., :1]).mean(axis=0)
     for row, own in enumerate(steps):
         contrast = float(np.ptp(means[:, row].mean(axis=0)))
         for pair in _bands(_edges(slopes[row], jumps[row], spread[row], contrast), widest):

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from fastkr.prep.center import has_opposites, rough_center
-from fastkr.prep.gains import SECTORS, running_median, sector_means, wide_offsets
+from fastkr.prep.gains import SECTORS, running_median, sector_means, shared_jumps, wide_offsets
 from fastkr.prep.stacks import robust_deviation
 
 # benchmarks/raw_scans.py judges these constants together.
@@ -15,6 +15,11 @@ _LONE_SHARE = 0.5  # of its height: a single stripe shows as much as many of thi
 _WIDEST_STRONG = 8  # columns: a band of any height may be a stripe if it is no wider
 _MIRROR_SHARE, _MIRROR_COLUMNS = 0.5, 3  # of a band's height, and the error of a rough centre
 _NARROWEST_BACKGROUND, _SLOPE_COLUMNS = 31, 9  # columns
+_MIRROR_STEP = 0.3  # of a band's sharpest step: its mirror image may be sampled less sharply
+# A stripe's steps lie at its two edges, to this share, and the sectors agree on them to that.
+_SQUARENESS, _UNSTEADINESS = 0.8, 0.25
+_FOOT = 0.15  # of its height: lower columns at its sides are the object's
+_ON_AXIS = 0.6  # columns: a pin that is further off moves as it turns
 
 
 def stripe_strength(sample: np.ndarray, angles: np.ndarray) -> tuple[float, float]:
@@ -45,15 +50,37 @@ def _highest_band(sample: np.ndarray, angles: np.ndarray, means: np.ndarray, lea
     for row, sectors in zip(bands, means.swapaxes(0, 1), strict=True):
         for (run,) in ndimage.find_objects(ndimage.label(np.abs(row) > least)[0]):
             height = float(row[run][np.abs(row[run]).argmax()])
-            if abs(height) > highest and not _has_mirror(sectors, run, height, center):
+            high = run.start + np.flatnonzero(row[run] / height > _FOOT)
+            core = slice(high[0], high[-1] + 1)
+            if abs(height) > highest and not _is_object(sectors, core, height, center):
                 highest = abs(height)
     return highest
 
 
-def _has_mirror(sectors: np.ndarray, run: slice, height: float, center: float) -> bool:
-    """A rod on the axis, or a tube about it, stands out on both sides in most sectors."""
+def _is_object(sectors: np.ndarray, run: slice, height: float, center: float) -> bool:
+    """Whether a band is a rod on the axis, or a tube about it."""
     first, stop = (round(2 * center + 1) - column for column in (run.stop, run.start))
     mirror = slice(max(0, first - _MIRROR_COLUMNS), max(0, stop + _MIRROR_COLUMNS))
+    (jumps, spread), edges = shared_jumps(sectors), slice(run.start, run.stop + 1)
+    own, jumps[edges] = np.abs(jumps[edges]), 0
+    up, down = ((way * jumps[mirror.start : mirror.stop + 1]).max(initial=0) for way in (1, -1))
+    if _MIRROR_SHARE * own.max() < min(up, down) and _MIRROR_SHARE * max(up, down) < own.max():
+        return True
+    if not _has_mirror(sectors, run, height, mirror):
+        return False
+    if max(up, down) > _MIRROR_STEP * own.max():
+        return True
+    if mirror.start >= run.stop or mirror.stop <= run.start:
+        return False  # what stands out on the other side is smooth
+    # It is its own mirror image. A rod is round, and moves unless it is right on the axis.
+    width, middle = run.stop - run.start, (run.start + run.stop - 1) / 2
+    square = width <= _WIDEST_STRONG and own[0] + own[-1] > _SQUARENESS * own.sum()
+    steady = spread[edges].max() < _UNSTEADINESS * abs(height)
+    return not (square and steady) or (width <= 2 and abs(middle - center) < _ON_AXIS)
+
+
+def _has_mirror(sectors: np.ndarray, run: slice, height: float, mirror: slice) -> bool:
+    """Whether the columns across the axis stand out too, in most sectors."""
     window = max(_NARROWEST_BACKGROUND, 4 * (run.stop - run.start) + 1)
     # On a flank a running median would follow the band, so the flank's slope is taken out first.
     slopes = np.diff(sectors, prepend=sectors[:, :1])
