@@ -6,8 +6,10 @@ python benchmarks/raw_scans.py stripes             stripe removal beside Algotom
 """
 
 import argparse
+import logging
 import tempfile
 import warnings
+from logging.handlers import BufferingHandler
 from pathlib import Path
 
 import numpy as np
@@ -84,29 +86,47 @@ def clean_exposure(seed):
     return exposure.stored_as(form), f"{seed}: {kind}, {form}, {tuple(map(int, shape))}"
 
 
+def finds_air(exposure, step):
+    """Without flats the open beam is a guess, and a step that betters it is no false alarm."""
+    if step.name != "air" or exposure.flats is not None or exposure.values != "counts":
+        return False
+    off = np.nanmean(fastkr.prep.to_attenuation(exposure.data) - exposure.exact, axis=(1, 2))
+    return np.linalg.norm(off - step.levels) < np.linalg.norm(off)
+
+
 def clean(folder, count, first):
     """A scan that gets no step but the logarithm gives the volume that it would without them."""
-    alarms = doubted = 0
+    notes = BufferingHandler(capacity=100)
+    logging.getLogger("fastkr").addHandler(notes)
+    logging.getLogger("fastkr").setLevel(logging.INFO)
+    alarms, bettered, misses = 0, 0, {False: [], True: []}
     for seed in range(first, first + count):
         exposure, name = clean_exposure(seed)
+        notes.flush()
         with warnings.catch_warnings(record=True) as caught, Scan(exposure.write(folder)) as scan:
             warnings.simplefilter("always")
             # A truncated object without flats does not show what its values are, and says so.
             asked = {"values": exposure.values} if exposure.flats is None else {}
             # With the kernel given, only tuning is left out.
             options = file_options({**asked, "gamma": 1000.0, "nu": 1.0})
-            steps = make_recipe(
-                Source.of(scan, scan.angles), scan.angles, options
-            ).preparation.steps
-        warned = [str(warning.message) for warning in caught]
-        doubts = [text for text in warned if text.startswith("the centre")]
-        said = [step.describe() for step in steps if step.name != "logarithm"]
-        said += [text for text in warned if text not in doubts]
-        alarms, doubted = alarms + bool(said), doubted + bool(doubts)
-        if said or doubts:
-            print(name, said + doubts, flush=True)
-    print(f"{alarms} of {count} clean scans were corrected or warned of")
-    print(f"{doubted} were told that their centre is doubtful")
+            recipe = make_recipe(Source.of(scan, scan.angles), scan.angles, options)
+        steps = [step for step in recipe.preparation.steps if step.name != "logarithm"]
+        said = [step.describe() for step in steps if not finds_air(exposure, step)]
+        bettered += len(said) < len(steps)
+        said += [str(warning.message) for warning in caught]
+        alarms += bool(said)
+        noted = any("--center" in note.getMessage() for note in notes.buffer)
+        misses[noted].append(miss := abs(recipe.center - exposure.specimen.center))
+        if said or (miss > 1 and not noted):
+            print(name, said, f"the centre is {miss:.2f} columns off", flush=True)
+    print(f"{alarms} of {count} clean scans were warned of, or corrected for no gain")
+    print(f"{bettered} without flats had their open beam found better")
+    for noted, found in misses.items():
+        middle, worst = np.quantile(found or [0], [0.5, 1])
+        print(
+            f"{len(found)} centres {'with' if noted else 'without'} a note of doubt: "
+            f"{middle:.2f} columns off in the median, and at most {worst:.2f}"
+        )
 
 
 def stripes(seeds):

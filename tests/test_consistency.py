@@ -54,6 +54,13 @@ def test_a_plate_wider_than_the_detector_passes(length, turn):
     assert not prep.check_consistency(sinogram, turn).problem
 
 
+def test_few_views_of_a_box_far_larger_than_the_field_pass():
+    angles, offsets = np.arange(24) * np.pi / 24, np.arange(-80, 80)
+    a, b = 160 * abs(np.cos(angles[:, None])) + 1e-6, 120 * abs(np.sin(angles[:, None])) + 1e-6
+    chords = np.clip(a + b - abs(offsets), 0, 2 * np.minimum(a, b)) / (a * b)
+    assert not prep.check_consistency(phantoms.gaussian_noise(chords, 0.005, 0), angles).problem
+
+
 def test_the_real_tooth_passes_until_it_is_shaken():
     with Scan(real_file("tooth.h5")) as scan:
         stack = prep.to_attenuation(scan.read(), flat=scan.flat, dark=scan.dark)

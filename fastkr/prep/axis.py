@@ -27,8 +27,9 @@ from fastkr.tuning.survey import LineIntegrals
 # A constant with no derivation is empirical: benchmarks/geometry_faults.py judges them together.
 STEEPEST = 45  # degrees: beyond it the axis is nearer to X
 _HARMLESS_TILT = 0.4  # pixels by which a tilt moves the detector's furthest edge
-# In a strip this thin, details that change along the axis mimic ends that rise and fall.
-_THIN_ROWS, _THIN_SHARE = 32, 1 / 4
+# Details that change along the axis mimic ends that rise and fall: by any amount in a strip this
+# thin, and by up to so many times the harmless amount in an object that is cut off.
+_THIN_ROWS, _THIN_SHARE, _CUT_OFF_MIMICRY = 32, 1 / 4, 3
 _SUSPECT_SIGMAS, _CERTAIN_SIGMAS = 2, 5
 _GLANCE = ((6, 1), (24, 1))  # the stages of a first look for a tilt
 _GLANCE_VIEWS, _GLANCE_SIZE = 6, (64, 128)
@@ -80,7 +81,8 @@ def found_tilt(scan: LineIntegrals, angles: np.ndarray) -> tuple[float, float] |
     small = Thumbnails.read(scan, angles, _with_opposites(angles, _TILT_VIEWS), *_TILT_SIZE)
     motion = Fit(small, None, shaky=False).run(THOROUGH)
     thin = rows < min(_THIN_ROWS, _THIN_SHARE * columns)
-    if not _is_certain(motion, (views, rows, rows if thin else columns)):
+    telling = 0 if thin else columns if motion.window.whole else columns // _CUT_OFF_MIMICRY
+    if not _is_certain(motion, (views, rows, telling)):
         return None
     axis = _about_one_axis(small.column_in_scan(motion.columns), small, None)[1]
     return motion.tilt, float(np.clip(axis, 0, columns - 1))

@@ -170,6 +170,13 @@ def _errors_as_listed(small: Thumbnails) -> _Errors:
     return _errors(small)
 
 
+def _is_wider(small: Thumbnails, errors: _Errors) -> bool:
+    """Whether the views fit a truncated object that reaches further than was assumed."""
+    if small.centroids is not None or _is_shuffled(small):
+        return False
+    return any(_errors(small, extent=extent).cures(errors) for extent in _PLATE_EXTENTS[1:])
+
+
 def _shifts_cure(scan: LineIntegrals, angles: np.ndarray, views: np.ndarray) -> bool:
     """Whether whole projections fit far better once they are shifted both ways."""
     small = Thumbnails.read(scan, angles, views, *_SHAKEN_SIZE)
@@ -201,7 +208,7 @@ def examine(
             cause = "the views have moved: give --align"
         elif (drift := _drift(small)) > _LEAST_DRIFT:
             cause = f"the views drift by about {drift:.0f} columns: give --align"
-    if not cause and errors.misfit > _FAILED:
+    if not cause and errors.misfit > _FAILED and not _is_wider(small, errors):
         cause = (
             "views differ most from their neighbours in angle, so the stack's order is probably "
             "not the angles': give --angles in the stack's order"
