@@ -6,10 +6,10 @@ import os
 import signal
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
-from fastkr.cli.arguments import UsageError, parse
 from fastkr.cli.console import Console
+from fastkr.cli.start import importing_quickly
 
 __all__ = ["main"]
 
@@ -27,6 +27,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     int
         The exit status: 0, 1 for a failure, 2 for bad usage, or 130 if interrupted.
     """
+    with importing_quickly() if argv is None else nullcontext():
+        from fastkr.cli.arguments import UsageError, parse
+
     console = Console()
     try:
         options = parse(argv)
