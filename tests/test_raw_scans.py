@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scan_support import project, random_discs, real_file, relative_error
 
-from fastkr import prep
+from fastkr import phantoms, prep
 from fastkr.cli import main
 from fastkr.io import Scan
 from fastkr.prep.source import Source
@@ -231,6 +231,12 @@ def test_a_shade_over_all_the_air_is_found_and_raises_no_other_alarm():
     assert np.flatnonzero(np.isnan(masked).any(axis=(1, 2))).tolist() == [40, 41, 42, 43]
     assert np.isnan(masked[40:44, :, :20]).all()
     assert not prep.check_consistency(masked, ANGLES).problem
+
+
+def test_flicker_on_a_thin_shell_is_no_shade():
+    shell = phantoms.Phantom(phantoms.shepp_logan().ellipses * [1, 0.85, 0.85, 0.85, 0.85, 1])
+    data = noisy(shell.sinogram(2 * ANGLES, WIDTH, 48.7) / 20 + FLICKER[:, None])
+    assert_array_equal(prep.mask_shaded(data, 2 * ANGLES), data)
 
 
 def changing_rows(rows=12):

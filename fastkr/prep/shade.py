@@ -90,10 +90,12 @@ class Shade(Step):
         # A shade may cover all the air, so the dose is read where a view is clearest for its place.
         unusual = (blocks - np.median(blocks, axis=0)).reshape(len(order), -1)
         dose = np.quantile(unusual[:, ~np.isnan(unusual[0])], _CLEAREST, axis=1)
+        ends = np.nan_to_num(mean_of_known(unusual.reshape(blocks.shape), 1))
+        ends = ends[:, np.flatnonzero(~np.isnan(blocks[0]).all(axis=0))[[0, -1]]]
         blocks -= dose[:, None, None]
 
         spans = {}
-        heavy = _abrupt_excess(total - dose, total, least)
+        heavy = _abrupt_excess(total - dose, total, least, ends)
         for (run,) in ndimage.find_objects(ndimage.label(heavy)[0]):
             places = range(run.start, run.stop)
             parts = {place: _hidden_blocks(blocks, place, heavy, contrast) for place in places}
@@ -131,18 +133,22 @@ class Shade(Step):
         return asdict(self)
 
 
-def _abrupt_excess(series: np.ndarray, total: np.ndarray, least: float) -> np.ndarray:
+def _abrupt_excess(
+    series: np.ndarray, total: np.ndarray, least: float, ends: np.ndarray | None = None
+) -> np.ndarray:
     """The short runs that a series climbs into by a step over `least`, and far over those before.
 
     `total` must jump with it. The mass over a view's clearest part also climbs where that part
-    clears, as when a plate's corner comes into view.
+    clears, as when a plate's corner comes into view. Nor does it count if both of the detector's
+    `ends`, (views, 2), jump as well: that is the dose.
     """
     floor = max(least, _ABRUPTNESS * robust_deviation(np.diff(series)))
     found = np.zeros(len(series), bool)
     for way in (1, -1):
         values, marks = series[::way], found[::way]
         steps, gains = np.diff(values), np.diff(total[::way])
-        for start in np.flatnonzero((steps > floor) & (gains > steps / 2)):
+        doses = 0 if ends is None else np.diff(ends[::way], axis=0).min(axis=1).clip(0)
+        for start in np.flatnonzero((steps > floor) & (gains - doses > steps / 2)):
             before = slice(max(start - _STEPS_BEFORE, 0), start)
             if start < 2 or steps[start] < _ABRUPTNESS * np.sort(np.abs(steps[before]))[-2]:
                 continue
