@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scan_support import SmallScan, project, random_discs, relative_error
+from scipy import ndimage
 
 from fastkr.prep import bin_pixels, infer_values, remove_stripes, to_attenuation
+from fastkr.prep.medians import median_of_few, running_median
 
 SCAN = SmallScan(views=90, rows=3, width=128, center=64.0)
 EXACT = SCAN.attenuation
@@ -132,3 +134,12 @@ def test_binning_skips_missing_rays():
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("count", range(1, 18))
+def test_quick_medians_are_exact(count):
+    values = np.random.default_rng(count).integers(0, 30, (count, 3, 6000)).astype("f4")
+    np.testing.assert_array_equal(median_of_few(values), np.median(values, axis=0))
+    lines, window = values[0].T[:40].T, count | 1
+    expected = ndimage.median_filter(lines, (1, window), mode="reflect")
+    np.testing.assert_array_equal(running_median(lines, window), expected)

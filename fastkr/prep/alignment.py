@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkr._checks import finite_array, flag, real_number, warn
-from fastkr.backends.threads import parallel_slices, thread_scope
+from fastkr.backends.threads import thread_scope
 from fastkr.geometry.table import geometry_kind
 from fastkr.options import Option, Values, number
 from fastkr.prep.axis import (
@@ -19,7 +19,7 @@ from fastkr.prep.axis import (
     found_shifts,
     found_tilt,
 )
-from fastkr.prep.resampling import ROWS_EACH_WAY, moved
+from fastkr.prep.resampling import ROWS_EACH_WAY, move_views
 from fastkr.prep.source import Source
 from fastkr.prep.stacks import float_stack
 from fastkr.prep.step import Shape, Slab, Step
@@ -103,13 +103,21 @@ class Alignment(Step):
         return self.pivot[1] if self.across else None
 
     def apply(self, slab: Slab) -> Slab:
+        return self.rows_of(slab, slab.rows)
+
+    def rows_of(self, slab: Slab, rows: range) -> Slab:
+        data = np.empty((len(slab.views), len(rows), slab.data.shape[2]), np.float32)
+        self.write(slab, rows, data)
+        return replace(slab.cropped(rows), data=data)
+
+    def write(self, slab: Slab, rows: range, out: np.ndarray) -> None:
         across, along = (
             np.array(shifts)[slab.views] if shifts else np.zeros(len(slab.views))
             for shifts in (self.across, self.along)
         )
         pivot = self.pivot[0] - slab.rows.start, self.pivot[1]
-        data = moved(slab.data, across, along, math.radians(self.degrees), pivot)
-        return replace(slab, data=data)
+        own = slice(rows.start - slab.rows.start, rows.stop - slab.rows.start)
+        move_views(slab.data, out, own, across, along, math.radians(self.degrees), pivot)
 
     def describe(self) -> str:
         lines = []
@@ -187,10 +195,6 @@ def align_views(
     right, down = (_checked_shifts(*s, data.shape) for s in ((across, "across"), (along, "along")))
     tilt, center = checked_radians(tilt), checked_center(center, data.shape[2])
     pivot = (data.shape[1] - 1) / 2, (data.shape[2] - 1) / 2 if center is None else center
-
-    def align(views: slice) -> None:
-        data[views] = moved(data[views], right[views], down[views], tilt, pivot)
-
     with thread_scope():
-        parallel_slices(align, len(data), most=8)
+        move_views(data, data, slice(None), right, down, tilt, pivot)
     return data.reshape(shape)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from fastkr.geometry.planar import fill_missing
+from fastkr.prep.medians import median_of_few, running_median
 from fastkr.prep.stacks import mean_of_known, robust_deviation
 
 # benchmarks/raw_scans.py judges these constants together.
@@ -37,14 +38,6 @@ class _Edge(NamedTuple):
     lasting: bool  # whether no step back follows or comes before at once
 
 
-def running_median(lines: np.ndarray, window: int) -> np.ndarray:
-    """Along each line. SciPy's median is several times faster on one axis than on two."""
-    reach, width = window // 2, lines.shape[-1]
-    padded = np.pad(lines.reshape(-1, width), ((0, 0), (reach, reach)), "symmetric")
-    medians = ndimage.median_filter(padded.ravel(), window).reshape(padded.shape)
-    return medians[:, reach : reach + width].reshape(lines.shape)
-
-
 def sector_means(stack: np.ndarray) -> np.ndarray:
     """(sectors, rows, detector), with gaps filled in. A row with no ray is 0."""
     parts = np.array_split(stack, min(SECTORS, len(stack)))
@@ -54,27 +47,27 @@ def sector_means(stack: np.ndarray) -> np.ndarray:
 
 def _shared(sectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The median over the sectors, and their deviation from it."""
-    middle = np.median(sectors, axis=0)
-    return middle, 1.4826 * np.median(np.abs(sectors - middle), axis=0)
+    middle = median_of_few(sectors)
+    return middle, 1.4826 * median_of_few(np.abs(sectors - middle))
 
 
 def _beyond(means: np.ndarray) -> np.ndarray:
     """Rows before the first, nearest first: mirrored, but with the object's trend carried on."""
     pairs = combinations(range(ROWS_AROUND + 1), 2)
-    trend = np.median([(means[:, b] - means[:, a]) / (b - a) for a, b in pairs], axis=0)
+    trend = median_of_few(np.array([(means[:, b] - means[:, a]) / (b - a) for a, b in pairs]))
     trend = ndimage.gaussian_filter1d(trend, _TREND_WIDTH)[:, None]
     rows = np.arange(1, ROWS_AROUND + 1)
     return np.asarray(means[:, rows] - 2 * rows[:, None] * trend)
 
 
-def offsets_by_rows(means: np.ndarray) -> np.ndarray:
-    """(rows, detector): how each pixel differs, in all sectors, from those above and below it."""
-    offsets = np.zeros(means.shape[1:])
+def offsets_by_rows(means: np.ndarray, rows: slice) -> np.ndarray:
+    """For these rows: how each pixel differs, in all sectors, from those above and below it."""
+    offsets = np.zeros(means[0, rows].shape)
     if means.shape[1] <= ROWS_AROUND or len(means) < 3:
         return offsets
     padded = np.concatenate([_beyond(means)[:, ::-1], means, _beyond(means[:, ::-1])], axis=1)
     along = running_median(padded.swapaxes(1, 2), 2 * ROWS_AROUND + 1).swapaxes(1, 2)
-    rest = means - along[:, ROWS_AROUND:-ROWS_AROUND]
+    rest = (means - along[:, ROWS_AROUND:-ROWS_AROUND])[:, rows]
     # What is wider than the widest band is a layer of the object.
     rest -= running_median(rest, 4 * int(_BAND_WIDTHS[-1]) + 1)
     for width in (*_BAND_WIDTHS, None):

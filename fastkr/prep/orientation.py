@@ -52,8 +52,10 @@ def _change(images: np.ndarray) -> tuple[float, np.ndarray]:
             kept = places[(places + shifts.min() >= 0) & (places + shifts.max() <= places[-1])]
             if len(kept) < len(places) / 2:
                 continue
-            pairs = zip(profiles, shifts, strict=True)
-            same = np.array([ndimage.shift(p, -s, mode="nearest")[kept] for p, s in pairs])
+            same = profiles.copy()
+            if shifts.any():
+                pairs = zip(profiles, shifts, strict=True)
+                same = np.array([ndimage.shift(p, -s, mode="nearest")[kept] for p, s in pairs])
             same -= same.mean(axis=1, keepdims=True)
             mean = same.mean(axis=0)
             gains = same @ mean / (mean @ mean + 1e-30)
@@ -78,9 +80,11 @@ def _evidence(small: Thumbnails) -> tuple[bool, bool]:
     if len(images) < _LEAST_VIEWS or np.ptp(small.angles) < _LEAST_RANGE:
         return False, False
     down, least = _change(images)[0], _LEAST_CHANGE * images.var(axis=(1, 2)).mean()
-    across, profile = _change(images.transpose(0, 2, 1))
     # Noise alone changes the profile that has the fewer pixels in each value more.
-    across = max(across, small.noise**2 / min(images.shape[1:]) / 2)
+    if down <= (by_noise := small.noise**2 / min(images.shape[1:]) / 2):
+        return False, False
+    across, profile = _change(images.transpose(0, 2, 1))
+    across = max(across, by_noise)
     odd = _lopsidedness(profile, np.ptp(small.angles) > 1.5 * np.pi)
     if odd > max(_LOPSIDED * across, _LEAST_LOPSIDED * profile.var(), least) and down > across:
         return True, True

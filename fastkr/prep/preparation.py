@@ -81,7 +81,7 @@ class Preparation:
         first, *bands = self._bands(rows)
         slab = slab.cropped(first)
         for step, band in zip(self.steps[:count], bands, strict=False):
-            slab = step.apply(slab).cropped(band)
+            slab = step.rows_of(slab, band)
         return slab
 
     def piece(self, slab: Slab, rows: range) -> Slab:

@@ -63,9 +63,13 @@ class Step(ABC):
     def apply(self, slab: Slab) -> Slab:
         """The slab after this step. The one given is not changed, and halos may be left wrong."""
 
+    def rows_of(self, slab: Slab, rows: range) -> Slab:
+        """These rows of the slab after this step. A costly step may spare its halos the work."""
+        return self.apply(slab).cropped(rows)
+
     def write(self, slab: Slab, rows: range, out: np.ndarray) -> None:
         """Put these rows of the slab after this step in a float32 array."""
-        out[:] = self.apply(slab).cropped(rows).data
+        out[:] = self.rows_of(slab, rows).data
 
     def joined(self, earlier: "Step") -> "Step | None":
         """A step that does the one before and this one in a single pass, if there is any."""

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from fastkr.prep.center import has_opposites, rough_center
-from fastkr.prep.gains import SECTORS, running_median, sector_means, shared_jumps, wide_offsets
+from fastkr.prep.gains import SECTORS, sector_means, shared_jumps, wide_offsets
+from fastkr.prep.medians import running_median
 from fastkr.prep.stacks import robust_deviation
 
 # benchmarks/raw_scans.py judges these constants together.

@@ -12,7 +12,7 @@ from fastkr.backends.threads import parallel_map
 from fastkr.geometry.planar import fill_missing
 from fastkr.options import Option, Values
 from fastkr.prep import gains
-from fastkr.prep.gains import running_median
+from fastkr.prep.medians import running_median
 from fastkr.prep.source import Source
 from fastkr.prep.stacks import float_stack
 from fastkr.prep.step import Shape, Slab, Step
@@ -51,12 +51,21 @@ def remove_stripes(data: ArrayLike, window: int = 11) -> np.ndarray:
     """
     stack, shape = float_stack(data)
     check_window(window, "window", stack.shape[2])
-    means = gains.sector_means(stack)
-    offsets = gains.offsets_by_rows(means)
-    offsets += gains.wide_offsets(means - offsets, _WIDEST_WINDOWS * window)
-    stack -= offsets.astype(np.float32)
-    parallel_map(lambda row: _even_out(stack[:, row], window), range(stack.shape[1]))
-    return stack.reshape(shape)
+    return _without_stripes(stack, slice(None), window).reshape(shape)
+
+
+def _without_stripes(stack: np.ndarray, rows: slice, window: int) -> np.ndarray:
+    """These rows. The others only serve for comparison."""
+    means, own = gains.sector_means(stack), stack[:, rows]
+    offsets, result = gains.offsets_by_rows(means, rows), np.empty(own.shape, np.float32)
+    offsets += gains.wide_offsets(means[:, rows] - offsets, _WIDEST_WINDOWS * window)
+
+    def even_out(row: int) -> None:
+        sinogram = own[:, row] - offsets[row].astype(np.float32)
+        np.subtract(sinogram, _excess(sinogram, window), out=result[:, row])
+
+    parallel_map(even_out, range(own.shape[1]))
+    return result
 
 
 def check_window(window: int, name: str, columns: int) -> None:
@@ -64,27 +73,29 @@ def check_window(window: int, name: str, columns: int) -> None:
         raise ValueError(f"{name} must be odd, from 3 to the {columns} columns, not {window}")
 
 
-def _even_out(sinogram: np.ndarray, window: int) -> None:
+def _excess(sinogram: np.ndarray, window: int) -> np.ndarray:
+    """Of each ray over those of the same rank in the columns around it."""
     missing = np.isnan(sinogram)
     values = fill_missing(sinogram[None], ~missing)[0] if missing.any() else sinogram
     columns = values.T.copy()
     order = np.argsort(columns)
+    order += np.arange(0, columns.size, len(values))[:, None]  # flat indices are the quickest
     step = -(-len(values) // _MOST_RANKS)
-    ranked = np.take_along_axis(columns, order[:, ::step], 1).T
+    ranked = columns.take(order[:, ::step].T)
     # On a slope a stripe shifts the median of every window that holds it, so narrow ones go first.
     narrow = running_median(ranked, min(window, 5))
     # A pixel's response changes slowly with the signal. What changes fast is the object.
     ranks = len(values) // step // 6 * 2 + 1
     parts = ranked - narrow, narrow - running_median(narrow, window)
     excess = np.sum([_stripe_like(part, running_median(part.T, ranks)) for part in parts], axis=0)
-    np.put_along_axis(columns, order, excess[:, np.arange(len(values)) // step], 1)
-    sinogram -= columns.T
+    columns.reshape(-1)[order] = excess.astype(np.float32).repeat(step, 1)[:, : len(values)]
+    return columns.T
 
 
 def _stripe_like(raw: np.ndarray, smooth: np.ndarray) -> np.ndarray:
     """`smooth`, as (columns, ranks), cut down where it is large and the ranks disagree on it."""
     usual = _USUAL_SIGMAS * np.sqrt(np.median(np.mean(raw**2, axis=0)))
-    low, high = np.quantile(raw, _RANK_QUANTILES, axis=0)
+    low, high = np.quantile(np.sort(raw.T.copy()), _RANK_QUANTILES, axis=1)  # quicker once sorted
     agreed = np.maximum(np.maximum(low, -high), 0)
     limit = np.maximum(usual, _MOST_OVER_AGREED * agreed)[:, None]
     return np.clip(smooth, -limit, limit)
@@ -130,7 +141,11 @@ class Stripes(Step):
         return None
 
     def apply(self, slab: Slab) -> Slab:
-        return replace(slab, data=remove_stripes(slab.data, self.window))
+        return self.rows_of(slab, slab.rows)
+
+    def rows_of(self, slab: Slab, rows: range) -> Slab:
+        own = slice(rows.start - slab.rows.start, rows.stop - slab.rows.start)
+        return replace(slab.cropped(rows), data=_without_stripes(slab.data, own, self.window))
 
     def describe(self) -> str:
         return f"stripes: removed, with a window of {self.window} columns"

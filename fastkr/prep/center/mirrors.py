@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from fastkr.backends.threads import parallel_map
-from fastkr.prep.center.cleaning import MOST_ROWS, RANKING_VIEWS, noise_of
+from fastkr.prep.center.cleaning import MOST_ROWS, RANKING_VIEWS, noise_of, view_step
 
 LEAST_OVERLAP = 8  # columns that a view shares with its mirror image
 _WIDEST_PAIRING = np.radians(25)  # between the two views that stand in for an opposite one
@@ -17,7 +17,7 @@ _BLUR_PER_NOISE = 0.25  # in detector widths, for noise as large as the data's r
 _WIDEST_BLUR = 1 / 8  # of half the overlap
 _BLUR_MARGIN = 1.5  # blur widths left out at each end of the overlap, where the padding shows
 _TAPER = 0.4  # the share of a window's half width over which it falls
-_MATCHED_LINES = 512  # bounds the cost
+_MATCHED_LINES, _ROUGH_LINES = 512, 192  # bound the cost: the second finds the nearest column
 _WIDEST_SEAM = np.radians(25)  # missing from a half turn, if the object is truncated
 _NOISY_BLUR = 1 / 50  # of the width: a match that is poor through noise alone is good at this blur
 # The axis is expected within this share of the width from the middle, by a Student's t whose
@@ -111,8 +111,10 @@ def _blurred(stack: np.ndarray, columns: float) -> np.ndarray:
 
 
 def _mismatch_of_rows(views: np.ndarray, opposites: np.ndarray, blur: float) -> np.ndarray:
+    step = view_step(views, _ROUGH_LINES)
+
     def mismatch_in(row: int) -> np.ndarray:
-        return _mismatch(_blurred(views[:, row], blur), _blurred(opposites[:, row], blur))
+        return _mismatch(*(_blurred(side[::step, row], blur) for side in (views, opposites)))
 
     return np.asarray(np.mean(parallel_map(mismatch_in, range(views.shape[1])), axis=0))
 
