@@ -7,6 +7,7 @@ MIDAS's gridrec is left out: its image is padded and not on the truth's grid. sp
 
 import argparse
 from functools import partial
+from itertools import pairwise, product
 
 import numpy as np
 import svmbir
@@ -20,6 +21,15 @@ from fastkr import edges, phantoms
 
 NOISE = 0.02
 SIRT_STEPS, SHARPNESS = (20, 50, 100), (-1, 0, 1)
+# Where a label may stand, from the best place to the worst: its offset in points, and its anchor.
+LABEL_PLACES = [
+    ((gap * x, gap * y), {"ha": ha, "va": va})
+    for gap in (5, 12)
+    for (y, va), (x, ha) in product(
+        ((1, "bottom"), (-1, "top"), (0, "center")), ((1, "left"), (-1, "right"), (0, "center"))
+    )
+    if x or y
+]
 
 
 def methods(sinogram, angles):
@@ -56,6 +66,31 @@ def methods(sinogram, angles):
     }
 
 
+def label_points(axes, rows):
+    """Put each point's label, in its line's colour, where it covers least of the rest."""
+    axes.figure.draw_without_rendering()
+    axes.figure.set_layout_engine("none")  # the places are found in pixels, so nothing may move
+    lines = {line.get_label(): line for line in axes.lines}
+    paths = [axes.transData.transform(line.get_xydata()) for line in axes.lines]
+    drawn = np.vstack([*paths, *(np.linspace(*ends) for path in paths for ends in pairwise(path))])
+    labels = []
+
+    def place(label, offset, anchor):
+        label.set(position=offset, **anchor)
+        box = label.get_window_extent().padded(2)
+        outside = 4 - axes.bbox.count_contains(box.corners())
+        others = [other.get_window_extent() for other in labels]
+        return box.count_overlaps(others) + outside, box.padded(3).count_contains(drawn)
+
+    for row in rows:
+        point, colour = (row["Milliseconds"], row["RMSE"]), lines[row["Method"]].get_color()
+        label = axes.annotate(
+            row["Setting"], point, (0, 0), textcoords="offset points", size=7, color=colour
+        )
+        place(label, *min(LABEL_PLACES, key=lambda each: place(label, *each)))
+        labels.append(label)
+
+
 def chart(rows, title):
     figure = Figure(figsize=(8, 4.6), layout="constrained")
     axes = figure.subplots()
@@ -63,12 +98,11 @@ def chart(rows, title):
         own = [row for row in rows if row["Method"] == method]
         points = [(row["Milliseconds"], row["RMSE"]) for row in own]
         axes.plot(*zip(*points, strict=True), "o-" if "KR" in method else "s:", label=method)
-        for row, point in zip(own, points, strict=True):
-            axes.annotate(row["Setting"], point, (4, 4), textcoords="offset points", size=7)
     axes.set(xscale="log", xlabel="Milliseconds for one slice", ylabel="RMSE", title=title)
     axes.set_ylim(bottom=0)
     axes.margins(x=0.12)
     figure.legend(loc="outside right center", frameon=False)
+    label_points(axes, rows)
     return figure
 
 
