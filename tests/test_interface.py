@@ -45,6 +45,12 @@ def signature(value):
 def serves(now, pinned):
     """Whether every call of the pinned signature means the same now."""
     (positional, keywords), (old_positional, old_keywords) = parameters(now), parameters(pinned)
+    required = {name for name, default in old_positional + old_keywords if default is None}
+    # An argument that every call gave may gain a default.
+    positional, keywords = (
+        [(name, None if name in required else default) for name, default in part]
+        for part in (positional, keywords)
+    )
     added = set(positional + keywords) - set(old_positional + old_keywords)
     return (
         positional[: len(old_positional)] == old_positional
@@ -58,6 +64,8 @@ def serves(now, pinned):
     [
         ("(a, b=1, *, c=2)", True),
         ("(a, b=1, e=0, *, d=None, c=2, **more)", True),
+        ("(a=0, b=1, *, c=2)", True),
+        ("(a, b, *, c=2)", False),
         ("(a, e=0, b=1, *, c=2)", False),
         ("(a, b=1, *, c=2, d)", False),
         ("(a, b=1, *, c=3)", False),
