@@ -1,14 +1,13 @@
 import re
 import shlex
 import signal
-import subprocess
-import sys
 
 import h5py
 import matplotlib.image
 import numpy as np
 import pytest
 import tifffile
+from processes import python
 from scan_support import SmallScan, read_volume, real_file, relative_error, write_exchange
 
 import fastkr
@@ -165,8 +164,9 @@ def test_a_killed_process_resumes(name, fastkr_, tmp_path):
             if stage == "reconstructing" and done > 0.4:
                 os.kill(os.getpid(), signal.{name})
         Console.progress = progress
+        os.chdir(sys.argv[1])
         sys.exit(main("reconstruct tall.h5 -o v.h5 --threads 1".split()))"""
-    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    ended = python("-c", script, tmp_path)
     if name == "SIGKILL":
         assert ended.returncode == -signal.SIGKILL
     else:
@@ -179,8 +179,7 @@ def test_a_killed_process_resumes(name, fastkr_, tmp_path):
 
 
 def test_python_dash_m():
-    ended = subprocess.run([sys.executable, "-m", "fastkr", "--version"], capture_output=True)
-    assert ended.stdout.decode().split() == ["fastkr", fastkr.__version__]
+    assert python("-m", "fastkr", "--version").stdout.split() == ["fastkr", fastkr.__version__]
 
 
 def test_demo(fastkr_, monkeypatch):

@@ -1,14 +1,13 @@
 """Life inside someone else's process."""
 
 import os
-import subprocess
-import sys
 import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from processes import printed_by
 from reference import (
     BACKENDS,
     assert_same_to_rounding,
@@ -36,24 +35,13 @@ images = np.concatenate(images)
 """
 
 
-def run(script, *arguments):
-    done = subprocess.run(
-        [sys.executable, "-c", script, *map(str, arguments)],
-        capture_output=True,
-        text=True,
-        timeout=300,
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout.strip()
-
-
 @pytest.mark.parametrize("absent", ["numba", "pyfftw", "fastkr.backends._native"])
 def test_same_images_without_a_library(absent, tmp_path):
     if absent == "numba" and "c" not in BACKENDS:
         pytest.skip("the C module is not built")
     script = f"import sys; sys.modules[{absent!r}] = None\n{IMAGES}\n"
     script += "np.save(sys.argv[1], images); print(plan.backend)"
-    assert run(script, tmp_path / "images.npy") == ("c" if absent == "numba" else "numba")
+    assert printed_by(script, tmp_path / "images.npy") == ("c" if absent == "numba" else "numba")
     here = {}
     exec(IMAGES, here)
     assert relative_error(np.load(tmp_path / "images.npy"), here["images"]) < 1e-5
@@ -61,7 +49,7 @@ def test_same_images_without_a_library(absent, tmp_path):
 
 @pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="counts threads through /proc")
 def test_import_starts_no_threads():
-    assert run("import os, fastkr; print(len(os.listdir('/proc/self/task')))") == "1"
+    assert printed_by("import os, fastkr; print(len(os.listdir('/proc/self/task')))") == "1"
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -78,7 +66,7 @@ if os.fork() == 0:
     os._exit(0 if same else 1)
 print(os.wait()[1])
 """
-    assert run(script) == "0"
+    assert printed_by(script) == "0"
 
 
 @pytest.mark.parametrize("solver", ["circulant", "dense", "iterative"])

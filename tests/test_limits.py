@@ -2,10 +2,10 @@
 
 import os
 import re
-import subprocess
 import sys
 
 import pytest
+from processes import python
 
 import fastkr
 from fastkr._checks import free_memory, limits, require_memory, shortage
@@ -97,7 +97,7 @@ def test_ulimit_leaves_what_can_really_be_taken(limit, used):
         resource.setrlimit(resource.RLIMIT_{limit}, (used + 200_000_000,) * 2)
         numpy.empty(int(0.95 * free_memory()), "u1")
         require_memory(3e8, "a job", "bin")"""
-    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    ended = python("-c", script)
     assert re.search(r"a job needs 300 MB of memory and (19\d|200) MB is free", ended.stderr)
 
 

@@ -1,10 +1,7 @@
 """The compiled loops inside someone else's process."""
 
-import os
-import subprocess
-import sys
-
 import pytest
+from processes import printed_by
 from reference import BACKENDS
 
 pytestmark = pytest.mark.skipif(
@@ -37,15 +34,7 @@ def agrees(backend="numba"):
 
 
 def run(script, **environment):
-    done = subprocess.run(
-        [sys.executable, "-c", PRELUDE + script],
-        env={**os.environ, "NUMBA_NUM_THREADS": "3", **environment},
-        capture_output=True,
-        text=True,
-        timeout=300,
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout.strip()
+    return printed_by(PRELUDE + script, NUMBA_NUM_THREADS="3", **environment)
 
 
 @pytest.mark.parametrize("layer", ["workqueue", "default"])
@@ -77,8 +66,7 @@ from fastkr.backends import gaussian_numba as loops
 names = "gram_serial", "gram_parallel", "sum_serial", "sum_parallel"
 print(sum(len(getattr(loops, name).stats.cache_misses) for name in names))
 """
-    run(script)
-    assert run(script) == "0"
+    assert any(run(script) == "0" for _ in range(2))  # an earlier test may have been the first
 
 
 def test_no_writable_cache_folder():
