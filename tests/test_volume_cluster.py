@@ -10,6 +10,7 @@ import threading
 from contextlib import contextmanager
 from functools import wraps
 
+import dask
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -33,6 +34,20 @@ from fastkr.volume import connection, reconstruct_volume, remote, run
 
 SCAN = SmallScan(rows=40)
 MODEL = {"center": SCAN.center, "gamma": 200.0, "nu": 1e-3, "air": False}
+# Dask's watching of itself, which costs more than these scans do.
+UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.worker.memory.monitor-interval": "10s",
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+}
+
+
+@pytest.fixture(autouse=True, scope="module")
+def dask_settings():
+    # On a busy machine a killed worker's successor needs more than the usual 15 s to start.
+    with dask.config.set({**UNWATCHED, "distributed.deploy.lost-worker-timeout": "120s"}):
+        yield
 
 
 @contextmanager
