@@ -1,5 +1,7 @@
 """Slow, obvious twins of the fast routines, and small scans to try them on."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import erf
 
@@ -60,11 +62,17 @@ def direct_image(coefficients, angles, mesh, radius, terms, size, pitch, field):
     return image
 
 
+@lru_cache(maxsize=1)
+def _gram(geometry, kernel):
+    """A test often solves one model for several weights."""
+    return fastkr.gram(geometry, kernel)
+
+
 def exact_coefficients(sinogram, geometry, kernel, nu, weights=None):
     """A plain dense solve, for a geometry whose support is a number."""
     weights = np.ones(sinogram.size) if weights is None else np.ravel(weights)
     seen = weights > 0
-    system = fastkr.gram(geometry, kernel)[np.ix_(seen, seen)] + np.diag(nu / weights[seen])
+    system = _gram(geometry, kernel)[np.ix_(seen, seen)] + np.diag(nu / weights[seen])
     data = sinogram.ravel()[seen] / (geometry.pixel_size * geometry.n_detectors / 2)
     coefficients = np.zeros(sinogram.size)
     coefficients[seen] = np.linalg.solve(system, data)

@@ -4,6 +4,7 @@ import copy
 import json
 import struct
 import zlib
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -54,6 +55,7 @@ def assert_refused_or_right(path, sinogram, expected, what):
     return 0
 
 
+@cache
 def original(path):
     plan = fastkr.Plan.load(path)
     sinogram = np.random.default_rng(0).uniform(size=plan.geometry.shape)

@@ -46,25 +46,22 @@ def test_fourier_imaging_is_the_sum_of_generators(
         assert isinstance(fit._engine.imager(size), FourierImager)
 
 
-@pytest.mark.parametrize("dtype", PROMISE)
 @pytest.mark.parametrize(("width", "center", "nu"), [(320, None, 3e-3), (321, 150.3, 1e-7)])
 @pytest.mark.parametrize("content", ["head", "noise"])
-def test_large_scan_on_its_padded_ball_keeps_the_promise(width, center, nu, dtype, content):
+def test_large_scan_on_its_padded_ball_keeps_the_promise(width, center, nu, content):
     angles = phantoms.even_angles(120)
     sinogram = noisy_scan(angles, width, center, share=0.01 if content == "head" else 100)
     geometry, kernel = fastkr.ParallelBeam(angles, width, center), kernel_of_width(1.2, width)
-    exact = fastkr.Plan(geometry, kernel, nu, dtype="float64").fit(sinogram)
+    plans = {dtype: fastkr.Plan(geometry, kernel, nu, dtype=dtype) for dtype in PROMISE}
+    exact = plans["float64"].fit(sinogram)
     layout = exact._engine.problem.layout
     assert exact.coefficients.shape[1] > width
-    image = fastkr.Plan(geometry, kernel, nu, dtype=dtype).reconstruct(sinogram)
     some = slice(None, None, 11)
-    assert (
-        relative_error(
-            image[layout.inside(width)][some], exact.evaluate(layout.pixel_points(width)[some])
-        )
-        < PROMISE[dtype]
-    )
-    assert not image[~layout.inside(width)].any()
+    expected = exact.evaluate(layout.pixel_points(width)[some])
+    for dtype, plan in plans.items():
+        image = plan.reconstruct(sinogram)
+        assert relative_error(image[layout.inside(width)][some], expected) < PROMISE[dtype]
+        assert not image[~layout.inside(width)].any()
 
 
 def test_image_that_cancels_more_than_planned_is_made_again(always_fourier):

@@ -139,8 +139,9 @@ def test_nothing_that_a_scan_draws_on_is_replaced(kind, tmp_path, monkeypatch, c
 @pytest.mark.parametrize("output", ["v.tif", "v.h5", "v.mrc", "v.npy", "slices"])
 def test_an_earlier_result_in_the_input_folder_is_no_input(output, tmp_path):
     folder = formats.tiff_folder(tmp_path, SCAN)["path"]
+    flags = f"--overwrite --center {SCAN.center} --gamma 100 --nu 0.01".split()
     for _ in range(2):
-        assert main(["reconstruct", str(folder), "-o", str(folder / output), "--overwrite"]) == 0
+        assert main(["reconstruct", str(folder), "-o", str(folder / output), *flags]) == 0
 
 
 @pytest.mark.parametrize("name", formats.FORMATS)

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -33,10 +34,21 @@ STANDARD_LIBRARY_NAMES = {"_getframe", "_negative_number_matcher"}
 FLOOR = {name: floor for floor, room in enumerate(ROOMS) for name in room.split()}
 
 
+@cache
+def nodes_of(source):
+    return list(ast.walk(ast.parse(source)))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def forget_the_trees():
+    yield
+    nodes_of.cache_clear()
+
+
 def test_imports_run_one_way_through_the_rooms():
     for path in PACKAGE.rglob("*.py"):
         own = FLOOR[path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        for node in nodes_of(path.read_text(encoding="utf-8")):
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
             if isinstance(node, ast.ImportFrom):
                 assert node.level == 0, path
@@ -53,7 +65,7 @@ def is_private(name):
 def foreign_private_names(sources):
     """Underscore names that a room's code uses, and that nothing in that room defines."""
     defined, used = {"_replace", "_asdict", "_fields"}, set()  # those of named tuples
-    for node in (node for source in sources for node in ast.walk(ast.parse(source))):
+    for node in (node for source in sources for node in nodes_of(source)):
         if isinstance(node, ast.FunctionDef | ast.ClassDef):
             defined.add(node.name)
         elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
@@ -81,7 +93,7 @@ def test_no_room_uses_the_private_names_of_another():
 def kinds_tested(source, kinds):
     """Those of the classes and names that the source compares or matches something with."""
     tested = []
-    for node in ast.walk(ast.parse(source)):
+    for node in nodes_of(source):
         if isinstance(node, ast.Compare):
             tested += [node.left, *node.comparators]
         elif isinstance(node, ast.match_case):

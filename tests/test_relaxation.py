@@ -1,5 +1,7 @@
 """Mild weights on an even scan, against a dense solve."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from reference import BACKENDS, PROMISE, kernel_of_width, noisy_scan, relative_error
@@ -18,6 +20,12 @@ ANGLES = {
 }
 
 
+@cache
+def model(name):
+    geometry = fastkr.ParallelBeam(ANGLES[name], WIDTH, support=1.0)
+    return geometry, fastkr.gram(geometry, KERNEL)
+
+
 @pytest.fixture
 def relaxed(monkeypatch):
     """The calls of the relaxation, which a detector this narrow would not get by itself."""
@@ -33,7 +41,7 @@ def relaxed(monkeypatch):
 @pytest.mark.parametrize("kind", ["counts", "rough", "checkered"])
 @pytest.mark.parametrize("name", ANGLES)
 def test_mild_weights_give_the_exact_image(name, kind, backend, dtype, relaxed):
-    geometry, rng = fastkr.ParallelBeam(ANGLES[name], WIDTH, support=1.0), np.random.default_rng(0)
+    (geometry, gram), rng = model(name), np.random.default_rng(0)
     sinogram = noisy_scan(ANGLES[name], WIDTH, share=0.05)
     weights = {
         "counts": 3 * np.exp(-2.5 * sinogram / sinogram.max()),
@@ -41,7 +49,7 @@ def test_mild_weights_give_the_exact_image(name, kind, backend, dtype, relaxed):
         "checkered": rng.choice([0.1, 9.0], sinogram.shape),
     }[kind]
     plan = fastkr.Plan(geometry, KERNEL, NU, "circulant", backend, dtype)
-    system = fastkr.gram(geometry, KERNEL) + np.diag(NU / weights.ravel())
+    system = gram + np.diag(NU / weights.ravel())
     alpha = np.linalg.solve(system, sinogram.ravel() / plan.engine.problem.layout.unit)
     exact = np.empty((1, WIDTH, WIDTH))
     plan.engine.imager(WIDTH).render(alpha.reshape(1, *sinogram.shape), exact)

@@ -118,12 +118,13 @@ def test_chained_updates_keep_the_promise_at_any_penalty(kernel, condition):
     nu = fastkr.Plan(geometry, kernel, 1.0)._engine.problem.condition() / condition
     reference = fastkr.Plan(geometry, kernel, nu, "dense", dtype="float64").fit(sinogram)
     layout = reference._engine.problem.layout
+    expected = reference.evaluate(layout.pixel_points(60))
     for dtype, promise in PROMISE.items():
         plan = fastkr.Plan(geometry, kernel, nu, "circulant", dtype=dtype)
         if isinstance(kernel, fastkr.Gaussian):
             assert any(len(group["updates"]) for group in plan._engine.solver.state["groups"])
         image = plan.reconstruct(sinogram)[layout.inside(60)]
-        assert relative_error(image, reference.evaluate(layout.pixel_points(60))) < promise
+        assert relative_error(image, expected) < promise
 
 
 @pytest.mark.parametrize("condition", [1e3, 2e4, 8e4, 1.5e6])
@@ -183,15 +184,14 @@ def test_rays_in_a_few_columns_are_corrected_exactly_in_two_solves(name, width, 
     solve = CirculantSolver._solve_even
     monkeypatch.setattr(CirculantSolver, "_solve_even", lambda *a: calls.append(1) or solve(*a))
     stack = np.where(weights > 0, sinogram[:, None], 1e6)
+    expected = [exact_image(sinogram, geometry, kernel, 5e-3, w) for w in weights.swapaxes(0, 1)]
     for dtype, promise in PROMISE.items():
         plan = fastkr.Plan(geometry, kernel, 5e-3, dtype=dtype)
         calls.clear()
         images = plan.fit(stack, weights=weights).image()
         assert len(calls) == 2
-        for image, own in zip(images, weights.transpose(1, 0, 2), strict=True):
-            assert (
-                relative_error(image, exact_image(sinogram, geometry, kernel, 5e-3, own)) < promise
-            )
+        for image, exact in zip(images, expected, strict=True):
+            assert relative_error(image, exact) < promise
 
 
 def test_missing_rays_with_wide_gaussians_still_cancel():
