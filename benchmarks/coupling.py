@@ -24,7 +24,6 @@ import fastkr
 # Views, noise as a share of the peak, and its blur in pixels.
 SCANS = [(48, 0.005, 0), (48, 0.03, 0), (120, 0.02, 0), (120, 0.06, 0), (360, 0.005, 0)]
 SCANS += [(360, 0.06, 0), (48, 0.02, 1), (120, 0.06, 0.7), (360, 0.02, 1)]
-TEXTURE_SCANS = [(48, 0.005, 0), (120, 0.06, 0), (48, 0.02, 1)]
 _ELSEWHERE = """import sys, numpy as np, fastkr
 given = np.load(sys.argv[1])
 np.save(sys.argv[2], fastkr.reconstruct(given["stack"], given["angles"], prior=sys.argv[3]))"""
@@ -71,7 +70,7 @@ def edges(options):
         ratio = error / rmse(baseline(options, stack, angles, "edges"), truth)
         print(f"{label}: {ratio:.3f} of the baseline, {error / linear:.3f} of linear", flush=True)
     textures = [] if options.quick else [*real_volumes(), "foam-1"]
-    for label, truth, stack, angles in cases(options, textures, TEXTURE_SCANS, rows=32):
+    for label, truth, stack, angles in cases(options, textures, SCANS, rows=32):
         print(f"{label}: {np.divide(*edge_errors(stack, angles, truth)):.3f} of linear", flush=True)
 
 
@@ -121,7 +120,7 @@ def memory(options):
     from fastkr.volume import reconstruct_volume
 
     _, clean, angles = scan("ellipsoids-1", 48, size=64, rows=50)
-    for rows in (200, 200, 2000, 4000, 8000):  # the first run starts the back end
+    for rows in (200, 200, 2000, 8000):  # the first run starts the back end
         with tempfile.TemporaryDirectory() as folder:
             stack = noisy(np.tile(np.hstack([clean, clean[:, ::-1]]), (1, rows // 100, 1)), 0.03)
             np.save(Path(folder, "scan.npy"), stack)

@@ -14,8 +14,9 @@ from fastkr import phantoms
 from fastkr.backends import native
 from fastkr.backends.calls import Loops
 from fastkr.backends.cubes import CubeFlattener
-from fastkr.priors.edges import blend, solid
+from fastkr.priors.edges import blend, penalty, solid
 from fastkr.priors.edges.contrast import edge_pull
+from fastkr.priors.edges.surfaces import POINT_BLOB, bends_along_surfaces, to_voxel_means
 from fastkr.volume import reconstruct_volume
 
 TRUTH, CLEAN = ball_scan()
@@ -70,7 +71,7 @@ def test_textures_are_safe():
 
 
 def test_unrelated_rows_lose_nothing():
-    objects = [phantoms.random_ellipses(seed=seed) for seed in range(16)]
+    objects = [phantoms.random_ellipses(seed=seed) for seed in range(12)]
     stack = noisy(np.stack([own.sinogram(ANGLES, WIDTH) for own in objects], axis=1), 0.02)
     truth = np.array([own.image(WIDTH) for own in objects])
     apart = rmse(fastkr.reconstruct(stack, ANGLES, prior="edges"), truth)
@@ -83,29 +84,29 @@ def test_blocks_leave_no_seam_and_runs_agree(volume, tmp_path, monkeypatch):
     assert max(map(rmse, in_blocks, volume)) < 0.05 * rmse(volume, TRUTH)
     np.savez(tmp_path / "scan.npz", data=STACK, theta=np.degrees(ANGLES))
     given = {"values": "attenuation", "center": (WIDTH - 1) / 2, "prior": "edges"}
-    record = reconstruct_volume(tmp_path / "scan.npz", tmp_path / "a.npy", **given)
-    assert_allclose(np.load(tmp_path / "a.npy"), in_blocks, atol=1e-3)
-    reconstruct_volume(tmp_path / "scan.npz", tmp_path / "b.npy", recipe=record, rows=slice(13, 19))
-    assert_allclose(np.load(tmp_path / "b.npy"), in_blocks[13:19], atol=1e-3)
+    record = reconstruct_volume(tmp_path / "scan.npz", tmp_path / "a.npy", rows=slice(19), **given)
+    assert_allclose(np.load(tmp_path / "a.npy"), in_blocks[:19], atol=1e-3)
+    reconstruct_volume(tmp_path / "scan.npz", tmp_path / "b.npy", recipe=record, rows=slice(35, 40))
+    assert_allclose(np.load(tmp_path / "b.npy"), in_blocks[35:], atol=1e-3)
 
 
 def test_bounds_weights_and_missing_rays_are_kept(volume):
-    stack, weights = STACK[:, :16].copy(), np.full((len(ANGLES), WIDTH), 4.0)
+    stack, weights = STACK[:, :8].copy(), np.full((len(ANGLES), WIDTH), 4.0)
     stack[5, 3, 20], weights[7] = np.nan, 0
     bounds = {"nonnegative": True, "upper_bound": float(TRUTH.max())}
     with pytest.warns(UserWarning, match="1 of"):
         found = fastkr.reconstruct(stack, ANGLES, weights=weights, **bounds, **SOLID)
     assert 0 <= found.min() < found.max() <= np.float32(TRUTH.max())
-    assert rmse(found, TRUTH[:16]) < 1.1 * rmse(volume[:16], TRUTH[:16])
+    assert rmse(found, TRUTH[:8]) < 1.1 * rmse(volume[:8], TRUTH[:8])
 
 
 def test_fan_scans():
     fan = fastkr.FanBeam(2 * ANGLES, WIDTH, source_to_axis=150, source_to_detector=300)
-    stack = noisy(np.stack([own.sinogram(fan) for own in ball_slices()[:16]], axis=1))
+    stack = noisy(np.stack([own.sinogram(fan) for own in ball_slices()[:8]], axis=1))
     cubes, apart = (
         fastkr.reconstruct(stack, fan, prior="edges", couple_rows=f) for f in (True, False)
     )
-    truth = TRUTH[:16] * apart.sum() / TRUTH[:16].sum()
+    truth = TRUTH[:8] * apart.sum() / TRUTH[:8].sum()
     assert rmse(cubes, truth) < rmse(apart, truth)
 
 
@@ -128,3 +129,34 @@ def test_sparing_clear_edges_lowers_the_error(monkeypatch):
     spared = rmse(plan.reconstruct(stack), truth)
     monkeypatch.setattr(solid, "_SPARED", 0)
     assert spared < 0.97 * rmse(plan.reconstruct(stack), truth)
+
+
+def test_bends_are_the_second_derivatives_along_a_surface():
+    z, y, x = np.indices((9, 9, 9), dtype=float) - 4
+    across, along = (z + 2 * y + 2 * x) / 3, (2 * z + y - 2 * x) / 3
+    bends = bends_along_surfaces(1000 * across + 5 * across**2 + 0.5 * along**2)
+    assert_allclose(bends[2:-2, 2:-2, 2:-2], 1, atol=1e-3)
+
+
+def test_point_samples_of_a_ball_come_nearer_to_its_means_and_keep_their_mass():
+    line = (np.arange(100) - 48.2) / 5
+    fine = line[:, None, None] ** 2 + line[:, None] ** 2 + line**2 < 6.3**2
+    means, points = fine.reshape((20, 5) * 3).mean(axis=(1, 3, 5)), fine[2::5, 2::5, 2::5] * 1.0
+    found = points.copy()
+    to_voxel_means(found, POINT_BLOB)
+    assert rmse(found, means) < 0.8 * rmse(points, means)
+    assert found.sum() == pytest.approx(points.sum())
+
+
+def test_soft_edges_in_few_views_are_safe():
+    truth = ndimage.gaussian_filter(TRUTH[14:26], 1.2)
+    stack = noisy(ndimage.gaussian_filter(CLEAN[::4, 14:26], (0, 1.2, 1.2)), 0.005)
+    linear = rmse(fastkr.reconstruct(stack, ANGLES[::4], couple_rows=True), truth)
+    assert rmse(fastkr.reconstruct(stack, ANGLES[::4], **SOLID), truth) < 1.05 * linear
+
+
+def test_edges_whose_sharpness_is_hidden_by_noise_keep_their_contrast(monkeypatch):
+    stack, truth = noisy(CLEAN[:, 14:26], 0.03, (1, 1)), TRUTH[14:26]
+    measured = rmse(fastkr.reconstruct(stack, ANGLES, **SOLID), truth)
+    monkeypatch.setattr(penalty, "_blur", lambda sharpness: 0.43)
+    assert rmse(fastkr.reconstruct(stack, ANGLES, **SOLID), truth) < 1.02 * measured

@@ -13,6 +13,7 @@ from fastkr.priors.edges.data_step import projector_for
 from fastkr.priors.edges.penalty import EdgeChoice
 from fastkr.priors.edges.plans import EdgePlan
 from fastkr.priors.edges.solid import SolidPlan
+from fastkr.priors.edges.surfaces import MEAN_BLOB
 from fastkr.tuning.survey import Rows
 
 HALO = 8  # rows that are solved above and below a block, and thrown away
@@ -100,7 +101,8 @@ class Trial:
         if not self.is_possible:
             return
         layout = geometry.with_model(geometry.domain, None).layout(())
-        rest = layout.inside(self._side), choice.blur, np.dtype(np.float32), backend
+        blob = min(choice.blur, MEAN_BLOB)  # the volumes hold means over voxels
+        rest = layout.inside(self._side), blob, np.dtype(np.float32), backend
         self._projector = projector_for(layout, *rest)
         self._peak = float(np.abs(self._data).max())
         measured, counts = layout.to_model(

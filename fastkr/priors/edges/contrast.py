@@ -8,16 +8,29 @@ part replaced by its tangent at a first volume, the problem is as easy as before
 import numpy as np
 
 from fastkr.backends.threads import parallel_map
+from fastkr.priors.edges.surfaces import POINT_BLOB
 
 _ALONG_Y, _ALONG_X = (np.s_[:-1], np.s_[1:]), (np.s_[:, :-1], np.s_[:, 1:])
 # Blobs, in pixels, between which sharpening turns from a gain to a loss. The last is the widest
 # that tuning chooses, so the object's edges may be wider yet.
 _CRISP_BLOB, _SOFT_BLOB = 0.38, 0.43
+# The damping follows the noise over the height of the edges. With this much of it for each view,
+# the top of the spectrum sinks into the noise, and the measured blob becomes a matter of chance.
+_DOUBTFUL_DAMPING = 0.6
 
 
 def crispness(blob: float) -> float:
     """1 if the data show edges as sharp as their pixels, and 0 if soft ones, which must stay so."""
     return float(np.interp(blob, (_CRISP_BLOB, _SOFT_BLOB), (1, 0)))
+
+
+def believed_blob(blob: float, damping_per_view: float) -> float:
+    """The measured blob, unless noise hides how sharp the edges are. They are then taken for crisp.
+
+    That costs soft edges little, since the noise's error is the larger and the linear estimate is
+    mixed in. Crisp edges that are taken for soft lose much of their contrast.
+    """
+    return blob if damping_per_view < _DOUBTFUL_DAMPING else min(blob, POINT_BLOB)
 
 
 def _cubes(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ from fastkr.options import Option, Values, number
 from fastkr.priors.base import COUPLE_ROWS, Job, Prior, Reconstructor
 from fastkr.priors.bounds import BOUND_OPTIONS, Bounds
 from fastkr.priors.edges.blend import HALO, Blend, Trial, block_size
-from fastkr.priors.edges.contrast import crispness
+from fastkr.priors.edges.contrast import believed_blob, crispness
 from fastkr.priors.edges.filter_step import step_kind
 from fastkr.priors.edges.penalty import EdgeChoice, beam_of, choose_penalty
 from fastkr.priors.edges.plans import EdgePlan
@@ -27,9 +27,11 @@ _NUMBERS = ("penalty", "blur", "damping", "noise")
 # The penalty on cubes over that on squares, at these vertical widths of the linear estimate: the
 # more that the rows average the noise away, the less is needed. Fitted by benchmarks/coupling.py.
 _WIDTHS, _CUBE_PENALTIES = (0.5, 1.5), (1.3, 0.8)
-_CRISP_CUBE_PENALTY = 1.2  # at any width, where clear edges are spared a part of it
+_CRISP_CUBE_PENALTY = 1.15  # at any width, where clear edges are spared a part of it
 _MOST_TRIED_RAYS, _TRIED_ROWS = 10_000_000, (16, 32)
 _UNTRIED_SHARE = 0.5
+# With few views the trial gives total variation all of the mixture, but it steepens soft edges.
+_MOST_SHARE_IF_SOFT = 0.8
 
 
 @dataclass(frozen=True)
@@ -67,8 +69,13 @@ class Edges(Prior):
     def _for_a_volume(self, survey: Survey, linear: Smooth, values: Values) -> Self:
         """Try the candidates on a band of rows, at a strength of 1 so that any other shows."""
         factor = float(np.interp(linear.choice.vertical_width, _WIDTHS, _CUBE_PENALTIES))
-        factor += crispness(self.choice.blur) * (_CRISP_CUBE_PENALTY - factor)
-        choice = replace(self.choice, penalty=factor * self.choice.penalty)
+        strength, weights = values["strength"] or 1.0, survey.sample.weights
+        # The damping is for rays of the greatest weight.
+        usual = weights.mean() / weights.max() if weights is not None and weights.any() else 1.0
+        per_view = self.choice.damping / (strength * float(usual) * survey.shape[0])
+        blob = believed_blob(self.choice.blur, per_view)
+        factor += crispness(blob) * (_CRISP_CUBE_PENALTY - factor)
+        choice = replace(self.choice, penalty=factor * self.choice.penalty, blur=blob)
         candidates = [replace(self, choice=choice, solid=True)]
         if not linear.choice.kernel.coupling:  # the rows may be unrelated
             candidates.append(self)
@@ -81,10 +88,11 @@ class Edges(Prior):
         trial = Trial(band, self.choice, unbounded, job.backend)
         if not trial.is_possible:
             return replace(candidates[-1], linear=linear, share=_UNTRIED_SHARE)
-        strength = values["strength"] or 1.0
         verdicts = [trial.verdict(one._plan(job, 1 / strength, Bounds())) for one in candidates]
         best = verdicts.index(min(verdicts))
-        return replace(candidates[best], linear=linear, share=verdicts[best].share)
+        most = float(np.interp(crispness(blob), (0, 1), (_MOST_SHARE_IF_SOFT, 1)))
+        share = min(verdicts[best].share, most if candidates[best].solid else 1.0)
+        return replace(candidates[best], linear=linear, share=share)
 
     def carried_to(self, own: Self) -> Self:
         check_noise(self.choice.noise, own.choice.noise)

@@ -1,12 +1,11 @@
 """Total variation in three dimensions, for one block of rows at a time."""
 
 import numpy as np
-from scipy.ndimage import correlate1d
 
 from fastkr._checks import require_memory
 from fastkr.backends.calls import Loops
 from fastkr.backends.cubes import CubeFlattener
-from fastkr.backends.threads import check_interrupt
+from fastkr.backends.threads import check_interrupt, parallel_map
 from fastkr.core.cleaning import clean
 from fastkr.core.engine import MOST_CORRECTED_VIEWS
 from fastkr.priors.edges.contrast import crispness, edge_pull
@@ -17,19 +16,15 @@ from fastkr.priors.edges.iteration import (
     warn_unsettled,
 )
 from fastkr.priors.edges.plans import EdgePlan
+from fastkr.priors.edges.surfaces import to_voxel_means
 
 _SWEEPS = 2
 ARRAYS_PER_VOXEL = 17  # ten in the flattener, and the iteration's own
 # Clear edges are spared this share of the penalty. A detail is half clear at this many thresholds.
 # Both are empirical: benchmarks/coupling.py judges them.
-_SPARED, _CLEAR = 0.6, 0.7
+_SPARED, _CLEAR = 0.75, 0.8
 # The steps at which the edges are looked for. They are fixed, so that all blocks are treated alike.
 _LOOKS = (4, 7)
-_VOXEL_VARIANCE, _POINT_VARIANCE = 1 / 12, 0.2**2  # of the blobs that suit means and point samples
-
-
-def _norm(volume: np.ndarray) -> float:
-    return float(np.sqrt(np.vecdot(volume, volume).sum(dtype=np.float64) / volume.size))
 
 
 def _minimise(
@@ -48,36 +43,38 @@ def _minimise(
     volume = np.zeros((len(data), *projector.inside.shape), step.dtype)
     layout, misfit, side = step.layout, data.copy(), volume.shape[1]
     margin = max(0, int(side / 2 - layout.field_radius / layout.pitch))
-    field = np.s_[:, margin : side - margin, margin : side - margin]
+    loops, planes = Loops(step.backend, step.dtype), range(len(volume))
     share = _SPARED * crispness(step.blob)
     looks = _LOOKS if share else ()
-    spared: np.ndarray | float = 0.0
+    spared, sums = None, np.empty((len(volume), 2))
+
+    def gather(plane: int) -> None:
+        ahead[plane] += volume[plane]
+        if spared is not None:
+            ahead[plane] += spared[plane]
+
+    def extrapolate(plane: int) -> None:
+        image, last, pace = np.ascontiguousarray(flat[plane]), volume[plane], (0.0, min(count, 1))
+        loops.run("extrapolate", image, last, last, ahead[plane], side, margin, *pace, sums[plane])
+        volume[plane] = image
+
     for count in range(MOST_STEPS):
         check_interrupt()
         if count in looks:
             spared = edge_pull(volume, _CLEAR * threshold)
             spared *= share * threshold
         ahead = projector.backproject(coefficients.advance(misfit))
-        ahead += volume
-        ahead += spared
-        before, volume = volume, flatten(ahead).copy()
-        np.subtract(volume, before, out=ahead)
-        change = _norm(ahead[field]) / max(_norm(volume[field]), threshold, 1e-30)
+        parallel_map(gather, planes)
+        flat = flatten(ahead)
+        parallel_map(extrapolate, planes)
+        moved, scale = np.sqrt(sums.mean(axis=0)) / (side - 2 * margin)
+        change = float(moved / max(scale, threshold, 1e-30))
         if change <= TOLERANCE and count >= max(looks, default=0) + 2:
             return volume
-        np.add(ahead if count else 0, volume, out=ahead)
-        misfit = data - projector.project(ahead)
+        misfit = projector.project(ahead)
+        parallel_map(lambda pair: np.subtract(*pair, out=pair[1]), zip(data, misfit, strict=True))
     warn_unsettled(change)
     return volume
-
-
-def _to_voxel_means(volume: np.ndarray, blob: float) -> None:
-    """Data that are sharper than voxels give edges that are too, in steps. Rows are taken to be as
-    sharp as columns, and have no blob to make up for a part of it."""
-    if (lacking := _VOXEL_VARIANCE - blob**2) > 0:
-        vertical = _VOXEL_VARIANCE * lacking / (_VOXEL_VARIANCE - _POINT_VARIANCE)
-        for axis, variance in enumerate((vertical, lacking, lacking)):
-            correlate1d(volume, [variance / 2, 1 - variance, variance / 2], axis, volume)
 
 
 class SolidPlan(EdgePlan):
@@ -122,7 +119,8 @@ class SolidPlan(EdgePlan):
         shape, loops = (len(data), len(ball), len(ball)), Loops(step.backend, self.dtype)
         flatten = CubeFlattener(shape, threshold, confine, _SWEEPS, loops)
         volume = _minimise(step, data, weights, flatten, threshold, size)
-        _to_voxel_means(volume, step.blob)
+        del flatten
+        to_voxel_means(volume, step.blob)
         np.clip(volume, lowest, highest, out=volume)
         volume *= (step.layout.inside(len(ball)) * scale).astype(self.dtype)
         return list(volume), missing
