@@ -36,7 +36,7 @@ SCANS = {
     "half-acquisition": ((np.arange(2 * VIEWS) + JITTER) * np.pi / VIEWS, 70.2, 200),
     "tilt series": (np.radians(np.arange(-60, 61, 3) + JITTER[:41]), None, 60),
 }
-KERNEL, NU = kernel_of_width(1.2, WIDTH), 0.03
+NU = 0.03
 TRUTH = HEAD.image(WIDTH)
 
 
@@ -78,10 +78,10 @@ def test_a_support_a_solver_or_a_hand_made_geometry_keeps_the_views():
         fastkr.ParallelBeam(JITTERED, WIDTH, regrid=-2)
 
 
-def plans(angles, center=None, regrid=True):
+def plans(angles, width=WIDTH):
     """On the ring, and for the views as given."""
-    beams = (fastkr.ParallelBeam(angles, WIDTH, center, regrid=asked) for asked in (regrid, False))
-    return [fastkr.Plan(beam, KERNEL, NU, slices=1) for beam in beams]
+    beams = (fastkr.ParallelBeam(angles, width, regrid=asked) for asked in (True, False))
+    return [fastkr.Plan(beam, kernel_of_width(1.2, width), NU, slices=1) for beam in beams]
 
 
 # The views as given are slow to solve, so these scans are smaller.
@@ -105,7 +105,7 @@ def small_plans(name):
 
 def test_even_repeats_lose_nothing_on_the_ring():
     angles = np.random.default_rng(0).permutation(np.arange(48) * np.pi / 12)
-    sinogram, (ring, given) = noisy_scan(angles, WIDTH), plans(angles)
+    sinogram, (ring, given) = noisy_scan(angles, 32), plans(angles, 32)
     assert ring.geometry.regrid == 12
     assert relative_error(ring.reconstruct(sinogram), given.reconstruct(sinogram)) < 1e-3
     for kind in ("posterior", "sampling"):
