@@ -38,7 +38,9 @@
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define ROOT(x) _Generic(x, float: sqrtf, double: sqrt)(x)
-#define COSINE(x) _Generic(x, float: cosf, double: cos)(x)
-#define SINE(x) _Generic(x, float: sinf, double: sin)(x)
+
+#if defined(__FAST_MATH__)
+#error "the loops round by adding and subtracting, and look for NaN, which -ffast-math undoes"
+#endif
 
 #endif

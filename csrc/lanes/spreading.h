@@ -156,6 +156,29 @@ INLINE void NAMED(gather_stack)(int64_t start, int64_t stop, const REAL *places,
     }
 }
 
+#define PLACED 64 /* samples that are worked out together, in vectors */
+#define ROUNDED(x) ((double)((x) + 0x1.8p52) - 0x1.8p52) /* compilers do not vectorise rint */
+
+/* `cell` becomes the first whole number from `at` on, and this is how far that is, in [-1, 1]. */
+INLINE double NAMED(next_cell)(double at, double *cell) {
+    const double nearest = ROUNDED(at);
+    *cell = nearest + (nearest < at ? 1.0 : 0.0);
+    return 2 * (*cell - at) - 1;
+}
+
+/* Phases in turns become their cosines, by Taylor's series for half the angle. */
+INLINE void NAMED(turn_phases)(double *restrict phases, double *restrict sines, int64_t count) {
+    SIMD for (int64_t k = 0; k < count; k++) {
+        const double half = 3.141592653589793 * (phases[k] - ROUNDED(phases[k]));
+        double c = 1, s = 1;
+        UNROLL for (int t = WIDTH / 2 + 3; t > 0; t--) {
+            c = 1 - c * (half * half * (1.0 / (2 * t * (2 * t - 1))));
+            s = 1 - s * (half * half * (1.0 / (2 * t * (2 * t + 1))));
+        }
+        phases[k] = c * c - s * half * s * half, sines[k] = 2 * c * s * half;
+    }
+}
+
 /* Sort samples on lines through the origin: line l has the frequencies radii[f] · (x[l], y[l]), in
  * turns per pixel, with factors[f] and the value first + l · bins + sources[f] / 2, conjugated if
  * sources[f] is odd. Grid rows run along y. Since the image is real, half the plane is reflected.
@@ -167,27 +190,42 @@ EXPORT void NAMED(place_samples)(const double *x, const double *y, int64_t lines
                                  int64_t count, int64_t first, int64_t bins, double offset,
                                  int64_t side, int64_t *tally, int64_t fill, REAL *places,
                                  int32_t *cells) {
-    const double turn = 6.283185307179586;
-    const int64_t runs = side + 1;
-    for (int64_t line = 0; line < lines; line++) {
-        for (int64_t f = 0; f < count; f++) {
-            const double right = radii[f] * x[line], folded = right - rint(right);
-            const double sign = folded < 0 ? -1 : 1, down = -sign * radii[f] * y[line];
-            const double at_row = fabs(folded) * (double)side, at_column = (down - floor(down)) * (double)side;
-            const int64_t row = (int64_t)ceil(at_row), shifted = (int64_t)ceil(at_column) - WIDTH / 2;
-            const int64_t column = shifted < 0 ? shifted + side : shifted;
-            const int64_t p = tally[row / STRIP * runs + column]++;
-            if (!fill) continue;
+    double rows[PLACED], columns[PLACED], signs[PLACED], downs[PLACED], acrosses[PLACED];
+    double phases[PLACED], sines[PLACED];
+    int64_t slots[PLACED], corners[PLACED];
+    for (int64_t done = 0; done < lines * count; done += PLACED) {
+        const int64_t some = MIN(PLACED, lines * count - done);
+        for (int64_t k = 0, line = done / count, f = done % count; k < some; k++) {
+            rows[k] = radii[f] * x[line], columns[k] = radii[f] * y[line];
+            if (++f == count) f = 0, line++;
+        }
+        SIMD for (int64_t k = 0; k < some; k++) {
+            const double right = rows[k], folded = right - ROUNDED(right);
+            const double sign = signs[k] = folded < 0 ? -1.0 : 1.0, down = -sign * columns[k];
+            const double near = down - ROUNDED(down), wrapped = near + (near < 0 ? 1.0 : 0.0);
+            downs[k] = NAMED(next_cell)(sign * folded * (double)side, rows + k);
+            acrosses[k] = NAMED(next_cell)(wrapped * (double)side, columns + k);
             /* Alternating signs put the image in the middle of the transform's output. */
-            double phase = offset * (down + sign * right) + (double)((row + column) & 1) / 2;
-            phase = turn * (phase - rint(phase));
-            const double c = COSINE((REAL)phase), s = SINE((REAL)phase);
-            const double re = factors[2 * f], im = sign * factors[2 * f + 1];
-            places[4 * p] = (REAL)(2 * (ceil(at_column) - at_column) - 1);
-            places[4 * p + 1] = (REAL)(2 * (ceil(at_row) - at_row) - 1);
-            places[4 * p + 2] = (REAL)(re * c - im * s), places[4 * p + 3] = (REAL)(re * s + im * c);
-            cells[2 * p] = (int32_t)(column * STRIP + row % STRIP);
-            cells[2 * p + 1] = (int32_t)(2 * (first + line * bins) + (sources[f] ^ (folded < 0)));
+            phases[k] = offset * (down + sign * right) + (rows[k] + columns[k] - WIDTH / 2) / 2;
+        }
+        for (int64_t k = 0; k < some; k++) {
+            const int64_t row = (int64_t)rows[k], shifted = (int64_t)columns[k] - WIDTH / 2;
+            const int64_t column = shifted < 0 ? shifted + side : shifted;
+            const int64_t p = slots[k] = tally[row / STRIP * (side + 1) + column]++;
+            corners[k] = column * STRIP + row % STRIP;
+            if (fill) PREFETCH(places + 4 * p), PREFETCH(cells + 2 * p);
+        }
+        if (!fill) continue;
+        NAMED(turn_phases)(phases, sines, some);
+        for (int64_t k = 0, line = done / count, f = done % count; k < some; k++) {
+            const double re = factors[2 * f], im = signs[k] * factors[2 * f + 1];
+            const int64_t p = slots[k];
+            places[4 * p] = (REAL)acrosses[k], places[4 * p + 1] = (REAL)downs[k];
+            places[4 * p + 2] = (REAL)(re * phases[k] - im * sines[k]);
+            places[4 * p + 3] = (REAL)(re * sines[k] + im * phases[k]);
+            cells[2 * p] = (int32_t)corners[k];
+            cells[2 * p + 1] = (int32_t)(2 * (first + line * bins) + (sources[f] ^ (signs[k] < 0)));
+            if (++f == count) f = 0, line++;
         }
     }
 }
