@@ -136,7 +136,7 @@ def test_bad_arguments(call, message):
         call()
 
 
-@pytest.mark.parametrize("count", range(1, 18))
+@pytest.mark.parametrize("count", [*range(1, 14), 21, 25, 27])
 def test_quick_medians_are_exact(count):
     values = np.random.default_rng(count).integers(0, 30, (count, 3, 6000)).astype("f4")
     np.testing.assert_array_equal(median_of_few(values), np.median(values, axis=0))

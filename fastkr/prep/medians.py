@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 
-_LONGEST_NETWORK = 13  # values: for more, SciPy's running median is as quick
-_VALUES_AT_ONCE = 16_384  # of each array, so that all stay in the cache
+_LONGEST_NETWORK = 25  # values: for more, SciPy's running median is as quick
+_VALUES_AT_ONCE = 12_000  # of each array, so that all stay in the cache
 
 
 @cache

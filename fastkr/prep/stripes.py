@@ -78,8 +78,7 @@ def _excess(sinogram: np.ndarray, window: int) -> np.ndarray:
     missing = np.isnan(sinogram)
     values = fill_missing(sinogram[None], ~missing)[0] if missing.any() else sinogram
     columns = values.T.copy()
-    order = np.argsort(columns)
-    order += np.arange(0, columns.size, len(values))[:, None]  # flat indices are the quickest
+    order = _ascending(columns)
     step = -(-len(values) // _MOST_RANKS)
     ranked = columns.take(order[:, ::step].T)
     # On a slope a stripe shifts the median of every window that holds it, so narrow ones go first.
@@ -89,7 +88,21 @@ def _excess(sinogram: np.ndarray, window: int) -> np.ndarray:
     parts = ranked - narrow, narrow - running_median(narrow, window)
     excess = np.sum([_stripe_like(part, running_median(part.T, ranks)) for part in parts], axis=0)
     columns.reshape(-1)[order] = excess.astype(np.float32).repeat(step, 1)[:, : len(values)]
-    return columns.T
+    return columns.T.copy()
+
+
+def _ascending(lines: np.ndarray) -> np.ndarray:
+    """Flat indices that sort each line. Sorting integers that carry their places in the low bits
+    is twice as quick as `argsort`, and tells values apart far better than their noise does."""
+    count = lines.shape[1]
+    bits, low = (count - 1).bit_length(), lines.min(axis=1, keepdims=True)
+    span = np.maximum(lines.max(axis=1, keepdims=True) - low, np.finfo(np.float32).tiny)
+    keys = ((lines - low) / span * np.float32(2 ** (30 - bits))).astype(np.int32)
+    keys <<= bits
+    keys |= np.arange(count, dtype=np.int32)
+    keys.sort()
+    keys &= 2**bits - 1
+    return np.asarray(keys + np.arange(0, lines.size, count)[:, None])
 
 
 def _stripe_like(raw: np.ndarray, smooth: np.ndarray) -> np.ndarray:
