@@ -24,7 +24,7 @@ _LEAST_GAIN = 1.03  # over the middle: large, soft details mislead by up to this
 
 
 def sharpest_center(stack: np.ndarray, angles: np.ndarray) -> float | None:
-    """For `cleaned_rows`. None unless it is clearly not the detector's middle."""
+    """For `cleaned_rows`. The detector's middle if that is about as sharp, or None if none is."""
     scale, middle = -(-stack.shape[2] // _MOST_COLUMNS), (stack.shape[2] - 1) / 2
     places = np.linspace(0, len(angles) - 1, min(len(angles), _MOST_VIEWS))
     views = np.argsort(angles, kind="stable")[places.round().astype(int)]
@@ -48,9 +48,9 @@ def sharpest_center(stack: np.ndarray, angles: np.ndarray) -> float | None:
     steps = _STEPS[0] + vertex(-rough) + _FINE_STEPS
     fine = sharpness(steps)[0]
     found = np.interp(vertex(-fine), np.arange(len(steps)), steps) / step * scale
-    if fine.max() < _LEAST_GAIN * rough[len(rough) // 2] or abs(found) > middle:
-        return None
-    return float(middle + found)
+    if fine.max() < _LEAST_GAIN * rough[len(rough) // 2]:
+        return middle
+    return float(middle + found) if abs(found) < middle else None
 
 
 def _details(data: np.ndarray) -> np.ndarray:
