@@ -21,6 +21,17 @@ MODEL = {"values": "attenuation", "gamma": 500.0, "nu": 1e-3, "size": 64}
 INNER = np.s_[6:-6]  # slices whose rows every view has measured
 
 
+@pytest.fixture(scope="module")
+def clean_runs(tmp_path_factory):
+    """The clean scan's volume and record, with the centre found and with it given."""
+    folder, runs = tmp_path_factory.mktemp("clean"), {}
+    for center in ("auto", CENTER):
+        output = folder / f"{center}.npy"
+        record = reconstruct_volume(saved(folder / "a.npz", CLEAN), output, center=center, **MODEL)
+        runs[center] = np.load(output), record
+    return runs
+
+
 @pytest.fixture
 def run(tmp_path):
     def run(stack, **options):
@@ -74,8 +85,8 @@ def test_the_tilt_is_found_and_none_is_invented(parts, angles, center):
     assert np.degrees(found) == pytest.approx(-4, abs=0.4)
 
 
-def test_a_tilt_is_corrected_unasked_whatever_the_rows(run, caplog):
-    clean, record = run(CLEAN)
+def test_a_tilt_is_corrected_unasked_whatever_the_rows(run, clean_runs, caplog):
+    clean, record = clean_runs["auto"]
     assert "alignment" not in steps_of(record)
     with caplog.at_level(logging.INFO, "fastkr"):
         volume, record = run(TILTED)
@@ -89,12 +100,12 @@ def test_a_tilt_is_corrected_unasked_whatever_the_rows(run, caplog):
 
 
 @pytest.mark.filterwarnings("ignore:the data fit no object")
-def test_a_given_centre_holds_for_every_row_unless_a_tilt_is_asked_for(run):
+def test_a_given_centre_holds_for_every_row_unless_a_tilt_is_asked_for(run, clean_runs):
     with pytest.warns(UserWarning, match="give --axis-tilt auto"):
         upright, record = run(TILTED, center=CENTER)
     assert "alignment" not in steps_of(record)
     assert relative_error(run(TILTED, center=CENTER, axis_tilt=0)[0], upright) < 1e-4
-    clean = run(CLEAN, center=CENTER)[0]
+    clean = clean_runs[CENTER][0]
     assert relative_error(upright[INNER], clean[INNER]) > 0.08
     for tilt in ("auto", 3):
         volume, record = run(TILTED, center=CENTER, axis_tilt=tilt)
@@ -127,21 +138,21 @@ def test_a_truncated_object_is_aligned_without_its_moments():
     assert np.std(found.along - along) < 0.6
 
 
-def test_align_cures_jitter_and_records_the_shifts(run):
+def test_align_cures_jitter_and_records_the_shifts(run, clean_runs):
     across, along = jitter(1.5)
     shaken = views_of(BALLS, HALF_TURN, 0, across, along)
     volume, record = run(shaken, align=True, center=CENTER)
     assert record["center"] == CENTER
-    assert relative_error(volume[INNER], run(CLEAN, center=CENTER)[0][INNER]) < 0.04
+    assert relative_error(volume[INNER], clean_runs[CENTER][0][INNER]) < 0.04
     assert np.abs(steps_of(record)["alignment"]["across"] - across).max() < 0.2
     assert relative_error(run(shaken, recipe=record, rows=slice(0, 3))[0], volume[:3]) < 1e-4
 
 
-def test_an_axis_along_x_is_noticed_and_read_transposed(run):
+def test_an_axis_along_x_is_noticed_and_read_transposed(run, clean_runs):
     sideways = CLEAN.transpose(0, 2, 1)
     assert prep.is_axis_along_x(sideways, HALF_TURN)
     assert not prep.is_axis_along_x(CLEAN, HALF_TURN)
-    (volume, record), clean = run(sideways), run(CLEAN)[0]
+    (volume, record), clean = run(sideways), clean_runs["auto"][0]
     assert (record["axis_along"], record["slices"]) == ("x", ROWS)
     assert relative_error(volume, clean) < 1e-4
     assert relative_error(run(sideways, recipe=record)[0], clean) < 1e-4
@@ -164,7 +175,7 @@ def test_bands_of_light_on_a_round_object_are_no_axis_along_x():
     assert not prep.is_axis_along_x(ball + bands, HALF_TURN)
 
 
-def test_flats_and_workers_follow_an_axis_along_x(tmp_path, run):
+def test_flats_and_workers_follow_an_axis_along_x(tmp_path, clean_runs):
     flat = np.random.default_rng(0).uniform(800, 1200, (1, 64, ROWS))
     counts = flat * np.exp(-CLEAN.transpose(0, 2, 1))
     with h5py.File(tmp_path / "a.h5", "w") as file:
@@ -177,7 +188,7 @@ def test_flats_and_workers_follow_an_axis_along_x(tmp_path, run):
         stored.transpose()
         with pickle.loads(pickle.dumps(stored.scan.reopening()))() as frames:
             assert np.array_equal(frames.read(), counts.transpose(0, 2, 1))
-    assert relative_error(np.load(tmp_path / "v.npy"), run(CLEAN)[0]) < 1e-3
+    assert relative_error(np.load(tmp_path / "v.npy"), clean_runs["auto"][0]) < 1e-3
 
 
 def test_the_real_needle_lies_along_x_and_its_views_come_to_agree():
@@ -210,9 +221,9 @@ def test_bad_arguments_are_named(call, cause):
 
 @pytest.mark.parametrize("value", [0.0, 5.0, np.nan])
 def test_blank_data_show_nothing(value):
-    blank = np.full_like(CLEAN, value)
-    assert prep.find_tilt(blank, HALF_TURN) == 0
-    assert not prep.is_axis_along_x(blank, HALF_TURN)
-    assert prep.check_consistency(blank, HALF_TURN) == (0, "")
+    blank, angles = np.full((15, 24, 32), value), HALF_TURN[::4]
+    assert prep.find_tilt(blank, angles) == 0
+    assert not prep.is_axis_along_x(blank, angles)
+    assert prep.check_consistency(blank, angles) == (0, "")
     if not np.isnan(value):
-        assert np.abs(prep.find_shifts(blank, HALF_TURN)[:2]).max() < 0.01
+        assert np.abs(prep.find_shifts(blank, angles)[:2]).max() < 0.01
