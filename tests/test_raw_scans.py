@@ -73,6 +73,32 @@ def test_the_mass_shows_the_dose_of_a_truncated_object(added):
     assert np.sqrt(np.mean(left**2)) < 0.35 * added.std()
 
 
+TOP_UPS = 0.1 * (np.arange(VIEWS) % 40) / 40
+ORDERS = {
+    "in turn": ANGLES,
+    "interlaced": ANGLES.reshape(-1, 4).T.ravel(),
+    "golden": np.arange(VIEWS) * 1.94161 % np.pi,
+}
+
+
+@pytest.mark.parametrize("added", [DIP, FADING, TOP_UPS], ids=["dip", "fading", "top-ups"])
+@pytest.mark.parametrize("order", ORDERS)
+def test_the_dose_is_followed_whatever_the_order_of_the_angles(order, added):
+    clean = noisy(shadow(90, ORDERS[order]))
+    assert_array_equal(prep.level_air(clean, ORDERS[order]), clean)
+    left = prep.level_air(clean + added[:, None, None], ORDERS[order]) - clean
+    assert left.std() < 0.35 * added.std()
+    assert abs(left.mean()) < 0.6 * np.ptp(added)
+    whole = noisy(shadow(36, ORDERS[order]))
+    spoilt = whole + 0.7 + added[:, None, None]
+    assert_allclose(prep.level_air(spoilt, ORDERS[order]), whole, atol=0.008)
+
+
+def test_the_air_beside_a_faint_object_is_found():
+    clean = noisy(0.03 * shadow(26))
+    assert_allclose(prep.level_air(clean + 0.7, ANGLES), clean, atol=0.003)
+
+
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("radius", [8, 36, 50, 70, 150])
 def test_clean_line_integrals_are_left_alone(radius, seed):
@@ -211,7 +237,8 @@ def test_starved_rays_are_bounds_and_dead_ones_are_missing():
     result = prep.to_attenuation(prep.bound_starved(counts, flat=flat), flat=flat)
     assert np.isnan(result).sum() == 5 * ROWS
     assert_allclose(result[rod > 17], np.log(BEAM / 0.5), atol=0.3)
-    assert_array_equal(prep.bound_starved(COUNTS, flat=FLATS, dark=DARKS), COUNTS)
+    shut = np.where((np.arange(VIEWS) == 7)[:, None, None], DARKS[0], COUNTS)
+    assert_array_equal(prep.bound_starved(shut, flat=FLATS, dark=DARKS), shut)
 
 
 @pytest.mark.parametrize(("first", "least_kept"), [(70, 60), (20, 0)])
@@ -298,6 +325,7 @@ def test_views_are_dropped_by_index_and_by_angle(tmp_path, capsys):
     result = prepared(path, drop_views=[-1, 3], drop_degrees=[(30, 33)])[0]
     assert np.flatnonzero(np.isnan(result).all(axis=(1, 2))).tolist() == [3, 20, 21, 22, 119]
     run = ["reconstruct", str(path), "-o", str(tmp_path / "v.npy"), "--rows", "0"]
+    run += ["--gamma", "1000", "--nu", "0.01", "--center", "48.25"]
     assert main([*run, "--drop-views", "3,10:12", "--drop-degrees", "90"]) == 0
     assert "dropped: views 3, 10 to 11, 60" in capsys.readouterr().out
     for wrong in ({"drop_views": [VIEWS]}, {"drop_degrees": [(200, 210)]}):

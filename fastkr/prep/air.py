@@ -216,10 +216,12 @@ def _air_levels(
     time = np.flatnonzero(clear) / len(clear)
     drift = least_squares([time**0, time, time**2], slow)[0]
     drifting = not tilts and _explains(drift, slow, margins.error)
-    drifting |= bool(slow.std() < dose.std())  # it is what the mass missed of the dose
-    if not drifting and np.std(in_view - slow) > np.std(in_view):
+    unsettling = np.std(in_view - slow) - np.std(in_view)
+    # Or it is what the mass missed of the dose.
+    missed = slow.std() < dose.std() * (1 if unsettling < noise else 2 * _MISSED_DOSE)
+    if not (drifting or missed) and unsettling > 0:
         return dose + floor if floor < -noise else None
-    raised = relative or floor > _SIGMAS * noise
+    raised = (relative or floor > _SIGMAS * noise) and not (missed and slow.std() < dose.std() / 2)
     if not tilts and raised and _repeats_each_half_turn(slow, seen, margins.error):
         return None
     order = np.argsort(seen)

@@ -93,7 +93,7 @@ def line_integrals(
             beam = np.where(flat < ceiling, beam, np.float32(np.nan))
         beam = np.where(unlit_pixels(beam), np.float32(np.nan), beam)
     seen = attenuate(data, ceiling, 0 if dark is None else dark, beam, shifts, out)
-    out[_unlit(seen.light, 0, 0.5)] = np.nan
+    out[unlit_views(seen.light)] = np.nan
     bad = _stuck_pixels(seen.still, len(data)) | _flickering_pixels(seen.dead, len(data))
     out[:, bad] = np.nan
     if beam is None:
@@ -137,6 +137,11 @@ def unlit_pixels(beam: np.ndarray) -> np.ndarray:
     """(rows, detector), of a flat over the dark, or of one for each view."""
     least = beam if beam.ndim == 2 else beam.min(axis=0)
     return _unlit(np.nan_to_num(least, posinf=0), -1, 0.9)
+
+
+def unlit_views(light: np.ndarray) -> np.ndarray:
+    """(views, rows), of the light that each holds in all."""
+    return _unlit(light, 0, 0.5)
 
 
 def _unlit(light: np.ndarray, axis: int, usual: float) -> np.ndarray:

@@ -16,6 +16,7 @@ _NEARBY_VIEWS = 5  # whose steps a jump must dwarf
 _FURTHEST_AXIS = 0.2  # from the middle, in detector widths, on a half turn
 _SIGMAS = 6  # by which a jump must stand out from the other steps
 _AGREEMENT = 4  # a change over the blocks' disagreement about it; objects reach about 2
+_MOST_OUT_OF_TURN = 0.5  # of the neighbours in angle: more, and the scan is golden or interlaced
 _HARMONICS = 16  # of the angle, in the mass of a truncated object
 
 
@@ -38,14 +39,45 @@ def dose_changes(stack: np.ndarray, angles: np.ndarray, least: float) -> np.ndar
     nearby = ndimage.median_filter(np.abs(climbs), _NEARBY_VIEWS, mode="mirror")
     bar = np.maximum(_AGREEMENT * np.maximum(dissent, nearby), max(_SIGMAS * usual, 2 * least))
     jumps = np.where(np.abs(common) > bar, common, 0)
-    found = np.concatenate([[0], np.cumsum(jumps)])
     rest = climbs - jumps
-    fading = _fading(stack, order, angles[order], mass - found, least)
     # Flicker goes up and down by turns, and an object's mass does not.
-    if usual > max(least, _AGREEMENT / 2 * np.median(dissent)) and rest[1:] @ rest[:-1] < 0:
+    flickers = usual > max(least, _AGREEMENT / 2 * np.median(dissent)) and rest[1:] @ rest[:-1] < 0
+    if np.mean(np.abs(np.diff(order)) > 1) > _MOST_OUT_OF_TURN:
+        # Neighbours in angle were taken far apart, so any change of dose looks like flicker.
+        if flickers or jumps.any():
+            usual_mass = ndimage.median_filter(mass, _TREND_VIEWS, mode="mirror")
+            found = mass - smooth_in_angle(usual_mass, angles[order])
+            fading = least_squares([order**0, order], found)[0]
+            changes[order] = found - _first_level(found, order, _is_mostly(fading, found))
+        return changes
+    found = _summed(jumps, mass)
+    fading = _fading(stack, order, angles[order], mass - found, least)
+    if flickers:
         found = mass - fading - smooth_in_angle(mass - fading - found, angles[order])
-    changes[order] = found - np.median(found) + fading
+    changes[order] = found + fading - _first_level(found + fading, order, bool(fading.any()))
     return changes
+
+
+def _summed(jumps: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """The levels that jumps lead to. A beam that is topped up has sunk between them."""
+    levels = np.concatenate([[0], np.cumsum(jumps)])
+    if abs(np.sign(jumps).sum()) < max(2, np.count_nonzero(jumps)):
+        return levels
+    places = np.flatnonzero(jumps)
+    teeth = levels - np.arange(len(levels)) * jumps[places].mean() / np.median(np.diff(places))
+    return teeth if np.var(mass - teeth) < np.var(mass - levels) else levels
+
+
+def _is_mostly(fit: np.ndarray, series: np.ndarray) -> bool:
+    return bool(np.var(series - fit) < np.var(fit))
+
+
+def _first_level(levels: np.ndarray, times: np.ndarray, fades: bool) -> float:
+    """The one that the flats are taken to have had: the usual, or that before any fading."""
+    times = times - times.min()
+    early = times < np.median(times)
+    rise, run = (np.median(each[~early]) - np.median(each[early]) for each in (levels, times))
+    return float(np.median(levels - fades * rise / run * times))
 
 
 def _fading(

@@ -10,6 +10,7 @@ from fastkr.prep.stacks import block_means, mean_of_known, median_of_known, robu
 # benchmarks/raw_scans.py judges these constants together.
 _STRIPS = 3  # at each end
 _STRIPS_ACROSS = (48, 128)  # the narrower strips are for an object that leaves little air
+_WIDE_STRIPS_ACROSS = 20  # for a faint object, beside which narrow ones are too noisy
 _SIGMAS = 4
 # Slopes are in contrasts over half the detector. A truncated cylinder's is 2 or more.
 _SLOPE_OF_AIR = 0.03  # what an uneven beam may leave, beyond noise
@@ -28,7 +29,10 @@ def flat_margins(stack: np.ndarray, profiles: np.ndarray, contrast: float) -> Ma
     """`profiles` are the means over the views. None if no end of any row may be air."""
     columns = stack.shape[2]
     # An object that grazes one end spoils the measures of noise, so each is also tried alone.
-    for sides, across in product(((1, -1), (1,), (-1,)), _STRIPS_ACROSS):
+    for sides, across in (
+        *product(((1, -1), (1,), (-1,)), _STRIPS_ACROSS),
+        ((1, -1), _WIDE_STRIPS_ACROSS),
+    ):
         width = max(1, round(columns / across))
         if columns >= 4 * _STRIPS * width and (found := _margins(stack, sides, width, contrast)):
             clear = ~np.isnan(found.levels)

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from fastkr._checks import flag
 from fastkr.options import Option, Values
-from fastkr.prep.correction import reference_frame, unlit_pixels
+from fastkr.prep.correction import reference_frame, unlit_pixels, unlit_views
 from fastkr.prep.logarithm import Logarithm
 from fastkr.prep.probes import probed_slabs, sampled_slabs
 from fastkr.prep.source import Source
@@ -137,6 +137,8 @@ class Starved(Step):
     @classmethod
     def of(cls, slabs: list[Slab], flat: bool, dark: bool) -> Self | None:
         lights = [_light(slab, flat, dark) for slab in slabs]
+        for light, _ in lights:  # behind a shutter, the camera's noise is no object's shadow
+            light[unlit_views(np.nansum(light, axis=2))] = np.nan
         runs = _Runs(
             *map(np.concatenate, zip(*(_dark_runs(*pair) for pair in lights), strict=True))
         )
