@@ -120,7 +120,7 @@ def memory(options):
     from fastkr.volume import reconstruct_volume
 
     _, clean, angles = scan("ellipsoids-1", 48, size=64, rows=50)
-    for rows in (200, 200, 2000, 8000):  # the first run starts the back end
+    for rows in (200, 200, 2000):  # the first run starts the back end
         with tempfile.TemporaryDirectory() as folder:
             stack = noisy(np.tile(np.hstack([clean, clean[:, ::-1]]), (1, rows // 100, 1)), 0.03)
             np.save(Path(folder, "scan.npy"), stack)

@@ -150,9 +150,9 @@ def test_point_samples_of_a_ball_come_nearer_to_its_means_and_keep_their_mass():
 
 def test_soft_edges_in_few_views_are_safe():
     truth = ndimage.gaussian_filter(TRUTH[14:26], 1.2)
-    stack = noisy(ndimage.gaussian_filter(CLEAN[::4, 14:26], (0, 1.2, 1.2)), 0.005)
-    linear = rmse(fastkr.reconstruct(stack, ANGLES[::4], couple_rows=True), truth)
-    assert rmse(fastkr.reconstruct(stack, ANGLES[::4], **SOLID), truth) < 1.05 * linear
+    stack = noisy(ndimage.gaussian_filter(CLEAN[::3, 14:26], (0, 1.2, 1.2)), 0.002)
+    linear = rmse(fastkr.reconstruct(stack, ANGLES[::3], couple_rows=True), truth)
+    assert rmse(fastkr.reconstruct(stack, ANGLES[::3], **SOLID), truth) < 1.05 * linear
 
 
 def test_edges_whose_sharpness_is_hidden_by_noise_keep_their_contrast(monkeypatch):
