@@ -25,6 +25,11 @@ FAULTS = {
     "dose-symmetric": (lambda: views_of(BALLS, OUTWARDS), TILTS, "dose-symmetric"),
     "sorted": (lambda: views_of(BALLS, TILTS), OUTWARDS, "sorted by angle"),
     "shuffled": (lambda: np.random.default_rng(0).permutation(CLEAN), HALF_TURN, "stack's order"),
+    "a shuffled full turn": (
+        lambda: np.random.default_rng(0).permutation(views_of(BALLS, 2 * HALF_TURN)),
+        2 * HALF_TURN,
+        "stack's order",
+    ),
     "a full turn": (lambda: views_of(BALLS, 2 * HALF_TURN), HALF_TURN, "about 360°, and not 180°"),
     "a half turn": (lambda: CLEAN, 2 * HALF_TURN, "about 180°, and not 360°"),
 }

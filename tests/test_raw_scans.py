@@ -320,6 +320,13 @@ def test_a_stripe_at_the_axis_is_warned_of_and_a_pin_is_not(tmp_path, columns, r
     look_at(tmp_path, noisy(EXACT) + pin[:, None])
 
 
+def test_a_stripe_in_a_tilt_series_is_warned_of(tmp_path):
+    data = noisy(slab()) + 0.1 * np.isin(range(WIDTH), [60, 61])
+    np.savez(tmp_path / "a.npz", data=data, theta=np.degrees(TILTS))
+    with pytest.warns(UserWarning, match="--remove-stripes"):
+        prepared(tmp_path / "a.npz", values="attenuation")
+
+
 def test_views_are_dropped_by_index_and_by_angle(tmp_path, capsys):
     path = write(tmp_path / "a.h5")
     result = prepared(path, drop_views=[-1, 3], drop_degrees=[(30, 33)])[0]

@@ -36,6 +36,7 @@ _LEAST_SHAKE, _LEAST_DRIFT, _LEAST_CENTER_ERROR = 0.5, 2.0, 2.0  # columns
 _DRIFT_SHARE = 0.8  # of the centroid's wandering, that a steady drift must explain
 _MASS_LEVERAGE = 0.5  # radii by which a change of the whole mass is taken to move the centroid
 _STRANGERS = 4  # how much more a view differs from its listed neighbour than from its best match
+_LOOKALIKES = 3  # of each view in a full turn, which say nothing of the order
 _SPANS = ((180, 360), (60, 90, 120, 150, 220, 270, 540, 720))  # degrees, the usual ones first
 _ROUNDING = 1e-5  # of the peak: data that vary less are blank
 _SIGMAS = 3  # standard errors of the misfit, that chance may give
@@ -154,11 +155,15 @@ def _wrong_angles(small: Thumbnails, angles: np.ndarray, errors: _Errors) -> str
 
 
 def _is_shuffled(small: Thumbnails) -> bool:
-    views = small.data[np.argsort(small.angles, kind="stable")].reshape(len(small.data), -1)
+    order = np.argsort(small.angles, kind="stable")
+    views, angles = small.data[order].reshape(len(order), -1), small.angles[order]
     products = views.astype(np.float64) @ views.T
     distances = products.diagonal() + products.diagonal()[:, None] - 2 * products
     np.fill_diagonal(distances, np.inf)
-    return bool(np.median(distances.diagonal(1)) > _STRANGERS * np.median(distances.min(axis=1)))
+    listed = np.median(distances.diagonal(1))
+    # A symmetric object looks the same from behind, and from the mirrored direction.
+    nearest = np.sort(distances, axis=1)[:, _LOOKALIKES if np.ptp(angles) > 1.5 * np.pi else 0]
+    return bool(listed > _STRANGERS * np.median(nearest))
 
 
 def _errors_as_listed(small: Thumbnails) -> _Errors:

@@ -43,8 +43,7 @@ def stripe_strength(sample: np.ndarray, angles: np.ndarray) -> tuple[float, floa
 def _highest_band(sample: np.ndarray, angles: np.ndarray, means: np.ndarray, least: float) -> float:
     """Strong stripes are few too, but a row goes on beyond them as it did before."""
     bands = wide_offsets(means, sample.shape[2] // 8)
-    if has_opposites(angles):  # in a tilt series, a bead near the axis hardly moves either
-        bands = np.where(np.abs(bands) > least, bands, wide_offsets(means, _WIDEST_STRONG, np.inf))
+    bands = np.where(np.abs(bands) > least, bands, wide_offsets(means, _WIDEST_STRONG, np.inf))
     if not (np.abs(bands) > least).any():
         return 0.0
     center, highest = rough_center(np.nan_to_num(sample - bands), angles), 0.0
@@ -53,9 +52,17 @@ def _highest_band(sample: np.ndarray, angles: np.ndarray, means: np.ndarray, lea
             height = float(row[run][np.abs(row[run]).argmax()])
             high = run.start + np.flatnonzero(row[run] / height > _FOOT)
             core = slice(high[0], high[-1] + 1)
-            if abs(height) > highest and not _is_object(sectors, core, height, center):
+            lasting = has_opposites(angles) or _is_in_every_sector(sectors, core, height)
+            if abs(height) > highest and lasting and not _is_object(sectors, core, height, center):
                 highest = abs(height)
     return highest
+
+
+def _is_in_every_sector(sectors: np.ndarray, run: slice, height: float) -> bool:
+    """Over a short arc a bead may stay put in most of the views, though not in all."""
+    sides = sectors[:, [max(run.start - 1, 0), min(run.stop, sectors.shape[1] - 1)]].mean(axis=1)
+    shares = (sectors[:, run].mean(axis=1) - sides) / height
+    return bool(shares.min() > _MIRROR_SHARE and np.ptp(shares) < 2 * _UNSTEADINESS)
 
 
 def _is_object(sectors: np.ndarray, run: slice, height: float, center: float) -> bool:
