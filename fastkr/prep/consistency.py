@@ -36,7 +36,7 @@ _LEAST_SHAKE, _LEAST_DRIFT, _LEAST_CENTER_ERROR = 0.5, 2.0, 2.0  # columns
 _DRIFT_SHARE = 0.8  # of the centroid's wandering, that a steady drift must explain
 _MASS_LEVERAGE = 0.5  # radii by which a change of the whole mass is taken to move the centroid
 _STRANGERS = 4  # how much more a view differs from its listed neighbour than from its best match
-_LOOKALIKES = 3  # of each view in a full turn, which say nothing of the order
+_LOOKALIKES = 3  # of a plate's view in a full turn: from behind, and from the mirrored directions
 _SPANS = ((180, 360), (60, 90, 120, 150, 220, 270, 540, 720))  # degrees, the usual ones first
 _ROUNDING = 1e-5  # of the peak: data that vary less are blank
 _SIGMAS = 3  # standard errors of the misfit, that chance may give
@@ -154,15 +154,15 @@ def _wrong_angles(small: Thumbnails, angles: np.ndarray, errors: _Errors) -> str
     return ""
 
 
-def _is_shuffled(small: Thumbnails) -> bool:
+def _is_shuffled(small: Thumbnails, lookalikes: int = 0) -> bool:
+    """Whether views are far more like others than like their neighbours, but for so many."""
     order = np.argsort(small.angles, kind="stable")
-    views, angles = small.data[order].reshape(len(order), -1), small.angles[order]
+    views = small.data[order].reshape(len(order), -1)
     products = views.astype(np.float64) @ views.T
     distances = products.diagonal() + products.diagonal()[:, None] - 2 * products
     np.fill_diagonal(distances, np.inf)
     listed = np.median(distances.diagonal(1))
-    # A symmetric object looks the same from behind, and from the mirrored direction.
-    nearest = np.sort(distances, axis=1)[:, _LOOKALIKES if np.ptp(angles) > 1.5 * np.pi else 0]
+    nearest = np.sort(distances, axis=1)[:, lookalikes]
     return bool(listed > _STRANGERS * np.median(nearest))
 
 
@@ -170,7 +170,8 @@ def _errors_as_listed(small: Thumbnails) -> _Errors:
     """A plate's far ends cross the detector quickly, which must not be blamed on the angles."""
     mass = small.data.sum(axis=(1, 2))
     varies = mass.std() > _PLATE_VARIATION * abs(mass.mean())
-    if small.centroids is None and varies and not _is_shuffled(small):
+    lookalikes = _LOOKALIKES if np.ptp(small.angles) > 1.5 * np.pi else 0
+    if small.centroids is None and varies and not _is_shuffled(small, lookalikes):
         return min((_errors(small, extent=e) for e in _PLATE_EXTENTS), key=lambda own: own.cost)
     return _errors(small)
 
