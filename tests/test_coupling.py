@@ -44,7 +44,7 @@ def random_coupling(halo, reach):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-4), ("float64", 1e-12)])
-@pytest.mark.parametrize(("rows", "width", "halo", "reach"), [(9, 37, 3, 2), (2, 3, 5, 7)])
+@pytest.mark.parametrize(("rows", "width", "halo", "reach"), [(9, 149, 3, 2), (2, 3, 5, 7)])
 def test_filter_is_a_product_in_the_cosine_basis(
     backend, dtype, tolerance, rows, width, halo, reach
 ):
@@ -59,8 +59,8 @@ def test_filter_is_a_product_in_the_cosine_basis(
 
 def test_filter_keeps_missing_rays_to_themselves(backend):
     coupling = random_coupling(2, 3)
-    stack = np.tile(np.random.default_rng(0).normal(size=(3, 1, 21)).astype(np.float32), (1, 7, 1))
-    stack[0, 3, 5], stack[1, 0, 20], stack[2, 4] = np.nan, np.inf, np.nan
+    stack = np.tile(np.random.default_rng(0).normal(size=(3, 1, 85)).astype(np.float32), (1, 7, 1))
+    stack[0, 3, 5], stack[1, 0, 84], stack[2, 4] = np.nan, np.inf, np.nan
     loops = Loops(backend, "float32")
     found = filtered_rows(loops, stack, range(7), coupling.along, coupling.across)
     assert_array_equal(found.transpose(1, 0, 2), stack)
