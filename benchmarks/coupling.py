@@ -11,6 +11,7 @@ import subprocess
 import tempfile
 import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -100,6 +101,12 @@ def svmbir(options):
         print(f"{name}: {own:.4f}; svmbir {errors[best]:.4f} at its best sharpness, {best}")
 
 
+def seconds(run, clock):
+    start = clock()
+    run()
+    return clock() - start
+
+
 def speed(options):
     size, rows, views = (256, 128, 180) if options.quick else (512, 256, 360)
     angles = fastkr.phantoms.even_angles(views)
@@ -107,13 +114,20 @@ def speed(options):
     at = ellipsoid_slices(size, rows, 1)
     clean = np.stack([at(row).sinogram(angles, size) for row in range(rows)], 1).astype("f4")
     clock = time.process_time if fastkr.get_num_threads() == 1 else time.perf_counter
+    beam, out = fastkr.ParallelBeam(angles, size), np.zeros((rows, size, size), np.float32)
     for share in (0.005, 0.03):
-        stack, best = noisy(clean, share), {}
-        for coupled in (False, True) * 3:
-            start = clock()
-            fastkr.reconstruct(stack, angles, couple_rows=coupled)
-            best[coupled] = min(best.get(coupled, np.inf), clock() - start)
-        print(f"{share:.1%}: {best[False]:.2f} s, coupled {best[True] / best[False]:.3f} times")
+        stack = noisy(clean, share)
+        choices = [fastkr.tune(stack, beam, couple_rows=coupled) for coupled in (False, True)]
+        plans = [fastkr.Plan(own.geometry, own.kernel, own.nu) for own in choices]
+        planned = [partial(plan.reconstruct, stack, out) for plan in plans]
+        whole = [partial(fastkr.reconstruct, stack, beam, couple_rows=c) for c in (False, True)]
+        for name, pair in (("planned", planned), ("with tuning and planning", whole)):
+            # Neighbours in time share the machine's mood, so each turn gives a ratio.
+            orders = [1, -1] * 6
+            times = np.array([[seconds(run, clock) for run in pair[::o]][::o] for o in orders])
+            low, middle, high = np.quantile(times[:, 1] / times[:, 0], [0.25, 0.5, 0.75])
+            ratio = f"{middle:.2f} times (quartiles {low:.2f} and {high:.2f})"
+            print(f"{share:.1%}, {name}: {np.median(times[:, 0]):.2f} s, coupled {ratio}")
 
 
 def memory(options):

@@ -17,6 +17,7 @@ import fastkr
 from fastkr import phantoms
 
 ROWS = 32
+TURNS = 4  # so that a noisy spell slows both alike
 CASES = {
     "even": lambda: fastkr.ParallelBeam(phantoms.even_angles(360), 512),
     "small": lambda: fastkr.ParallelBeam(phantoms.even_angles(90), 128),
@@ -57,16 +58,18 @@ def speed(folder, *names):
     print("case       rows threads  Python       C  ratio  difference")
     for name in names or CASES:
         plan, whole = prepared(name, folder)
-        for stack, calls in ((whole[:, :1].copy(), 30), (whole, 4)):
+        for stack, calls in ((whole[:, :1].copy(), 8), (whole, 2)):
             for threads, clock in ((1, time.process_time), (2, time.perf_counter)):
                 fastkr.set_num_threads(threads)
-                out, times = plan.reconstruct(stack), []
-                for _ in range(calls):
-                    start = clock()
-                    plan.reconstruct(stack, out)
-                    times.append(clock() - start)
-                _, table, images = in_c(folder, stack, threads, calls + 1)
-                python, c = (1e3 * min(t) / len(out) for t in (times, table[:, int(threads == 1)]))
+                out, times, theirs = plan.reconstruct(stack), [], []
+                for _ in range(TURNS):
+                    for _ in range(calls):
+                        start = clock()
+                        plan.reconstruct(stack, out)
+                        times.append(clock() - start)
+                    _, table, images = in_c(folder, stack, threads, calls + 1)
+                    theirs += list(table[:, int(threads == 1)])
+                python, c = (1e3 * min(own) / len(out) for own in (times, theirs))
                 off = np.linalg.norm(images - out.ravel()) / np.linalg.norm(out)
                 figures = f"{python:7.2f} {c:7.2f} {c / python:6.2f} {off:11.0e}"
                 print(f"{name:10} {len(out):4} {threads:7}", figures, flush=True)

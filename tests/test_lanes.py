@@ -160,15 +160,15 @@ def test_a_compressed_group_multiplies_as_its_inverses(loops, size, slices, tole
 
 def test_resampling_loops_match_numpy(loops):
     rng = np.random.default_rng(0)
-    rays, taps = (rng.normal(size=shape).astype(loops.dtype) for shape in ((5, 41), 4))
-    out = np.zeros((5, 45), loops.dtype)
-    loops.run("filter_views", rays, 5, 41, taps, 4, out, 2, 38, 45)
+    rays, taps = (rng.normal(size=shape).astype(loops.dtype) for shape in ((5, 169), 4))
+    out = np.zeros((5, 173), loops.dtype)
+    loops.run("filter_views", rays, 5, 169, taps, 4, out, 2, 166, 173)
     expected = np.pad([np.correlate(view, taps) for view in rays], ((0, 0), (2, 5)))
     assert relative_error(out, expected) < ROUNDING[loops.dtype.name]
     sources, shares = rng.integers(0, 10, (3, 4)), rng.normal(size=(3, 4)).astype(loops.dtype)
-    mixed = np.empty((3, 41), loops.dtype)
-    loops.run("mix_views", rays, 41, sources, shares, 3, 4, mixed)
-    both_ways = np.stack([rays, rays[:, ::-1]], axis=1).reshape(10, 41)
+    mixed = np.empty((3, 169), loops.dtype)
+    loops.run("mix_views", rays, 169, sources, shares, 3, 4, mixed)
+    both_ways = np.stack([rays, rays[:, ::-1]], axis=1).reshape(10, 169)
     expected = np.einsum("pt,ptj->pj", shares, both_ways[sources])
     assert relative_error(mixed, expected) < ROUNDING[loops.dtype.name]
 

@@ -12,8 +12,6 @@ INLINE VECTOR NAMED(finite_part)(VECTOR value) {
     return (VECTOR)((Bits)value & (Bits)(value - value == ZEROS));
 }
 
-#define RUN 4 /* vectors that share the reading of each tap */
-
 /* Into two lines that are `span` apart, one vector of both terms' sums over the rows, where `count`
  * columns are left. */
 INLINE void NAMED(sum_rows)(const REAL *row, const int64_t *offsets, const REAL *along,

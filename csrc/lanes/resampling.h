@@ -4,8 +4,16 @@
 EXPORT void NAMED(filter_views)(const REAL *rays, int64_t views, int64_t width, const REAL *taps,
                                 int64_t count, REAL *out, int64_t first, int64_t columns,
                                 int64_t stride) {
+    const int64_t whole = columns - columns % (RUN * LANES);
     for (int64_t view = 0; view < views; view++) {
-        for (int64_t j = 0; j < columns; j += LANES) {
+        for (int64_t j = 0; j < whole; j += RUN * LANES) {
+            VECTOR sums[RUN] = {ZEROS};
+            for (int64_t t = 0; t < count; t++)
+                UNROLL for (int v = 0; v < RUN; v++)
+                    sums[v] += LOAD(rays + view * width + j + t + v * LANES) * taps[t];
+            UNROLL for (int v = 0; v < RUN; v++) STORE(out + view * stride + first + j + v * LANES, sums[v]);
+        }
+        for (int64_t j = whole; j < columns; j += LANES) {
             VECTOR sum = ZEROS;
             for (int64_t t = 0; t < count; t++)
                 sum += NAMED(load_some)(rays + view * width + j + t, columns - j, 1) * taps[t];
@@ -17,8 +25,20 @@ EXPORT void NAMED(filter_views)(const REAL *rays, int64_t views, int64_t width, 
 /* out[place] = Σ shares[place][t] · (view sources[place][t] / 2, reversed if that is odd). */
 EXPORT void NAMED(mix_views)(const REAL *rays, int64_t width, const int64_t *sources,
                              const REAL *shares, int64_t places, int64_t count, REAL *out) {
+    const int64_t whole = width - width % (RUN * LANES);
     for (int64_t place = 0; place < places; place++) {
-        for (int64_t j = 0; j < width; j += LANES) {
+        for (int64_t j = 0; j < whole; j += RUN * LANES) {
+            VECTOR sums[RUN] = {ZEROS};
+            for (int64_t t = place * count; t < (place + 1) * count; t++) {
+                const REAL *view = rays + (sources[t] >> 1) * width;
+                if (sources[t] & 1)
+                    UNROLL for (int v = 0; v < RUN; v++)
+                        sums[v] += NAMED(load_some)(view + width - 1 - j - v * LANES, LANES, -1) * shares[t];
+                else UNROLL for (int v = 0; v < RUN; v++) sums[v] += LOAD(view + j + v * LANES) * shares[t];
+            }
+            UNROLL for (int v = 0; v < RUN; v++) STORE(out + place * width + j + v * LANES, sums[v]);
+        }
+        for (int64_t j = whole; j < width; j += LANES) {
             VECTOR sum = ZEROS;
             for (int64_t t = place * count; t < (place + 1) * count; t++) {
                 const REAL *view = rays + (sources[t] >> 1) * width;

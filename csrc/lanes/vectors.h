@@ -2,6 +2,7 @@
 
 #define VECTOR NAMED(vector)
 #define PAIR (2 * LANES)
+#define RUN 4 /* vectors of a filter that share the reading of each tap */
 #define LOAD(p) (*(const VECTOR *)(p))
 #define STORE(p, value) (*(VECTOR *)(p) = (value))
 #define ZEROS ((VECTOR){0})

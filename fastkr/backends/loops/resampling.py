@@ -2,7 +2,18 @@
 
 from fastkr.backends.jit import compiled
 from fastkr.backends.loops.intrinsics import Indices, Reals, lanes, load, store, zeros
-from fastkr.backends.loops.vectors import lanes_to_rows, load_some, rows_to_lanes, store_some
+from fastkr.backends.loops.vectors import (
+    RUN,
+    added,
+    lanes_to_rows,
+    load_run,
+    load_run_backwards,
+    load_some,
+    rows_to_lanes,
+    store_run,
+    store_some,
+    zero_run,
+)
 
 
 @compiled()
@@ -10,8 +21,14 @@ def filter_views(
     rays: Reals, views: int, width: int, taps: Reals, count: int, out: Reals, first: int,
     columns: int, stride: int,
 ) -> None:  # fmt: skip
+    whole = columns - columns % (RUN * lanes(rays))
     for view in range(views):
-        for j in range(0, columns, lanes(rays)):
+        for j in range(0, whole, RUN * lanes(rays)):
+            sums = zero_run(rays)
+            for t in range(count):
+                sums = added(sums, load_run(rays + (view * width + j + t)), taps[t])
+            store_run(out + (view * stride + first + j), sums)
+        for j in range(whole, columns, lanes(rays)):
             total = zeros(rays)
             for t in range(count):
                 total += load_some(rays + (view * width + j + t), columns - j, 1) * taps[t]
@@ -22,8 +39,18 @@ def filter_views(
 def mix_views(
     rays: Reals, width: int, sources: Indices, shares: Reals, places: int, count: int, out: Reals
 ) -> None:
+    whole = width - width % (RUN * lanes(rays))
     for place in range(places):
-        for j in range(0, width, lanes(rays)):
+        for j in range(0, whole, RUN * lanes(rays)):
+            sums = zero_run(rays)
+            for t in range(place * count, (place + 1) * count):
+                view = rays + (sources[t] >> 1) * width
+                if sources[t] & 1:
+                    sums = added(sums, load_run_backwards(view + (width - 1 - j)), shares[t])
+                else:
+                    sums = added(sums, load_run(view + j), shares[t])
+            store_run(out + (place * width + j), sums)
+        for j in range(whole, width, lanes(rays)):
             total = zeros(rays)
             for t in range(place * count, (place + 1) * count):
                 view = rays + (sources[t] >> 1) * width

@@ -1,10 +1,11 @@
-"""Partial vectors, and rows turned into lanes."""
+"""Partial vectors, runs of vectors, and rows turned into lanes."""
 
 from fastkr.backends.jit import inlined, shared, subroutine
 from fastkr.backends.loops.intrinsics import (
     Lanes,
     Reals,
     backwards,
+    fetch,
     lanes,
     load,
     local,
@@ -12,6 +13,9 @@ from fastkr.backends.loops.intrinsics import (
     transpose_tile,
     zeros,
 )
+
+RUN = 4  # vectors of a filter that share the reading of each tap
+Run = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
 @inlined
@@ -40,6 +44,44 @@ def store_some(p: Reals, count: int, step: int, value: Lanes) -> None:
         store(p, value)
     else:
         store(p + (1 - lanes(p)), backwards(value))
+
+
+@inlined
+def zero_run(p: Reals) -> Run:
+    return zeros(p), zeros(p), zeros(p), zeros(p)
+
+
+@inlined
+def load_run(p: Reals) -> Run:
+    n = lanes(p)
+    return load(p), load(p + n), load(p + 2 * n), load(p + 3 * n)
+
+
+@inlined
+def store_run(p: Reals, run: Run) -> None:
+    n = lanes(p)
+    store(p, run[0])
+    store(p + n, run[1])
+    store(p + 2 * n, run[2])
+    store(p + 3 * n, run[3])
+
+
+@inlined
+def fetch_run(p: Reals) -> None:
+    for v in range(RUN):
+        fetch(p + v * lanes(p))
+
+
+@inlined
+def added(a: Run, b: Run, by: float) -> Run:
+    return a[0] + b[0] * by, a[1] + b[1] * by, a[2] + b[2] * by, a[3] + b[3] * by
+
+
+@inlined
+def load_run_backwards(p: Reals) -> Run:
+    n = lanes(p)
+    a, b, c, d = load_run(p + (1 - RUN * n))
+    return backwards(d), backwards(c), backwards(b), backwards(a)
 
 
 @subroutine
