@@ -24,6 +24,9 @@ _PENALTIES = np.geomspace(1e-3, 1e5, 46)
 _FIRST_WIDTHS = np.array([0.35, 0.5, 0.65, 0.8, 1.0])
 # A second Gaussian: its width and the height of its spectrum, over the first's.
 _SECOND_WIDTHS = (2.2, 4.0, 7.0)
+# A wider one takes a wider margin and more blocks in float64, about a fifth of a large stack's time.
+# So from this radius on, it must lower the squared error by this share.
+_LEAST_PRICED_RADIUS, _WIDE_PRICE = 128, 0.006
 _SECOND_HEIGHTS = (0.5, 1.5, 5.0, 15.0, 50.0)
 # The weight of a Gaussian as wide as the ball, over the weight that it would have in a whole tail.
 _LEVEL_WEIGHT = 0.04
@@ -74,17 +77,23 @@ def best_width(risk: Risk, nu: float, radius: float) -> Candidate:
     return min(Candidate(risk(terms, np.array([nu + 1e-12]))[0], terms, nu) for terms in kernels)
 
 
+def _priced_pair(risk: Risk, width: float, wider: float, height: float, radius: float) -> Candidate:
+    terms = gaussian(width), gaussian(width * wider, height / wider**2)
+    best = _with_best_penalty(risk, terms, radius)
+    slow = wider > min(_SECOND_WIDTHS) and radius >= _LEAST_PRICED_RADIUS
+    return best._replace(error=best.error * (1 + _WIDE_PRICE * slow))
+
+
 def best_model(risk: Risk, radius: float, allow_pair: bool) -> Candidate:
     """One Gaussian, or two if that is allowed and clearly better."""
     singles = [best_penalty(risk, width, radius) for width in _widths(radius, _WIDTH_RATIO)]
     alone = np.sqrt(0.5 / min(singles).terms[0][1])
-    kernels = [
-        (gaussian(width), gaussian(width * wider, height / wider**2))
+    pairs = [
+        _priced_pair(risk, width, wider, height, radius)
         for width in np.unique(np.maximum(alone * _FIRST_WIDTHS, NARROWEST))
-        for wider in _SECOND_WIDTHS
+        for wider in (_SECOND_WIDTHS if allow_pair else ())
         for height in _SECOND_HEIGHTS
     ]
-    pairs = [_with_best_penalty(risk, terms, radius) for terms in kernels] if allow_pair else []
     chosen = _widest_of_the_best(singles, min(singles + pairs).error) or _widest_of_the_best(pairs)
     assert chosen is not None
     return chosen
