@@ -75,6 +75,17 @@ def speed(folder, *names):
                 print(f"{name:10} {len(out):4} {threads:7}", figures, flush=True)
 
 
+def jitter():
+    """The 99th percentile over the median, for work that surely never changes."""
+    block, times = np.ones(1 << 22, np.float32), []
+    for _ in range(2000):
+        start = time.perf_counter()
+        for _ in range(6):
+            block.sum()
+        times.append(time.perf_counter() - start)
+    return np.quantile(times, 0.99) / np.median(times)
+
+
 def latency(folder, calls="10000"):
     stack = prepared("even", folder)[1][:, :1]
     first = np.median([in_c(folder, stack, 1, 1)[0] for _ in range(9)])
@@ -88,6 +99,7 @@ def latency(folder, calls="10000"):
             print(f"{threads} threads, {name} time: median {median:.2f} ms, {tail}")
         early, late = pages[[9, -1]] * mmap.PAGESIZE / 1e6
         print(f"  memory: {early:.2f} MB after 10 calls, {late:.2f} after {calls}")
+    print(f"this machine, for a fixed sum as long as a call: {jitter():.2f} times the median")
 
 
 if __name__ == "__main__":
