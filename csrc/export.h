@@ -14,7 +14,8 @@
 #define EXPORT __attribute__((visibility("default")))
 #endif
 
-/* One copy of a plain loop for each instruction set, picked when the library loads. */
+/* One copy of a plain loop for each instruction set, picked when the library loads. Clang cannot
+ * export such a loop, so a plain function calls it. */
 #if !defined(__x86_64__) || !defined(__GLIBC__)
 #define CLONED
 #elif !defined(__clang__) && __GNUC__ >= 12

@@ -12,7 +12,7 @@
 INLINE double powered(const double *series, int terms, double x, double most) {
     double y = series[0];
     x = fabs(x) < most ? fabs(x) : most;
-#if defined(__GNUC__)
+#if !defined(__clang__) /* which would unroll before it knows the count, and then not vectorise */
 #pragma GCC unroll 32
 #endif
     for (int i = 1; i < terms; i++) y = y * x + series[i];
@@ -41,11 +41,12 @@ INLINE int64_t first_at_least(const double *mesh, int64_t stride, int64_t count,
 }
 
 /* With no slices of coefficients it stores each generator. `scratch` holds n (TILE + 1) doubles. */
-CLONED EXPORT void gaussian_sum(int64_t start, int64_t stop, const double *tiles,
-                                const double *bounds, const double *rotations, const double *mesh,
-                                const double *halves, const double *coefficients, int64_t n,
-                                int64_t views, int64_t rays, int64_t slices, const double *series,
-                                double *scratch, double *out) {
+CLONED static void cloned_gaussian_sum(int64_t start, int64_t stop, const double *tiles,
+                                       const double *bounds, const double *rotations,
+                                       const double *mesh, const double *halves,
+                                       const double *coefficients, int64_t n, int64_t views,
+                                       int64_t rays, int64_t slices, const double *series,
+                                       double *scratch, double *out) {
     double *restrict turned = scratch, *restrict centre = turned + n * TILE;
     const double *along = turned + (n - 1) * TILE, *erfc_series = series + EXP_TERMS;
     int64_t outputs = slices ? slices : views * rays;
@@ -99,4 +100,12 @@ CLONED EXPORT void gaussian_sum(int64_t start, int64_t stop, const double *tiles
             }
         }
     }
+}
+
+EXPORT void gaussian_sum(int64_t start, int64_t stop, const double *tiles, const double *bounds,
+                         const double *rotations, const double *mesh, const double *halves,
+                         const double *coefficients, int64_t n, int64_t views, int64_t rays,
+                         int64_t slices, const double *series, double *scratch, double *out) {
+    cloned_gaussian_sum(start, stop, tiles, bounds, rotations, mesh, halves, coefficients, n, views,
+                        rays, slices, series, scratch, out);
 }

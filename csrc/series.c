@@ -7,9 +7,9 @@
 
 /* table[m][p] = scales[p] (−1)^⌊m/2⌋ J_{m+1}(rho[p]) for p from start to stop, by Miller's downward
  * recurrence. `table` arrives as (degrees, count) zeros. */
-EXPORT CLONED void signed_bessel(const double *rho, const double *scales, int64_t count,
-                                 int64_t start, int64_t stop, int64_t degrees,
-                                 double *restrict table) {
+CLONED static void cloned_signed_bessel(const double *rho, const double *scales, int64_t count,
+                                        int64_t start, int64_t stop, int64_t degrees,
+                                        double *restrict table) {
     for (int64_t first = start; first < stop; first += TILE) {
         const int64_t width = stop - first < TILE ? stop - first : TILE;
         double above[TILE] = {0}, here[TILE] = {0}, sum[TILE] = {0}, gain[TILE] = {0};
@@ -37,9 +37,14 @@ EXPORT CLONED void signed_bessel(const double *rho, const double *scales, int64_
     }
 }
 
+EXPORT void signed_bessel(const double *rho, const double *scales, int64_t count, int64_t start,
+                          int64_t stop, int64_t degrees, double *restrict table) {
+    cloned_signed_bessel(rho, scales, count, start, stop, degrees, table);
+}
+
 /* Overwrite the upper triangle with U, where matrix = Uᵀ diag(signs) U and each sign is ±1.
  * A pivot of the wrong sign leaves NaN. */
-EXPORT CLONED void signed_cholesky(double *matrix, const double *signs, int64_t size) {
+CLONED static void cloned_signed_cholesky(double *matrix, const double *signs, int64_t size) {
     for (int64_t i = 0; i < size; i++) {
         double *restrict row = matrix + i * size;
         for (int64_t k = 0; k < i; k++) {
@@ -51,10 +56,15 @@ EXPORT CLONED void signed_cholesky(double *matrix, const double *signs, int64_t 
     }
 }
 
+EXPORT void signed_cholesky(double *matrix, const double *signs, int64_t size) {
+    cloned_signed_cholesky(matrix, signs, size);
+}
+
 /* Gram and Schmidt with pivoting: `block` becomes what leftᵀ right leaves of it, once no row of that
  * has a squared length above `least`. It gives the rank, or `most` if that is not enough. */
-EXPORT CLONED double pivoted_basis(double *block, int64_t rows, int64_t columns, double least,
-                                   int64_t most, double *left, double *right, double *lengths) {
+CLONED static double cloned_pivoted_basis(double *block, int64_t rows, int64_t columns,
+                                          double least, int64_t most, double *left, double *right,
+                                          double *lengths) {
     for (int64_t i = 0; i < rows; i++) {
         const double *row = block + i * columns;
         double length = 0;
@@ -81,4 +91,9 @@ EXPORT CLONED double pivoted_basis(double *block, int64_t rows, int64_t columns,
         }
     }
     return (double)most;
+}
+
+EXPORT double pivoted_basis(double *block, int64_t rows, int64_t columns, double least,
+                            int64_t most, double *left, double *right, double *lengths) {
+    return cloned_pivoted_basis(block, rows, columns, least, most, left, right, lengths);
 }

@@ -1,8 +1,11 @@
 """The low-level routines against direct sums and NumPy."""
 
+import ctypes
 import importlib
 import inspect
 import re
+import shutil
+import subprocess
 import threading
 from pathlib import Path
 
@@ -182,3 +185,16 @@ def test_each_twin_has_the_arguments_of_its_c_function():
         if signature.twin:
             twin = getattr(importlib.import_module(f"fastkr.backends.loops.{signature.twin}"), name)
             assert list(inspect.signature(twin.py_func).parameters) == list(signature.arguments)
+
+
+@pytest.mark.skipif(not shutil.which("clang"), reason="clang is not installed")
+def test_clang_compiles_the_module_and_exports_its_plain_loops(tmp_path):
+    """The module is optional, so an install would pass over a failure."""
+    folder, library = Path(__file__).parents[1] / "csrc", tmp_path / "plain.so"
+    clang = ["clang", "-std=c11", "-fopenmp-simd", "-Wall", "-Wextra", "-Werror"]
+    lanes = sorted(folder.glob("lanes_*.c"))
+    subprocess.run([*clang, "-fsyntax-only", *lanes], check=True)
+    plain = set(folder.glob("*.c")) - {*lanes, folder / "module.c"}
+    subprocess.run([*clang, "-shared", "-fPIC", *plain, "-lm", "-o", library], check=True)
+    loops = ctypes.CDLL(str(library))
+    assert all(hasattr(loops, name) for name, own in SIGNATURES.items() if not own.in_lanes)
