@@ -84,10 +84,10 @@ def test_blocks_leave_no_seam_and_runs_agree(volume, tmp_path, monkeypatch):
     assert max(map(rmse, in_blocks, volume)) < 0.05 * rmse(volume, TRUTH)
     np.savez(tmp_path / "scan.npz", data=STACK, theta=np.degrees(ANGLES))
     given = {"values": "attenuation", "center": (WIDTH - 1) / 2, "prior": "edges"}
-    record = reconstruct_volume(tmp_path / "scan.npz", tmp_path / "a.npy", rows=slice(19), **given)
-    assert_allclose(np.load(tmp_path / "a.npy"), in_blocks[:19], atol=1e-3)
-    reconstruct_volume(tmp_path / "scan.npz", tmp_path / "b.npy", recipe=record, rows=slice(35, 40))
-    assert_allclose(np.load(tmp_path / "b.npy"), in_blocks[35:], atol=1e-3)
+    record = reconstruct_volume(tmp_path / "scan.npz", tmp_path / "a.npy", **given)
+    assert_allclose(np.load(tmp_path / "a.npy"), in_blocks, atol=1e-3)
+    reconstruct_volume(tmp_path / "scan.npz", tmp_path / "b.npy", recipe=record, rows=slice(13, 19))
+    assert_allclose(np.load(tmp_path / "b.npy"), in_blocks[13:19], atol=1e-3)
 
 
 def test_bounds_weights_and_missing_rays_are_kept(volume):
