@@ -99,7 +99,7 @@ def latency(folder, calls="10000"):
             print(f"{threads} threads, {name} time: median {median:.2f} ms, {tail}")
         early, late = pages[[9, -1]] * mmap.PAGESIZE / 1e6
         print(f"  memory: {early:.2f} MB after 10 calls, {late:.2f} after {calls}")
-    print(f"this machine, for a fixed sum as long as a call: {jitter():.2f} times the median")
+    print(f"this machine, for a fixed sum: {jitter():.2f} times the median")
 
 
 if __name__ == "__main__":
