@@ -38,8 +38,8 @@ class PixelProjector:
             lambda omega: _blob_spectrum(width, omega),
             shared=False,
         )
-        large = len(inside) >= _LEAST_ROUGH_SIDE
-        grade = next(grade for grade in (ROUGH_GRADE,) * large + GRADES if grade.dtype == dtype)
+        grades = (ROUGH_GRADE, *GRADES) if len(inside) >= _LEAST_ROUGH_SIDE else GRADES
+        grade = next(grade for grade in grades if grade.dtype == dtype)
         self._gridder = Gridder([self._spectra.lines], inside, grade, backend)
         self.batch = self._gridder.loops.lanes
 

@@ -116,7 +116,7 @@ class Alignment(Step):
             for shifts in (self.across, self.along)
         )
         pivot = self.pivot[0] - slab.rows.start, self.pivot[1]
-        own = slice(rows.start - slab.rows.start, rows.stop - slab.rows.start)
+        own = slab.places_of(rows)
         move_views(slab.data, out, own, across, along, math.radians(self.degrees), pivot)
 
     def describe(self) -> str:

@@ -194,7 +194,7 @@ class Hardening(Step):
         sample, scale = source.sample(), source.preparation.pixel_scale
         if asked == "auto":
             geometry = geometry_of(
-                lambda: sample, source.shape[2], source.angles, values, scale, True
+                lambda: sample, source.shape[2], source.angles, values, scale, raw=True
             )
             if not any(found := find_hardening(sample, geometry)):
                 return None

@@ -29,8 +29,12 @@ class Slab:
     def whole(cls, stack: np.ndarray) -> Self:
         return cls(stack, range(stack.shape[1]), np.arange(len(stack)))
 
+    def places_of(self, rows: range) -> slice:
+        """Where these rows of the scan lie in `data`."""
+        return slice(rows.start - self.rows.start, rows.stop - self.rows.start)
+
     def cropped(self, rows: range) -> Self:
-        own = np.s_[..., rows.start - self.rows.start : rows.stop - self.rows.start, :]
+        own = np.s_[..., self.places_of(rows), :]
         flat, dark = (None if frame is None else frame[own] for frame in (self.flat, self.dark))
         return replace(self, data=self.data[own], rows=rows, flat=flat, dark=dark)
 

@@ -157,7 +157,7 @@ class Stripes(Step):
         return self.rows_of(slab, slab.rows)
 
     def rows_of(self, slab: Slab, rows: range) -> Slab:
-        own = slice(rows.start - slab.rows.start, rows.stop - slab.rows.start)
+        own = slab.places_of(rows)
         return replace(slab.cropped(rows), data=_without_stripes(slab.data, own, self.window))
 
     def describe(self) -> str:

@@ -24,10 +24,10 @@ _PENALTIES = np.geomspace(1e-3, 1e5, 46)
 _FIRST_WIDTHS = np.array([0.35, 0.5, 0.65, 0.8, 1.0])
 # A second Gaussian: its width and the height of its spectrum, over the first's.
 _SECOND_WIDTHS = (2.2, 4.0, 7.0)
+_SECOND_HEIGHTS = (0.5, 1.5, 5.0, 15.0, 50.0)
 # A wider one takes a wider margin and more blocks in float64: up to a fifth of a large stack's
 # time. So from this radius on, it must lower the squared error by this share.
 _LEAST_PRICED_RADIUS, _WIDE_PRICE = 128, 0.006
-_SECOND_HEIGHTS = (0.5, 1.5, 5.0, 15.0, 50.0)
 # The weight of a Gaussian as wide as the ball, over the weight that it would have in a whole tail.
 _LEVEL_WEIGHT = 0.04
 # Between the widths in a tail. Weights in proportion to the widths make its spectrum fall as ω⁻³.

@@ -167,6 +167,13 @@ class DataStep:
         return found.astype(self.dtype, copy=False)
 
 
+def misfit_of(projector: Projector, images: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """The data less the images' projections."""
+    misfit = projector.project(images)
+    parallel_map(lambda pair: np.subtract(*pair, out=pair[1]), zip(data, misfit, strict=True))
+    return misfit
+
+
 def _add(target: np.ndarray, source: np.ndarray, factor: float) -> None:
     """A slice at a time, so that threads share the work and the product stays in the cache."""
 

@@ -8,7 +8,13 @@ import numpy as np
 from fastkr._checks import warn
 from fastkr.backends.calls import Loops
 from fastkr.backends.threads import check_interrupt, parallel_map
-from fastkr.priors.edges.data_step import Coefficients, DataStep, LineLayout, is_truncated
+from fastkr.priors.edges.data_step import (
+    Coefficients,
+    DataStep,
+    LineLayout,
+    is_truncated,
+    misfit_of,
+)
 from fastkr.priors.edges.outline import has_wedge
 from fastkr.solvers.cg import ConvergenceWarning
 
@@ -93,7 +99,6 @@ def minimise(
                 ahead[place] = ahead[index]
             ahead = ahead[: len(active)]
             coefficients.keep(going)
-        misfit = projector.project(ahead)
-        parallel_map(lambda pair: np.subtract(*pair, out=pair[1]), zip(data, misfit, strict=True))
+        misfit = misfit_of(projector, ahead, data)
     warn_unsettled(changes.max())
     return images

@@ -9,7 +9,7 @@ from fastkr.backends.threads import check_interrupt, parallel_map
 from fastkr.core.cleaning import clean
 from fastkr.core.engine import MOST_CORRECTED_VIEWS
 from fastkr.priors.edges.contrast import crispness, edge_pull
-from fastkr.priors.edges.data_step import Coefficients, DataStep, LineLayout
+from fastkr.priors.edges.data_step import Coefficients, DataStep, LineLayout, misfit_of
 from fastkr.priors.edges.iteration import (
     MOST_STEPS,
     TOLERANCE,
@@ -71,8 +71,7 @@ def _minimise(
         change = float(moved / max(scale, threshold, 1e-30))
         if change <= TOLERANCE and count >= max(looks, default=0) + 2:
             return volume
-        misfit = projector.project(ahead)
-        parallel_map(lambda pair: np.subtract(*pair, out=pair[1]), zip(data, misfit, strict=True))
+        misfit = misfit_of(projector, ahead, data)
     warn_unsettled(change)
     return volume
 
