@@ -136,8 +136,11 @@ def test_the_c_tests_pass(built, tmp_path):
     assert library().fastkr_version().decode() == fastkr.__version__
 
 
-def test_the_example_reconstructs_each_turn(built, tmp_path):
-    program = compiled("c++", "docs/examples/acquisition.cpp", tmp_path, "-std=c++11")
+@pytest.mark.parametrize(
+    "example", ["docs/examples/acquisition.cpp", "tests/released/0.2-acquisition.cpp"]
+)
+def test_the_example_reconstructs_each_turn(example, built, tmp_path):
+    program = compiled("c++", example, tmp_path, "-std=c++11")
     plan = made("views")
     plan.export(tmp_path / "plan")
     turns = np.split(stack_for(plan.geometry, 6), 3, axis=1)

@@ -51,8 +51,8 @@ def commands(page):
 
 
 def test_every_command_in_the_manual_parses():
-    for page in DOCS.glob("*.md"):
-        for arguments in commands(text(page.stem)):
+    for page in (*DOCS.glob("*.md"), *DOCS.parent.glob("tests/released/*-commands.txt")):
+        for arguments in commands(page.read_text(encoding="utf-8")):
             assert parse(arguments).input
 
 
