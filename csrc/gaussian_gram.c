@@ -1,4 +1,4 @@
-/* A Gaussian integrated along pairs of chords: the twin of fastkr/backends/gaussian_numba.py,
+/* A Gaussian integrated along pairs of chords: the twin of fastkr/backends/loops/gaussian.py,
  * which explains the coordinates. */
 #include <math.h>
 

@@ -1,4 +1,4 @@
-/* Gaussian generators at tiles of nearby points: the twin of fastkr/backends/gaussian_numba.py. */
+/* Gaussian generators at tiles of nearby points: the twin of fastkr/backends/loops/gaussian.py. */
 #include <math.h>
 
 #include "export.h"

@@ -8,8 +8,8 @@ from fastkr._version import __version__
 if _TYPE_CHECKING:
     from fastkr.api.arrays import gram, reconstruct
     from fastkr.api.filtered import fbp
-    from fastkr.backends.library import get_include, get_library
-    from fastkr.backends.threads import get_num_threads, set_num_threads
+    from fastkr.backends.runtime.library import get_include, get_library
+    from fastkr.backends.runtime.threads import get_num_threads, set_num_threads
     from fastkr.core.fit import Fit
     from fastkr.core.plan import Plan
     from fastkr.core.stream import Stream
@@ -51,12 +51,12 @@ _HOMES = {
     "Views": "geometry.views",
     "bivariate_normal_cdf": "kernels.normal",
     "fbp": "api.filtered",
-    "get_include": "backends.library",
-    "get_library": "backends.library",
-    "get_num_threads": "backends.threads",
+    "get_include": "backends.runtime.library",
+    "get_library": "backends.runtime.library",
+    "get_num_threads": "backends.runtime.threads",
     "gram": "api.arrays",
     "reconstruct": "api.arrays",
-    "set_num_threads": "backends.threads",
+    "set_num_threads": "backends.runtime.threads",
     "tune": "tuning",
 }
 _SUBMODULES = ("diagnostics", "edges", "io", "kernels", "phantoms", "prep", "volume")

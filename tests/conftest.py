@@ -6,8 +6,8 @@ import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
 from threadpoolctl import threadpool_limits
 
 import fastkr
-from fastkr.backends import select
-from fastkr.backends.signatures import PRECISIONS, SIGNATURES
+from fastkr.backends.runtime import select
+from fastkr.backends.runtime.signatures import PRECISIONS, SIGNATURES
 
 LONG_RUN = 2000  # tests
 
@@ -44,7 +44,7 @@ def share_the_compiling(request):
     if "PYTEST_XDIST_WORKER" not in os.environ or len(request.session.items) < LONG_RUN:
         return
     if select.resolve_backend("auto") == "numba":
-        from fastkr.backends import jit
+        from fastkr.backends.runtime import jit
 
         worker = int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw"))
         twins = sorted({each.twin for each in SIGNATURES.values() if each.in_lanes} - {"rays"})

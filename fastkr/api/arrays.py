@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, DTypeLike
 from fastkr import _checks as checks
 from fastkr._inputs import as_sinogram, as_weights, require_images_fit
 from fastkr.api.arguments import array_options, checked_scan
-from fastkr.backends.select import resolve_backend
-from fastkr.backends.threads import thread_scope
+from fastkr.backends.runtime.select import resolve_backend
+from fastkr.backends.runtime.threads import thread_scope
 from fastkr.core.plan import check_model
 from fastkr.geometry.base import Geometry
 from fastkr.kernels.base import Kernel

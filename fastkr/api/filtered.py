@@ -8,10 +8,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from fastkr import _checks as checks
 from fastkr._inputs import as_sinogram, require_images_fit, warn_of_missing
 from fastkr.api.arguments import array_options, checked_scan
-from fastkr.backends.calls import Loops
-from fastkr.backends.lanes import convolve_rows, smooth_length
-from fastkr.backends.select import backend_for
-from fastkr.backends.threads import thread_scope
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.select import backend_for
+from fastkr.backends.runtime.threads import thread_scope
 from fastkr.core.batches import in_batches
 from fastkr.core.cleaning import clean
 from fastkr.geometry.base import Geometry
@@ -20,6 +19,7 @@ from fastkr.geometry.planar import fill_missing
 from fastkr.imaging.fourier import FourierImager
 from fastkr.imaging.spectra import ViewSpectra
 from fastkr.recipe.making import geometry_for
+from fastkr.transforms.lanes import convolve_rows, smooth_length
 from fastkr.tuning.survey import Survey
 
 # Each window, of the frequency in radians per pixel.

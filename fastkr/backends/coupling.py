@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fastkr.backends.calls import Loops
-from fastkr.backends.threads import parallel_slices
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.threads import parallel_slices
 
 _LEAST_RAYS_FOR_A_THREAD = 200_000
 

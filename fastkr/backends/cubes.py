@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from fastkr.backends.calls import Loops
-from fastkr.backends.threads import parallel_map
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.threads import parallel_map
 
 # Cubes of one row overlap by half, which allows steps under 1. Longer ones converge sooner.
 _STEP = 0.8

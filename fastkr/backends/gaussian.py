@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastkr.backends.calls import Loops
-from fastkr.backends.polynomials import ERFC_SERIES, EXP_SERIES
-from fastkr.backends.threads import active_threads, parallel_slices, split
+from fastkr.backends.loops.polynomials import ERFC_SERIES, EXP_SERIES
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.threads import active_threads, parallel_slices, split
 
 CDF_METHODS = ("exact", "tsay-ke")  # in the order of the C enumeration
 TILE = 32  # points that go through the direct sum together, as in the C loop
@@ -62,8 +62,8 @@ def add_gram(
     def add_blocks(views: np.ndarray) -> None:
         arrays = (views, *_pair_frames(first, second, views), first.halves, second.halves)
         if backend == "numba":
-            from fastkr.backends import gaussian_numba as loops
-            from fastkr.backends.jit import address_of, run_lanes
+            from fastkr.backends.loops import gaussian as loops
+            from fastkr.backends.runtime.jit import address_of, run_lanes
 
             names = ("normal_rule", "normal_rectangle", "shallow_crossing")
             addresses = np.array([address_of(name) for name in names], dtype=np.uintp)
@@ -122,8 +122,8 @@ def sum_generators(
     shared = (chords.rotations.copy(), chords.mesh[by_place], chords.halves[by_place], weights)
     tiles_a_call = max(1, _ENTRIES_A_CALL // (views * min(rays, 20 ** (n - 1))))
     if backend == "numba":
-        from fastkr.backends import gaussian_numba as loops
-        from fastkr.backends.jit import run_lanes
+        from fastkr.backends.loops import gaussian as loops
+        from fastkr.backends.runtime.jit import run_lanes
 
         for part in split(len(tiles), active_threads() * tiles_a_call):
             arguments = (tiles[part], bounds[part], *shared, out[part])

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from fastkr.backends.calls import Loops
-from fastkr.backends.select import backend_for
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.select import backend_for
 
 
 class Tally(NamedTuple):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fastkr.backends.calls import Loops
-from fastkr.backends.threads import active_threads, parallel_slices
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.threads import active_threads, parallel_slices
 
 _PLANES_PER_ROW = 5  # of scratch, as in csrc/lanes/variation.h
 _LEAST_ROWS_PER_SWEEP = 12  # in a band, whose margins take four

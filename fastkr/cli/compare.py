@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from fastkr._inputs import MissingRaysWarning
-from fastkr.backends.threads import thread_scope
+from fastkr.backends.runtime.threads import thread_scope
 from fastkr.cli import page
 from fastkr.cli.console import Console
 from fastkr.cli.held_out import Errors, HeldOut, of_views, split_views
@@ -16,11 +16,11 @@ from fastkr.cli.inputs import model_of, open_scan
 from fastkr.cli.panels import side_by_side
 from fastkr.cli.trials import HEADING, Trial, methods, prior_settings
 from fastkr.io.optional import require
-from fastkr.io.protection import protect_inputs
+from fastkr.io.output.protection import protect_inputs
 from fastkr.io.scan import Scan
 from fastkr.options import Values
-from fastkr.prep.source import Source
-from fastkr.prep.table import checked_shape
+from fastkr.prep.pipeline.source import Source
+from fastkr.prep.pipeline.table import checked_shape
 from fastkr.priors.base import LEAST_COUPLED_ROWS
 from fastkr.priors.smooth import Smooth
 from fastkr.priors.table import prior_options

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastkr.backends.select import backend_for
+from fastkr.backends.runtime.select import backend_for
 from fastkr.geometry.base import Geometry
-from fastkr.imaging.fan_pixels import FanProjector
-from fastkr.imaging.pixels import PixelProjector
+from fastkr.operators.fan import FanProjector
+from fastkr.operators.parallel import PixelProjector
 
 _LEAST_KEPT_VIEWS = 4
 # What lies outside the field is in the views and in no slice. Its shadow is steep at the detector's

@@ -7,15 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from fastkr.backends.threads import active_threads, thread_scope
+from fastkr.backends.runtime.threads import active_threads, thread_scope
 from fastkr.cli.console import Console
 from fastkr.cli.inputs import model_of, open_scan
-from fastkr.io.angles import LIST_SUFFIXES, read_angles
+from fastkr.io.angles.lists import LIST_SUFFIXES, read_angles
 from fastkr.io.scan import Scan
 from fastkr.options import Values
-from fastkr.prep.source import Source
-from fastkr.prep.stored import Stored
-from fastkr.prep.table import checked_shape
+from fastkr.prep.pipeline.source import Source
+from fastkr.prep.pipeline.stored import Stored
+from fastkr.prep.pipeline.table import checked_shape
 from fastkr.recipe.making import make_recipe
 from fastkr.volume.run import describe, file_options
 from fastkr.volume.task import Task, chosen_rows, slab_size

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from fastkr.backends.threads import thread_scope
+from fastkr.backends.runtime.threads import thread_scope
 from fastkr.cli.console import Console
 from fastkr.cli.inputs import model_of, open_scan
 from fastkr.cli.report import Transcript, report
 from fastkr.io.optional import require
-from fastkr.io.output import middle_slice
-from fastkr.io.protection import protect_inputs
+from fastkr.io.output.protection import protect_inputs
+from fastkr.io.output.target import middle_slice
 from fastkr.volume import reconstruct_volume
 
 _SUFFIXES = {"preview": (".png",), "report": (".html", ".htm")}

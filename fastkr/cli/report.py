@@ -12,19 +12,19 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from fastkr.backends.threads import parallel_map
+from fastkr.backends.runtime.threads import parallel_map
 from fastkr.cli import page
 from fastkr.geometry.parallel import ParallelBeam
-from fastkr.io.archive import Archive
-from fastkr.io.formats import open_file
+from fastkr.io.output.writers.zarr_array import ZarrArray
+from fastkr.io.readers.archive import Archive
+from fastkr.io.readers.table import open_file
 from fastkr.io.scan import Scan
-from fastkr.io.writers.zarr_array import ZarrArray
-from fastkr.prep.alignment import Alignment
+from fastkr.prep.alignment.step import Alignment
+from fastkr.prep.alignment.thumbnails import binned_views, pixel_means
 from fastkr.prep.center import find_center
 from fastkr.prep.consistency import examine
-from fastkr.prep.source import Source
-from fastkr.prep.stacks import block_means
-from fastkr.prep.thumbnails import binned_views, pixel_means
+from fastkr.prep.pipeline.source import Source
+from fastkr.prep.pipeline.stacks import block_means
 from fastkr.tuning.survey import Survey, spread_rows
 from fastkr.volume.replay import Replay
 from fastkr.volume.task import Task

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from fastkr._checks import free_memory
-from fastkr.backends.threads import active_threads, parallel_map
-from fastkr.backends.workspace import recycling
+from fastkr.backends.runtime.threads import active_threads, parallel_map
+from fastkr.backends.runtime.workspace import recycling
 
 Result = TypeVar("Result")
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from fastkr.backends.calls import Loops
-from fastkr.backends.threads import parallel_slices, split
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.threads import parallel_slices, split
 
 _ORDINARY_BITS = 12  # data within this power of two of 1 are not rescaled
 _LEAST_RAYS_PER_THREAD = 200_000

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastkr.backends.calls import Loops
+from fastkr.backends.runtime.calls import Loops
 from fastkr.geometry.beam import Beam
 from fastkr.geometry.ring import ROUNDING
 from fastkr.geometry.shifts import quickly_shifted
 
-# The constants are judged together by benchmarks/preview.py.
+# The constants are judged together by benchmarks/core/preview.py.
 _DEGREES = 48
 _WEDGE_GAPS = 8  # a gap this many times the usual one between seen views is a wedge
 _WIDEST_BRIDGE = np.radians(30)

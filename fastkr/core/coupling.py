@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from fastkr.backends.calls import Loops
 from fastkr.backends.coupling import filtered_rows
+from fastkr.backends.runtime.calls import Loops
 from fastkr.kernels.coupling import Coupling
 
 # A ray with less than this share of the weight of those above and below would spoil them.

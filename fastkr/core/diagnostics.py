@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fastkr import _checks as checks
 from fastkr._inputs import as_sinogram, check_views
-from fastkr.backends.threads import thread_scope
+from fastkr.backends.runtime.threads import thread_scope
 from fastkr.core.fit import Fit
 from fastkr.core.plan import Plan
 from fastkr.geometry.base import Geometry

@@ -7,9 +7,9 @@ import numpy as np
 
 from fastkr._checks import positive_integer
 from fastkr._inputs import require_images_fit
-from fastkr.backends.calls import Loops
-from fastkr.backends.threads import active_threads
-from fastkr.backends.workspace import retain_for
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.threads import active_threads
+from fastkr.backends.runtime.workspace import retain_for
 from fastkr.core.batches import in_batches
 from fastkr.core.cleaning import clean
 from fastkr.core.coupling import coupled_rows

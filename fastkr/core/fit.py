@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkr import _checks as checks
-from fastkr.backends.threads import thread_scope
+from fastkr.backends.runtime.threads import thread_scope
 from fastkr.core.coupled_errors import coupled_deviations
 from fastkr.core.engine import Engine, ModelData
 from fastkr.core.uncertainty import residual_freedom, unit_deviation

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from fastkr import _checks as checks
 from fastkr._inputs import as_stack, as_weights, check_out, warn_of_missing
-from fastkr.backends.select import resolve_backend
-from fastkr.backends.threads import thread_scope
+from fastkr.backends.runtime.select import resolve_backend
+from fastkr.backends.runtime.threads import thread_scope
 from fastkr.core.engine import Engine
 from fastkr.core.fit import Fit
 from fastkr.geometry.base import Geometry

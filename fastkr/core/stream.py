@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkr import _checks as checks
-from fastkr.backends.threads import thread_scope
+from fastkr.backends.runtime.threads import thread_scope
 from fastkr.core.completion import Completion
 from fastkr.core.plan import Plan
 from fastkr.geometry.planar import fill_missing

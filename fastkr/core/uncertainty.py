@@ -10,8 +10,8 @@ from functools import partial
 
 import numpy as np
 
-from fastkr.backends.select import resolve_backend
-from fastkr.backends.threads import parallel_map, parallel_slices, split
+from fastkr.backends.runtime.select import resolve_backend
+from fastkr.backends.runtime.threads import parallel_map, parallel_slices, split
 from fastkr.core.engine import Engine
 from fastkr.kernels.gaussian import planar_generators
 from fastkr.solvers.cg import dots

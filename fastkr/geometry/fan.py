@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkr._checks import one_of, positive_number
-from fastkr.backends.lanes import smooth_length
 from fastkr.geometry.angles import checked_angles
 from fastkr.geometry.arcs import Arcs
 from fastkr.geometry.beam import Beam
@@ -21,6 +20,7 @@ from fastkr.geometry.rays import Rays
 from fastkr.geometry.rebinning import Rebinning
 from fastkr.geometry.skewed import SkewedLayout
 from fastkr.options import Option, Values, number
+from fastkr.transforms.lanes import smooth_length
 
 DETECTORS = ("flat", "curved")
 _WIDEST_HALF_FAN = np.radians(80)

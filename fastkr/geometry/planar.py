@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from fastkr.backends.calls import Loops
-from fastkr.backends.threads import parallel_slices, split
-from fastkr.backends.workspace import aligned_empty
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.threads import parallel_slices, split
+from fastkr.backends.runtime.workspace import aligned_empty
 from fastkr.geometry.base import Layout
 from fastkr.geometry.rays import Rays
 from fastkr.geometry.rebinning import Rebinning

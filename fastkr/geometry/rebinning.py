@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastkr.backends.calls import Loops
-from fastkr.backends.threads import parallel_map, parallel_slices, split
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.threads import parallel_map, parallel_slices, split
 from fastkr.geometry.arcs import Arcs
 from fastkr.geometry.interpolation import kriging_shares
 from fastkr.geometry.regridding import FAINTEST_WEIGHT

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastkr.backends.calls import Loops
-from fastkr.backends.lanes import smooth_length
+from fastkr.backends.runtime.calls import Loops
 from fastkr.geometry.ring import ROUNDING, circular_gaps
+from fastkr.transforms.lanes import smooth_length
 
 # These three were fitted to golden, jittered and random scans of 60 and 200 views at 193 columns.
 _CORRELATION_STEPS = 1.2

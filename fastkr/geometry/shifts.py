@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.fft
 
-from fastkr.backends.calls import Loops
+from fastkr.backends.runtime.calls import Loops
 
 # A windowed sinc of these proportions errs by under 1 % up to 0.8 of the Nyquist frequency.
 _REACH, _KAISER_SHAPE = 7, 4.0

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkr._checks import finite_array, positive_integer, positive_number, real_array
-from fastkr.backends.harmonics import ball_volume, polar
 from fastkr.geometry.base import Geometry, Layout
 from fastkr.geometry.rays import Rays
+from fastkr.transforms.harmonics import ball_volume, polar
 
 _TYPED_DIGITS = 1e-4  # matrices from text files or in float32 are rotations only so nearly
 

@@ -5,11 +5,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fastkr.backends.ball_series import Rings, XRayTransform, sample_planes, sampling_scales
-from fastkr.backends.harmonics import zonal_rule
-from fastkr.backends.threads import parallel_map, split
+from fastkr.backends.runtime.threads import parallel_map, split
 from fastkr.kernels.base import Terms
 from fastkr.solvers.problem import Problem
+from fastkr.transforms.ball_series import Rings, XRayTransform, sample_planes, sampling_scales
+from fastkr.transforms.harmonics import zonal_rule
 
 _HIGHEST_DEGREE = 1000  # sines to higher powers underflow where they still matter
 _WORST_CONDITION = 1e11  # beyond it the coefficients' cancellation outruns the series' digits

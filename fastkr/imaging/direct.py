@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastkr.backends.select import resolve_backend
+from fastkr.backends.runtime.select import resolve_backend
 from fastkr.solvers.problem import Problem
 
 

@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from fastkr.backends.calls import Loops
-from fastkr.backends.gridding import GRADES, Gridder, Lines
-from fastkr.backends.select import resolve_backend
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.select import resolve_backend
+from fastkr.transforms.gridding import GRADES, Gridder, Lines
 
 _PROBED_ROWS = 24  # of an image, for its mean square
 

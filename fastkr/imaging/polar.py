@@ -6,15 +6,15 @@ They come from the chords' own transforms (see kernels/series.py), so the ends o
 import numpy as np
 import scipy.fft
 
-from fastkr.backends.calls import Loops
-from fastkr.backends.dirichlet import waves
-from fastkr.backends.gridding import Lines
-from fastkr.backends.threads import parallel_map, parallel_slices, split
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.threads import parallel_map, parallel_slices, split
 from fastkr.geometry.parity import fold, half_scales
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.skewed import SkewedLayout
 from fastkr.kernels import series
 from fastkr.kernels.base import Terms
+from fastkr.transforms.dirichlet import waves
+from fastkr.transforms.gridding import Lines
 
 _RINGS_AT_ONCE = 64
 _PROBED_SAMPLES = 20_000

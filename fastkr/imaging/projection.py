@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from fastkr.backends.dirichlet import AnglePairs, DirichletProduct
-from fastkr.backends.select import resolve_backend
-from fastkr.backends.threads import parallel_slices, split
+from fastkr.backends.runtime.select import resolve_backend
+from fastkr.backends.runtime.threads import parallel_slices, split
 from fastkr.geometry.rays import Rays
 from fastkr.kernels.harmonics import Harmonics, series_product
 from fastkr.solvers.problem import Problem
+from fastkr.transforms.dirichlet import AnglePairs, DirichletProduct
 
 
 def _by_entries(problem: Problem, coefficients: np.ndarray, targets: Rays) -> np.ndarray:

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastkr.backends.calls import Loops
-from fastkr.backends.gridding import Lines
-from fastkr.backends.lanes import smooth_length, transform
-from fastkr.backends.threads import parallel_slices
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.threads import parallel_slices
+from fastkr.transforms.gridding import Lines
+from fastkr.transforms.lanes import smooth_length, transform
 
 _PROBED_VIEWS = 9  # for the samples' energy, which is wanted only roughly
 

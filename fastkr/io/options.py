@@ -1,6 +1,6 @@
 """The keywords of `Scan`, from which the command makes its flags."""
 
-from fastkr.io.formats import known_formats
+from fastkr.io.readers.table import known_formats
 from fastkr.options import Option
 
 ANGLES = Option("angles", "a list of degrees, or an array in the input", metavar="FILE")

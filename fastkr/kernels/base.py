@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkr._checks import finite_array
-from fastkr.backends.threads import split
+from fastkr.backends.runtime.threads import split
 from fastkr.geometry.rays import Rays
 from fastkr.kernels import skewed
 from fastkr.kernels.coupling import Coupling

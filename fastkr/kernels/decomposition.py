@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkr._checks import finite_array, instance_of, integer, require_memory, warn
-from fastkr.backends.harmonics import harmonic_count, harmonics, sphere_rule
-from fastkr.backends.threads import thread_scope
+from fastkr.backends.runtime.threads import thread_scope
 from fastkr.kernels.base import Kernel
 from fastkr.kernels.custom import Custom, checked_values
 from fastkr.kernels.expansion import chebyshev_radii, radial_kernels, square_roots
 from fastkr.kernels.spectral import Spectral
+from fastkr.transforms.harmonics import harmonic_count, harmonics, sphere_rule
 
 _MOST_ANGLES = 4096
 _OUTSIDE = 1e-5  # a function with this share of its size beyond a kernel's range is not in it

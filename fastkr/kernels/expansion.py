@@ -8,7 +8,10 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from fastkr._checks import require_memory
-from fastkr.backends.harmonics import (
+from fastkr.backends.runtime.threads import parallel_map, parallel_slices, split
+from fastkr.geometry.rays import Rays
+from fastkr.kernels.integrals import Integrals, PointFunction, ray_nodes
+from fastkr.transforms.harmonics import (
     gegenbauer,
     harmonic_count,
     harmonics,
@@ -17,9 +20,6 @@ from fastkr.backends.harmonics import (
     sphere_rule,
     zonal_rule,
 )
-from fastkr.backends.threads import parallel_map, parallel_slices, split
-from fastkr.geometry.rays import Rays
-from fastkr.kernels.integrals import Integrals, PointFunction, ray_nodes
 
 _CHUNK_ENTRIES = 1 << 21
 _ROUNDING = 2e-15  # entries below this share of the largest are noise

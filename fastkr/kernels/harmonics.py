@@ -7,9 +7,9 @@ column. Harmonics are kept by parity, as (columns, harmonics): l = parity, parit
 
 import numpy as np
 
-from fastkr.backends.dirichlet import waves
-from fastkr.backends.threads import parallel_slices, split
+from fastkr.backends.runtime.threads import parallel_slices, split
 from fastkr.geometry.rays import Rays
+from fastkr.transforms.dirichlet import waves
 
 _DEGREES_AT_ONCE = 96
 

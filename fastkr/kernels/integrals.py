@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastkr._checks import warn
-from fastkr.backends.harmonics import ball_rule, polar
-from fastkr.backends.threads import parallel_map, split
+from fastkr.backends.runtime.threads import parallel_map, split
 from fastkr.geometry.rays import Rays
+from fastkr.transforms.harmonics import ball_rule, polar
 
 # K at two arrays of points, which broadcast and have their coordinates on the last axis.
 PointFunction = Callable[[np.ndarray, np.ndarray], np.ndarray]

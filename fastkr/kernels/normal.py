@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkr._checks import one_of, real_array
-from fastkr.backends import native
-from fastkr.backends.calls import Loops
 from fastkr.backends.gaussian import CDF_METHODS
-from fastkr.backends.threads import parallel_slices
+from fastkr.backends.runtime import native
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.threads import parallel_slices
 
 
 def bivariate_normal_cdf(

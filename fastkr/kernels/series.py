@@ -19,10 +19,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from fastkr.backends.calls import Loops
-from fastkr.backends.dirichlet import waves
-from fastkr.backends.threads import parallel_map, parallel_slices, split
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.threads import parallel_map, parallel_slices, split
 from fastkr.kernels.base import Terms
+from fastkr.transforms.dirichlet import waves
 
 _DEGREES_AT_ONCE = 96
 

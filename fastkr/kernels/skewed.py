@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastkr.backends.threads import check_interrupt
+from fastkr.backends.runtime.threads import check_interrupt
 from fastkr.geometry.rays import Rays
 
 if TYPE_CHECKING:

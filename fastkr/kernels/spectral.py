@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from fastkr._checks import integer, nonnegative_number, positive_number
-from fastkr.backends.harmonics import ball_volume, gegenbauer, harmonic_count, polar, zernike
 from fastkr.geometry.rays import Rays
 from fastkr.kernels.base import Kernel
 from fastkr.kernels.custom import NOT_SAVED, checked_values, require_positive_definite
 from fastkr.kernels.expansion import Expansion, chebyshev_radii, square_roots
 from fastkr.kernels.integrals import Integrals, rising_degrees, settled
+from fastkr.transforms.harmonics import ball_volume, gegenbauer, harmonic_count, polar, zernike
 
 RadialKernel = Callable[[np.ndarray, np.ndarray], Any]
 

@@ -1,22 +1,22 @@
 """From what a detector records to the line integrals that reconstruction takes."""
 
-from fastkr.prep.air import level_air
-from fastkr.prep.alignment import align_views
-from fastkr.prep.axis import find_shifts, find_tilt
-from fastkr.prep.binning import bin_pixels
+from fastkr.prep.air.levelling import level_air
+from fastkr.prep.alignment.axis import find_shifts, find_tilt
+from fastkr.prep.alignment.step import align_views
 from fastkr.prep.center import find_center
 from fastkr.prep.consistency import check_consistency
-from fastkr.prep.correction import to_attenuation
+from fastkr.prep.detector.binning import bin_pixels
+from fastkr.prep.detector.correction import to_attenuation
+from fastkr.prep.detector.marks import mask_gaps
+from fastkr.prep.detector.orientation import is_axis_along_x
+from fastkr.prep.detector.references import select_references
+from fastkr.prep.detector.shade import mask_shaded
+from fastkr.prep.detector.starved import bound_starved
+from fastkr.prep.detector.values import infer_values
+from fastkr.prep.detector.zingers import remove_zingers
 from fastkr.prep.hardening import correct_hardening, find_hardening
-from fastkr.prep.marks import mask_gaps
-from fastkr.prep.orientation import is_axis_along_x
 from fastkr.prep.phase import retrieve_phase
-from fastkr.prep.references import select_references
-from fastkr.prep.shade import mask_shaded
-from fastkr.prep.starved import bound_starved
-from fastkr.prep.stripes import remove_stripes
-from fastkr.prep.values import infer_values
-from fastkr.prep.zingers import remove_zingers
+from fastkr.prep.stripes.removal import remove_stripes
 
 __all__ = [
     "align_views",

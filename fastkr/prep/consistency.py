@@ -11,15 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkr._checks import warn
-from fastkr.backends.threads import thread_scope
+from fastkr.backends.runtime.threads import thread_scope
+from fastkr.prep.alignment.motion import LEAST_COLUMNS, LEAST_VIEWS, Fit, drift_rate, sinusoids
+from fastkr.prep.alignment.resampling import shifted_across
+from fastkr.prep.alignment.thumbnails import Thumbnails, checked_stack, spread_views
+from fastkr.prep.alignment.view_model import ViewModel, Window
 from fastkr.prep.center import has_opposites, rough_center
-from fastkr.prep.motion import LEAST_COLUMNS, LEAST_VIEWS, Fit, drift_rate, sinusoids
-from fastkr.prep.resampling import shifted_across
-from fastkr.prep.thumbnails import Thumbnails, checked_stack, spread_views
-from fastkr.prep.view_model import ViewModel, Window
 from fastkr.tuning.survey import LineIntegrals, Rows, Survey
 
-# A constant with no derivation is empirical: benchmarks/geometry_faults.py judges them together.
+# A constant with no derivation is empirical: benchmarks/prep/geometry_faults.py judges them.
 _VIEWS, _COLUMNS, _FREQUENCIES = 72, 192, 8
 _SHAKEN_SIZE, _SHAKEN_STAGES = (64, 128), ((4, 2), (10, 3))  # for trying shifts both ways
 _CUT_OFF_EXTENT = 1.5  # the radius assumed of a truncated object, in fields

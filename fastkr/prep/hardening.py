@@ -13,17 +13,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkr._checks import finite_array, warn
-from fastkr.backends.calls import Loops
-from fastkr.backends.select import backend_for
-from fastkr.backends.threads import thread_scope
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.select import backend_for
+from fastkr.backends.runtime.threads import thread_scope
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.planar import fill_missing
 from fastkr.options import Option, Values, number
+from fastkr.prep.pipeline.source import Source
+from fastkr.prep.pipeline.stacks import float_stack
+from fastkr.prep.pipeline.step import Slab, Step
 from fastkr.prep.scanner import geometry_of
-from fastkr.prep.source import Source
-from fastkr.prep.stacks import float_stack
-from fastkr.prep.step import Slab, Step
 from fastkr.tuning.survey import Rows, full_rows
 from fastkr.tuning.truncation import cut_ends
 

@@ -10,12 +10,12 @@ import scipy.fft
 from numpy.typing import ArrayLike
 
 from fastkr._checks import positive_number
-from fastkr.backends.threads import parallel_slices
+from fastkr.backends.runtime.threads import parallel_slices
 from fastkr.io.units import METRES, in_metres
 from fastkr.options import Option, Values, number
-from fastkr.prep.source import Source
-from fastkr.prep.stacks import float_stack
-from fastkr.prep.step import Shape, Slab, Step
+from fastkr.prep.pipeline.source import Source
+from fastkr.prep.pipeline.stacks import float_stack
+from fastkr.prep.pipeline.step import Shape, Slab, Step
 
 _WAVELENGTH_AT_1_KEV = 1.239841984e-9  # metres
 # The filter falls by e in each of its lengths. Cut after this many, it loses 0.1 % of its weight.

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from fastkr._checks import flag, nonnegative_number, positive_number
-from fastkr.backends.workspace import aligned_empty
+from fastkr.backends.runtime.workspace import aligned_empty
 from fastkr.core.plan import Estimate, Plan, estimate
 from fastkr.geometry.base import Geometry
 from fastkr.kernels.gaussian import Gaussian, GaussianSum

@@ -9,12 +9,12 @@ from fastkr.geometry.table import geometry_kind, geometry_options
 from fastkr.io.frames import BadFileError
 from fastkr.kernels.gaussian import Gaussian
 from fastkr.options import Values
-from fastkr.prep.alignment import Alignment
+from fastkr.prep.alignment.step import Alignment
 from fastkr.prep.consistency import examine
-from fastkr.prep.preparation import Preparation
+from fastkr.prep.pipeline.preparation import Preparation
+from fastkr.prep.pipeline.source import Source
+from fastkr.prep.pipeline.table import calibrated, checked_shape
 from fastkr.prep.scanner import geometry_of, with_scanner
-from fastkr.prep.source import Source
-from fastkr.prep.table import calibrated, checked_shape
 from fastkr.priors.base import COUPLE_ROWS, LEAST_COUPLED_ROWS
 from fastkr.priors.bounds import Bounds
 from fastkr.priors.table import prior_kind

@@ -9,7 +9,7 @@ from fastkr._checks import positive_integer
 from fastkr.geometry.table import geometry_kind, geometry_options
 from fastkr.io.scan import Scan
 from fastkr.options import Option, Values, checked_options
-from fastkr.prep.table import step_options
+from fastkr.prep.pipeline.table import step_options
 from fastkr.priors.table import prior_kind, prior_options
 from fastkr.solvers.table import SOLVERS
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from fastkr.backends.select import backend_for
+from fastkr.backends.runtime.select import backend_for
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.table import geometry_from_record, geometry_options
 from fastkr.options import Values
-from fastkr.prep.preparation import Preparation, clipped
-from fastkr.prep.source import Source
-from fastkr.prep.step import Slab
-from fastkr.prep.table import step_options, steps_record, with_recorded_steps
+from fastkr.prep.pipeline.preparation import Preparation, clipped
+from fastkr.prep.pipeline.source import Source
+from fastkr.prep.pipeline.step import Slab
+from fastkr.prep.pipeline.table import step_options, steps_record, with_recorded_steps
 from fastkr.priors.base import Job, Prior, Reconstructor
 from fastkr.priors.table import PRIORS
 from fastkr.recipe.options import checked_model

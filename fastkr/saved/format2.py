@@ -6,7 +6,7 @@ import numpy as np
 
 from fastkr import _checks as checks
 from fastkr._version import __version__
-from fastkr.backends import native
+from fastkr.backends.runtime import native
 from fastkr.core.engine import Engine
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.planar import PlanarLayout

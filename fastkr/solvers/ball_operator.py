@@ -10,14 +10,14 @@ import math
 import numpy as np
 import scipy.fft
 
-from fastkr.backends import lapack
-from fastkr.backends.ball_series import disc_profiles
-from fastkr.backends.great_circles import circle_points
-from fastkr.backends.harmonics import harmonics
-from fastkr.backends.threads import parallel_map
+from fastkr.backends.runtime import lapack
+from fastkr.backends.runtime.threads import parallel_map
 from fastkr.imaging import ball
 from fastkr.solvers.base import State
 from fastkr.solvers.problem import Problem, Progress
+from fastkr.transforms.ball_series import disc_profiles
+from fastkr.transforms.great_circles import circle_points
+from fastkr.transforms.harmonics import harmonics
 
 _MOST_FUNCTIONS = 5500  # degree 30: beyond it a product costs more than the steps that it saves
 _MOST_CIRCLE_BYTES = 2e8

@@ -13,7 +13,7 @@ State = dict[str, Any]
 # With ν = 0, eigenvalues under this fraction of the largest count as 0.
 PSEUDO_INVERSE_CUTOFF = 1e-11
 
-# What one core does in a second, from benchmarks/speed.py. Only their ratios choose a solver.
+# What one core does in a second, from benchmarks/core/speed.py. Only their ratios choose a solver.
 FACTORING_FLOPS, SOLVING_FLOPS = 3e10, 1.5e10
 
 

@@ -5,10 +5,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from fastkr.backends import lapack
-from fastkr.backends.fft import real_transform
-from fastkr.backends.select import resolve_backend
-from fastkr.backends.threads import active_threads, parallel_map, parallel_slices, split
+from fastkr.backends.runtime import lapack
+from fastkr.backends.runtime.select import resolve_backend
+from fastkr.backends.runtime.threads import active_threads, parallel_map, parallel_slices, split
 from fastkr.geometry.rays import Rays
 from fastkr.kernels.series import Series
 from fastkr.solvers.base import pseudo_inverse
@@ -16,6 +15,7 @@ from fastkr.solvers.groups import Group, make_group, update_shares
 from fastkr.solvers.inverses import Inverses
 from fastkr.solvers.problem import Problem, Progress
 from fastkr.solvers.updates import RunningInverse, squares
+from fastkr.transforms.fft import real_transform
 
 # A float32 inverse errs in the image by about 1e-9 of its block's condition number.
 _WORST_FLOAT32_CONDITION = 1e5

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastkr._checks import warn
-from fastkr.backends.threads import check_interrupt
+from fastkr.backends.runtime.threads import check_interrupt
 
 # Takes vectors (batch, views, mesh), and the index of each one's system.
 BatchMap = Callable[[np.ndarray, np.ndarray], np.ndarray]

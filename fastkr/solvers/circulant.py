@@ -8,9 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastkr.backends.calls import Loops
-from fastkr.backends.ring import RingTransform
-from fastkr.backends.threads import active_threads
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.threads import active_threads
 from fastkr.geometry.parity import half_scales
 from fastkr.geometry.ring import MOST_EMPTY, Ring, find_ring
 from fastkr.kernels.series import degree_count
@@ -22,6 +21,7 @@ from fastkr.solvers.inverses import Inverses
 from fastkr.solvers.problem import Problem, Progress
 from fastkr.solvers.reweighting import solve_reweighted
 from fastkr.solvers.wedge import Wedge
+from fastkr.transforms.ring import RingTransform
 
 # Directions seen more or less often than the rest get a stored correction, up to this many rays.
 _MOST_CORRECTED_RAYS = 4200

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from fastkr.backends.threads import split
+from fastkr.backends.runtime.threads import split
 from fastkr.geometry.ring import Ring
 from fastkr.solvers.groups import update_ranges
 from fastkr.solvers.inverses import Inverses

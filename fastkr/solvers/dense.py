@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastkr.backends import lapack
-from fastkr.backends.dirichlet import dirichlet
-from fastkr.backends.select import resolve_backend
-from fastkr.backends.threads import parallel_map, parallel_slices, split
+from fastkr.backends.runtime import lapack
+from fastkr.backends.runtime.select import resolve_backend
+from fastkr.backends.runtime.threads import parallel_map, parallel_slices, split
 from fastkr.geometry.parity import fold, half_scales, unfold
 from fastkr.solvers.base import Solver, State, cholesky_cost, part_of, pseudo_inverse
 from fastkr.solvers.fan_operator import FanOperator, series_gram
 from fastkr.solvers.problem import Problem, Progress
 from fastkr.solvers.reweighting import solve_reweighted
+from fastkr.transforms.dirichlet import dirichlet
 
 _WIDEST_SERIES_MESH, _MOST_SERIES_DEGREES, _WORST_SERIES_CONDITION = 300, 1200, 1e7
 _ENTRIES_A_SECOND = 3e7  # of W, on one core

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.fft
 
-from fastkr.backends.threads import active_threads, parallel_map, parallel_slices, split
+from fastkr.backends.runtime.threads import active_threads, parallel_map, parallel_slices, split
 from fastkr.geometry.ring import Ring, find_ring
 from fastkr.kernels.series import Series, degree_count
 from fastkr.solvers.base import FACTORING_FLOPS, Solver, State

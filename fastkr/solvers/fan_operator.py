@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fastkr.backends import lapack
-from fastkr.backends.threads import check_interrupt
+from fastkr.backends.runtime import lapack
+from fastkr.backends.runtime.threads import check_interrupt
 from fastkr.geometry.arcs import Arcs
 from fastkr.kernels.harmonics import Harmonics, series_product
 from fastkr.kernels.series import degree_count

@@ -15,8 +15,8 @@ from typing import TypedDict
 
 import numpy as np
 
-from fastkr.backends import lapack
-from fastkr.backends.calls import Loops
+from fastkr.backends.runtime import lapack
+from fastkr.backends.runtime.calls import Loops
 
 _LARGEST_LEAF = 90  # ranks are near 16, so halving a smaller square hardly repays its planning
 _LARGEST_PIVOTED = 300  # beyond it, a block leaves the cache, and probing it is quicker

@@ -10,8 +10,8 @@ from typing import Final
 
 import numpy as np
 
-from fastkr.backends.calls import Loops
-from fastkr.backends.threads import active_threads, parallel_map, split
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.threads import active_threads, parallel_map, split
 from fastkr.solvers.groups import Group
 
 _TILE_VECTORS = 3  # as in csrc/lanes/blocks.h

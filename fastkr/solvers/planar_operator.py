@@ -6,8 +6,7 @@ from typing import TypedDict
 import numpy as np
 
 from fastkr._checks import free_memory
-from fastkr.backends.dirichlet import AnglePairs, DirichletProduct
-from fastkr.backends.threads import active_threads, parallel_map, parallel_slices, split
+from fastkr.backends.runtime.threads import active_threads, parallel_map, parallel_slices, split
 from fastkr.geometry.parity import fold, half_scales, unfold
 from fastkr.geometry.ring import find_ring
 from fastkr.kernels.series import Series, degree_count
@@ -15,6 +14,7 @@ from fastkr.solvers.base import SOLVING_FLOPS, State, part_of
 from fastkr.solvers.circulant import CirculantSolver, corrects_directly
 from fastkr.solvers.problem import Problem, Progress
 from fastkr.solvers.profiles import apply_profiles, make_profiles
+from fastkr.transforms.dirichlet import AnglePairs, DirichletProduct
 
 _MOST_PRECONDITIONER_BYTES = 1.0e9
 _DEGREES_AT_ONCE = 96

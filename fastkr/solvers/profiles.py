@@ -10,8 +10,8 @@ from typing import TypedDict
 import numpy as np
 import scipy.fft
 
-from fastkr.backends import lapack
-from fastkr.backends.threads import active_threads, parallel_map
+from fastkr.backends.runtime import lapack
+from fastkr.backends.runtime.threads import active_threads, parallel_map
 from fastkr.kernels.series import Series
 from fastkr.solvers.problem import Progress
 

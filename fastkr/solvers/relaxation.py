@@ -12,8 +12,8 @@ from functools import partial
 
 import numpy as np
 
-from fastkr.backends.calls import Loops
-from fastkr.backends.threads import check_interrupt, parallel_map
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.threads import check_interrupt, parallel_map
 from fastkr.solvers.base import Solver
 
 WIDEST_RANGE = 150  # of the weights: a contrast of 0.85

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastkr.backends.threads import check_interrupt
-from fastkr.backends.workspace import aligned_empty
+from fastkr.backends.runtime.threads import check_interrupt
+from fastkr.backends.runtime.workspace import aligned_empty
 from fastkr.solvers import cg
 from fastkr.solvers.columns import FewColumns, Parts
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fastkr.backends import lapack
-from fastkr.backends.calls import Loops
+from fastkr.backends.runtime import lapack
+from fastkr.backends.runtime.calls import Loops
 from fastkr.kernels.series import Series
 
 

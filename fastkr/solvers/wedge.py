@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastkr.backends import lapack
-from fastkr.backends.threads import parallel_map, parallel_slices
+from fastkr.backends.runtime import lapack
+from fastkr.backends.runtime.threads import parallel_map, parallel_slices
 from fastkr.geometry.parity import fold, unfold
 from fastkr.geometry.ring import Ring
 from fastkr.solvers.base import cholesky_cost, part_of

@@ -11,11 +11,11 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 
-from fastkr.backends.dirichlet import waves
-from fastkr.backends.threads import parallel_map
+from fastkr.backends.runtime.threads import parallel_map
 from fastkr.geometry.parallel import ParallelBeam
+from fastkr.transforms.dirichlet import waves
 
-# A constant with no derivation is empirical: benchmarks/quality.py judges them together.
+# A constant with no derivation is empirical: benchmarks/priors/quality.py judges them.
 # Bands are even in log ω, where the signal is a power law, and split again evenly in ω for the top.
 _LOG_BANDS, _LINEAR_BANDS = 28, 12
 _END_COLUMNS = 5  # taken for air at each end of the detector; a third difference needs 4

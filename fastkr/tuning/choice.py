@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from fastkr import _checks as checks
 from fastkr._inputs import as_stack, as_weights
-from fastkr.backends.threads import thread_scope
+from fastkr.backends.runtime.threads import thread_scope
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.fan import FanBeam
 from fastkr.geometry.parallel import ParallelBeam

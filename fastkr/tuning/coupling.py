@@ -20,7 +20,7 @@ from fastkr.tuning.bands import Speeds
 from fastkr.tuning.power import Power
 from fastkr.tuning.rows import JointPower, RowBands, measure_rows
 
-# A constant with no derivation is empirical: benchmarks/coupling.py judges them together.
+# A constant with no derivation is empirical: benchmarks/priors/coupling.py judges them.
 _POSITIONS = (np.arange(3) + 0.5) / 3  # the midpoint rule along the radius
 _EDGES = np.pi * np.linspace(0, 1, 33) ** 1.5  # of the detector's frequencies that are summed
 # Rows are slices of one object if the upper half of the vertical frequencies has less than this

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from fastkr.backends.threads import parallel_slices, split
+from fastkr.backends.runtime.threads import parallel_slices, split
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.domain import Domain
 from fastkr.geometry.parallel import ParallelBeam

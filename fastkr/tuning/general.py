@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastkr.backends import lapack, native
-from fastkr.backends.harmonics import ball_volume
-from fastkr.backends.threads import parallel_map
+from fastkr.backends.runtime import lapack, native
+from fastkr.backends.runtime.threads import parallel_map
 from fastkr.geometry.base import Layout
 from fastkr.geometry.rays import Rays
 from fastkr.geometry.views import mesh_pitch
 from fastkr.kernels import Gaussian, GaussianSum, Kernel
 from fastkr.solvers.base import PSEUDO_INVERSE_CUTOFF
+from fastkr.transforms.harmonics import ball_volume
 
 # A constant with no derivation is empirical. These first ones bound the cost.
 _GROUP_RAYS = 300  # each step of the search factorises a matrix of this size for each group

@@ -36,7 +36,7 @@ class _Guess(NamedTuple):
     white: np.ndarray  # logit of the noise's unblurred share
 
 
-# A constant with no derivation is empirical: benchmarks/quality.py judges them together.
+# A constant with no derivation is empirical: benchmarks/priors/quality.py judges them.
 # Mean and deviation of all but the first two. Edges make projections fall as the cube of ω.
 _PRIOR = np.array([(-2.8, 0.35), (0.2, 0.25), (0.3, 0.7), (-4.0, 3.0)])
 _DYNAMIC_RANGE = 1e-13  # power under this share of the peak is about float32's rounding

@@ -7,10 +7,10 @@ which makes the error a sum of a few thousand terms. All units are pixels.
 
 import numpy as np
 
-from fastkr.backends.dirichlet import dirichlet
 from fastkr.geometry.ring import circular_gaps
 from fastkr.kernels.base import Terms
 from fastkr.kernels.series import spectrum
+from fastkr.transforms.dirichlet import dirichlet
 from fastkr.tuning.power import Power
 
 # How finely the error is summed. These set the cost, and are not properties of the data.
@@ -23,7 +23,7 @@ _MOST_HARMONICS_PER_VIEW = 40  # by then evenly spread views barely overlap: eig
 _LEAST_EIGENVALUE = 1e-5  # their mean is 1
 _EVEN_GAPS = 0.02  # gaps whose range is under this share of their mean count as even
 # A narrow kernel echoes each frequency beyond Nyquist. Part of that is detail the object has too.
-# Both weights are empirical: benchmarks/quality.py judges them.
+# Both weights are empirical: benchmarks/priors/quality.py judges them.
 _USEFUL_ECHO, _HARMFUL_ECHO = 0.6, 0.3
 
 

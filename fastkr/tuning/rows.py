@@ -13,7 +13,7 @@ import numpy as np
 import scipy.fft
 from scipy.ndimage import correlate1d
 
-from fastkr.backends.threads import parallel_map
+from fastkr.backends.runtime.threads import parallel_map
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.planar import fill_missing
@@ -28,7 +28,7 @@ _CHEAP_RAYS = 2_500_000  # bands are added up to this many rays, however few the
 _MOST_RAYS_IN_A_ROW = 750_000
 _FREQUENCIES, _GROUPS = 48, 16  # along the detector: those measured, and the groups they make
 _LEAST_KNOWN = 0.5  # of the rays of a view or a row, for it to be measured
-# A constant with no derivation is empirical: benchmarks/coupling.py judges them together.
+# A constant with no derivation is empirical: benchmarks/priors/coupling.py judges them.
 _NOISE_TERMS = 4  # cosines in the logarithm of the noise's vertical spectrum
 _DEVIATIONS = 2.5  # standard errors by which the noise must depart from its model
 _MODEL_ERROR = 0.03  # of the planar model of the noise, at one frequency

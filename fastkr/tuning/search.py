@@ -9,7 +9,7 @@ from fastkr.kernels.base import Terms
 from fastkr.kernels.series import spectrum
 from fastkr.tuning.risk import Risk
 
-# A constant with no derivation is empirical: benchmarks/quality.py judges them together.
+# A constant with no derivation is empirical: benchmarks/priors/quality.py judges them.
 NARROWEST = 0.62  # pixels of deviation; its spectrum is down to 0.15 at Nyquist
 _RADIUS_OVER_WIDEST = 4
 # Between the widths tried. With ν given the width alone must fit, so its steps are finer.

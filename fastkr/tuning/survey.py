@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from fastkr.backends.threads import split
+from fastkr.backends.runtime.threads import split
 
 SAMPLE_ROWS = 12
 _LEAST_FULL_ROWS = 4  # tuning uses this many

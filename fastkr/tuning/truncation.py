@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fastkr.backends.threads import split
+from fastkr.backends.runtime.threads import split
 from fastkr.geometry.parallel import ParallelBeam
 
-# A constant with no derivation is empirical: benchmarks/quality.py judges them together.
+# A constant with no derivation is empirical: benchmarks/priors/quality.py judges them.
 _LEAST_WIDTH = 16  # columns: the strips that are compared take at least 8 at each end
 _STRIPS_ACROSS = 128  # the outer strip is this many times narrower than the detector
 _RUNS, _LEAST_RUN = 8, 4  # runs of neighbouring views that are averaged, and the views in each

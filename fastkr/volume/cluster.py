@@ -19,12 +19,12 @@ import numpy as np
 
 from fastkr._checks import free_memory
 from fastkr._version import __version__
-from fastkr.io.draft import Draft
 from fastkr.io.frames import Frames, Raw
-from fastkr.io.journal import Entry
-from fastkr.io.writers.base import remove
-from fastkr.prep.step import Slab
-from fastkr.prep.stored import Stored
+from fastkr.io.output.draft import Draft
+from fastkr.io.output.journal import Entry
+from fastkr.io.output.writers.base import remove
+from fastkr.prep.pipeline.step import Slab
+from fastkr.prep.pipeline.stored import Stored
 from fastkr.volume import remote
 from fastkr.volume.connection import Connection
 from fastkr.volume.remote import Order, Shared, Unseen

@@ -7,11 +7,11 @@ from functools import partial
 from itertools import count
 from typing import Any
 
-from fastkr.io.draft import Draft, Runner
 from fastkr.io.names import listing
-from fastkr.io.output import Output
-from fastkr.io.writers.base import DATA_CHECKSUM
-from fastkr.prep.stored import Stored
+from fastkr.io.output.draft import Draft, Runner
+from fastkr.io.output.target import Output
+from fastkr.io.output.writers.base import DATA_CHECKSUM
+from fastkr.prep.pipeline.stored import Stored
 from fastkr.volume.origins import changed_rows, data_checksum, stamp_of
 from fastkr.volume.task import Task, slab_size
 from fastkr.volume.workers import Progress, Work, Workers

@@ -13,11 +13,11 @@ import numpy as np
 
 from fastkr._inputs import MissingRaysWarning
 from fastkr._version import __version__
-from fastkr.backends.threads import thread_scope
-from fastkr.io.draft import Pen
+from fastkr.backends.runtime.threads import thread_scope
 from fastkr.io.frames import ALL, Frames, Gathered, Raw, unpacked
-from fastkr.io.journal import Entry, Origin
-from fastkr.prep.step import Slab
+from fastkr.io.output.draft import Pen
+from fastkr.io.output.journal import Entry, Origin
+from fastkr.prep.pipeline.step import Slab
 from fastkr.priors.base import Reconstructor
 from fastkr.volume.origins import origin_of, stamp_of
 from fastkr.volume.task import Task

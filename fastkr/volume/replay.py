@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from fastkr._checks import finite_array, instance_of, warn
-from fastkr.io.output import read_record
+from fastkr.io.output.target import read_record
 from fastkr.io.scan import Scan
-from fastkr.prep.logarithm import Logarithm
-from fastkr.prep.source import Source
-from fastkr.prep.table import with_recorded_steps
+from fastkr.prep.detector.logarithm import Logarithm
+from fastkr.prep.pipeline.source import Source
+from fastkr.prep.pipeline.table import with_recorded_steps
 from fastkr.priors.series import UnsuitedError
 from fastkr.recipe.making import make_recipe
 from fastkr.recipe.recipe import Recipe, recorded_choices

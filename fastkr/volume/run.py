@@ -11,14 +11,14 @@ import numpy as np
 from fastkr import _checks as checks
 from fastkr._inputs import MissingRaysWarning
 from fastkr._version import __version__
-from fastkr.backends.threads import thread_scope
+from fastkr.backends.runtime.threads import thread_scope
 from fastkr.io import Scan
-from fastkr.io.output import Output
-from fastkr.io.writers.base import DATA_CHECKSUM, Record
+from fastkr.io.output.target import Output
+from fastkr.io.output.writers.base import DATA_CHECKSUM, Record
 from fastkr.options import Values
+from fastkr.prep.pipeline.source import Source
+from fastkr.prep.pipeline.table import checked_shape
 from fastkr.prep.scanner import warn_of_cone
-from fastkr.prep.source import Source
-from fastkr.prep.table import checked_shape
 from fastkr.recipe.making import make_recipe
 from fastkr.recipe.options import checked_model
 from fastkr.recipe.recipe import as_json

@@ -10,12 +10,12 @@ import numpy as np
 
 from fastkr import _checks as checks
 from fastkr._version import __version__
-from fastkr.backends.select import resolve_backend
+from fastkr.backends.runtime.select import resolve_backend
 from fastkr.options import Values
-from fastkr.prep.alignment import Alignment
-from fastkr.prep.source import Transposing
-from fastkr.prep.step import Shape, Slab
-from fastkr.prep.stored import Stored
+from fastkr.prep.alignment.step import Alignment
+from fastkr.prep.pipeline.source import Transposing
+from fastkr.prep.pipeline.step import Shape, Slab
+from fastkr.prep.pipeline.stored import Stored
 from fastkr.priors.base import Reconstructor
 from fastkr.recipe.recipe import Recipe, as_json
 

@@ -11,12 +11,17 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fastkr.backends.threads import active_threads, check_interrupt, parallel_map, thread_scope
-from fastkr.backends.workspace import recycling
-from fastkr.io.draft import Draft
-from fastkr.io.journal import Origin
-from fastkr.prep.step import Slab
-from fastkr.prep.stored import Stored
+from fastkr.backends.runtime.threads import (
+    active_threads,
+    check_interrupt,
+    parallel_map,
+    thread_scope,
+)
+from fastkr.backends.runtime.workspace import recycling
+from fastkr.io.output.draft import Draft
+from fastkr.io.output.journal import Origin
+from fastkr.prep.pipeline.step import Slab
+from fastkr.prep.pipeline.stored import Stored
 from fastkr.priors.base import Reconstructor
 from fastkr.volume.origins import origin_of
 from fastkr.volume.task import Task

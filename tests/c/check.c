@@ -1,4 +1,4 @@
-/* check PLAN...: the tests of libfastkr that need C. tests/exported_plans.py writes the files.
+/* check PLAN...: the tests of libfastkr that need C. tests/support/exported_plans.py writes the files.
  * With -DMUTATIONS=N and fuzz.c, each plan is also damaged in N ways. */
 #include <errno.h>
 #include <fastkr.h>

@@ -6,7 +6,7 @@ from scipy.ndimage import median_filter
 
 from fastkr._checks import positive_integer
 from fastkr.options import Option
-from fastkr.prep.step import Step
+from fastkr.prep.pipeline.step import Step
 
 
 @dataclass

@@ -1,5 +1,5 @@
 /* From coefficients to images on one grid: for one slice, or stacked, with a slice in each lane.
- * fastkr/backends/gridding.py and fastkr/imaging/fourier.py are the twins. */
+ * fastkr/transforms/gridding.py and fastkr/imaging/fourier.py are the twins. */
 
 #define PROBED_LINES 9 /* for the samples' energy, which is wanted only roughly */
 #define PROBED_ROWS 24 /* of an image, for its mean square */

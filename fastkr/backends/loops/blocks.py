@@ -1,8 +1,8 @@
 """Multiply modes by the inverses of their blocks."""
 
-from fastkr.backends.jit import compiled, inlined, subroutine
 from fastkr.backends.loops.intrinsics import Indices, Lanes, Reals, clear, fetch, lanes, load, store
 from fastkr.backends.loops.vectors import lanes_to_rows, rows_to_lanes
+from fastkr.backends.runtime.jit import compiled, inlined, subroutine
 
 _TILE_VECTORS = 3
 _INPUTS_IN_CACHE, _FETCHED_AT_ONCE = 96, 4

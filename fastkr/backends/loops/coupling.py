@@ -2,7 +2,6 @@
 
 import math
 
-from fastkr.backends.jit import compiled, inlined
 from fastkr.backends.loops.intrinsics import (
     Indices,
     Lanes,
@@ -25,6 +24,7 @@ from fastkr.backends.loops.vectors import (
     store_some,
     zero_run,
 )
+from fastkr.backends.runtime.jit import compiled, inlined
 
 
 @inlined

@@ -1,7 +1,7 @@
 """A sweep towards the proximal step of total variation in three dimensions."""
 
-from fastkr.backends.jit import compiled, inlined
 from fastkr.backends.loops.intrinsics import Lanes, Reals, lanes, load, over_root, store, zeros
+from fastkr.backends.runtime.jit import compiled, inlined
 
 _ROOT = 0.5**0.5
 

@@ -1,7 +1,7 @@
 """Complex FFTs side by side, one in each lane."""
 
-from fastkr.backends.jit import inlined, shared, subroutine
 from fastkr.backends.loops.intrinsics import Indices, Lanes, Reals, copy, lanes, load, store
+from fastkr.backends.runtime.jit import inlined, shared, subroutine
 
 _ORDER = 32
 _PAIRS_IN_CACHE = 192

@@ -1,6 +1,5 @@
 """The two passes from Fourier samples to real images, and their adjoints."""
 
-from fastkr.backends.jit import compiled, inlined, subroutine
 from fastkr.backends.loops.fft import deposit, extract, transform
 from fastkr.backends.loops.intrinsics import (
     Indices,
@@ -23,6 +22,7 @@ from fastkr.backends.loops.spreading import (
     window_width,
 )
 from fastkr.backends.loops.vectors import lanes_to_rows, load_some, rows_to_lanes
+from fastkr.backends.runtime.jit import compiled, inlined, subroutine
 
 _LINES_AHEAD = 12
 

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from fastkr.backends.jit import compiled, subroutine
 from fastkr.backends.loops.intrinsics import Reals, local
+from fastkr.backends.runtime.jit import compiled, subroutine
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _HIGH_CORRELATION = 0.925

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-from fastkr.backends.jit import compiled, inlined
 from fastkr.backends.loops.intrinsics import (
     Indices,
     Lanes,
@@ -21,6 +20,7 @@ from fastkr.backends.loops.intrinsics import (
     zeros,
 )
 from fastkr.backends.loops.vectors import load_some, store_some
+from fastkr.backends.runtime.jit import compiled, inlined
 
 _LOG_2 = math.log(2)
 

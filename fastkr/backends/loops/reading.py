@@ -1,8 +1,8 @@
 """From the caller's views to the solver's."""
 
-from fastkr.backends.jit import compiled
 from fastkr.backends.loops.intrinsics import Reals, lanes, local, prefetch, store, zeros
 from fastkr.backends.loops.vectors import load_some, store_some
+from fastkr.backends.runtime.jit import compiled
 
 
 @compiled()

@@ -1,8 +1,8 @@
 """One step towards the solve with mild weights."""
 
-from fastkr.backends.jit import compiled
 from fastkr.backends.loops.intrinsics import Reals, lanes, local, store, zeros
 from fastkr.backends.loops.vectors import load_some, store_some
+from fastkr.backends.runtime.jit import compiled
 
 
 @compiled()

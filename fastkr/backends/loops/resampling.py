@@ -1,6 +1,5 @@
 """Carry one slice's views onto a model's mesh and angles."""
 
-from fastkr.backends.jit import compiled
 from fastkr.backends.loops.intrinsics import Indices, Reals, lanes, load, store, zeros
 from fastkr.backends.loops.vectors import (
     RUN,
@@ -14,6 +13,7 @@ from fastkr.backends.loops.vectors import (
     store_some,
     zero_run,
 )
+from fastkr.backends.runtime.jit import compiled
 
 
 @compiled()

@@ -2,7 +2,6 @@
 
 import math
 
-from fastkr.backends.jit import compiled, inlined, subroutine
 from fastkr.backends.loops.fft import deposit, extract, store_turned, transform
 from fastkr.backends.loops.intrinsics import (
     Indices,
@@ -15,6 +14,7 @@ from fastkr.backends.loops.intrinsics import (
     store,
 )
 from fastkr.backends.loops.vectors import load_some, store_some
+from fastkr.backends.runtime.jit import compiled, inlined, subroutine
 
 _ROWS_AHEAD = 8
 

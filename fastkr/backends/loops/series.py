@@ -2,8 +2,8 @@
 
 import math
 
-from fastkr.backends.jit import compiled
 from fastkr.backends.loops.intrinsics import Reals, clear, local
+from fastkr.backends.runtime.jit import compiled
 
 _TILE = 16
 

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from fastkr.backends.jit import compiled, inlined, subroutine
 from fastkr.backends.loops.intrinsics import (
     VECTOR_BYTES,
     Indices,
@@ -24,6 +23,7 @@ from fastkr.backends.loops.intrinsics import (
     transpose_tile,
     zeros,
 )
+from fastkr.backends.runtime.jit import compiled, inlined, subroutine
 
 STRIP = 16
 _SAMPLES_AHEAD = 12

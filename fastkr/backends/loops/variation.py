@@ -1,6 +1,5 @@
 """The proximal step of total variation, and the passes that follow it."""
 
-from fastkr.backends.jit import compiled, inlined, subroutine
 from fastkr.backends.loops.intrinsics import (
     Indices,
     Lanes,
@@ -22,6 +21,7 @@ from fastkr.backends.loops.intrinsics import (
     zeros,
 )
 from fastkr.backends.loops.vectors import load_some, store_some
+from fastkr.backends.runtime.jit import compiled, inlined, subroutine
 
 _PLANES = 5
 

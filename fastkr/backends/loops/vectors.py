@@ -1,6 +1,5 @@
 """Partial vectors, runs of vectors, and rows turned into lanes."""
 
-from fastkr.backends.jit import inlined, shared, subroutine
 from fastkr.backends.loops.intrinsics import (
     Lanes,
     Reals,
@@ -13,6 +12,7 @@ from fastkr.backends.loops.intrinsics import (
     transpose_tile,
     zeros,
 )
+from fastkr.backends.runtime.jit import inlined, shared, subroutine
 
 RUN = 4  # vectors of a filter that share the reading of each tap
 Run = tuple[Lanes, Lanes, Lanes, Lanes]

@@ -1,9 +1,9 @@
 """The Fourier transforms of views, and their adjoints."""
 
-from fastkr.backends.jit import compiled
 from fastkr.backends.loops.fft import deposit, extract, transform
 from fastkr.backends.loops.intrinsics import Indices, Reals, clear, lanes
 from fastkr.backends.loops.vectors import lanes_to_rows, rows_to_lanes
+from fastkr.backends.runtime.jit import compiled
 
 
 @compiled()

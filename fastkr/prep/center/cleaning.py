@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastkr.backends.threads import parallel_map
+from fastkr.backends.runtime.threads import parallel_map
 from fastkr.geometry.planar import fill_missing
 
 # The counts bound the cost.

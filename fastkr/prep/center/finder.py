@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from fastkr._checks import finite_array, warn
 from fastkr._inputs import as_sinogram, as_stack, check_views
-from fastkr.backends.threads import thread_scope
+from fastkr.backends.runtime.threads import thread_scope
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.beam import Beam
 from fastkr.prep.center.background import is_contained, without_background

@@ -7,9 +7,9 @@ smeared into an arc.
 import numpy as np
 from scipy import fft, ndimage
 
-from fastkr.backends.threads import parallel_map
+from fastkr.backends.runtime.threads import parallel_map
 from fastkr.prep.center.mirrors import taper, vertex
-from fastkr.prep.stacks import block_means
+from fastkr.prep.pipeline.stacks import block_means
 
 _MOST_VIEWS, _MOST_ROWS, _MOST_COLUMNS = 64, 4, 192  # bound the cost
 _LEAST_VIEWS, _LEAST_COLUMNS = 12, 32

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from fastkr.backends.threads import parallel_map
+from fastkr.backends.runtime.threads import parallel_map
 from fastkr.prep.center.cleaning import MOST_ROWS, RANKING_VIEWS, noise_of, view_step
 
 LEAST_OVERLAP = 8  # columns that a view shares with its mirror image

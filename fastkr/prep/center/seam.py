@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from scipy import fft, special
 
-from fastkr.backends.threads import parallel_map
+from fastkr.backends.runtime.threads import parallel_map
 from fastkr.prep.center.cleaning import noise_of
 from fastkr.prep.center.mirrors import AT_EDGE, OPEN, match_ends, taper, vertex
 

@@ -128,5 +128,5 @@ class Trial:
             np.clip(np.vdot(change, self._left) / (np.vdot(change, change) + 1e-300), 0, 1)
         )
         # Held-out views lie in the widest gaps, which flatters the edge prior. The square allows
-        # for that; benchmarks/coupling.py judges it.
+        # for that; benchmarks/priors/coupling.py judges it.
         return Verdict(float(np.sum((self._left - best * change) ** 2)), best**2)

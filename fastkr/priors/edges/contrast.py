@@ -7,7 +7,7 @@ part replaced by its tangent at a first volume, the problem is as easy as before
 
 import numpy as np
 
-from fastkr.backends.threads import parallel_map
+from fastkr.backends.runtime.threads import parallel_map
 from fastkr.priors.edges.surfaces import POINT_BLOB
 
 _ALONG_Y, _ALONG_X = (np.s_[:-1], np.s_[1:]), (np.s_[:, :-1], np.s_[:, 1:])

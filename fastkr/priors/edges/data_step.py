@@ -10,14 +10,14 @@ from dataclasses import replace
 import numpy as np
 
 from fastkr._checks import require_memory
-from fastkr.backends.threads import parallel_map
+from fastkr.backends.runtime.threads import parallel_map
 from fastkr.core.plan import Estimate
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.ring import circular_gaps
 from fastkr.geometry.skewed import SkewedLayout
-from fastkr.imaging.fan_pixels import FanProjector
-from fastkr.imaging.pixels import PixelProjector
 from fastkr.kernels.gaussian import Gaussian
+from fastkr.operators.fan import FanProjector
+from fastkr.operators.parallel import PixelProjector
 from fastkr.solvers.cg import conjugate_gradients, dots
 from fastkr.solvers.problem import Problem, Progress
 from fastkr.solvers.table import build_solver, choose_solver

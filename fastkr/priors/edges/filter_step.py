@@ -6,7 +6,7 @@ a filter like that of filtered backprojection.
 
 import numpy as np
 
-from fastkr.backends.threads import parallel_slices
+from fastkr.backends.runtime.threads import parallel_slices
 from fastkr.core.plan import Estimate
 from fastkr.geometry.arcs import Arcs
 from fastkr.priors.edges.data_step import DataStep, LineLayout, iteration_memory

@@ -7,7 +7,7 @@ That objective is a quadratic whose minimum is the linear estimate. So the cost 
 import numpy as np
 import scipy.fft
 
-from fastkr.backends.threads import active_threads
+from fastkr.backends.runtime.threads import active_threads
 from fastkr.kernels import series
 from fastkr.solvers.problem import Problem, kernel_widths
 

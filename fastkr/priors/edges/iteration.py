@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkr._checks import warn
-from fastkr.backends.calls import Loops
-from fastkr.backends.threads import check_interrupt, parallel_map
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.threads import check_interrupt, parallel_map
 from fastkr.priors.edges.data_step import (
     Coefficients,
     DataStep,

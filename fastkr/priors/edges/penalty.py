@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from fastkr import _checks as checks
 from fastkr._inputs import as_stack, as_weights
-from fastkr.backends.threads import thread_scope
+from fastkr.backends.runtime.threads import thread_scope
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.beam import Beam
 from fastkr.priors.edges.beams import QUICKEST_THRESHOLD, RULES

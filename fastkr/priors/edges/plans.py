@@ -16,10 +16,10 @@ from fastkr._inputs import (
     require_images_fit,
     warn_of_missing,
 )
-from fastkr.backends.calls import Loops
-from fastkr.backends.threads import thread_scope
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.threads import thread_scope
+from fastkr.backends.runtime.workspace import retain_for
 from fastkr.backends.variation import Flattener
-from fastkr.backends.workspace import retain_for
 from fastkr.core.batches import in_batches
 from fastkr.core.cleaning import clean
 from fastkr.core.engine import MOST_CORRECTED_VIEWS

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from fastkr._checks import finite_array, flag, nonnegative_number, positive_number
-from fastkr.backends.select import backend_for
+from fastkr.backends.runtime.select import backend_for
 from fastkr.core.plan import Estimate
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.table import geometry_from_record
@@ -25,7 +25,7 @@ from fastkr.tuning.survey import Survey
 
 _NUMBERS = ("penalty", "blur", "damping", "noise")
 # The penalty on cubes over that on squares, at these vertical widths of the linear estimate: the
-# more that the rows average the noise away, the less is needed. Fitted by benchmarks/coupling.py.
+# more the rows average the noise away, the less is needed. From benchmarks/priors/coupling.py.
 _WIDTHS, _CUBE_PENALTIES = (0.5, 1.5), (1.3, 0.8)
 _CRISP_CUBE_PENALTY = 1.15  # at any width, where clear edges are spared a part of it
 _MOST_TRIED_RAYS, _TRIED_ROWS = 10_000_000, (16, 32)

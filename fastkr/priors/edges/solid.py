@@ -3,9 +3,9 @@
 import numpy as np
 
 from fastkr._checks import require_memory
-from fastkr.backends.calls import Loops
 from fastkr.backends.cubes import CubeFlattener
-from fastkr.backends.threads import check_interrupt, parallel_map
+from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.threads import check_interrupt, parallel_map
 from fastkr.core.cleaning import clean
 from fastkr.core.engine import MOST_CORRECTED_VIEWS
 from fastkr.priors.edges.contrast import crispness, edge_pull
@@ -21,7 +21,7 @@ from fastkr.priors.edges.surfaces import to_voxel_means
 _SWEEPS = 2
 ARRAYS_PER_VOXEL = 17  # ten in the flattener, and the iteration's own
 # Clear edges are spared this share of the penalty. A detail is half clear at this many thresholds.
-# Both are empirical: benchmarks/coupling.py judges them.
+# Both are empirical: benchmarks/priors/coupling.py judges them.
 _SPARED, _CLEAR = 0.75, 0.8
 # The steps at which the edges are looked for. They are fixed, so that all blocks are treated alike.
 _LOOKS = (4, 7)

@@ -9,11 +9,11 @@ import itertools
 import numpy as np
 from scipy.ndimage import correlate1d, gaussian_filter
 
-from fastkr.backends.threads import parallel_map
+from fastkr.backends.runtime.threads import parallel_map
 
 MEAN_BLOB, POINT_BLOB = 12**-0.5, 0.2  # pixels: those that suit means and point samples
 # For point samples: the shares of the second differences along a surface, and between rows, that
-# are added. Both are empirical: benchmarks/coupling.py judges them.
+# are added. Both are empirical: benchmarks/priors/coupling.py judges them.
 _ALONG_SURFACES, _BETWEEN_ROWS = 0.1, 0.02
 _STEP_SIZE = 1.0  # voxels: a curvature that lasts over a Gaussian this wide is the object's own
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fastkr.backends.gridding import GRADES, Gridder, Lines
 from fastkr.imaging.fourier import FourierImager
 from fastkr.imaging.polar import PolarSpectra
 from fastkr.imaging.spectra import ViewSpectra
 from fastkr.saved.exported.records import Records
+from fastkr.transforms.gridding import GRADES, Gridder, Lines
 
 _MOST_LANES = 16  # as in csrc/library/plan.h
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from fastkr.backends.lanes import any_transform
 from fastkr.geometry.ring import Ring
 from fastkr.saved.exported.records import Records
 from fastkr.saved.exported.resampling import add_mix
 from fastkr.solvers.circulant import CirculantSolver
 from fastkr.solvers.groups import Group
 from fastkr.solvers.wedge import Wedge
+from fastkr.transforms.lanes import any_transform
 
 _ERROR_SHARE = 0.075  # of the accuracy, that iteration may leave in the kernel's norm
 

@@ -1,0 +1,1 @@
+"""What runs the compiled loops: the choice of back end, checked calls, threads and memory."""

@@ -1,0 +1,184 @@
+"""Numba, made safe inside someone else's process. Only modules of Numba loops import this."""
+
+import ctypes
+import logging
+import multiprocessing
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding
+import numba
+import numpy as np
+from numba.core import event
+from numba.core.types import unliteral
+
+from fastkr.backends.loops.intrinsics import Pointer, external
+from fastkr.backends.runtime import native
+from fastkr.backends.runtime.select import forked
+from fastkr.backends.runtime.signatures import SIGNATURES, Array, Signature
+from fastkr.backends.runtime.threads import active_threads, parallel_map
+
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
+_INNER = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_SCALARS = {int: numba.int64, float: numba.float64}
+
+
+@cache
+def _sources_stamp() -> tuple[tuple[float, int], ...]:
+    files = sorted((Path(__file__).parents[1] / "loops").glob("*.py"))
+    return tuple((file.stat().st_mtime, file.stat().st_size) for file in files)
+
+
+def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """`njit` without the GIL, cached on disk if any cache folder is writable."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        try:
+            loop = numba.njit(cache=True, **(_OPTIONS | options))(function)
+        except RuntimeError:
+            return numba.njit(**(_OPTIONS | options))(function)
+        with suppress(AttributeError):  # Numba by itself misses edits to callees in other files
+            index = loop._cache._cache_file
+            index._source_stamp = index._source_stamp, _sources_stamp()
+        return loop
+
+    return decorate
+
+
+def _compiled_once(inner: Any) -> Any:
+    """Numba would compile it again for each constant that it is called with."""
+    with suppress(AttributeError):
+        typed = inner.get_call_template
+        inner.get_call_template = lambda kinds, named: typed(tuple(map(unliteral, kinds)), named)
+    return inner
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """For a function that only compiled loops call."""
+    return _compiled_once(numba.njit(**_INNER)(function))
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A subroutine that LLVM always copies into its caller, where constants reach it."""
+    return _compiled_once(numba.njit(forceinline=True, **_INNER)(function))
+
+
+_shared_loops: list[tuple[Any, tuple[Any, ...]]] = []
+
+
+def _symbol(loop: Any, element: Any) -> str:
+    return f"fastkr_{loop.__name__}_{element}"
+
+
+def _types(kinds: tuple[Any, ...], element: Any) -> tuple[Any, ...]:
+    known = {"reals": Pointer(element), "indices": Pointer(numba.int64), "int": numba.int64}
+    return tuple(known[kind] for kind in kinds)
+
+
+def shared(*kinds: str) -> Callable[[Callable[..., Any]], Any]:
+    """A large subroutine, compiled once and called by its symbol. Numba would otherwise optimise
+    it again in every caller. Each argument is of the kind "reals", "indices" or "int"."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        loop = compiled()(function)
+        _shared_loops.append((loop, kinds))
+        return external(function, lambda types: _symbol(loop, types[kinds.index("reals")].dtype))
+
+    return decorate
+
+
+@cache
+def _link(loop: Any, kinds: tuple[str, ...], precision: str) -> None:
+    element = getattr(numba, precision)
+    loop.compile(types := _types(kinds, element))
+    llvmlite.binding.add_symbol(_symbol(loop, element), _c_address(loop.overloads[types]))
+
+
+def _c_address(result: Any) -> int:
+    return int(result.library.get_pointer_to_function(result.fndesc.llvm_cfunc_wrapper_name))
+
+
+class _Announcer(event.Listener):
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        if not _Announcer.said:
+            _Announcer.said = True
+            logging.getLogger("fastkr").info("compiling: Numba does this once, in under a minute")
+
+    def on_end(self, _: Any) -> None:
+        """The start was the news."""
+
+
+def _compiled_for(name: str, signature: Signature, precision: str) -> Any:
+    """Numba's result of compiling a twin, or of loading it from its cache."""
+
+    def numba_type(kind: Any) -> Any:
+        if not isinstance(kind, Array):
+            return _SCALARS[kind]
+        return Pointer(numba.from_dtype(np.empty(0, kind.dtype(precision)).real.dtype))
+
+    loop = getattr(import_module(f"fastkr.backends.loops.{signature.twin}"), name)
+    types = tuple(map(numba_type, signature.arguments.values()))
+    with event.install_listener("numba:compile", _Announcer()):
+        for each in _shared_loops if signature.in_lanes else ():
+            _link(*each, precision)
+        loop.compile(types)
+    return loop.overloads[types]
+
+
+def entry_point(name: str, signature: Signature, precision: str) -> Any:
+    """A twin that takes addresses for arrays, as its C function does."""
+    return _compiled_for(name, signature, precision).entry_point
+
+
+@cache
+def address_of(name: str) -> int:
+    """Where a function is in C, or else its twin. Loops take it as an argument, to be cacheable."""
+    if native.is_built():
+        return ctypes.cast(getattr(native.library(), name), ctypes.c_void_p).value or 0
+    return _c_address(_compiled_for(name, SIGNATURES[name], "float64"))
+
+
+@cache
+def _layer_is_thread_safe() -> bool:
+    # Starting Numba's threads fixes multiprocessing's start method, which is the host's to set.
+    unset = multiprocessing.get_start_method(allow_none=True) is None
+    try:
+        numba.get_num_threads()
+        return numba.threading_layer() != "workqueue"
+    except ValueError:  # the layer that the environment asks for is not installed
+        return False
+    finally:
+        if unset:
+            multiprocessing.set_start_method(None, force=True)
+
+
+def run_lanes(serial: Any, parallel: Any, count: int, arguments: tuple[Any, ...]) -> None:
+    """Share `count` items among the active threads.
+
+    `serial(first, count, step, *arguments)` takes every step-th item, and
+    `parallel(count, lanes, *arguments)` is a `prange` of those. Numba's own threads serve the main
+    thread only, and never under workqueue, which aborts if the host is using it too. Every other
+    caller gets the same loop on fastkr's pool, so no caller waits for a lock.
+    """
+    lanes = min(active_threads(), count)
+    if (
+        1 < lanes <= numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+        and threading.current_thread() is threading.main_thread()
+        and not forked()
+        and _layer_is_thread_safe()
+    ):
+        before = numba.get_num_threads()
+        numba.set_num_threads(lanes)
+        try:
+            parallel(count, lanes, *arguments)
+        finally:
+            numba.set_num_threads(before)
+    else:
+        parallel_map(lambda lane: serial(lane, count, lanes, *arguments), range(lanes))

@@ -1,0 +1,1 @@
+"""The angles of a scan, from lists and from its own files."""

@@ -1,0 +1,76 @@
+"""A TIFF for each slice, numbered by its row. The first holds the whole record."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+
+from fastkr.io.checksum import crc32
+from fastkr.io.optional import require
+from fastkr.io.output.writers.base import (
+    DATA_CHECKSUM,
+    DTYPE,
+    Record,
+    Statistics,
+    Writer,
+    first_slice_number,
+    is_nested,
+    keep_only,
+    write_whole,
+)
+from fastkr.io.output.writers.tiff import TiffWriter, write_tiff
+
+
+class FolderWriter(Writer):
+    package = "tifffile"
+    members = r"slice_\d.*\.tif"
+
+    def __init__(self, path: Path, shape: tuple[int, ...], record: Record) -> None:
+        super().__init__(path, shape, record)
+        self._top = first_slice_number(record)
+        brief = {k: v for k, v in record.items() if not is_nested(v) and k != DATA_CHECKSUM}
+        self._brief = {**brief, "record_in": self._file(0).name}
+
+    def _file(self, index: int) -> Path:
+        return self.path / f"slice_{self._top + index:05d}.tif"
+
+    def _store(self, index: int, image: np.ndarray, record: Record) -> int:
+        write_tiff(stream := io.BytesIO(), record, data=image)
+        write_whole(self._file(index), data := stream.getvalue())
+        if not data.endswith(image.tobytes()):
+            raise RuntimeError("this version of tifffile does not end a file with its pixels")
+        return crc32(self._lasting(index, data))
+
+    def _lasting(self, index: int, data: bytes) -> bytes:
+        """The part of a file that `finish` keeps: of the first, only the pixels."""
+        return data if index else data[-self.slice_bytes :]
+
+    def prepare(self, record: Record) -> None:
+        keep_only(self.path, set(map(self._file, range(self.slices))), {self.path})
+        self.path.mkdir(exist_ok=True)
+
+    def write(self, first: int, slices: np.ndarray) -> list[int]:
+        return [self._store(index, image, self._brief) for index, image in enumerate(slices, first)]
+
+    def checksum(self, index: int) -> int:
+        return crc32(self._lasting(index, self._file(index).read_bytes()))
+
+    def finish(self, record: Record, statistics: Statistics) -> None:
+        for file in map(self._file, range(self.slices)):
+            if not file.is_file() or file.stat().st_size <= self.slice_bytes:
+                raise OSError(f"{file} was removed or cut short by something else during the run")
+        pixels = np.frombuffer(self._lasting(0, self._file(0).read_bytes()), DTYPE)
+        self._store(0, pixels.reshape(self.shape[-2:]), record)
+
+    @classmethod
+    def read_record(cls, path: Path) -> Record:
+        return TiffWriter.read_record(_slices_in(path)[0])
+
+    @classmethod
+    def middle_slice(cls, path: Path) -> np.ndarray:
+        files = _slices_in(path)
+        return require("tifffile", "reading TIFF").imread(files[len(files) // 2])
+
+
+def _slices_in(folder: Path) -> list[Path]:
+    return sorted(folder.glob("slice_[0-9]*.tif"), key=lambda file: (len(file.name), file.name))

@@ -1,0 +1,1 @@
+"""Projectors: from an image's pixels to a scan's rays, and back."""

@@ -1,0 +1,1 @@
+"""The level of each view: its dose, or an offset."""

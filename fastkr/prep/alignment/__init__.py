@@ -1,0 +1,1 @@
+"""A tilted axis, and views that have moved."""

@@ -1,0 +1,1 @@
+"""How steps are calibrated, joined and applied to the rows of a scan."""

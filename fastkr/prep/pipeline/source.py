@@ -1,0 +1,99 @@
+"""A scan as the steps so far leave it: what a step is calibrated on, and then what is tuned on."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from fastkr.backends.runtime.threads import parallel_map, split
+from fastkr.io.scan import Scan
+from fastkr.options import Values
+from fastkr.prep.pipeline.preparation import Preparation
+from fastkr.prep.pipeline.step import Shape, Slab, Step
+from fastkr.prep.pipeline.stored import MOST_KEPT_ROWS, Stored
+from fastkr.tuning.survey import Rows, spread_rows
+
+
+class Transposing(Step):
+    """A first step that has the scan read with its rows and columns exchanged.
+
+    The reading does it, since a step on slabs would need every row for each.
+    """
+
+    def apply(self, slab: Slab) -> Slab:
+        return slab
+
+
+@dataclass(frozen=True)
+class Source:
+    stored: Stored
+    preparation: Preparation
+    angles: np.ndarray
+    # The bands last asked for, since each step that finds nothing to do leaves them as they were.
+    _prepared: dict[range, np.ndarray] = field(default_factory=dict, init=False, compare=False)
+
+    @classmethod
+    def of(cls, scan: Scan, angles: np.ndarray) -> "Source":
+        stored = Stored(scan)
+        return cls(stored, Preparation(stored.shape), angles)
+
+    def then(self, step: Step) -> "Source":
+        if isinstance(step, Transposing):
+            self.stored.transpose()
+            return replace(self, preparation=Preparation(self.stored.shape, (step,)))
+        if (references := step.references(self.scan)) is not None:
+            self.stored.references = references
+        return replace(self, preparation=self.preparation.then(step))
+
+    @property
+    def scan(self) -> Scan:
+        return self.stored.scan
+
+    @property
+    def shape(self) -> Shape:
+        return self.preparation.shape
+
+    def given_center(self, values: Values) -> float | None:
+        """The user's centre, in the columns that the steps so far leave."""
+        if not isinstance(center := values["center"], float):
+            return None
+        return (center + 0.5) / self.preparation.pixel_scale - 0.5
+
+    def bands(self, bands: Sequence[range]) -> list[np.ndarray]:
+        """Every view of a few narrow bands of rows, each (views, rows, detector), to read only."""
+        lacking = [band for band in bands if band not in self._prepared]
+        tallest = max((len(self.preparation.stored_rows(band)) for band in lacking), default=1)
+        for some in split(len(lacking), max(1, MOST_KEPT_ROWS // tallest)) if lacking else ():
+            slabs = self.stored.sampled([self.preparation.stored_rows(b) for b in lacking[some]])
+            pairs = zip(slabs, lacking[some], strict=True)
+            # Copies, which let go of their halos.
+            pieces = parallel_map(lambda pair: self.preparation.piece(*pair).data.copy(), pairs)
+            self._prepared.update(zip(lacking[some], pieces, strict=True))
+        found = {band: self._prepared[band] for band in bands}
+        self._prepared.clear()
+        self._prepared.update(found)
+        return [found[band] for band in bands]
+
+    def sample(self, rows: Sequence[int] | None = None) -> np.ndarray:
+        """(views, rows, detector) to read only, by default of rows spread over the detector."""
+        if rows is None or list(rows) == list(spread_rows(self.shape[1])):
+            return self._usual_sample
+        return self._rows_together(rows)
+
+    @cached_property
+    def _usual_sample(self) -> np.ndarray:
+        sample = self._rows_together(spread_rows(self.shape[1]))
+        sample.flags.writeable = False
+        return sample
+
+    def _rows_together(self, rows: Sequence[int]) -> np.ndarray:
+        return np.concatenate(self.bands([range(row, row + 1) for row in rows]), axis=1)
+
+    def rows(self, rows: Sequence[int]) -> Rows:
+        return Rows(self.sample(rows).transpose(1, 0, 2), None)
+
+    def projections(self, views: np.ndarray, bands: Sequence[range]) -> Iterator[Rows]:
+        stored = [self.preparation.stored_rows(band) for band in bands]
+        for slab, band in zip(self.stored.projections(views, stored), bands, strict=True):
+            yield Rows(self.preparation.apply(slab, band).transpose(1, 0, 2), None)

@@ -1,0 +1,69 @@
+"""The preparation steps, in the order in which they act."""
+
+from typing import Any
+
+from fastkr.options import Option, Values, distinct
+from fastkr.prep.air.levelling import Air
+from fastkr.prep.alignment.step import Alignment
+from fastkr.prep.detector.binning import Binning
+from fastkr.prep.detector.dropping import Dropping
+from fastkr.prep.detector.logarithm import Logarithm
+from fastkr.prep.detector.marks import Marks
+from fastkr.prep.detector.orientation import Orientation
+from fastkr.prep.detector.references import References
+from fastkr.prep.detector.shade import Shade
+from fastkr.prep.detector.starved import Starved
+from fastkr.prep.detector.zingers import Zingers
+from fastkr.prep.hardening import Hardening
+from fastkr.prep.phase import Phase
+from fastkr.prep.pipeline.source import Source
+from fastkr.prep.pipeline.step import Shape, Step
+from fastkr.prep.stripes.removal import Stripes
+
+STEPS: list[type[Step]] = [
+    Orientation,
+    References,
+    Marks,
+    Starved,
+    Logarithm,
+    Dropping,
+    Zingers,
+    Shade,
+    Air,
+    Binning,
+    Stripes,
+    Alignment,
+    Phase,
+    Hardening,
+]
+
+
+def step_options() -> tuple[Option, ...]:
+    return distinct(kind.options for kind in STEPS)
+
+
+def checked_shape(shape: Shape, values: Values) -> Shape:
+    """The shape that the steps should leave. Options that do not suit the scan are refused."""
+    for kind in STEPS:
+        shape = kind.check(shape, values)
+    return shape
+
+
+def calibrated(source: Source, values: Values) -> Source:
+    for kind in STEPS:
+        if (step := kind.calibrate(source, values)) is not None:
+            source = source.then(step)
+    return source
+
+
+def steps_record(steps: tuple[Step, ...]) -> list[dict[str, Any]]:
+    return [{"step": step.name, **step.record()} for step in steps]
+
+
+def with_recorded_steps(source: Source, records: list[dict[str, Any]]) -> Source:
+    kinds = {kind.name: kind for kind in STEPS}
+    for record in map(dict, records):
+        if (name := record.pop("step")) not in kinds:
+            raise ValueError(f"the preparation step {name!r} is unknown")
+        source = source.then(kinds[name].from_record(record, source))
+    return source

@@ -1,0 +1,1 @@
+"""Stripes in a sinogram, which become rings in the image."""

@@ -1,0 +1,1 @@
+"""Fourier transforms and orthogonal series. Arrays in, arrays out, no checking."""
