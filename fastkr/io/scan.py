@@ -34,7 +34,7 @@ class Scan:
     ----------
     path : path
         An HDF5, NeXus, TIFF, MRC, FITS, EDF, ``.npy``, ``.npz`` or ``.mat`` file, or a folder of
-        TIFF, FITS or EDF files.
+        TIFF, FITS, EDF, PNG, BMP or JPEG files.
     dataset : str, optional
         The array, the NXtomo entry, or the channel (such as ``"C0"``), in a file that has several.
     axes : str, optional
@@ -95,6 +95,11 @@ class Scan:
             found = _contents(self._opened, dataset, self.path)
             self._found, self._dataset, self._place = found, dataset, self.path.absolute()
             self.format, self.notes = found.format, found.notes
+            if self.format.startswith("JPEG"):
+                warn(
+                    f"{self.path} is JPEG, which has lost detail, and whose values may not be in "
+                    "proportion to the light: save projections as TIFF or PNG if you can"
+                )
             self._orient(axes or found.axes)
             size = canonical(*found.pixel_size) if found.pixel_size else None
             self.pixel_size = size[0] if size else None

@@ -4,6 +4,7 @@ from functools import partial
 
 import h5py
 import hdf5plugin
+import imagecodecs
 import mrcfile
 import numpy as np
 import scipy.io
@@ -260,6 +261,16 @@ def fits_folder(folder, scan):
     return {"path": folder / "scan"}
 
 
+def png_folder(folder, scan, colours=1):
+    (folder / "scan").mkdir()
+    for name, frames in (("Projection", scan.counts), ("flat", scan.flats), ("dark", scan.darks)):
+        for index, frame in enumerate(frames):
+            image = np.dstack([frame] * colours)
+            (folder / "scan" / f"{name}{index}.png").write_bytes(imagecodecs.png_encode(image))
+    np.savetxt(folder / "scan" / "angles.txt", scan.degrees)
+    return {"path": folder / "scan"}
+
+
 def edf(folder, scan):
     image = None
     for frame, angle in zip(scan.counts, scan.degrees, strict=True):
@@ -348,6 +359,8 @@ FORMATS = {
     "fits": fits_file,
     "fits-compressed": partial(fits_file, kind=fits.CompImageHDU),
     "fits-folder": fits_folder,
+    "png-folder": png_folder,
+    "png-folder-rgb": partial(png_folder, colours=3),
     "edf": edf,
     "edf-folder": edf_folder,
     **{

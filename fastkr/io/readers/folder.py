@@ -15,10 +15,12 @@ from fastkr._checks import warn
 from fastkr.io.angles.lists import LIST_SUFFIXES, read_angle_list
 from fastkr.io.frames import BadFileError, Frames, Gathered, reading
 from fastkr.io.names import NUMBER, listing, moment_of, role_of
+from fastkr.io.readers import pictures
 from fastkr.io.readers.base import AngleList, Contents, Later, Reader, now
 from fastkr.io.readers.numbering import Numbering, channels
 
 _RECORD_BYTES = 1 << 16  # within which a volume of ours says so
+_FEWEST_VIEWS = 8  # of a series that is surely no handful of stray images
 
 
 class Folder:
@@ -39,9 +41,25 @@ class Folder:
             parent.relative_to(path) / name: files
             for (parent, name), files in sorted(series.items())
         }
+        self._drop_previews()
         if not self.series:
             names = [f"no {reader.name} files" for reader in self.readers if reader.in_folders]
             raise BadFileError(f"{path} holds {', '.join(names)}")
+
+    def _drop_previews(self) -> None:
+        """PNG, BMP and JPEG files are the scan only if no series in a camera's format could be."""
+
+        def size(pattern: Path) -> int:
+            return sum(file.stat().st_size for file in self.series[pattern])
+
+        drawn = [pattern for pattern in self.series if pattern.suffix in pictures.READER.suffixes]
+        if drawn and any(
+            size(pattern) > max(map(size, drawn))
+            or (len(files) >= _FEWEST_VIEWS and _role(pattern, "") == "data")
+            for pattern, files in self.series.items()
+            if pattern not in drawn and not _is_result(files[0])
+        ):
+            self.series = {p: files for p, files in self.series.items() if p not in drawn}
 
     def contents(self, wanted: str) -> Contents:
         """Sort the series into projections, flats and darks.
@@ -188,6 +206,7 @@ class Folder:
     def _inputs(self, more: list[Path]) -> list[Path]:
         """Also the data that this run leaves unused, but not the result of an earlier run."""
         suffixes = {*LIST_SUFFIXES, *(s for reader in self.readers for s in reader.suffixes)}
+        suffixes -= set(pictures.READER.suffixes)  # such as an earlier run's preview
         files = [
             file
             for file in self.members

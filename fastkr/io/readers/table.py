@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fastkr.io.angles.lists import read_angle_list
 from fastkr.io.frames import BadFileError, reading
-from fastkr.io.readers import arrays, beamline, edf, fits, matlab, mrc, tiff
+from fastkr.io.readers import arrays, beamline, edf, fits, matlab, mrc, pictures, tiff
 from fastkr.io.readers.archive import Archive
 from fastkr.io.readers.base import HEAD_BYTES, Contents, Reader, now
 from fastkr.io.readers.folder import Folder
@@ -22,6 +22,7 @@ READERS: dict[str, Reader] = {
         edf.READER,
         arrays.READER,
         matlab.READER,
+        pictures.READER,
     )
 }
 HDF5_SUFFIXES = beamline.READER.suffixes
