@@ -1,0 +1,180 @@
+"""Cone-beam scans on a circle, with a flat detector."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastkr._checks import positive_integer, real_number
+from fastkr.geometry.fan import FanBeam
+from fastkr.geometry.vectors import ViewVectors
+
+_STEEPEST_ROLL = math.pi / 4  # beyond it the axis is nearer to the rows than to the columns
+
+
+class ConeBeam:
+    """A scan of a volume from a point source that circles it, onto a flat detector.
+
+    In the plane of the source all is as in `FanBeam`. A voxel is a cube with the side
+    `image_pixel_size`, and slice k lies ``k - center_row`` voxels above that plane.
+
+    Parameters
+    ----------
+    angles : array_like, shape (views,)
+        Radians, in any order, range or direction.
+    detector_shape : tuple of int
+        The detector's rows and columns.
+    source_to_axis, source_to_detector : float
+        Distances along the ray that meets the axis squarely, in the unit of `pixel_size`.
+    center, center_row : float, optional
+        The column and the row that this ray meets. By default the detector's middle.
+    pixel_size : float
+        The detector's pitch, in both directions.
+    roll : float
+        The detector's turn about that ray, in radians. It is positive if the axis's column grows
+        with the row.
+
+    Attributes
+    ----------
+    angles, detector_shape, source_to_axis, source_to_detector, center, center_row, pixel_size, roll
+        The arguments, checked and read-only.
+    image_pixel_size : float
+        ``pixel_size * source_to_axis / source_to_detector``.
+    field_size : int
+        The side of a slice that shows the whole field of an offset detector. For other scans, the
+        detector's width.
+    """
+
+    name = "ConeBeam"
+
+    def __init__(
+        self,
+        angles: ArrayLike,
+        detector_shape: tuple[int, int],
+        *,
+        source_to_axis: float,
+        source_to_detector: float,
+        center: float | None = None,
+        center_row: float | None = None,
+        pixel_size: float = 1.0,
+        roll: float = 0.0,
+    ) -> None:
+        self._rows, columns = _checked_shape(detector_shape)
+        self._fan = FanBeam(
+            angles,
+            columns,
+            source_to_axis=source_to_axis,
+            source_to_detector=source_to_detector,
+            center=center,
+            pixel_size=pixel_size,
+        )
+        # It may lie off the detector, as it does when a part of the rows is cut out.
+        self._center_row = (
+            (self._rows - 1) / 2 if center_row is None else real_number(center_row, "center_row")
+        )
+        self._roll = real_number(roll, "roll")
+        if abs(self._roll) > _STEEPEST_ROLL:
+            raise ValueError(f"roll is in radians, and must be within ±π/4, not {roll:g}")
+
+    @property
+    def angles(self) -> np.ndarray:
+        return self._fan.angles
+
+    @property
+    def detector_shape(self) -> tuple[int, int]:
+        return self._rows, self._fan.n_detectors
+
+    @property
+    def source_to_axis(self) -> float:
+        return self._fan.source_to_axis
+
+    @property
+    def source_to_detector(self) -> float:
+        return self._fan.source_to_detector
+
+    @property
+    def center(self) -> float:
+        return self._fan.center
+
+    @property
+    def center_row(self) -> float:
+        return self._center_row
+
+    @property
+    def pixel_size(self) -> float:
+        return self._fan.pixel_size
+
+    @property
+    def roll(self) -> float:
+        return self._roll
+
+    @property
+    def image_pixel_size(self) -> float:
+        return self._fan.image_pixel_size
+
+    @property
+    def magnification(self) -> float:
+        return self._fan.magnification
+
+    @property
+    def field_size(self) -> int:
+        return self._fan.field_size
+
+    @property
+    def focal_length(self) -> float:
+        """From the source to the axis in voxels, which is to the detector in its pixels."""
+        return self._fan.focal_length
+
+    @property
+    def middle_plane(self) -> FanBeam:
+        """The rays in the plane of the source, on a row that is not rolled."""
+        return self._fan
+
+    @cached_property
+    def vectors(self) -> ViewVectors:
+        return ViewVectors.on_circle(
+            self.angles,
+            self.detector_shape,
+            self.center,
+            self._center_row,
+            distance=self.focal_length,
+            magnification=self.magnification,
+            roll=self._roll,
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"ConeBeam({len(self.angles)} angles, detector_shape={self.detector_shape}, "
+            f"source_to_axis={self.source_to_axis:g}, "
+            f"source_to_detector={self.source_to_detector:g}, center={self.center:g}, "
+            f"center_row={self._center_row:g}, pixel_size={self.pixel_size:g}, roll={self._roll:g})"
+        )
+
+    def changed(self, **arguments: Any) -> "ConeBeam":
+        """The same scanner, but for these arguments."""
+        return self.from_record({**self.record(), **arguments})
+
+    def record(self) -> dict[str, Any]:
+        record = {name: getattr(self, name) for name in ("angles", *_KEYWORDS)}
+        return {"type": self.name, "detector_shape": list(self.detector_shape), **record}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "ConeBeam":
+        keywords = {name: record[name] for name in _KEYWORDS}
+        return cls(record["angles"], record["detector_shape"], **keywords)
+
+
+_KEYWORDS = "source_to_axis", "source_to_detector", "center", "center_row", "pixel_size", "roll"
+
+
+def _checked_shape(shape: Any) -> tuple[int, int]:
+    try:
+        rows, columns = shape
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"detector_shape must be (rows, columns), not {shape!r}") from None
+    return (
+        positive_integer(rows, "detector_shape's rows"),
+        positive_integer(columns, "detector_shape's columns"),
+    )
