@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 ALL = slice(None)
+LONGEST_SIDE = 1_000_000  # pixels or views: beyond any instrument
 _LONGEST_HEADER = 1 << 16  # bytes that are quicker to compare than to parse
 
 

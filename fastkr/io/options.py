@@ -14,4 +14,5 @@ SCAN_OPTIONS = (
         "dataset", "the array, NXtomo entry or channel, if the input has several", metavar="NAME"
     ),
     Option("axes", "of the stored array, such as y:theta:x or x:theta", metavar="ORDER"),
+    Option("raw", "of headerless files, such as 360x512x640,uint16", metavar="SHAPE,TYPE[,OFFSET]"),
 )

@@ -13,18 +13,17 @@ from numpy.typing import ArrayLike
 
 from fastkr._checks import instance_of, require_memory, warn
 from fastkr.geometry.angles import checked_angles
-from fastkr.io.angles.lists import in_radians, read_angle_list
+from fastkr.io.angles.lists import in_radians
 from fastkr.io.angles.of_scan import check_count, reconciled, without_surplus
-from fastkr.io.frames import ALL, BadFileError, Flipped, Frames, Gathered, reading
+from fastkr.io.frames import ALL, LONGEST_SIDE, BadFileError, Flipped, Frames, Gathered, reading
 from fastkr.io.orientation import as_images, axes_for, oriented
 from fastkr.io.readers.archive import Archive
 from fastkr.io.readers.base import Contents, Later, now
-from fastkr.io.readers.table import open_file
+from fastkr.io.readers.table import angles_in, open_file
 from fastkr.io.references import mean_frame
 from fastkr.io.units import canonical, in_kev, in_metres
 
 PathLike = str | os.PathLike[str]
-_LONGEST_SIDE = 1_000_000  # pixels or views: beyond any instrument
 
 
 class Scan:
@@ -34,7 +33,7 @@ class Scan:
     ----------
     path : path
         An HDF5, NeXus, TIFF, MRC, FITS, EDF, ``.npy``, ``.npz`` or ``.mat`` file, or a folder of
-        TIFF, FITS, EDF, PNG, BMP or JPEG files.
+        TIFF, FITS, EDF, PNG, BMP or JPEG files, or a Zarr store.
     dataset : str, optional
         The array, the NXtomo entry, or the channel (such as ``"C0"``), in a file that has several.
     axes : str, optional
@@ -46,6 +45,9 @@ class Scan:
         name of an array in the scan's file. They replace the scan's own.
     flats, darks : path, optional
         A file, a folder, or the name of an array in the scan's file. They replace the scan's own.
+    raw : str, optional
+        The shape, the type and any offset in bytes of files with no header, such as
+        ``"360x512x640,uint16,1024"``, or ``"512x640,float32be"`` for big-endian images.
 
     Attributes
     ----------
@@ -80,18 +82,20 @@ class Scan:
         angles: ArrayLike | Callable[[int], ArrayLike] | PathLike | None = None,
         flats: PathLike | None = None,
         darks: PathLike | None = None,
+        raw: str | None = None,
     ) -> None:
         instance_of(path, "path", (str, os.PathLike), "a path")
-        for name, text in (("dataset", dataset), ("axes", axes)):
+        for name, text in (("dataset", dataset), ("axes", axes), ("raw", raw)):
             instance_of(text, name, (str, type(None)), "a string")
         self.path = Path(path)
-        given = {"dataset": dataset, "axes": axes, "flats": flats, "darks": darks}
+        given = {"dataset": dataset, "axes": axes, "flats": flats, "darks": darks, "raw": raw}
+        self._raw = raw
         # For a run's record. Angles are recorded anyway, so it says only that they were given.
         self.keywords: dict[str, str | bool] = {"angles": True} if angles is not None else {}
         self.keywords |= {name: _for_record(name, v) for name, v in given.items() if v is not None}
         self.inputs = [self.path]  # which no output may replace
         with ExitStack() as self._resources:
-            self._opened = open_file(self.path, self._resources)
+            self._opened = open_file(self.path, self._resources, raw=raw)
             found = _contents(self._opened, dataset, self.path)
             self._found, self._dataset, self._place = found, dataset, self.path.absolute()
             self.format, self.notes = found.format, found.notes
@@ -100,11 +104,12 @@ class Scan:
                     f"{self.path} is JPEG, which has lost detail, and whose values may not be in "
                     "proportion to the light: save projections as TIFF or PNG if you can"
                 )
+            self._axes_are_guessed = axes is None and bool(found.axes) and not found.knows_axes
             self._orient(axes or found.axes)
             size = canonical(*found.pixel_size) if found.pixel_size else None
             self.pixel_size = size[0] if size else None
             self.pixel_unit = size[1] if size else ""
-            self.energy = in_kev(*found.energy) if found.energy else None
+            self.energy = in_kev(*found.energy, self.notes) if found.energy else None
             self.propagation = in_metres(*found.propagation) if found.propagation else None
             self.distances: tuple[float, ...] | None = None
             if found.distances and found.pixel_size:
@@ -153,7 +158,9 @@ class Scan:
 
         It raises OSError or ValueError if the files are not there, or have another shape.
         """
-        return partial(_reopened, self._place, self._dataset, self._axes, self.shape, self.dtype)
+        return partial(
+            _reopened, self._place, self._dataset, self._axes, self._raw, self.shape, self.dtype
+        )
 
     def close(self) -> None:
         """Close the files."""
@@ -172,7 +179,7 @@ class Scan:
         self._axes, self.frames = axes, _views(self._found, axes)
         self.shape: tuple[int, ...] = self.frames.shape
         self.dtype = self.frames.dtype
-        if max(self.shape) > _LONGEST_SIDE:
+        if max(self.shape) > LONGEST_SIDE:
             raise BadFileError(f"{self.frames.name} claims shape {self.shape}, which no scan has")
 
     def _refuse_one_pixel(self) -> None:
@@ -193,7 +200,11 @@ class Scan:
             radians = checked_angles(angles(self.shape[0]) if callable(angles) else angles)
             return self._matched(radians, "angles", is_file=False)
         archive = self._inner(angles)
-        stored = archive.angles(os.fspath(angles)) if archive else read_angle_list(Path(angles))
+        if archive:
+            with reading(self.path):
+                stored = archive.angles(os.fspath(angles))
+        else:
+            stored = angles_in(Path(angles), self.shape)
         return self._matched(in_radians(stored), stored.source)
 
     def _own_angles(self) -> np.ndarray | None:
@@ -214,6 +225,9 @@ class Scan:
     def _matched(self, radians: np.ndarray, source: str, is_file: bool = True) -> np.ndarray:
         """Turn the array if its shape asks for that, and check the angles against it."""
         found = self._found
+        if self._axes_are_guessed and self.shape[0] != len(radians) == len(found.data):
+            self._orient(None)
+            self.notes.append("axes: each file is a projection after all, since it has an angle")
         if not (self._axes or found.knows_axes) and (axes := axes_for(found.data, len(radians))):
             self._orient(axes)
             self.notes.append(f"axes: taken as {axes}, since there are {len(radians)} angles")
@@ -251,7 +265,7 @@ class Scan:
         instance_of(given, f"{role}s", (str, os.PathLike), "a path")
         if archive := self._inner(given):
             return archive.frames(os.fspath(given))
-        opened = open_file(Path(given), self._resources, role)
+        opened = open_file(Path(given), self._resources, role, self._raw)
         with reading(given):
             if isinstance(opened, Archive):
                 frames = opened.references(role)
@@ -299,10 +313,15 @@ def _for_record(name: str, value: PathLike) -> str:
 
 @contextmanager
 def _reopened(
-    path: Path, dataset: str | None, axes: str | None, shape: tuple[int, ...], dtype: np.dtype
+    path: Path,
+    dataset: str | None,
+    axes: str | None,
+    raw: str | None,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
 ) -> Iterator[Frames]:
     with ExitStack() as resources:
-        found = _contents(open_file(path, resources), dataset, path)
+        found = _contents(open_file(path, resources, raw=raw), dataset, path)
         frames = _views(found, axes)
         if found.growing and len(frames) > shape[0]:
             frames = Gathered(frames.name, [(frames, view) for view in range(shape[0])])

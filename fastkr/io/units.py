@@ -17,6 +17,7 @@ _UNITS = {
 }
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "µm": 1e-6, "nm": 1e-9, "Å": 1e-10}
 _KEV = {"": 1.0, "kev": 1.0, "ev": 1e-3, "mev": 1e3, "j": 1 / 1.602176634e-16}
+_MOST_KEV = 1000.0  # a greater number with no unit is of eV
 
 
 def canonical(size: float, unit: str) -> tuple[float, str]:
@@ -42,7 +43,10 @@ def in_metres(size: float, unit: str) -> float | None:
     return size * METRES[unit] if unit in METRES else None
 
 
-def in_kev(energy: float, unit: str) -> float | None:
-    """Beamlines that name no unit mean keV."""
+def in_kev(energy: float, unit: str, notes: list[str]) -> float | None:
+    """Beamlines that name no unit mean keV, or eV."""
+    if not unit.strip() and energy >= _MOST_KEV:
+        notes.append(f"energy: {energy:g} has no unit, and is taken as eV")
+        unit = "eV"
     factor = _KEV.get(unit.strip().lower())
     return factor and energy * factor

@@ -9,6 +9,7 @@ import mrcfile
 import numpy as np
 import scipy.io
 import tifffile
+import zarr
 from astropy.io import fits
 from fabio.edfimage import EdfImage
 from scan_support import write_exchange
@@ -328,7 +329,36 @@ def mrc_with_tilts(folder, scan, kind):
     return {**_beside(folder, scan, "scan.mrc"), "angles": None}
 
 
+def headerless(folder, scan):
+    (folder / "scan.raw").write_bytes(bytes(12) + scan.counts.astype(">f4").tobytes())
+    layout = f"{scan.views}x{scan.rows}x{scan.width},float32be,12"
+    (folder / "f.bin").write_bytes(bytes(12) + scan.flats.astype(">f4").tobytes())
+    return {**_beside(folder, scan, "scan.raw"), "raw": layout, "flats": folder / "f.bin"}
+
+
+def headerless_folder(folder, scan):
+    (folder / "scan").mkdir()
+    for name, frames in (("view", scan.counts), ("flat", scan.flats), ("dark", scan.darks)):
+        for index, frame in enumerate(frames):
+            frame.tofile(folder / "scan" / f"{name}{index}.raw")
+    np.savetxt(folder / "scan" / "angles.txt", scan.degrees)
+    return {"path": folder / "scan", "raw": f"{scan.rows}x{scan.width},uint16"}
+
+
+def zarr_group(folder, scan, version=3):
+    group = zarr.open_group(folder / "scan.zarr", mode="w", zarr_format=version)
+    names = ("data", "data_white", "data_dark", "theta")
+    for name, array in zip(names, (scan.counts, scan.flats, scan.darks, scan.angles), strict=True):
+        chunks = (16, 2, scan.width) if name == "data" else array.shape
+        group.create_array(f"exchange/{name}", shape=array.shape, dtype=array.dtype, chunks=chunks)
+        group[f"exchange/{name}"][...] = array
+    group["exchange/theta"].attrs["units"] = "rad"
+    return {"path": folder / "scan.zarr"}
+
+
 FORMATS = {
+    "raw": headerless,
+    "raw-folder": headerless_folder,
     "exchange": exchange,
     "exchange-gzip": partial(exchange, compression="gzip", chunks=(5, 2, 16)),
     "exchange-blosc": partial(exchange, **hdf5plugin.Blosc()),

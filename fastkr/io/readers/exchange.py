@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fastkr.io.frames import Frames, Gathered, Reordered, constant
+from fastkr.io.frames import LONGEST_SIDE, BadFileError, Frames, Gathered, Reordered, constant
 from fastkr.io.readers.base import AngleList, Contents
 from fastkr.io.readers.hdf5 import Hdf5, text_of
 from fastkr.io.readers.hdf5_storage import is_blank
@@ -13,6 +13,9 @@ from fastkr.io.readers.hdf5_storage import is_blank
 _SETTINGS = "/process/acquisition"
 _DESTINATIONS = "/defaults/HDF5FrameLocation"  # areaDetector's log of where each frame went
 _STEMS = {"flat": "data_white", "dark": "data_dark"}
+_INSTRUMENT = "/measurement/instrument"
+_ALS_DISTANCE = f"{_INSTRUMENT}/camera_motor_stack/setup/camera_distance"
+_MOST_MILLIMETRES = 0.1  # of a pixel with no unit: no camera's is as few micrometres
 
 
 def read(file: Hdf5, name: str | None) -> Contents | None:
@@ -26,19 +29,36 @@ def read(file: Hdf5, name: str | None) -> Contents | None:
     found.flat_places, found.angles = exchange.flat_places, exchange.angles
     found.assumes_half_turn = True
     found.pixel_size = file.length(
-        "/measurement/instrument",
+        _INSTRUMENT,
         "detection_system/objective/resolution",
         "detector/actual_pixel_size_x",
         "detector/x_actual_pixel_size",
     )
-    found.energy = file.length("/measurement/instrument", "monochromator/energy")
+    found.energy = file.length(_INSTRUMENT, "monochromator/energy")
     found.propagation = file.length(
-        "/measurement/instrument",
+        _INSTRUMENT,
         "sample/detector_distance",
         "camera_motor_stack/setup/camera_distance",
         "detector_motor_stack/setup/z",
     )
+    if found.pixel_size is None:
+        _add_als_lengths(found, file)
     return found
+
+
+def _add_als_lengths(found: Contents, file: Hdf5) -> None:
+    """At ALS the detector's pixel is that in the object, and lengths are in mm with no unit.
+    Beside an objective's magnification it is the camera's own, as at APS.
+    """
+    objectives = ("objective/magnification", "detection_system/objective/magnification")
+    if file.length(_INSTRUMENT, *objectives, "objective/resolution"):
+        return
+    found.pixel_size = size = file.length(_INSTRUMENT, "detector/pixel_size")
+    if size and not size[1] and size[0] < _MOST_MILLIMETRES:
+        found.pixel_size = size[0], "mm"
+        found.notes.append("lengths with no unit are taken as mm, as at ALS")
+        if (distance := file.number(_ALS_DISTANCE, 1) or 0) > 0:  # the entry that ALS itself uses
+            found.propagation = distance, file.unit_of(_ALS_DISTANCE) or "mm"
 
 
 class Exchange:
@@ -114,7 +134,9 @@ class Exchange:
         )
         if not step:
             return None
+        source = f"{self.file.path}:{_SETTINGS}/rotation"
+        if not 0 <= (count or 0) <= LONGEST_SIDE:
+            raise BadFileError(f"{source}/num_angles is {count:.0f}, which no scan has")
         # A count that differs from the views' means lost frames, and is refused.
         steps = np.arange(int(count or len(self._frames_first(self.data))))
-        source = f"{self.file.path}:{_SETTINGS}/rotation"
         return AngleList((start or 0.0) + step * steps, "deg", source)

@@ -20,12 +20,12 @@ _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}  # b
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path, **options: bool) -> Iterator[Any]:
     """astropy only warns of a truncated file, and also of much that does no harm."""
     fits = require("astropy.io.fits", "reading FITS")
     with path.open("rb") as stream, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="astropy")
-        with fits.open(stream, memmap=False, do_not_scale_image_data=True) as units:
+        with fits.open(stream, memmap=False, do_not_scale_image_data=True, **options) as units:
             yield units
 
 
@@ -40,7 +40,11 @@ def read_fits(path: Path) -> Contents:
                 if role is None and not having[role]:
                     header = unit.header
                 having[role][name] = _image(path, index, unit)
-        _refuse_broken_end(path, units[-1])
+        if is_placed := units[-1].fileinfo() is not None:
+            _refuse_broken_end(path, units[-1])
+    if not is_placed:  # astropy 7.0 knows where a compressed image lies only as a table
+        with _opened(path, disable_image_compression=True) as tables:
+            _refuse_broken_end(path, tables[-1])
     # A file of flats alone may say so in its only name.
     images = having[None] or having.pop("flat", {}) or having.pop("dark", {})
     if not images:

@@ -15,11 +15,13 @@ from fastkr._checks import warn
 from fastkr.io.angles.lists import LIST_SUFFIXES, read_angle_list
 from fastkr.io.frames import BadFileError, Frames, Gathered, reading
 from fastkr.io.names import NUMBER, listing, moment_of, role_of
-from fastkr.io.readers import pictures
+from fastkr.io.readers import headerless, pictures
 from fastkr.io.readers.base import AngleList, Contents, Later, Reader, now
 from fastkr.io.readers.numbering import Numbering, channels
+from fastkr.io.readers.restarts import as_one_scan
 
 _RECORD_BYTES = 1 << 16  # within which a volume of ours says so
+_SINOGRAMS = re.compile(r"(?i)(?<![a-z])sino(gram)?s?(?![a-z])")
 _FEWEST_VIEWS = 8  # of a series that is surely no handful of stray images
 
 
@@ -43,6 +45,8 @@ class Folder:
         }
         self._drop_previews()
         if not self.series:
+            if bare := [f for f in self.members if f.suffix.lower() in headerless.SUFFIXES]:
+                raise BadFileError(f"{bare[0]} has no header: {headerless.FILE_ADVICE}")
             names = [f"no {reader.name} files" for reader in self.readers if reader.in_folders]
             raise BadFileError(f"{path} holds {', '.join(names)}")
 
@@ -87,25 +91,31 @@ class Folder:
             return self._stack(files)
         if not having["data"]:
             raise BadFileError(f"{self.path} holds no projections, only {listing(self.series)}")
-        pattern = self._projections(having["data"])
+        patterns, joined = self._projections(having["data"])
+        pattern = patterns[0]
         numbering = Numbering(self.series[pattern])
-        files, flats, darks = numbering.files, *map(self._files, (having["flat"], having["dark"]))
+        files = joined or numbering.files
+        flats, darks = map(self._files, (having["flat"], having["dark"]))
         if numbering.in_doubt:
             warn(
                 f"{pattern} has two counters that disagree: the files are in the order of the first"
             )
-        _warn_of_gaps(files, numbering.counter, flats + darks)
+        _warn_of_gaps(files, None if joined else numbering.counter, flats + darks)
         found = self._stack(files)
         found.knows_axes = len(files) > 1  # a lost file must not pass for swapped axes
         found.flats = partial(self._references, "flat", flats, found)
         found.darks = partial(self._references, "dark", darks, found)
         if len(files) == len(found.data):
             found.flat_places = partial(self._flat_places, files, flats)
-        found.notes.append(f"projections: {pattern}, from {files[0].name} to {files[-1].name}")
-        if unused := [other for other in having["data"] if other != pattern]:
+        role = "projections"
+        if len(found.data) == len(files) > 1 and _SINOGRAMS.search(pattern.stem):
+            role, found.axes, found.knows_axes = "sinograms, by their names", "y:theta:x", False
+        named = " and then ".join(map(str, patterns))
+        found.notes.append(f"{role}: {named}, from {files[0].name} to {files[-1].name}")
+        if unused := [other for other in having["data"] if other not in patterns]:
             found.notes.append(f"not used: {listing(unused)}")
         found.angles = self._angle_list()
-        if numbering.degrees is not None and len(files) == len(found.data):
+        if numbering.degrees is not None and len(numbering.degrees) == len(found.data):
             found.frame_angles = AngleList(numbering.degrees, "deg", "the file names")
             found.angles_name_files = True
         return found
@@ -131,18 +141,27 @@ class Folder:
                 roles[longest] = "data"
         return {role: [p for p in series if roles[p] == role] for role in ("data", "flat", "dark")}
 
-    def _projections(self, patterns: list[Path]) -> Path:
-        """The one long series, beside which may be a few stray images or an earlier result."""
+    def _projections(self, patterns: list[Path]) -> tuple[list[Path], list[Path] | None]:
+        """The one long series, beside which may be a few stray images or an earlier result.
+
+        If the scan went on in other folders, its series in each, and all their files.
+        """
         most = max(len(self.series[pattern]) for pattern in patterns)
         long = [pattern for pattern in patterns if len(self.series[pattern]) > most / 4]
         if len(long) > 1:
             long = [pattern for pattern in long if pattern.name != "slice_*.tif"] or long
+        alike = {self.series[p][0].parent: p for p in patterns if p.name == long[0].name}
+        if len(alike) > 1 and set(long) <= set(alike.values()):
+            files = as_one_scan([self.series[pattern] for pattern in alike.values()], self.path)
+            if files:
+                return [alike[folder] for folder in dict.fromkeys(f.parent for f in files)], files
         if len(long) > 1:
             raise BadFileError(
                 f"{self.path} holds several series of images ({listing(long)}): "
-                "give the projections a folder of their own"
+                "give the projections a folder of their own, or put the parts of one scan in "
+                "subfolders named part1, part2 and so on"
             )
-        return long[0]
+        return long, None
 
     def _open(self, file: Path) -> Contents:
         with reading(file):

@@ -93,12 +93,13 @@ class Hdf5(Archive):
         item = self.get(name)
         return text_of(item[()]) if isinstance(item, self.h5py.Dataset) and item.size == 1 else ""
 
-    def number(self, name: str) -> float | None:
-        """A dataset's first value, if that is a number. Real files hold anything."""
+    def number(self, name: str, index: int = 0) -> float | None:
+        """A dataset's value at this index or its last, if it is a number: files hold anything."""
         item = self.get(name)
         if not self.is_numeric(item) or is_blank(item):
             return None
-        value = float(str(item[(0,) * item.ndim] + 0))  # the decimal that a float32 stands for
+        place = np.unravel_index(min(index, item.size - 1), item.shape)
+        value = float(str(item[place] + 0))  # the decimal that a float32 stands for
         return value if math.isfinite(value) else None
 
     def length(self, group: str, *names: str) -> tuple[float, str] | None:

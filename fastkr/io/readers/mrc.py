@@ -37,6 +37,14 @@ def read_mrc(path: Path) -> Contents:
         data.dtype = np.dtype(np.uint8)
     found = Contents("MRC", data, knows_axes=shape[0] > 1)
     _follow_axes(found, [int(header[axis]) for axis in ("maps", "mapr", "mapc")])
+    is_imods = struct.unpack_from(f"{order}i", raw, _IMOD_STAMP_AT)[0] == _IMOD_STAMP
+    if (
+        bytes(header["exttyp"]).startswith(b"FEI")
+        and header["nversion"] == _MRC2014
+        and not is_imods
+    ):
+        found.flipped = (True, False)
+        found.notes.append("FEI's rows run from the top down, so they are inverted, as IMOD does")
     tilts, found.pixel_size = read_extended(path, header, order)
     if tilts is not None:
         found.frame_angles = AngleList(tilts, "deg", "the extended header")

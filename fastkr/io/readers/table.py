@@ -1,14 +1,27 @@
 """Which reader a file needs. Its first bytes decide, and its name only where they do not."""
 
+import math
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 from fastkr.io.angles.lists import read_angle_list
 from fastkr.io.frames import BadFileError, reading
-from fastkr.io.readers import arrays, beamline, edf, fits, matlab, mrc, pictures, tiff
+from fastkr.io.names import listing, role_of
+from fastkr.io.readers import (
+    arrays,
+    beamline,
+    edf,
+    fits,
+    headerless,
+    matlab,
+    mrc,
+    pictures,
+    tiff,
+    zarr_store,
+)
 from fastkr.io.readers.archive import Archive
-from fastkr.io.readers.base import HEAD_BYTES, Contents, Reader, now
+from fastkr.io.readers.base import HEAD_BYTES, AngleList, Contents, Reader, now
 from fastkr.io.readers.folder import Folder
 
 # The first that knows a file's head reads it.
@@ -30,29 +43,64 @@ _TILT_LISTS = (".tlt", ".rawtlt")
 
 
 def known_formats() -> str:
-    """Such as "a file (HDF5 or TIFF), or a folder of TIFF files"."""
+    """Such as "a file (HDF5 or TIFF), a Zarr store, or a folder of TIFF files"."""
 
     def either(names: list[str]) -> str:
         return " or ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))
 
     images = [reader.name for reader in READERS.values() if reader.in_folders]
     files = [reader.name for reader in READERS.values()]
-    return f"a file ({either(files)}), or a folder of {either(images)} files"
+    return f"a file ({either(files)}), a Zarr store, or a folder of {either(images)} files"
 
 
-def open_file(path: Path, resources: ExitStack, wanted: str = "data") -> Contents | Archive:
-    """What a file or folder holds, or the archive to ask. `resources` closes it."""
+def open_file(
+    path: Path, resources: ExitStack, wanted: str = "data", raw: str | None = None
+) -> Contents | Archive:
+    """What a file or folder holds, or the archive to ask. `resources` closes it.
+
+    `raw` is the layout of headerless files. Flats and darks may be in another format all the same.
+    """
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
+    readers = list(READERS.values()) if raw is None or wanted != "data" else []
+    is_named = any(path.suffix.lower() in reader.suffixes for reader in readers)
+    if raw is not None:
+        readers.append(
+            headerless.reader(raw if wanted == "data" else headerless.for_references(raw))
+        )
+    opened: Contents | Archive
     with reading(path):
-        if path.is_dir():
-            return Folder(path, READERS.values()).contents(wanted)
-        opened = _reader_of(path).open(path)
+        if not path.is_dir():
+            opened = (_reader_of(path) if raw is None or is_named else readers[-1]).open(path)
+        elif raw is None and zarr_store.is_store(path):
+            opened = zarr_store.Zarr(path)
+        else:
+            return Folder(path, readers).contents(wanted)
     if isinstance(opened, Archive):
         resources.callback(opened.close)
     else:
         _add_lists_beside(opened, path)
     return opened
+
+
+def angles_in(path: Path, lengths: tuple[int, ...]) -> AngleList:
+    """From a list, or from a file of named arrays, such as MATLAB's. Of several lists in that, it
+    is the one that is named as angles, or else the one with one of these lengths.
+    """
+    if path.suffix.lower() not in (".mat", ".npz", *HDF5_SUFFIXES):
+        return read_angle_list(path)
+    with ExitStack() as resources, reading(path):
+        if not isinstance(archive := open_file(path, resources), Archive):
+            return read_angle_list(path)
+        sizes = {n: max(s) for n, s in archive.shapes.items() if 1 < math.prod(s) == max(s)}
+        names = [name for name in sizes if role_of(name.split("/")[-1]) == "angles"] or list(sizes)
+        names = [name for name in names if sizes[name] in lengths] or names
+        if len(names) != 1:
+            raise BadFileError(
+                f"{path} must hold one list of angles, or one named theta or angles, "
+                f"but holds {listing(names or archive.shapes)}"
+            )
+        return archive.angles(names[0])
 
 
 def _add_lists_beside(found: Contents, path: Path) -> None:
@@ -91,4 +139,8 @@ def _reader_of(path: Path) -> Reader:
         )
     if suffix in (*_TILT_LISTS, ".mdoc"):
         raise BadFileError(f"{path} is a list of angles: give it with --angles, beside a scan")
-    raise BadFileError(f"{path} is not in a known format: give {known_formats()}")
+    if suffix in headerless.SUFFIXES:
+        raise BadFileError(f"{path} has no header: {headerless.ADVICE}")
+    raise BadFileError(
+        f"{path} is not in a known format: give {known_formats()}. If it has no header, see --raw"
+    )

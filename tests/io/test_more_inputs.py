@@ -1,0 +1,171 @@
+import struct
+
+import h5py
+import numpy as np
+import pytest
+import scan_formats as formats
+import scipy.io
+import tifffile
+import zarr
+from numpy.testing import assert_allclose, assert_array_equal
+from scan_support import SmallScan, write_exchange
+
+from fastkr.io import Scan
+
+SCAN = SmallScan()
+
+
+@pytest.mark.parametrize(
+    ("version", "stamp", "inverted"),
+    [(20140, 0, True), (20141, 0, False), (20140, 1146047817, False)],
+)
+def test_feis_rows_are_inverted_where_imod_inverts_them(version, stamp, inverted, tmp_path):
+    path = formats.mrc_with_tilts(tmp_path, SCAN, "FEI1")["path"]
+    raw = bytearray(path.read_bytes())
+    struct.pack_into("<i", raw, 108, version)
+    struct.pack_into("<i", raw, 152, stamp)
+    path.write_bytes(raw)
+    with Scan(path) as scan:
+        assert_array_equal(scan.read(), SCAN.counts[:, ::-1] if inverted else SCAN.counts)
+        assert any("IMOD" in note for note in scan.notes) == inverted
+
+
+def with_instrument(folder, **values):
+    with h5py.File(write_exchange(folder / "a.h5", SCAN), "r+") as file:
+        for name, value in values.items():
+            file["measurement/instrument/" + name.replace("__", "/")] = value
+    return Scan(folder / "a.h5")
+
+
+def test_the_units_that_als_leaves_out(tmp_path):
+    stated = {"monochromator__energy": [24000.0] * 3, "detector__pixel_size": [0.00065] * 3}
+    stated["camera_motor_stack__setup__camera_distance"] = [0.0, 25.0, 25.0]
+    with with_instrument(tmp_path, **stated) as scan:
+        assert (scan.energy, scan.pixel_size, scan.pixel_unit) == (24, 0.00065, "mm")
+        assert scan.propagation == pytest.approx(0.025)
+        assert any("eV" in note for note in scan.notes)
+
+
+def test_a_cameras_own_pixel_is_not_the_objects(tmp_path):
+    stated = {"detector__pixel_size": 0.00345, "objective__magnification": 5}
+    with with_instrument(tmp_path, monochromator__energy=24.0, **stated) as scan:
+        assert (scan.energy, scan.pixel_size) == (24, None)
+
+
+@pytest.mark.parametrize("count", [2**31 - 1, -5])
+def test_an_absurd_count_of_angles_is_named(count, tmp_path):
+    with h5py.File(write_exchange(tmp_path / "a.h5", SCAN), "r+") as file:
+        del file["exchange/theta"]
+        file["process/acquisition/rotation/rotation_step"] = 0.1
+        file["process/acquisition/rotation/num_angles"] = count
+    with pytest.raises(ValueError, match=f"num_angles is {count}"):
+        Scan(tmp_path / "a.h5")
+
+
+def saved(stem, frames, first=0):
+    stem.parent.mkdir(exist_ok=True)
+    for index, frame in enumerate(frames, first):
+        tifffile.imwrite(f"{stem}_{index:03}.tif", frame)
+
+
+def test_files_named_as_sinograms(tmp_path):
+    saved(tmp_path / "sino", SCAN.counts.swapaxes(0, 1))
+    for given in ({}, {"angles": SCAN.angles}, {"angles": lambda n: np.arange(n) * np.pi / n}):
+        with Scan(tmp_path, **given) as scan, scan.reopening()() as again:
+            assert_array_equal(scan.read(), SCAN.counts)
+            assert_array_equal(again.read(), SCAN.counts)
+    for given in ({"axes": "theta:y:x"}, {"angles": SCAN.angles[: SCAN.rows]}):
+        with Scan(tmp_path, **given) as scan:
+            assert_array_equal(scan.read(), SCAN.counts.swapaxes(0, 1))
+
+
+@pytest.mark.parametrize(
+    ("folders", "cut", "first"),
+    [(("part9", "part10"), 24, 0), (("z", "a"), 44, 44), (("", "restarted"), 30, 0)],
+)
+def test_a_restarted_scan_is_joined(folders, cut, first, tmp_path):
+    saved(tmp_path / folders[0] / "tomo", SCAN.counts[:cut])
+    saved(tmp_path / folders[1] / "tomo", SCAN.counts[cut:], first)
+    with Scan(tmp_path) as scan:
+        assert_array_equal(scan.read(), SCAN.counts)
+
+
+def test_views_that_were_taken_again_replace_the_spoilt_ones(tmp_path):
+    saved(tmp_path / "rock" / "tomo", [*SCAN.counts[:28], *(0 * SCAN.counts[:2])])
+    saved(tmp_path / "rock_resumed" / "tomo", SCAN.counts[28:], 28)
+    with Scan(tmp_path) as scan:
+        assert_array_equal(scan.read(), SCAN.counts)
+
+
+def test_two_scans_are_not_joined(tmp_path):
+    for name in ("sample1", "sample2"):
+        saved(tmp_path / name / "tomo", SCAN.counts[:9])
+    with pytest.raises(ValueError, match=r"several series.* part1, part2"):
+        Scan(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("layout", "cause"),
+    [
+        (None, "no header.* --raw"),
+        ("48x5x40,float32be", "38,412 bytes after the offset 0.* takes 38,400"),
+        ("24x5x40,float32be,12", "takes 19,200"),
+        ("48x5x40", "raw must be"),
+        ("48x5x40,object", "raw must be"),
+    ],
+)
+def test_a_wrong_layout_is_named(layout, cause, tmp_path):
+    with pytest.raises(ValueError, match=cause):
+        Scan(formats.headerless(tmp_path, SCAN)["path"], raw=layout)
+
+
+def test_a_headerless_scan_is_reopened_and_recorded(tmp_path):
+    arguments = formats.headerless_folder(tmp_path, SCAN)
+    with pytest.raises(ValueError, match=r"\.raw has no header"):
+        Scan(arguments["path"])
+    with Scan(**arguments) as scan, scan.reopening()() as again:
+        assert_array_equal(again.read(), SCAN.counts)
+        assert scan.keywords == {"raw": arguments["raw"]}
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_zarr(version, tmp_path):
+    path = formats.zarr_group(tmp_path, SCAN, version)["path"]
+    with Scan(path) as scan:
+        assert_array_equal(scan.read(slice(1, None, 2)), SCAN.counts[:, 1::2])
+        assert_allclose(scan.angles, SCAN.angles)
+        assert_array_equal(scan.flat, SCAN.flats.mean(axis=0))
+        assert_array_equal(scan.dark, SCAN.darks.mean(axis=0))
+    (path / "exchange/data" / ("1.1.0" if version == 2 else "c/1/1/0")).unlink()
+    with pytest.warns(UserWarning, match="lacks 1 of its 9 chunks"):
+        Scan(path / "exchange/data").close()
+
+
+def test_only_the_finest_level_of_ome_zarr_is_a_scan(tmp_path):
+    group = zarr.open_group(tmp_path, mode="w")
+    group["0"], group["1"] = SCAN.counts, SCAN.counts[::2]
+    group.attrs["ome"] = {"multiscales": [{"datasets": [{"path": "0"}, {"path": "1"}]}]}
+    with Scan(tmp_path) as scan:
+        assert_array_equal(scan.read(), SCAN.counts)
+
+
+def test_zarr_is_never_unpickled(tmp_path):
+    from numcodecs import Pickle
+
+    settings = {"shape": (4, 4), "dtype": "u1", "zarr_format": 2, "filters": [Pickle()]}
+    zarr.create_array(tmp_path, **settings)[:] = 1
+    with pytest.raises(ValueError, match="pickle"):
+        Scan(tmp_path)
+
+
+def test_angles_from_files_of_arrays(tmp_path):
+    np.save(scan_path := tmp_path / "scan.npy", SCAN.counts)
+    scipy.io.savemat(tmp_path / "a.mat", {"a": SCAN.degrees, "size": [1, 2], "energy": 30})
+    np.savez(tmp_path / "a.npz", time=np.arange(SCAN.views), theta_rad=SCAN.angles)
+    for name in ("a.mat", "a.npz"):
+        with Scan(scan_path, angles=tmp_path / name) as scan:
+            assert_allclose(scan.angles, SCAN.angles)
+            assert tmp_path / name in scan.inputs
+    scipy.io.savemat(tmp_path / "a.mat", {"a": SCAN.degrees, "b": SCAN.angles})
+    with pytest.raises(ValueError, match=r"one list of angles.* holds a, b"):
+        Scan(scan_path, angles=tmp_path / "a.mat")
