@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkr._checks import positive_integer, real_number
+from fastkr.backends.voxels import WARP_REACH
 from fastkr.geometry.fan import FanBeam
 from fastkr.geometry.vectors import ViewVectors
 
@@ -143,6 +144,24 @@ class ConeBeam:
             magnification=self.magnification,
             roll=self._roll,
         )
+
+    def upright_rows(self, slices: range) -> range:
+        """The rows, of a detector that is not rolled, between which the field's voxels in these
+        slices fall. They may lie off the detector."""
+        nearness = math.sin(self._fan.half_fan)
+        heights = np.array([slices[0], slices[-1]]) - self._center_row
+        rows = self._center_row + np.outer(heights, [1 / (1 - nearness), 1 / (1 + nearness)])
+        return range(math.floor(rows.min()), math.floor(rows.max()) + 2)
+
+    def rows_needed(self, slices: range) -> range:
+        """The detector rows that these slices are made from. They may lie off the detector."""
+        upright = self.upright_rows(slices)
+        if not self._roll:
+            return upright
+        along = np.array([upright[0], upright[-1]]) - self._center_row
+        across = np.array([[0], [self._fan.n_detectors - 1]]) - self.center
+        rows = self._center_row + along * math.cos(self._roll) - across * math.sin(self._roll)
+        return range(math.floor(rows.min()) - WARP_REACH, math.ceil(rows.max()) + 1 + WARP_REACH)
 
     def __repr__(self) -> str:
         return (

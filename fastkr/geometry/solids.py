@@ -108,9 +108,8 @@ class Solid:
     ) -> np.ndarray:
         """For any views, with lengths in voxels, of which the phantom's unit has `unit`."""
         offsets, stack = _offsets(oversampling), np.zeros(vectors.shape, np.float32)
-        pixels = np.stack([vectors.column_steps, vectors.row_steps, vectors.corners], 2)
         for part in self._parts(unit):
-            starts = part.to_unit @ (pixels - np.outer(part.middle, [0, 0, 1]))
+            starts = part.to_unit @ (vectors.pixels - np.outer(part.middle, [0, 0, 1]))
             shadows = vectors.shadows(part.corners)
             for view, frame in enumerate(stack):
                 rows, columns = (

@@ -1,9 +1,18 @@
 """Where the source and a flat detector are in each view."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+
+from fastkr.backends.voxels import WARP_REACH
+
+_ROUNDING = 1e-12
+
+
+def _lengths(vectors: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.norm(vectors, axis=1, keepdims=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +85,14 @@ class ViewVectors:
         )
 
     @cached_property
+    def pixels(self) -> np.ndarray:
+        """(views, 3, 3): takes a pixel's (column, row, 1) to its place."""
+        return np.stack([self.column_steps, self.row_steps, self.corners], 2)
+
+    @cached_property
     def directions(self) -> np.ndarray:
         """(views, 3, 3): takes a pixel's (column, row, 1) to a vector along its ray."""
-        pixels = np.stack([self.column_steps, self.row_steps, self.corners], 2)
-        directions = pixels * self.sources[:, 3, None, None]
+        directions = self.pixels * self.sources[:, 3, None, None]
         directions[:, :, 2] -= self.sources[:, :3]
         return np.asarray(directions)
 
@@ -90,10 +103,41 @@ class ViewVectors:
         The depth is the distance from the source, square to the detector, over the origin's.
         """
         frames = np.zeros((len(self), 4, 4))
-        frames[:, :3, :3] = np.stack([self.column_steps, self.row_steps, self.corners], 2)
+        frames[:, :3, :3] = self.pixels
         frames[:, 3, 2], frames[:, :, 3] = 1, self.sources
         matrices = np.linalg.inv(frames)[:, :3]
         return np.asarray(matrices / matrices[:, 2:, 3:])
+
+    def upright(self) -> "ViewVectors":
+        """These views if each detector's columns run along z, or else such detectors that see all
+        the same rays. A line of voxels along z then falls on one column, at even steps."""
+        by_z = self.matrices[:, :, 2]
+        if (np.abs(by_z[:, ::2]) < _ROUNDING * by_z[:, 1:2]).all():
+            return self
+        (rows, columns), axis = self.detector_shape, np.array([0.0, 0.0, 1.0])
+        across = np.cross(np.cross(self.column_steps, self.row_steps), axis)
+        column_steps = across / _lengths(across) * _lengths(self.column_steps)
+        middles = (
+            self.corners + ((columns - 1) * self.column_steps + (rows - 1) * self.row_steps) / 2
+        )
+        turned = ViewVectors(
+            self.sources, middles, column_steps, axis * _lengths(self.row_steps), (1, 1)
+        )
+        ends = self.onto(turned) @ [[0, 0, columns - 1, columns - 1], [0, rows - 1] * 2, [1] * 4]
+        across_ends, along_ends = (ends[:, :2] / ends[:, 2:]).swapaxes(0, 1)
+        return turned.of_pixels(
+            *(
+                range(math.floor(e.min()) - WARP_REACH, math.ceil(e.max()) + 1 + WARP_REACH)
+                for e in (along_ends, across_ends)
+            )
+        )
+
+    def onto(self, other: "ViewVectors") -> np.ndarray:
+        """(views, 3, 3): takes a pixel's (column, row, 1) to a multiple of its ray's on other
+        detectors, which have the same sources."""
+        pixels = other.matrices[..., :3] @ self.pixels
+        pixels[..., 2] += other.matrices[..., 3]
+        return np.asarray(pixels)
 
     def shadows(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (views, count) rows and columns on which (count, 3) points fall.

@@ -142,7 +142,7 @@ def test_table_of_signatures_matches_the_c_source():
                 )
             else:
                 assert kind is C_SCALARS[element], (name, own)
-    assert names == set(SIGNATURES)
+    assert names == {name for name, signature in SIGNATURES.items() if signature.in_c}
 
 
 def read_only(array):

@@ -65,6 +65,15 @@ def resolve_backend(name: str) -> str:
     ) from _numba_failure
 
 
+def require_numba(feature: str) -> str:
+    """The back end of a feature whose loops have no twin in C."""
+    if (failure := _why_no_numba()) is not None:
+        raise ValueError(
+            f"{feature} needs Numba, which cannot be imported ({failure}): install it"
+        ) from failure
+    return "numba"
+
+
 def backend_for(rays: float) -> str:
     """What "auto" means for a job of known size: C, if it would not repay starting Numba."""
     started = "fastkr.backends.runtime.jit" in sys.modules

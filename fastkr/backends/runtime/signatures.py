@@ -34,6 +34,7 @@ class Signature:
     twin: str | None  # the module of backends/loops/ that has it, unless gaussian_numba.py does
     in_lanes: bool = False  # C has it for each precision and instruction set
     returns: type[float] | None = None
+    in_c: bool = True  # newer loops are written for Numba alone
 
 
 def _plain(
@@ -44,6 +45,10 @@ def _plain(
 
 def _in_lanes(twin: str, /, **arguments: Argument) -> Signature:
     return Signature(arguments, twin, in_lanes=True)
+
+
+def _numba_only(module: str, /, **arguments: Argument) -> Signature:
+    return Signature(arguments, module, in_lanes=True, in_c=False)
 
 
 _REALS, _REALS_OUT = Array("real"), Array("real", written=True)
@@ -63,6 +68,13 @@ def _view_spectra(rays: Array, values: Array) -> Signature:
     return _in_lanes(
         "view_spectra", start=int, stop=int, rays=rays, slices=int, views=int, width=int,
         plan=_INDICES, roots=_COMPLEX, bins=int, stacked=int, values=values, scratch=_REALS_OUT,
+    )  # fmt: skip
+
+
+def _voxels(volume: Array, frames: Array, **more: Argument) -> Signature:
+    return _numba_only(
+        "voxels", start=int, stop=int, volume=volume, slices=int, ny=int, nx=int, inside=_REALS,
+        matrices=_DOUBLES, frames=frames, views=int, columns=int, rows=int, height=int, **more,
     )  # fmt: skip
 
 
@@ -168,6 +180,15 @@ SIGNATURES = {
     "flatten_cubes": _in_lanes(
         "cubes", start=int, stop=int, volume=_REALS_OUT, rows=int, stride=int, limits=_REALS,
         step=float, flow=_REALS_OUT, scratch=_REALS_OUT,
+    ),
+    "project_voxels": _voxels(_REALS, _REALS_OUT, tile=_REALS_OUT, stride=int, line=_REALS_OUT),
+    "backproject_voxels": _voxels(
+        _REALS_OUT, _REALS, tile=_REALS_OUT, stride=int, line=_REALS_OUT, footprints=int
+    ),
+    "backproject_slices": _voxels(_REALS_OUT, _REALS, sums=_REALS_OUT),
+    "warp_frame": _numba_only(
+        "voxels", source=_REALS, source_rows=int, source_columns=int, matrix=_DOUBLES,
+        taps=_REALS, phases=int, target=_REALS, rows=int, columns=int, adjoint=int,
     ),
     "view_spectra": _view_spectra(_REALS, _REALS_OUT),
     "view_spectra_adjoint": _view_spectra(_REALS_OUT, _REALS),
