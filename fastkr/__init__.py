@@ -18,7 +18,7 @@ if _TYPE_CHECKING:
     from fastkr.geometry.views import Views
     from fastkr.kernels.gaussian import Gaussian
     from fastkr.kernels.normal import bivariate_normal_cdf
-    from fastkr.tuning import tune
+    from fastkr.tuning.choice import tune
 
 __all__ = [
     "FanBeam",
@@ -57,7 +57,7 @@ _HOMES = {
     "gram": "api.arrays",
     "reconstruct": "api.arrays",
     "set_num_threads": "backends.runtime.threads",
-    "tune": "tuning",
+    "tune": "tuning.choice",
 }
 _SUBMODULES = ("diagnostics", "edges", "io", "kernels", "phantoms", "prep", "volume")
 

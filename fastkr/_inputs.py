@@ -12,6 +12,17 @@ class MissingRaysWarning(UserWarning):
     """Some data were NaN, infinite or masked."""
 
 
+def missing_rays(stack: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """For each slice of (slices, views, detector), the rays of any weight that are not finite."""
+    counts = np.zeros(len(stack), int)
+    with np.errstate(all="ignore"):
+        suspects = np.flatnonzero(~np.isfinite(np.einsum("ijk->i", stack)))  # the quickest pass
+    for index in suspects:
+        lost = ~np.isfinite(stack[index])
+        counts[index] = np.count_nonzero(lost if weights is None else lost & (weights[index] > 0))
+    return counts
+
+
 def warn_of_missing(count: int, total: int) -> None:
     if count:
         warn(
@@ -42,7 +53,11 @@ def check_views(array: np.ndarray, views: int) -> None:
 
 def as_stack(sinogram: Any, shape: tuple[int, int]) -> tuple[np.ndarray, bool]:
     """The data as (slices, views, detector), and whether they came as one sinogram."""
-    array = as_sinogram(sinogram)
+    return stack_of(as_sinogram(sinogram), shape)
+
+
+def stack_of(array: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, bool]:
+    """Likewise, for what `as_sinogram` has checked."""
     check_views(array, shape[0])
     if array.shape[-1] != shape[1]:
         raise ValueError(
@@ -79,6 +94,11 @@ def as_weights(weights: Any, stack_shape: tuple[int, ...], single: bool) -> np.n
 def require_images_fit(shape: tuple[int, ...], dtype: np.dtype) -> None:
     way_out = "take fewer rows at a time or a smaller size, or give a plan a memory-mapped out"
     require_memory(math.prod(shape) * dtype.itemsize, f"a result of shape {shape}", way_out)
+
+
+def new_images(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    require_images_fit(shape, dtype)
+    return np.empty(shape, dtype)
 
 
 def check_out(out: Any, shape: tuple[int, ...], dtype: np.dtype, source: np.ndarray) -> None:

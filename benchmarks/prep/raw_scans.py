@@ -18,8 +18,8 @@ import fastkr
 from benchmarks.prep.raw_simulation import CLEAN_KINDS, FAULTS, STRIPES, Exposure, Specimen
 from fastkr.io import Scan
 from fastkr.prep.pipeline.source import Source
-from fastkr.recipe.making import make_recipe
-from fastkr.volume.run import file_options, reconstruct_volume
+from fastkr.recipe.raw import analyse_raw, file_options
+from fastkr.volume.run import reconstruct_volume
 
 # (kind, views, rows, columns, degrees)
 SIZES = [("whole", 200, 6, 160, 180), ("grains", 301, 5, 232, 360), ("truncated", 180, 4, 128, 180)]
@@ -109,7 +109,7 @@ def clean(folder, count, first):
             asked = {"values": exposure.values} if exposure.flats is None else {}
             # With the kernel given, only tuning is left out.
             options = file_options({**asked, "gamma": 1000.0, "nu": 1.0})
-            recipe = make_recipe(Source.of(scan, scan.angles), scan.angles, options)
+            recipe = analyse_raw(Source.of(scan, scan.angles), options)
         steps = [step for step in recipe.preparation.steps if step.name != "logarithm"]
         said = [step.describe() for step in steps if not finds_air(exposure, step)]
         bettered += len(said) < len(steps)

@@ -1,26 +1,32 @@
 """The one-call functions."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from fastkr import _checks as checks
-from fastkr._inputs import as_sinogram, as_weights, require_images_fit
+from fastkr._inputs import (
+    as_sinogram,
+    as_weights,
+    missing_rays,
+    require_images_fit,
+    warn_of_missing,
+)
 from fastkr.api.arguments import array_options, checked_scan
 from fastkr.backends.runtime.select import resolve_backend
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.core.plan import check_model
-from fastkr.geometry.base import Geometry
+from fastkr.geometry.base import Geometry, RowGeometry
+from fastkr.geometry.line_integrals import Rows
 from fastkr.kernels.base import Kernel
-from fastkr.recipe.making import make_recipe
+from fastkr.recipe.analysis import analyse, geometry_for
 from fastkr.solvers.problem import kernel_widths
-from fastkr.tuning.survey import InMemory
+from fastkr.tuning.survey import Survey
 
 
 def gram(
-    geometry: Geometry, kernel: Kernel, *, backend: str = "auto", threads: int | None = None
+    geometry: RowGeometry, kernel: Kernel, *, backend: str = "auto", threads: int | None = None
 ) -> np.ndarray:
     """Integrate a kernel along every pair of rays.
 
@@ -143,8 +149,13 @@ def reconstruct(
     require_images_fit((*array.shape[1:-1], side, side), dtype)
     views, stack, single = checked_scan(array, angles)
     spread = as_weights(weights, stack.shape, single)
+    survey = Survey.of_stack(stack, spread)
     with thread_scope(threads):
-        recipe = make_recipe(InMemory(stack, spread), views, values)
-        job = replace(recipe.job(len(stack)), dtype=dtype.name, weights=spread)
-        given = None if weights is None else checks.real_array(weights, "weights")
-        return recipe.prior.build(job).reconstruct(array, weights=given, size=values["size"])
+        geometry = geometry_for(survey, views, values)
+        values["size"] = values["size"] or geometry.planes.default_size
+        recipe = analyse(survey, geometry, values)
+        slices = range(recipe.grid.shape[0])
+        reconstructor = recipe.build(recipe.job(len(slices), dtype=dtype.name, weights=spread))
+        volume = reconstructor.slab(Rows(stack, spread), range(len(stack)), slices)
+        warn_of_missing(int(missing_rays(stack, spread).sum()), stack.size)
+    return volume[0] if single else volume

@@ -14,11 +14,12 @@ from fastkr.backends.runtime.threads import thread_scope
 from fastkr.core.batches import in_batches
 from fastkr.core.cleaning import clean
 from fastkr.geometry.base import Geometry
+from fastkr.geometry.beam import checked_beam
+from fastkr.geometry.missing import fill_missing
 from fastkr.geometry.parallel import ParallelBeam
-from fastkr.geometry.planar import fill_missing
 from fastkr.imaging.fourier import FourierImager
 from fastkr.imaging.spectra import ViewSpectra
-from fastkr.recipe.making import geometry_for
+from fastkr.recipe.analysis import geometry_for
 from fastkr.transforms.lanes import convolve_rows, smooth_length
 from fastkr.tuning.survey import Survey
 
@@ -117,9 +118,7 @@ def fbp(
     with thread_scope(threads):
         views, stack, single = checked_scan(array, angles)
         scan = geometry_for(Survey.of_stack(stack, None), views, values)
-        if (beam := scan.beam) is None:
-            raise ValueError(f"fbp needs a ParallelBeam or a FanBeam, not {angles!r}")
-        geometry, rebinning = beam.as_parallel(finest=True)
+        geometry, rebinning = checked_beam(scan, "fbp").as_parallel(finest=True)
         require_images_fit((len(stack) + 8, size, size), dtype)
         backend, field = backend_for(stack.size), max(geometry.sides) + 0.5
         # Filtered views reach past the detector's short side, to the edge of the field.

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from fastkr._version import __version__
 from fastkr.io.options import ANGLES, INPUT_HELP, SCAN_OPTIONS
 from fastkr.options import Option, number
+from fastkr.prep.pipeline.table import step_options
 from fastkr.recipe.options import option_groups
 
 
@@ -82,7 +83,7 @@ def _add_scan_options(parser: argparse.ArgumentParser, without: Sequence[str] = 
     for option in SCAN_OPTIONS:
         _add(angles if option is ANGLES else group, option)
     add("--rows", type=_rows, metavar="A:B", help="only these detector rows, B left out")
-    for heading, options in option_groups(raw=True).items():
+    for heading, options in {"the preparation": step_options(), **option_groups()}.items():
         group = parser.add_argument_group(heading)
         for option in options:
             if option.name not in without:

@@ -11,10 +11,11 @@ from fastkr._inputs import MissingRaysWarning
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.cli import page
 from fastkr.cli.console import Console
-from fastkr.cli.held_out import Errors, HeldOut, of_views, split_views
+from fastkr.cli.held_out import Errors, HeldOut, split_views
 from fastkr.cli.inputs import model_of, open_scan
 from fastkr.cli.panels import side_by_side
 from fastkr.cli.trials import HEADING, Trial, methods, prior_settings
+from fastkr.geometry.beam import checked_beam, with_views
 from fastkr.io.optional import require
 from fastkr.io.output.protection import protect_inputs
 from fastkr.io.scan import Scan
@@ -24,11 +25,10 @@ from fastkr.prep.pipeline.table import checked_shape
 from fastkr.priors.base import LEAST_COUPLED_ROWS
 from fastkr.priors.smooth import Smooth
 from fastkr.priors.table import prior_options
-from fastkr.recipe.making import make_recipe
-from fastkr.recipe.recipe import Recipe
+from fastkr.recipe.raw import RawRecipe, analyse_raw, couples_rows, file_options
 from fastkr.tuning.survey import Survey
-from fastkr.volume.run import angles_of, describe, file_options
-from fastkr.volume.task import Task, chosen_rows
+from fastkr.volume.run import angles_of, describe
+from fastkr.volume.slabs import chosen_rows
 
 _PANEL_DOTS, _ENLARGEMENT = 400, 4
 
@@ -51,12 +51,12 @@ def run(options: argparse.Namespace, console: Console) -> None:
             f"slices {slices.start}:{slices.stop} are made from {len(kept)} views, "
             f"and judged by the other {len(held)}"
         )
-        geometry = of_views(recipe.geometry, angles[kept])
-        if truncated := recipe.geometry.domain.object_radius is not None:
+        tuned = checked_beam(recipe.geometry, "a comparison")
+        geometry = with_views(tuned, angles[kept])
+        if truncated := tuned.domain.object_radius is not None:
             console.say("the object is wider than the field, so only its detail is judged")
-        others = of_views(geometry, angles[held])
-        judge = HeldOut(stack[held], others, geometry.field_size, truncated)
-        priors = prior_settings(given, _tries_coupling(given, len(slices)))
+        judge = HeldOut(stack[held], with_views(tuned, angles[held]), truncated)
+        priors = prior_settings(given, couples_rows(asked, len(slices)))
         console.say(f"\n{HEADING}{'RMS error':>12}{'weighted':>12}")
         results = []
         with warnings.catch_warnings(action="ignore", category=MissingRaysWarning):
@@ -64,7 +64,7 @@ def run(options: argparse.Namespace, console: Console) -> None:
                 trial = method(stack[kept], geometry)
                 errors = judge.errors(trial.volume)
                 # Some of the views may be uneven where all are even, and need a slower solver.
-                timed = method(stack, of_views(geometry, angles))
+                timed = method(stack, with_views(geometry, angles))
                 console.say(f"{timed.line()}{errors.rms:#12.4g}{errors.weighted:#12.4g}")
                 middle = trial.volume[[len(slices) // 2]]
                 results.append((trial._replace(volume=middle), errors))
@@ -87,25 +87,19 @@ def _check_picture(path: Path, scan: Scan, overwrite: bool) -> None:
         raise FileExistsError(f"{path} exists: give --overwrite to replace it")
 
 
-def _prepared(scan: Scan, rows: slice | None, asked: Values) -> tuple[Recipe, range, np.ndarray]:
+def _prepared(scan: Scan, rows: slice | None, asked: Values) -> tuple[RawRecipe, range, np.ndarray]:
     """The line integrals that a run would see: of these rows, or of some amid the object."""
     chosen = chosen_rows(rows, scan.shape[1])
     checked_shape((scan.shape[0], len(chosen), scan.shape[2]), asked)
     source = Source.of(scan, angles_of(scan))
-    task = Task.of(make_recipe(source, source.angles, {**asked, "couple_rows": False}), chosen)
-    source, slices = replace(source, preparation=task.recipe.preparation), task.slices
+    recipe = analyse_raw(source, {**asked, "couple_rows": False}).for_rows(chosen)
+    source, slices = replace(source, preparation=recipe.preparation), recipe.slices
     if rows is None and len(slices) > LEAST_COUPLED_ROWS:
         full = Survey(source).full_rows
         middle = int(full[len(full) // 2]) if len(full) else len(slices) // 2
         first = np.clip(middle - LEAST_COUPLED_ROWS // 2, 0, len(slices) - LEAST_COUPLED_ROWS)
         slices = slices[first : first + LEAST_COUPLED_ROWS]
-    return task.recipe, slices, source.bands([slices])[0]
-
-
-def _tries_coupling(given: Values, slices: int) -> bool:
-    if given["couple_rows"] is not None:
-        return bool(given["couple_rows"])
-    return slices >= LEAST_COUPLED_ROWS and given["gamma"] is None and given["nu"] is None
+    return recipe, slices, source.bands([slices])[0]
 
 
 def _picture(results: list[tuple[Trial, Errors]]) -> bytes:

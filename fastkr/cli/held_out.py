@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkr.backends.runtime.select import backend_for
-from fastkr.geometry.base import Geometry
-from fastkr.operators.fan import FanProjector
-from fastkr.operators.parallel import PixelProjector
+from fastkr.geometry.beam import Beam
+from fastkr.operators.projector import projections
 
 _LEAST_KEPT_VIEWS = 4
 # What lies outside the field is in the views and in no slice. Its shadow is steep at the detector's
@@ -32,38 +31,17 @@ def split_views(angles: np.ndarray, every: int) -> tuple[np.ndarray, np.ndarray]
     return kept, np.delete(order, np.s_[::every])
 
 
-def of_views(geometry: Geometry, angles: np.ndarray, **changes: float) -> Geometry:
-    """The same scanner at other angles, with nothing tuned."""
-    return geometry.from_options(angles, geometry.shape[1], {**geometry.record(), **changes})
-
-
 class HeldOut:
     """Views that no method has seen, and the one projector that all are judged by."""
 
-    def __init__(self, stack: np.ndarray, geometry: Geometry, size: int, truncated: bool) -> None:
-        if (beam := geometry.beam) is None:
-            raise ValueError(f"a comparison needs a parallel or a fan beam, not {geometry!r}")
-        self._measured, self._truncated = stack.transpose(1, 0, 2), truncated
+    def __init__(self, stack: np.ndarray, beam: Beam, truncated: bool) -> None:
+        self._measured, self._beam, self._truncated = stack.transpose(1, 0, 2), beam, truncated
         if np.isnan(stack).all():
             raise ValueError("the held-out views of these rows have no usable ray")
-        # A ball that reaches past every column keeps the rays exactly as they were measured.
-        layout = of_views(beam, beam.angles, support=2.0).layout(())
-        rest = np.ones((size, size), bool), 0.0, np.dtype("float32"), backend_for(stack.size)
-        self._projector: FanProjector | PixelProjector
-        if layout.skewed:
-            self._projector = FanProjector(layout.skewed, *rest)
-        else:
-            assert layout.planar
-            self._projector = PixelProjector(layout.planar, *rest)
-        self._pixel_size = beam.stand_in.pixel_size
-
-    def predict(self, volume: np.ndarray) -> np.ndarray:
-        """(rows, views, detector) line integrals of the volume."""
-        return self._projector.project(np.ascontiguousarray(volume, np.float32)) * self._pixel_size
 
     def errors(self, volume: np.ndarray) -> Errors:
         """Both are the noise's deviation if all that is left is white noise."""
-        left = self._measured - self.predict(volume)
+        left = self._measured - projections(volume, self._beam, backend_for(self._measured.size))
         if self._truncated:
             end = int(_END_SHARE * left.shape[2])
             left = _without_trend(left[..., end : left.shape[2] - end])

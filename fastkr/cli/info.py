@@ -16,9 +16,9 @@ from fastkr.options import Values
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stored import Stored
 from fastkr.prep.pipeline.table import checked_shape
-from fastkr.recipe.making import make_recipe
-from fastkr.volume.run import describe, file_options
-from fastkr.volume.task import Task, chosen_rows, slab_size
+from fastkr.recipe.raw import RawRecipe, analyse_raw, file_options
+from fastkr.volume.run import describe
+from fastkr.volume.slabs import chosen_rows, sharing
 
 
 def run(options: argparse.Namespace, console: Console) -> None:
@@ -49,12 +49,12 @@ def _findings(scan: Scan, rows: range, asked: Values) -> Iterator[str]:
         yield _describe_angles(np.degrees(angles))
     source = Source.of(scan, angles)
     try:
-        recipe = make_recipe(source, angles, asked)
+        recipe = analyse_raw(source, asked)
         yield from recipe.describe()
         sample = replace(source, preparation=recipe.preparation).sample()
         if missing := np.isnan(sample).mean():
             yield f"missing: {missing:.2%} of the rays in {sample.shape[1]} sampled rows"
-        yield from _needs(source.stored, Task.of(recipe, rows))
+        yield from _needs(source.stored, recipe.for_rows(rows))
     except MemoryError as error:
         yield f"memory: {error}"
 
@@ -69,11 +69,11 @@ def _describe_angles(degrees: np.ndarray) -> str:
     return f"{line}, in steps from {steps.min():.3g}° to {steps.max():.3g}°"
 
 
-def _needs(stored: Stored, task: Task) -> Iterator[str]:
-    size, count = task.recipe.size, len(task.slices)
-    yield f"volume: {count} × {size} × {size}, {_bytes(4 * count * size**2)}"
-    plan = task.recipe.prior.estimate(task.recipe.job(count))
-    slices, slabs = slab_size(stored, task.shape, size, active_threads(), task.recipe)
+def _needs(stored: Stored, recipe: RawRecipe) -> Iterator[str]:
+    count, (_, height, width) = len(recipe.slices), recipe.grid.shape
+    yield f"volume: {count} × {height} × {width}, {_bytes(4 * count * height * width)}"
+    plan = recipe.prior.estimate(recipe.job(count))
+    _, slices, slabs = sharing(stored, recipe, active_threads())
     yield f"solver: {plan.solver}"
     yield (
         f"memory: about {_bytes(plan.memory + slabs)}, "

@@ -2,13 +2,15 @@
 
 import argparse
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from fastkr.io import Scan
 from fastkr.io.options import SCAN_OPTIONS
-from fastkr.recipe.options import model_options
+from fastkr.prep.pipeline.table import step_options
+from fastkr.recipe.options import option_groups
 from fastkr.volume.replay import Replay
 
 
@@ -25,5 +27,5 @@ def open_scan(options: argparse.Namespace) -> Scan:
 
 def model_of(options: argparse.Namespace) -> dict[str, Any]:
     """Of the options that this command has."""
-    names = (option.name for option in model_options(raw=True))
+    names = (option.name for option in chain(step_options(), *option_groups().values()))
     return {name: getattr(options, name) for name in names if name in options}

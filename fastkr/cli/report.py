@@ -10,27 +10,25 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
-from fastkr.backends.runtime.threads import parallel_map
+from fastkr.backends.runtime.select import backend_for
 from fastkr.cli import page
-from fastkr.geometry.parallel import ParallelBeam
+from fastkr.geometry.beam import Beam, checked_beam
 from fastkr.io.output.writers.zarr_array import ZarrArray
 from fastkr.io.readers.archive import Archive
 from fastkr.io.readers.table import open_file
 from fastkr.io.scan import Scan
+from fastkr.operators.projector import projections
 from fastkr.prep.alignment.step import Alignment
 from fastkr.prep.alignment.thumbnails import binned_views, pixel_means
 from fastkr.prep.center import find_center
 from fastkr.prep.consistency import examine
 from fastkr.prep.pipeline.source import Source
-from fastkr.prep.pipeline.stacks import block_means
+from fastkr.recipe.raw import RawRecipe
 from fastkr.tuning.survey import Survey, spread_rows
 from fastkr.volume.replay import Replay
-from fastkr.volume.task import Task
 
 _SIDE = 640  # the most pixels along a side of a picture
-_RESIDUAL_VIEWS, _RESIDUAL_SIDE = 180, 400
 _SHEET = 0.75  # the height of a sinogram's picture over its width
 _OBJECT_LEVEL = 0.2  # of a slice's peak: the vertical cuts cross the middle of what is brighter
 
@@ -96,32 +94,22 @@ def _cuts(read: Callable[[int], np.ndarray], count: int) -> tuple[int, np.ndarra
     return chosen, image, pictures
 
 
-def residual(
-    sinogram: np.ndarray, image: np.ndarray, angles: np.ndarray, beam: ParallelBeam
-) -> tuple[np.ndarray, np.ndarray]:
-    """Some views in order of angle, binned, and what the image's projections leave of them."""
-    factor = min(-(-max(len(image), sinogram.shape[1]) // _RESIDUAL_SIDE), len(image))
-    views = np.argsort(angles, kind="stable")[:: -(-len(angles) // _RESIDUAL_VIEWS)]
-    measured, small = block_means(sinogram[views], factor), pixel_means(image[None], factor, factor)
-    middle = len(image) / 2 / factor - 0.5
-    offsets = np.arange(measured.shape[1])[:, None] - ((beam.center + 0.5) / factor - 0.5)
-    reach = np.ceil(np.sqrt(2) * (middle + 1))
-    depths = np.arange(-reach, reach + 1)
-
-    def project(angle: float) -> np.ndarray:
-        cos, sin = np.cos(angle), np.sin(angle)
-        places = middle - (offsets * sin + depths * cos), middle + (offsets * cos - depths * sin)
-        return ndimage.map_coordinates(small[0], places, order=1, mode="grid-constant").sum(axis=1)
-
-    sums = np.array(parallel_map(project, angles[views]))
-    return measured, measured - sums * factor * beam.pixel_size
+def residual(sinogram: np.ndarray, image: np.ndarray, beam: Beam) -> tuple[np.ndarray, np.ndarray]:
+    """The views in order of angle, binned, and what the image's projections leave of them."""
+    left = sinogram - projections(image[None], beam, backend_for(sinogram.size))[0]
+    order = np.argsort(beam.angles, kind="stable")
+    return _shrunk(sinogram[order]), _shrunk(left[order])
 
 
-def _data_pictures(source: Source, task: Task, index: int, image: np.ndarray) -> list[str]:
-    view, row = int(np.argmin(np.abs(source.angles - np.median(source.angles)))), task.slices[index]
+def _data_pictures(source: Source, recipe: RawRecipe, index: int, image: np.ndarray) -> list[str]:
+    view = int(np.argmin(np.abs(source.angles - np.median(source.angles))))
+    planes, beam = (
+        recipe.planes_needed(recipe.slices[index:][:1])[0],
+        checked_beam(recipe.prior.geometry, "a report"),
+    )
     projection = binned_views(source, np.array([view]), _SIDE, _SIDE)[0][0]
-    sinogram = source.sample([row])[:, 0]
-    shown = _shrunk(sinogram[np.argsort(source.angles, kind="stable")])
+    sinogram = recipe.geometry.as_planes(source).rows([planes[len(planes) // 2]]).stack[0]
+    shown = _shrunk(sinogram[np.argsort(beam.angles, kind="stable")])
     pictures = [
         page.picture(
             projection,
@@ -136,9 +124,7 @@ def _data_pictures(source: Source, task: Task, index: int, image: np.ndarray) ->
             _SHEET,
         ),
     ]
-    if (beam := task.recipe.geometry.parallel) is None:
-        return [*pictures, page.note("The residual is drawn only for parallel beams.")]
-    measured, left = residual(sinogram, image, beam.angles, beam)
+    measured, left = residual(sinogram, image, beam)
     share = np.sqrt(np.nansum(left**2) / (np.nansum(measured**2) or 1))
     caption = (
         f"The residual, {share:.1%} of that sinogram: what the slice's own projections leave. "
@@ -183,18 +169,18 @@ def report(scan: Scan, output: Path, record: dict[str, Any], transcript: Transcr
     """The page for a finished run."""
     replay = Replay(record)
     source = Source.of(scan, replay.angles(scan))
-    task = Task.of(replay.recipe(source), range(scan.shape[1])[replay.rows])
-    source = replace(source, preparation=task.recipe.preparation)
+    recipe = replay.recipe(source).for_rows(range(scan.shape[1])[replay.rows])
+    source = replace(source, preparation=recipe.preparation)
     with ExitStack() as resources:
-        index, image, cuts = _cuts(_slice_reader(output, resources), len(task.slices))
+        index, image, cuts = _cuts(_slice_reader(output, resources), len(recipe.slices))
     said, axis = list(transcript.warnings), page.note("It is examined only for parallel beams.")
-    if task.recipe.geometry.has_parallel_views:
+    if recipe.geometry.has_parallel_views:
         # A run that was resumed or replayed has not looked.
-        options = task.recipe.options
+        options = recipe.options
         center, sample = source.given_center(options), Survey(source).sample
         misfit, problem = examine(source, sample, source.angles, center, options["align"])
         said += [problem] * bool(problem)
-        axis = page.figures(_axis_plots(source, task.recipe.center)) + page.note(
+        axis = page.figures(_axis_plots(source, recipe.center)) + page.note(
             f"Views that are held out keep a misfit of {misfit:.3f} beyond their noise. "
             "A sound scan gives about 0, and unrelated views 1 or more."
         )
@@ -202,7 +188,7 @@ def report(scan: Scan, output: Path, record: dict[str, Any], transcript: Transcr
     sections = {
         "Warnings": page.listed(list(dict.fromkeys(said)), alarming=True),
         "The volume": page.figures(cuts),
-        "The data": page.figures(_data_pictures(source, task, index, image)),
+        "The data": page.figures(_data_pictures(source, recipe, index, image)),
         "The axis": axis,
         "Choices and corrections": page.listed(transcript.lines),
         "The record": page.table({k: v for k, v in summary.items() if v is not None})

@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkr.api.filtered import FILTERS, fbp
-from fastkr.geometry.base import Geometry
+from fastkr.geometry.beam import Beam
+from fastkr.geometry.line_integrals import Rows
 from fastkr.options import Values
 from fastkr.priors.base import COUPLE_ROWS
 from fastkr.priors.table import PRIORS
-from fastkr.recipe.making import make_recipe
+from fastkr.recipe.analysis import analyse
 from fastkr.recipe.options import checked_model
-from fastkr.tuning.survey import InMemory
+from fastkr.tuning.survey import Survey
 
 HEADING = f"{'':26}{'set-up, s':>10}{'ms a slice':>12}"
 
@@ -36,20 +37,20 @@ class Trial(NamedTuple):
 
 
 # From (views, rows, detector) line integrals to a volume of the whole field.
-Method = Callable[[np.ndarray, Geometry], Trial]
+Method = Callable[[np.ndarray, Beam], Trial]
 
 
-def _filtered(stack: np.ndarray, geometry: Geometry, name: str) -> Trial:
+def _filtered(stack: np.ndarray, geometry: Beam, name: str) -> Trial:
     start = time.perf_counter()
     volume = fbp(stack, geometry, name, size=geometry.field_size)
     return Trial(f"FBP, {name}", volume, None, time.perf_counter() - start)
 
 
-def _tuned(stack: np.ndarray, geometry: Geometry, values: Values) -> Trial:
-    start, values = time.perf_counter(), {**values, "size": geometry.field_size}
-    recipe = make_recipe(InMemory(stack.transpose(1, 0, 2), None), geometry, values)
-    plan, planned = recipe.build(stack.shape[1]), time.perf_counter()
-    volume = plan.reconstruct(stack, size=geometry.field_size)
+def _tuned(stack: np.ndarray, geometry: Beam, values: Values) -> Trial:
+    start, data = time.perf_counter(), Rows(stack.transpose(1, 0, 2), None)
+    recipe, rows = analyse(Survey.of_stack(*data), geometry, values), range(stack.shape[1])
+    reconstructor, planned = recipe.build(recipe.job(len(rows))), time.perf_counter()
+    volume = reconstructor.slab(data, rows, rows)
     name = f"KR, {values['prior']}" + ", rows coupled" * bool(values["couple_rows"])
     return Trial(name, volume, planned - start, time.perf_counter() - planned)
 
@@ -61,7 +62,7 @@ def prior_settings(given: Values, coupled: bool) -> list[Values]:
         own = {option.name: given[option.name] for option in kind.options if option.name in given}
         own |= {"prior": name, "solver": given.get("solver", "auto")}
         for couple in (None, True) if coupled and COUPLE_ROWS in kind.options else (None,):
-            settings.append(checked_model({**own, "couple_rows": couple}, raw=False))
+            settings.append(checked_model({**own, "couple_rows": couple}))
     return settings
 
 

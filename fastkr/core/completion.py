@@ -5,15 +5,17 @@ A view of an object in a disc is Σ c_m(φ) sin((m + 1) θ) at the offset cos θ
 harmonics up to m. So each c_m is predicted from the wedge's edges, as far as it stays correlated.
 """
 
-from functools import cached_property
+from functools import cached_property, singledispatch
 from typing import NamedTuple
 
 import numpy as np
 
 from fastkr.backends.runtime.calls import Loops
+from fastkr.geometry.base import RowGeometry
 from fastkr.geometry.beam import Beam
 from fastkr.geometry.ring import ROUNDING
 from fastkr.geometry.shifts import quickly_shifted
+from fastkr.solvers.problem import Problem
 
 # The constants are judged together by benchmarks/core/preview.py.
 _DEGREES = 48
@@ -49,7 +51,7 @@ class Completion:
         self._angles, columns = beam.angles, np.arange(width) - beam.center
         self._offsets = beam.offsets_at(columns) * beam.pitch / radius
         # Whether a view, reversed, is its opposite.
-        self._flips = not beam.diverges and beam.field_size == width
+        self._flips = not beam.half_fan and beam.field_size == width
         self._turn = np.pi if self._flips else 2 * np.pi
 
     @cached_property
@@ -153,5 +155,15 @@ class Completion:
             stack[unseen[narrow]] = self._bridged(stack, sides.of(narrow))
         if not narrow.all():
             stack[unseen[~narrow]] = self._foreseen(stack, sides.of(~narrow))
-            if self._beam.diverges:
+            if self._beam.half_fan:
                 self._add_opposites(stack, seen, unseen[~narrow])
+
+
+@singledispatch
+def completion_for(geometry: RowGeometry, problem: Problem) -> Completion | None:
+    return None
+
+
+@completion_for.register
+def _(geometry: Beam, problem: Problem) -> Completion:
+    return Completion(geometry, problem.layout.rays.radius, problem.backend)

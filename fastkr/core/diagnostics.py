@@ -13,7 +13,7 @@ from fastkr._inputs import as_sinogram, check_views
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.core.fit import Fit
 from fastkr.core.plan import Plan
-from fastkr.geometry.base import Geometry
+from fastkr.geometry.base import RowGeometry
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.imaging.projection import project
 from fastkr.kernels.base import Kernel
@@ -75,7 +75,7 @@ def minimal_risk(fit: Fit) -> float | np.ndarray:
     )
 
 
-def minimum_norm_fit(sinogram: ArrayLike, geometry: Geometry, kernel: Kernel) -> Fit:
+def minimum_norm_fit(sinogram: ArrayLike, geometry: RowGeometry, kernel: Kernel) -> Fit:
     """Fit with ν = 0: of all least-squares solutions, the one of least norm.
 
     Eigenvalues of W under 1e-11 of the largest count as 0. Noise is not damped at all.
@@ -133,7 +133,8 @@ def mse_split(plan: Plan, clean: ArrayLike, noise: float, norm: float | None = N
     sigma = checks.nonnegative_number(noise, "noise") / layout.noise_unit
     squared_norm = None if norm is None else checks.nonnegative_number(norm, "norm") ** 2
     pairs = _eigenpairs(plan)
-    parts = to_parts(layout.to_model(stack / layout.unit, None, plan.backend)[0], len(pairs))
+    padded = np.pad(stack / layout.unit, ((0, 0), (0, 0), layout.margins))
+    parts = to_parts(layout.to_model(padded, None, plan.backend)[0], len(pairs))
     values = np.concatenate([values for values, _ in pairs])
     seen = (
         np.concatenate([part[0] @ vectors for part, (_, vectors) in zip(parts, pairs, strict=True)])

@@ -6,15 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastkr._checks import positive_integer
-from fastkr._inputs import require_images_fit
 from fastkr.backends.runtime.calls import Loops
 from fastkr.backends.runtime.threads import active_threads
 from fastkr.backends.runtime.workspace import retain_for
 from fastkr.core.batches import in_batches
 from fastkr.core.cleaning import clean
 from fastkr.core.coupling import coupled_rows
-from fastkr.geometry.base import Geometry
-from fastkr.geometry.planar import views_seen
+from fastkr.geometry.base import RowGeometry
+from fastkr.geometry.missing import views_seen
 from fastkr.imaging.routes import Imager, choose_imager
 from fastkr.solvers.base import Solver
 from fastkr.solvers.table import build_solver, solver_like
@@ -39,8 +38,11 @@ class ModelData:
 
 
 class Engine:
-    def __init__(self, geometry: Geometry, nu: float, solver: Solver) -> None:
-        self.nu = nu  # for the scan's rays
+    def __init__(
+        self, geometry: RowGeometry, nu: float, solver: Solver, weight_unit: float = 1.0
+    ) -> None:
+        # ν is for the scan's rays. It is the user's over the unit, and so must the weights be.
+        self.nu, self.weight_unit = nu, weight_unit
         self.geometry, self.solver, self.problem = geometry, solver, solver.problem
         self._imagers: dict[int, Imager] = {}
         self._others: dict[tuple[bytes, float], Solver] = {}
@@ -51,10 +53,6 @@ class Engine:
         """The shape of one image of a user's `size`, which is checked."""
         side = self.geometry.default_size if size is None else positive_integer(size, "size")
         return (side,) * self.problem.layout.rays.dimension
-
-    def new_images(self, shape: tuple[int, ...]) -> np.ndarray:
-        require_images_fit(shape, self.problem.dtype)
-        return np.empty(shape, self.problem.dtype)
 
     def imager(self, size: int) -> Imager:
         with self._lock:
@@ -68,7 +66,7 @@ class Engine:
         layout, backend = self.problem.layout, self.problem.backend
         loops = Loops(backend, self.problem.working_dtype)
         data, weights, scales, missing = clean(stack, weights, loops, layout.unit, layout.margins)
-        return ModelData(*layout.padded_to_model(data, weights, backend), scales, missing)
+        return ModelData(*layout.to_model(data, weights, backend), scales, missing)
 
     def _solver_for(self, seen: np.ndarray, scale: float, slices: int) -> Solver:
         """The solver for the views seen, with penalty ν/scale."""
@@ -137,11 +135,8 @@ class Engine:
                 data = self.to_model(stack[rows.start : rows.stop], own)
             else:
                 data = self.to_model(self.coupled(stack, weights, rows), own)
-            coefficients, scales, missing = (
-                self.solve(data.values, data.weights),
-                data.scales,
-                data.missing,
-            )
+            scales, missing = data.scales, data.missing
+            coefficients = self.solve(data.values, data.weights)
             del data
             self.render(coefficients, scales, out[slices])
             return missing

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkr import _checks as checks
+from fastkr._inputs import new_images
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.core.coupled_errors import coupled_deviations
 from fastkr.core.engine import Engine, ModelData
@@ -65,7 +66,9 @@ class Fit:
         ndarray, shape (n, n)
             Attenuation per unit of `pixel_size`. `Views` give one axis for each dimension.
         """
-        out = self._engine.new_images((len(self._scaled), *self._engine.image_shape(size)))
+        out = new_images(
+            (len(self._scaled), *self._engine.image_shape(size)), self._engine.problem.dtype
+        )
         with thread_scope(self._threads):
             self._engine.render(self._scaled, self._data.scales, out)
         return self._shaped(out)
@@ -148,7 +151,7 @@ class Fit:
             raise ValueError(
                 "with nu=0 there is no posterior and no residual: give noise and kind='sampling'"
             )
-        out = engine.new_images((len(self._scaled), *engine.image_shape(size)))
+        out = new_images((len(self._scaled), *engine.image_shape(size)), engine.problem.dtype)
         with thread_scope(self._threads):
             if engine.problem.kernel.coupling:
                 coupled_deviations(engine, self._given, kind, sigma, out)

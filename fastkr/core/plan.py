@@ -2,64 +2,38 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from fastkr import _checks as checks
-from fastkr._inputs import as_stack, as_weights, check_out, warn_of_missing
+from fastkr._inputs import as_stack, as_weights, check_out, new_images, warn_of_missing
 from fastkr.backends.runtime.select import resolve_backend
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.core.engine import Engine
 from fastkr.core.fit import Fit
-from fastkr.geometry.base import Geometry
-from fastkr.imaging.routes import check_image_fits, imaging_memory
+from fastkr.core.planning import Job, planned_engine
+from fastkr.geometry.base import RowGeometry
+from fastkr.geometry.beam import checked_beam
 from fastkr.kernels.base import Kernel
 from fastkr.saved import exported, files
 from fastkr.saved.format2 import engine_from_tree, tree_of
-from fastkr.solvers.base import Solver
-from fastkr.solvers.problem import Problem
-from fastkr.solvers.table import SOLVERS, USUAL_SLICES, build_solver, choose_solver
-
-# Rounding in float64 reaches an image as about this fraction of the condition number.
-_ERROR_PER_CONDITION = 1e-17
-
-
-class Estimate(NamedTuple):
-    kind: type[Solver]
-    memory: float  # peak bytes
-
-    @property
-    def solver(self) -> str:
-        return self.kind.name
-
-
-def estimate(
-    geometry: Geometry,
-    kernel: Kernel,
-    nu: float,
-    solver: str = "auto",
-    dtype: DTypeLike = "float32",
-    slices: int = USUAL_SLICES,
-) -> Estimate:
-    """What a plan would take, without making it."""
-    problem = Problem.of(with_tuned_ball(geometry, kernel), kernel, nu, np.dtype(dtype), "auto")
-    kind = choose_solver(problem, solver, slices)
-    return Estimate(kind, kind.memory(problem) + imaging_memory(problem, geometry.default_size))
+from fastkr.solvers.table import SOLVERS, USUAL_SLICES
 
 
 def check_model(geometry: Any, kernel: Any) -> None:
-    checks.instance_of(geometry, "geometry", Geometry, "a ParallelBeam, a FanBeam or Views")
+    checks.instance_of(geometry, "geometry", RowGeometry, "a ParallelBeam, a FanBeam or Views")
     checks.instance_of(
         kernel,
         "kernel",
         Kernel,
         "such as fastkr.Gaussian(gamma) or fastkr.kernels.Custom(function)",
     )
-    if kernel.coupling and geometry.stand_in is None:
-        raise ValueError(f"a kernel that couples rows needs a scan of planes, not {geometry!r}")
+    if kernel.coupling:
+        checked_beam(geometry, "a kernel that couples rows")
 
 
 def check_solver(solver: Any) -> None:
@@ -68,11 +42,6 @@ def check_solver(solver: Any) -> None:
 
 def checked_backend(backend: Any) -> str:
     return backend if isinstance(backend, str) and backend == "auto" else resolve_backend(backend)
-
-
-def with_tuned_ball(geometry: Geometry, kernel: Kernel) -> Geometry:
-    """A kernel tuned for an object wider than the detector is of use only in its larger ball."""
-    return geometry.with_object_radius(geometry.domain.object_radius or kernel.object_radius)
 
 
 def _checked_path(path: Any) -> Path:
@@ -124,7 +93,7 @@ class Plan:
 
     def __init__(
         self,
-        geometry: Geometry,
+        geometry: RowGeometry,
         kernel: Kernel,
         nu: float,
         solver: str = "auto",
@@ -141,32 +110,13 @@ class Plan:
         self._threads = checks.thread_count(threads)
         nu = checks.nonnegative_number(nu, "nu")
         slices = checks.positive_integer(slices, "slices")
-        geometry = with_tuned_ball(geometry, kernel)
-        problem = Problem.of(
-            geometry, kernel, nu, checks.float_dtype(dtype), checked_backend(backend)
-        )
+        precision = checks.float_dtype(dtype).name
+        job = Job(geometry.default_size, solver, slices, precision, checked_backend(backend))
         with thread_scope(self._threads):
-            kind = choose_solver(problem, solver, slices)
-            check_image_fits(problem, geometry.default_size)
-            report(0.0)
-            self._engine = Engine(
-                geometry, nu, build_solver(kind, problem, lambda done: report(0.95 * done))
-            )
-            self._engine.imager(geometry.default_size)
-            report(1.0)
-        if (
-            nu
-            and problem.spectral_terms
-            and problem.condition() * _ERROR_PER_CONDITION > problem.accuracy
-        ):
-            checks.warn(
-                f"nu={nu:g} is only {1 / problem.condition():.0e} of W's largest eigenvalue, so "
-                f"rounding may take the image's relative error above {problem.accuracy:g}",
-                RuntimeWarning,
-            )
+            self._engine = planned_engine(geometry, kernel, nu, replace(job, progress=report))
 
     @property
-    def geometry(self) -> Geometry:
+    def geometry(self) -> RowGeometry:
         return self._engine.geometry
 
     @property
@@ -235,20 +185,11 @@ class Plan:
         ndarray, shape (n, n) or (rows, n, n)
             Attenuation per unit of `pixel_size`. `Views` give one axis for each dimension.
         """
-        return self._images(*self._checked(sinogram, weights), size, out)
-
-    def _images(
-        self,
-        stack: np.ndarray,
-        weights: np.ndarray | None,
-        single: bool,
-        size: int | None,
-        out: np.ndarray | None = None,
-    ) -> np.ndarray:
+        stack, weights, single = self._checked(sinogram, weights)
         shape = self._engine.image_shape(size)
         shape = shape if single else (len(stack), *shape)
         if out is None:
-            out = self._engine.new_images(shape)
+            out = new_images(shape, self.dtype)
         else:
             check_out(out, shape, self.dtype, stack)
         with thread_scope(self._threads):

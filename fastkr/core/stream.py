@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from fastkr import _checks as checks
 from fastkr.backends.runtime.threads import thread_scope
-from fastkr.core.completion import Completion
+from fastkr.core.completion import completion_for
 from fastkr.core.plan import Plan
-from fastkr.geometry.planar import fill_missing
+from fastkr.geometry.missing import fill_missing
 
 
 class Stream:
@@ -40,10 +40,7 @@ class Stream:
         self._lock = threading.Lock()
         self._views: list[np.ndarray | None] = [None] * plan.geometry.shape[0]
         self._shape: tuple[int, ...] | None = None
-        self._completion = None
-        if beam := plan.geometry.beam:
-            radius = plan.engine.problem.layout.rays.radius
-            self._completion = Completion(beam, radius, plan.engine.problem.backend)
+        self._completion = completion_for(plan.geometry, plan.engine.problem)
 
     def push(self, view_index: int, projection: ArrayLike) -> None:
         """Copy in one view, in place of what an earlier turn left there.

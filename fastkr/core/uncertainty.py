@@ -42,7 +42,7 @@ def _generators(problem: Problem, points: np.ndarray) -> np.ndarray:
     """(points, views, mesh)."""
     rays = problem.layout.rays
     if problem.spectral_terms:
-        terms, planar = problem.spectral_terms, problem.planar
+        terms, planar = problem.spectral_terms, problem.lines
         return np.array(
             parallel_map(partial(planar_generators, terms, planar), points), problem.working_dtype
         )
@@ -90,7 +90,7 @@ def _from_polar_grid(
     if ring is not None and even:
         # The variance repeats from view to view, and is symmetric about each.
         start, period = ring.start, 2 * np.pi / ring.period
-        narrowest = min(kernel_widths(engine.problem.kernel), default=engine.problem.planar.pitch)
+        narrowest = min(kernel_widths(engine.problem.kernel), default=engine.problem.lines.pitch)
         spokes = int(np.clip(2 + radius.max() * period / narrowest / 2, *_EVEN_SPOKES))
         nodes = min(max(nodes, _LEAST_EVEN_RADII * spokes), _MOST_EVEN_RADII * spokes)
     else:
@@ -128,7 +128,7 @@ def unit_deviation(engine: Engine, weights: np.ndarray | None, kind: str, size: 
     variances = partial(_at_points, engine, weights, kind)
     if len(points) <= min(nodes, max(_FEWEST_NODES, _EVERY_PIXEL_BUDGET / layout.rays.count)):
         values = variances(points)
-    elif layout.planar or layout.skewed:
+    elif layout.rays.dimension == 2:
         values = _from_polar_grid(engine, variances, points, min(nodes, 8 * size), weights is None)
     else:
         values = _from_square_grid(variances, points, min(nodes, len(points) // 2))

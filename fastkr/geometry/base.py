@@ -1,139 +1,179 @@
-"""What the engine asks of a geometry."""
+"""What a run asks of a geometry, and what the engine asks of one whose rows are slices."""
 
 import copy
-import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from fastkr.geometry.domain import Domain
+from fastkr.geometry.grid import Grid
+from fastkr.geometry.layout import Layout
+from fastkr.geometry.line_integrals import LineIntegrals, Rows
 from fastkr.geometry.rays import Rays
 from fastkr.options import Option, Values
 
-if TYPE_CHECKING:
-    from fastkr.geometry.beam import Beam
-    from fastkr.geometry.parallel import ParallelBeam
-    from fastkr.geometry.planar import PlanarLayout
-    from fastkr.geometry.skewed import SkewedLayout
+
+def clipped(rows: range, count: int) -> range:
+    return range(max(rows.start, 0), min(rows.stop, count))
 
 
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """The model of a scan: the rays that are solved for, and how data and pixels map to them."""
-
-    rays: Rays
-    unit: float  # the solver sees the data divided by this
-    field_radius: float  # pixels further from the axis are 0
-
-    @property
-    def planar(self) -> "PlanarLayout | None":
-        """This layout, if it is of lines in the plane on a uniform mesh."""
-        return None
-
-    @property
-    def skewed(self) -> "SkewedLayout | None":
-        """This layout, if it is of a fan scan's own rays."""
-        return None
-
-    @property
-    def multiplicity(self) -> float:
-        """How many of the scan's rays each of the model's stands for."""
-        return 1.0
-
-    @property
-    def noise_unit(self) -> float:
-        """The noise of the scan's rays, over this, is that of the model's."""
-        return self.unit * math.sqrt(self.multiplicity)
-
-    def of_views(self, views: np.ndarray) -> Self:
-        return replace(self, rays=self.rays.of_views(views))
-
-    @property
-    def mirrored(self) -> bool:
-        """Whether the mesh, reversed, is its own negative."""
-        points = self.rays.points
-        return bool(np.abs(points + points[::-1]).max() <= 1e-14)
-
-    @property
-    def measured(self) -> slice:
-        """The mesh points that the detector has, as opposed to padding."""
-        return slice(None)
-
-    def to_model(
-        self, data: np.ndarray, weights: np.ndarray | None, backend: str
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Carry finite (slices, views, detector) data and their weights onto the model's rays."""
-        return data, weights
-
-    @property
-    def margins(self) -> tuple[int, int]:
-        """The rays of 0 that `to_model` begins by adding to each view, before it and after."""
-        return 0, 0
-
-    def padded_to_model(
-        self, data: np.ndarray, weights: np.ndarray | None, backend: str
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """`to_model` for arrays that have their `margins` already, and may be overwritten."""
-        return self.to_model(data, weights, backend)
-
-    def pixel_pitch(self, size: int) -> float:
-        return 2 * self.field_radius / size
-
-    def pixel_axes(self, size: int) -> list[np.ndarray]:
-        """The coordinates x, y, z, ... of an image's pixels, each shaped to broadcast.
-
-        x runs along the last axis, y up the one before it, and the others along the rest.
-        """
-        line = (np.arange(size) - (size - 1) / 2) * self.pixel_pitch(size)
-        axes = [
-            (-line if i == 1 else line).reshape(-1, *[1] * i) for i in range(self.rays.dimension)
-        ]
-        return axes
-
-    def inside(self, size: int) -> np.ndarray:
-        """Which pixels of an image lie in the field."""
-        squared = sum(axis**2 for axis in self.pixel_axes(size))
-        return np.asarray(squared <= self.field_radius**2 * (1 + 1e-12))
-
-    def pixel_points(self, size: int) -> np.ndarray:
-        """The (count, n) coordinates of the pixels inside."""
-        inside = self.inside(size)
-        return np.stack(
-            [np.broadcast_to(a, inside.shape)[inside] for a in self.pixel_axes(size)], 1
-        )
+def places(some: range, among: range) -> slice:
+    """Where some rows lie in an array of others."""
+    return slice(some.start - among.start, some.stop - among.start)
 
 
 class Geometry(ABC):
-    """A set of measured rays. A new kind is a subclass, and a line in `table.GEOMETRIES`."""
+    """A scanner. A new kind is a subclass, and a line in `table.GEOMETRIES`.
+
+    The engine solves for planes, each from a sinogram of its own. So a geometry carries its
+    detector's rows to such sinograms, and the images of the planes to the slices of a volume.
+    """
 
     name: ClassVar[str]
     options: ClassVar[tuple[Option, ...]] = ()  # its own: giving any of them chooses this kind
     # Whether a scan's angles are the directions of parallel views, as the steps assume that compare
     # views with each other before there is a geometry.
     has_parallel_views: ClassVar[bool] = False
-    domain = Domain()
-    ring_size: int | None = None  # the count of even directions that the views are regridded onto
 
     @classmethod  # noqa: B027  (most geometries have nothing to add)
     def check(cls, values: Values) -> None:
         """Refuse options that are each valid but do not go together."""
 
     @classmethod
-    def from_options(cls, angles: np.ndarray, n_detectors: int, values: Values) -> "Geometry":
-        """The geometry of a scan, from its own options and center, pixel_size and support."""
+    def from_options(cls, angles: np.ndarray, detector: tuple[int, int], values: Values) -> Self:
+        """For a detector of (rows, columns), from its own options and center, pixel_size and
+        support."""
         raise ValueError(f"a geometry of the kind {cls.name} is not described by angles")
 
     @property
     @abstractmethod
-    def shape(self) -> tuple[int, int]:
-        """The shape of one slice's data: (views, detector)."""
+    def n_views(self) -> int: ...
 
     @property
     @abstractmethod
+    def detector_shape(self) -> tuple[int | None, int]:
+        """Its rows, or None if it may have any number, and its columns."""
+
+    @property
+    def center(self) -> float | None:
+        """The detector's column that the axis falls on, if there is an axis."""
+        return self.planes.center
+
+    @property
+    def magnification(self) -> float:
+        """The detector's pitch over that of the image."""
+        return 1.0
+
+    @property
+    @abstractmethod
+    def planes(self) -> "RowGeometry":
+        """The rays of each plane's sinogram."""
+
+    def tuned(self, planes: "RowGeometry") -> "Geometry":
+        """This scan, once tuning has chosen a model for its planes."""
+        return self
+
+    def plane_count(self, rows: int) -> int:
+        return rows
+
+    def grid(self, rows: int, side: int) -> Grid:
+        """The whole volume from a detector of so many rows, in slices of that side."""
+        return self.planes.grid(self.plane_count(rows), side)
+
+    def whole_bins(self, rows: range, height: int) -> range:
+        """The rows to bin, if only these are wanted. Bins are counted from the detector's first."""
+        return range(rows.start - rows.start % height, rows.stop + -rows.stop % height)
+
+    def planes_needed(self, slices: range) -> range:
+        """Those that these slices are made from. Any that do not exist are left out later."""
+        return slices
+
+    def rows_needed(self, planes: range) -> range:
+        """Likewise, the detector's rows that these planes are made from."""
+        return planes
+
+    def to_planes(self, scan: Rows, rows: range, planes: range) -> Rows:
+        """The sinograms of some planes, from the `rows` that they need, or from more."""
+        return scan.take(places(planes, rows))
+
+    def to_slices(self, images: np.ndarray, planes: range, slices: range) -> np.ndarray:
+        """Some slices, from the images of the `planes` that they need."""
+        return images
+
+    def as_planes(self, scan: LineIntegrals) -> LineIntegrals:
+        """The sinograms of all planes, each made when it is read."""
+        return _Planes(self, scan)
+
+    def describe(self) -> list[str]:
+        """A line for each thing that a user may want to check."""
+        return []
+
+    def cautions(self, slices: range, rows: int) -> list[str]:
+        """What this model of the scanner does wrong in these slices, for a detector so tall."""
+        return []
+
+    @abstractmethod
+    def record(self) -> dict[str, Any]:
+        """JSON data and arrays, with its name under "type" and the scan's own "angles"."""
+
+    @classmethod
+    @abstractmethod
+    def from_record(cls, record: dict[str, Any]) -> "Geometry":
+        """The inverse of `record`."""
+
+
+class _Planes:
+    def __init__(self, geometry: Geometry, scan: LineIntegrals) -> None:
+        self._geometry, self._scan, (views, columns) = geometry, scan, geometry.planes.shape
+        self.shape = views, geometry.plane_count(scan.shape[1]), columns
+
+    def rows(self, rows: Sequence[int]) -> Rows:
+        bands = [range(row, row + 1) for row in rows]
+        stacks, weights = zip(*self.projections(np.arange(self.shape[0]), bands), strict=True)
+        return Rows(np.concatenate(stacks), None if weights[0] is None else np.concatenate(weights))
+
+    def projections(self, views: np.ndarray, bands: Sequence[range]) -> Iterator[Rows]:
+        needed = [clipped(self._geometry.rows_needed(band), self._scan.shape[1]) for band in bands]
+        read = self._scan.projections(np.arange(self._scan.shape[0]), needed)
+        for own in zip(read, needed, bands, strict=True):
+            yield self._geometry.to_planes(*own).take(np.s_[:, views])
+
+
+class RowGeometry(Geometry):
+    """Each row of the detector gives one image by itself. A plan is made for such a geometry."""
+
+    domain = Domain()
+    ring_size: int | None = None  # the count of even directions that the views are regridded onto
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """The shape of one row's data: (views, detector)."""
+
+    @property
+    def n_views(self) -> int:
+        return self.shape[0]
+
+    @property
+    def detector_shape(self) -> tuple[None, int]:
+        return None, self.shape[1]
+
+    @property
+    def center(self) -> float | None:
+        return None
+
+    @property
+    def support(self) -> float | None:
+        """The ball's radius, unless tuning may choose it."""
+        return 1.0
+
+    @property
     def default_size(self) -> int:
         """The side of an image, unless the caller gives one."""
+        return self.shape[1]
 
     @property
     def field_size(self) -> int:
@@ -141,35 +181,20 @@ class Geometry(ABC):
         return self.default_size
 
     @property
-    def parallel(self) -> "ParallelBeam | None":
-        """The same rays as a parallel scan, if they are one. Tuning and priors then know more."""
-        return None
+    def planes(self) -> Self:
+        return self
 
-    @property
-    def beam(self) -> "Beam | None":
-        """The same rays as a parallel or a fan scan, if they are one."""
-        return self.parallel
+    def tuned(self, planes: "RowGeometry") -> "RowGeometry":
+        return planes
 
-    @property
-    def stand_in(self) -> "ParallelBeam | None":
-        """A parallel scan with the same views and columns, and with pixels of the image's size.
+    @abstractmethod
+    def grid(self, rows: int, side: int) -> Grid: ...
 
-        It serves whatever reads the data without following a ray: the object's shadow, the noise.
-        """
-        return beam.stand_in if (beam := self.beam) else None
+    def whole_bins(self, rows: range, height: int) -> range:
+        return rows  # no row's rays depend on where it lies, so bins may start at any
 
-    @property
-    def magnification(self) -> float:
-        """The detector's pitch over that of the image."""
-        return 1.0
-
-    def describe(self) -> list[str]:
-        """A line for each thing that a user may want to check."""
-        return [f"views: regridded onto {self.ring_size} even directions"] * bool(self.ring_size)
-
-    def rows_needed(self, slices: range) -> range:
-        """The detector rows that these slices are made from. They may lie off the detector."""
-        return slices
+    def as_planes(self, scan: LineIntegrals) -> LineIntegrals:
+        return scan
 
     def with_model(self, domain: Domain, ring_size: int | None) -> Self:
         if (domain, ring_size) == (self.domain, self.ring_size):
@@ -184,10 +209,9 @@ class Geometry(ABC):
 
     def with_object_radius(self, radius: float | None) -> Self:
         """The same scan of an object that reaches beyond the detector, or (None) is in view."""
-        beam = self.stand_in
-        if beam is None or beam.support is not None:
-            return self
-        return self.with_domain(replace(self.domain, object_radius=radius))
+        return (
+            self if self.support else self.with_domain(replace(self.domain, object_radius=radius))
+        )
 
     @abstractmethod
     def layout(self, widths: tuple[float, ...]) -> Layout:
@@ -196,12 +220,3 @@ class Geometry(ABC):
     @abstractmethod
     def rays_at(self, orientations: Any, radius: float) -> Rays:
         """The detector's own mesh at a user's new orientations, checked."""
-
-    @abstractmethod
-    def record(self) -> dict[str, Any]:
-        """The geometry as JSON data and arrays, with its name under "type"."""
-
-    @classmethod
-    @abstractmethod
-    def from_record(cls, record: dict[str, Any]) -> "Geometry":
-        """The inverse of `record`."""

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from fastkr._checks import one_of, positive_number
 from fastkr.geometry.angles import checked_angles
 from fastkr.geometry.arcs import Arcs
-from fastkr.geometry.beam import Beam
+from fastkr.geometry.base import RowGeometry
 from fastkr.geometry.domain import Domain
+from fastkr.geometry.grid import Grid
 from fastkr.geometry.interpolation import sinc_taps
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.planar import PlanarLayout
@@ -27,7 +28,7 @@ _WIDEST_HALF_FAN = np.radians(80)
 _FADE_SHARE = 0.5  # of the short side of a half-acquisition scan, over which its rays fade out
 
 
-class FanBeam(Beam):
+class FanBeam(RowGeometry):
     """A scan of a plane from a point source.
 
     At view angle β, the column at ``u = (j - center) * pixel_size`` has the fan angle
@@ -114,10 +115,10 @@ class FanBeam(Beam):
         _checked_distances(values["source_to_axis"], values["source_to_detector"])
 
     @classmethod
-    def from_options(cls, angles: np.ndarray, n_detectors: int, values: Values) -> "FanBeam":
+    def from_options(cls, angles: np.ndarray, detector: tuple[int, int], values: Values) -> Self:
         names = "source_to_axis", "source_to_detector", "center", "pixel_size", "support"
         own = {name: values[name] for name in names}
-        return cls(angles, n_detectors, detector=values["detector"] or "flat", **own)
+        return cls(angles, detector[1], detector=values["detector"] or "flat", **own)
 
     @property
     def angles(self) -> np.ndarray:
@@ -163,9 +164,8 @@ class FanBeam(Beam):
     def shape(self) -> tuple[int, int]:
         return self._straight.shape
 
-    @property
-    def default_size(self) -> int:
-        return self.n_detectors
+    def grid(self, rows: int, side: int) -> Grid:
+        return self._straight.grid(rows, side)
 
     @property
     def field_size(self) -> int:
@@ -175,7 +175,11 @@ class FanBeam(Beam):
         )
 
     @property
-    def stand_in(self) -> ParallelBeam:
+    def parallel_proxy(self) -> ParallelBeam:
+        """A parallel scan with the same views and columns, and with pixels of the image's size.
+
+        It serves whatever reads the data without following a ray: the object's shadow, the noise.
+        """
         pixels = self.domain.air_beyond
         columns = None if pixels is None else float(self.columns_at(pixels))
         return self._straight.with_domain(replace(self.domain, air_beyond=columns))
@@ -207,11 +211,26 @@ class FanBeam(Beam):
         ]
         return lines + [f"rays: rebinned to {self.ring_size} directions"] * bool(self.ring_size)
 
+    def cautions(self, slices: range, rows: int) -> list[str]:
+        """Each row is taken as a flat fan, though its rays climb away from the middle plane."""
+        middle, slope = (rows - 1) / 2, math.sin(self.half_fan)
+        height = max(abs(slices[0] - middle), abs(slices[-1] - middle))
+        return [
+            "rows are reconstructed as separate fans, but these reach "
+            f"{math.degrees(math.atan(height / self.focal_length)):.2g}° from the cone's "
+            "middle plane. At the field's edge, the outermost slices mix what lies up to "
+            f"{height * slope:.1f} slices above and below them. That is under one slice "
+            f"only within {int(1 / slope)} of the middle: choose those with --rows, or use a "
+            "cone-beam program"
+        ] * (height * slope > 1)
+
     def fan_angles(self, columns: ArrayLike) -> np.ndarray:
+        """Of the rays so many columns from the centre."""
         ratio = np.asarray(columns) / self.focal_length
         return np.arctan(ratio) if self._detector == "flat" else ratio
 
     def offsets_at(self, columns: ArrayLike) -> np.ndarray:
+        """How many pixels from the axis those rays pass."""
         return self.focal_length * np.sin(self.fan_angles(columns))
 
     def columns_at(self, offsets: ArrayLike) -> np.ndarray:
@@ -221,6 +240,7 @@ class FanBeam(Beam):
 
     @property
     def half_fan(self) -> float:
+        """The angle between the ray through the axis and the detector's further edge."""
         return float(self.fan_angles(max(self._straight.sides) + 0.5))
 
     @property
@@ -286,6 +306,10 @@ class FanBeam(Beam):
         return beam.with_domain(self.domain)
 
     def as_parallel(self, finest: bool) -> tuple[ParallelBeam, Rebinning]:
+        """Parallel views of the same lines, and what carries the data there.
+
+        The `finest` also hold what is added by lines that are seen from both sides.
+        """
         directions = self.finest_ring_size if finest else self.plain_ring_size
         return self.rebinned(directions), self.rebinning(directions)
 
@@ -301,15 +325,21 @@ class FanBeam(Beam):
         return bool(self.ring_size) and self.rebinning(self.ring_size or 0).known is None
 
     def unrebinned_layout(self) -> SkewedLayout | None:
+        """The scan's own rays, unless its model is a parallel scan that lacks none."""
         return None if self.is_rebinned_whole else self.own_layout()
 
+    @property
+    def _seen_radius(self) -> float:
+        return min(self.field_radius, (self.domain.air_beyond or math.inf) * self.pitch)
+
+    @property
+    def ball_radius(self) -> float:
+        return self.support or max(self._seen_radius, self.domain.object_radius or 0)
+
     def own_layout(self) -> SkewedLayout:
-        field = self.field_radius
-        if self.domain.air_beyond is not None:
-            field = min(field, self.domain.air_beyond * self.pitch)
-        radius = self.support or max(field, self.domain.object_radius or 0)
-        rays, unit = self.rays_at(self.angles, radius), self.image_pixel_size / self.pitch
-        return SkewedLayout(rays, unit, min(field, radius), self.angles, self.pitch)
+        rays, unit = self.rays_at(self.angles, self.ball_radius), self.image_pixel_size / self.pitch
+        field = min(self._seen_radius, self.ball_radius)
+        return SkewedLayout(rays, unit, field, self.angles, self.pitch)
 
     def rays_at(self, orientations: Any, radius: float) -> Rays:
         columns = np.arange(self.n_detectors) - self.center
@@ -329,7 +359,7 @@ class FanBeam(Beam):
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "FanBeam":
         model = ParallelBeam.from_record(record)
-        geometry = cls.from_options(model.angles, model.n_detectors, record)
+        geometry = cls.from_options(model.angles, (1, model.n_detectors), record)
         return geometry.with_model(model.domain, model.ring_size)
 
 

@@ -4,7 +4,7 @@ import copy
 import math
 from dataclasses import asdict, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,8 +17,9 @@ from fastkr._checks import (
     real_number,
 )
 from fastkr.geometry.angles import checked_angles, warn_of_wrong_unit
-from fastkr.geometry.beam import Beam
+from fastkr.geometry.base import RowGeometry
 from fastkr.geometry.domain import Domain
+from fastkr.geometry.grid import Grid
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.rays import Rays
 from fastkr.geometry.regridding import Regridding, ring_size_for
@@ -36,7 +37,7 @@ _SNAP_PIXELS = 0.05
 _REPEAT_WIDTHS, _USUAL_KERNEL_PIXELS = 0.45, 0.7
 
 
-class ParallelBeam(Beam):
+class ParallelBeam(RowGeometry):
     """A parallel-beam scan of a plane.
 
     A point x columns right of and y rows above the axis falls on detector column
@@ -76,6 +77,7 @@ class ParallelBeam(Beam):
 
     name = "ParallelBeam"
     has_parallel_views = True
+    half_fan = 0.0
 
     def __init__(
         self,
@@ -95,7 +97,7 @@ class ParallelBeam(Beam):
             raise ValueError(
                 f"center must be on the detector, in columns 0 to {self._width - 1}, not {center}"
             )
-        self.pitch = 2 / self._width
+        self.pitch = 2 / self._width  # of the image's pixels, in the model's unit of length
         self._pixel_size = positive_number(pixel_size, "pixel_size")
         self._support = None if support is None else positive_number(support, "support")
         warn_of_wrong_unit(self._angles)
@@ -107,16 +109,27 @@ class ParallelBeam(Beam):
             raise ValueError("a support keeps the views as given, so regrid needs support=None")
 
     @classmethod
-    def from_options(cls, angles: np.ndarray, n_detectors: int, values: Values) -> "ParallelBeam":
-        return cls(angles, n_detectors, values["center"], values["pixel_size"], values["support"])
+    def from_options(cls, angles: np.ndarray, detector: tuple[int, int], values: Values) -> Self:
+        return cls(angles, detector[1], values["center"], values["pixel_size"], values["support"])
 
     @property
-    def parallel(self) -> "ParallelBeam":
+    def parallel_proxy(self) -> "ParallelBeam":
         return self
 
-    @property
-    def stand_in(self) -> "ParallelBeam":
-        return self
+    def as_parallel(self, finest: bool) -> tuple["ParallelBeam", None]:
+        return self, None
+
+    def fan_angles(self, columns: ArrayLike) -> np.ndarray:
+        return np.zeros(np.shape(columns))
+
+    def offsets_at(self, columns: ArrayLike) -> np.ndarray:
+        return np.asarray(columns)
+
+    def grid(self, rows: int, side: int) -> Grid:
+        return Grid.centred((rows, side, side), self._pixel_size)
+
+    def describe(self) -> list[str]:
+        return [f"views: regridded onto {self.ring_size} even directions"] * bool(self.ring_size)
 
     @property
     def angles(self) -> np.ndarray:
@@ -132,6 +145,10 @@ class ParallelBeam(Beam):
 
     @property
     def pixel_size(self) -> float:
+        return self._pixel_size
+
+    @property
+    def image_pixel_size(self) -> float:
         return self._pixel_size
 
     @property
@@ -171,10 +188,6 @@ class ParallelBeam(Beam):
             + (f", regrid={self.regrid}" if self.regrid else "")
             + (")" if self.domain == Domain() else f", domain={self.domain})")
         )
-
-    @property
-    def default_size(self) -> int:
-        return self._width
 
     @property
     def sides(self) -> tuple[float, float]:
@@ -243,14 +256,29 @@ class ParallelBeam(Beam):
         return self.shadow != slice(0, self._width)
 
     def layout(self, widths: tuple[float, ...]) -> PlanarLayout:
-        if self._support is not None:
-            field = min(self._support, self.field_radius)
-            return self._placed(self._angles, self._center, 0, self._width, self._support, field)
         regridding = self.regridding(self.ring_size) if self.ring_size else None
         angles = regridding.angles if regridding else self._angles
-        ring = None if regridding else self.ring(mirrored=not self.two_sided)
+        ring = None if regridding or self._support else self.ring(mirrored=not self.two_sided)
         if ring is not None and np.abs(np.sin(ring.angles - angles)).max() > 1e-13:
             angles = ring.angles
+        center, lead, width, field, radius = self._placement(widths)
+        rays = Rays.planar(angles, (np.arange(width) - lead - center) * self.pitch, radius)
+        unit, continued = self._pixel_size / self.pitch, self.domain.object_radius is not None
+        mesh = lead, center - self._center, self._width, continued
+        return PlanarLayout(rays, unit, field, angles, self.pitch, *mesh, regridding)
+
+    def unrebinned_layout(self) -> None:
+        return None
+
+    @property
+    def ball_radius(self) -> float:
+        """Before any gap that a kernel may add."""
+        return self._placement(())[-1]
+
+    def _placement(self, widths: tuple[float, ...]) -> tuple[float, int, int, float, float]:
+        """The mesh's centre, lead and width, and the radii of the field and of the ball."""
+        if support := self._support:
+            return self._center, 0, self._width, min(support, self.field_radius), support
         whole = self.domain.object_radius is None
         gap = self.gap(widths)
         padding = int(gap) if whole else 0
@@ -270,9 +298,7 @@ class ParallelBeam(Beam):
             lead, width = round(reach - center) + padding, round(2 * reach) + 1 + 2 * padding
         field = (reach + 0.5) * self.pitch
         radius = max(field + gap * self.pitch, self.domain.object_radius or 0)
-        return replace(
-            self._placed(angles, center, lead, width, radius, field), regridding=regridding
-        )
+        return center, lead, width, field, radius
 
     def gap(self, widths: tuple[float, ...]) -> float:
         """Pixels from the field to the rim of the ball, for Gaussians of these widths."""
@@ -282,16 +308,6 @@ class ParallelBeam(Beam):
         narrow = [w / self.pitch for w in widths if w / self.pitch <= widest]
         large = self.shadow.stop - self.shadow.start >= _LEAST_GAPPED_DETECTOR
         return GAP_WIDTHS * max(narrow) if narrow and large else 0.0
-
-    def _placed(
-        self, angles: np.ndarray, center: float, lead: int, width: int, radius: float, field: float
-    ) -> PlanarLayout:
-        rays = Rays.planar(angles, (np.arange(width) - lead - center) * self.pitch, radius)
-        unit = self._pixel_size / self.pitch
-        shift, continued = center - self._center, self.domain.object_radius is not None
-        return PlanarLayout(
-            rays, unit, field, angles, self.pitch, lead, shift, self._width, continued
-        )
 
     def rays_at(self, orientations: Any, radius: float) -> Rays:
         return Rays.planar(checked_angles(orientations), self.mesh, radius)

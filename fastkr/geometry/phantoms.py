@@ -13,6 +13,7 @@ from fastkr._checks import (
     real_number,
 )
 from fastkr.geometry.base import Geometry
+from fastkr.geometry.beam import checked_beam
 from fastkr.geometry.parallel import ParallelBeam
 
 Seed = int | np.random.Generator | None
@@ -101,17 +102,16 @@ class Phantom:
         """
         if not isinstance(angles, Geometry):
             angles = ParallelBeam(angles, positive_integer(n_detectors, "n_detectors"), center)
-        elif n_detectors not in (None, angles.shape[1]) or center is not None:
+        elif n_detectors not in (None, angles.detector_shape[1]) or center is not None:
             raise ValueError("n_detectors and center are part of the geometry: set them there")
-        if (beam := angles.stand_in) is None:
-            raise ValueError(f"a phantom needs a ParallelBeam or a FanBeam, not {angles!r}")
-        rays, total = (angles.parallel or angles).rays_at(beam.angles, 1.0), np.zeros(beam.shape)
+        beam = checked_beam(angles, "a phantom")
+        rays, total = beam.rays_at(beam.angles, 1.0), np.zeros(beam.shape)
         phi = beam.angles[:, None] - (0.0 if rays.skews is None else rays.skews)
         for value, a, b, x0, y0, tilt in self.ellipses:
             shadow = (a * np.cos(phi - tilt)) ** 2 + (b * np.sin(phi - tilt)) ** 2
             offset = rays.points[:, 0] - x0 * np.cos(phi) - y0 * np.sin(phi)
             total += 2 * value * a * b / shadow * np.sqrt(np.maximum(shadow - offset**2, 0))
-        return total * (beam.n_detectors * beam.pixel_size) / 2
+        return total * (beam.n_detectors * beam.image_pixel_size) / 2
 
 
 def shepp_logan() -> Phantom:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from fastkr._checks import positive_number, real_number
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.fan import FanBeam
@@ -51,6 +53,14 @@ def geometry_kind(values: Values) -> type[Geometry]:
     chosen = next(iter(asked), ParallelBeam)
     chosen.check(values)
     return chosen
+
+
+def geometry_of(
+    angles: np.ndarray, detector: tuple[int, int], values: Values, center: float | None, scale: int
+) -> Geometry:
+    """For data of which each pixel spans `scale` of those that the options count in."""
+    own = {"center": center, "pixel_size": (values["pixel_size"] or 1.0) * scale}
+    return geometry_kind(values).from_options(angles, detector, {**values, **own})
 
 
 def geometry_from_record(record: dict[str, Any]) -> Geometry:

@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkr._checks import finite_array, positive_integer, positive_number, real_array
-from fastkr.geometry.base import Geometry, Layout
+from fastkr.geometry.base import RowGeometry
+from fastkr.geometry.grid import Grid
+from fastkr.geometry.layout import Layout
 from fastkr.geometry.rays import Rays
 from fastkr.transforms.harmonics import ball_volume, polar
 
@@ -54,7 +56,7 @@ def _checked_points(points: ArrayLike, n: int) -> np.ndarray:
     return mesh
 
 
-class Views(Geometry):
+class Views(RowGeometry):
     """Integrals over lines, or over planes of k dimensions, of an object in the unit ball.
 
     Datum ``[i, j]`` is the integral over t of ``f(rotations[i].T @ [*points[j], *t])``: a rotation
@@ -197,6 +199,9 @@ class Views(Geometry):
     @property
     def default_size(self) -> int:
         return max(1, round(2 / mesh_pitch(self._points)))
+
+    def grid(self, rows: int, side: int) -> Grid:
+        return Grid.centred((rows, *[side] * self._rotations.shape[1]), 2 / side)
 
     def layout(self, widths: tuple[float, ...]) -> Layout:
         return Layout(Rays(self._rotations, self._points, 1.0), 1.0, 1.0)

@@ -8,9 +8,8 @@ import scipy.fft
 
 from fastkr.backends.runtime.calls import Loops
 from fastkr.backends.runtime.threads import parallel_map, parallel_slices, split
+from fastkr.geometry.layout import LineLayout
 from fastkr.geometry.parity import fold, half_scales
-from fastkr.geometry.planar import PlanarLayout
-from fastkr.geometry.skewed import SkewedLayout
 from fastkr.kernels import series
 from fastkr.kernels.base import Terms
 from fastkr.transforms.dirichlet import waves
@@ -23,7 +22,7 @@ _PROBED_SAMPLES = 20_000
 class PolarSpectra:
     def __init__(
         self,
-        layout: PlanarLayout | SkewedLayout,
+        layout: LineLayout,
         terms: Terms,
         band: float,
         dtype: np.dtype,
@@ -40,7 +39,7 @@ class PolarSpectra:
         self.waves = [
             np.ascontiguousarray(turns[parity::2].T, complex_dtype).view(dtype) for parity in (0, 1)
         ]
-        self._phases = None if layout.skewed is None else waves(layout.skewed.skews, degrees).T
+        self._phases = None if (skews := layout.rays.skews) is None else waves(skews, degrees).T
         rho, weights = series.radial_rule(terms, band, radius)
         scales = series.spectrum(terms, rho / radius) * weights / (np.pi * radius)
         bessel = series.signed_bessel(degrees, rho, scales, backend)

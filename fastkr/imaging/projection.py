@@ -23,9 +23,9 @@ def _by_entries(problem: Problem, coefficients: np.ndarray, targets: Rays) -> np
 
 
 def _by_series(problem: Problem, coefficients: np.ndarray, targets: Rays) -> np.ndarray:
-    mesh = problem.planar.mesh
+    mesh = problem.lines.mesh
     series = problem.series(np.concatenate([mesh, targets.points[:, 0]]))
-    pairs = AnglePairs(targets.angles, problem.planar.angles)
+    pairs = AnglePairs(targets.angles, problem.lines.angles)
     by_view, old, new = coefficients.transpose(1, 0, 2), slice(len(mesh)), slice(len(mesh), None)
 
     def work(share: slice) -> np.ndarray:
@@ -44,7 +44,7 @@ def _by_series(problem: Problem, coefficients: np.ndarray, targets: Rays) -> np.
 
 def _by_harmonics(problem: Problem, coefficients: np.ndarray, targets: Rays) -> np.ndarray:
     rays = problem.layout.rays
-    series = problem.straightened.series(np.concatenate([rays.points, targets.points])[:, 0])
+    series = problem.parallel_equivalent.series(np.concatenate([rays.points, targets.points])[:, 0])
     old, new = (Harmonics(own, len(series.u)) for own in (rays, targets))
     return series_product(coefficients, old, new, series.u, series.v)
 
@@ -52,6 +52,6 @@ def _by_harmonics(problem: Problem, coefficients: np.ndarray, targets: Rays) -> 
 def project(problem: Problem, coefficients: np.ndarray, targets: Rays) -> np.ndarray:
     """(slices, views, mesh) coefficients to (slices, *targets.shape) integrals."""
     route = _by_entries
-    if problem.straightened.has_series:
+    if problem.parallel_equivalent.has_series:
         route = _by_series if targets.skews is None and problem.has_series else _by_harmonics
     return route(problem, coefficients.astype(np.float64), targets)

@@ -6,6 +6,9 @@ from typing import Protocol
 import numpy as np
 
 from fastkr._checks import require_memory
+from fastkr.geometry.layout import Layout
+from fastkr.geometry.planar import PlanarLayout
+from fastkr.geometry.skewed import SkewedLayout
 from fastkr.imaging.ball import BallImager
 from fastkr.imaging.direct import DirectImager
 from fastkr.imaging.fourier import FourierImager, Spectra
@@ -35,7 +38,7 @@ class Imager(Protocol):
 
 
 def _image_radius(problem: Problem, size: int) -> float:
-    return min(problem.layout.field_radius, problem.planar.pitch * size / math.sqrt(2))
+    return min(problem.layout.field_radius, problem.lines.pitch * size / math.sqrt(2))
 
 
 def _reach(problem: Problem, terms: Terms) -> float:
@@ -47,7 +50,7 @@ def _reach(problem: Problem, terms: Terms) -> float:
 def _sorted_terms(problem: Problem, size: int) -> tuple[Terms, Terms]:
     """Gaussians for which no pixel feels the ends of the chords, and the others."""
     gap = problem.layout.rays.radius - _image_radius(problem, size)
-    width = problem.planar.pitch * problem.layout.rays.shape[1]
+    width = problem.lines.pitch * problem.layout.rays.shape[1]
     inner = tuple(
         t
         for t in problem.spectral_terms
@@ -74,7 +77,7 @@ def _is_fourier(problem: Problem, size: int) -> bool:
         return False
     views, width = problem.layout.rays.shape
     rays_in_reach = sum(
-        min(width, 2 + 10 / (math.sqrt(2 * g) * problem.planar.pitch))
+        min(width, 2 + 10 / (math.sqrt(2 * g) * problem.lines.pitch))
         for _, g in problem.spectral_terms
     )
     direct = size**2 * views * rays_in_reach + _TERMS_PER_START
@@ -83,9 +86,9 @@ def _is_fourier(problem: Problem, size: int) -> bool:
 
 def _fan_imager(problem: Problem, size: int) -> Imager:
     """A fan's views are not lines in Fourier space, so every Gaussian takes the polar grid."""
-    layout, straight = problem.layout.skewed, problem.straightened
+    layout, straight = problem.lines, problem.parallel_equivalent
     terms = straight.spectral_terms
-    if layout is None or not terms or straight.condition() > _WORST_FOURIER_CONDITION:
+    if not terms or straight.condition() > _WORST_FOURIER_CONDITION:
         return DirectImager(problem, size)
     band, dtype = _band(straight, terms), straight.working_dtype
     spectra = PolarSpectra(layout, terms, band, dtype, problem.backend)
@@ -94,7 +97,7 @@ def _fan_imager(problem: Problem, size: int) -> Imager:
 
 def imaging_memory(problem: Problem, size: int) -> float:
     """Peak bytes to set up and to make one image."""
-    problem = problem.straightened
+    problem = problem.parallel_equivalent
     dimension = problem.layout.rays.dimension
     if BallImager.pays(problem, size):
         return BallImager.memory(problem, size)
@@ -112,7 +115,7 @@ def check_image_fits(problem: Problem, size: int) -> None:
 
 
 def _view_spectra(problem: Problem, terms: Terms, size: int) -> ViewSpectra:
-    layout = problem.planar
+    layout = problem.lines
     return ViewSpectra(
         layout.angles,
         len(layout.mesh),
@@ -123,12 +126,11 @@ def _view_spectra(problem: Problem, terms: Terms, size: int) -> ViewSpectra:
     )
 
 
-def choose_imager(problem: Problem, size: int) -> Imager:
-    check_image_fits(problem, size)
-    if problem.layout.skewed:
-        return _fan_imager(problem, size)
-    if BallImager.pays(problem, size):
-        return BallImager(problem, size)
+def _general_imager(problem: Problem, size: int) -> Imager:
+    return (BallImager if BallImager.pays(problem, size) else DirectImager)(problem, size)
+
+
+def _parallel_imager(problem: Problem, size: int) -> Imager:
     if not _is_fourier(problem, size):
         return DirectImager(problem, size)
     inner, outer = _sorted_terms(problem, size)
@@ -140,9 +142,17 @@ def choose_imager(problem: Problem, size: int) -> Imager:
     if outer:
         spectra.append(
             PolarSpectra(
-                problem.planar, outer, _band(problem, outer), problem.working_dtype, problem.backend
+                problem.lines, outer, _band(problem, outer), problem.working_dtype, problem.backend
             )
         )
     return FourierImager(
         spectra, problem.layout.inside(size), problem.accuracy / 3, problem.backend, cancellation
     )
+
+
+_IMAGERS = {PlanarLayout: _parallel_imager, SkewedLayout: _fan_imager, Layout: _general_imager}
+
+
+def choose_imager(problem: Problem, size: int) -> Imager:
+    check_image_fits(problem, size)
+    return _IMAGERS[type(problem.layout)](problem, size)

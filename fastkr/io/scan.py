@@ -15,10 +15,10 @@ from fastkr._checks import instance_of, require_memory, warn
 from fastkr.geometry.angles import checked_angles
 from fastkr.io.angles.lists import in_radians, read_angle_list
 from fastkr.io.angles.of_scan import check_count, reconciled, without_surplus
+from fastkr.io.contents import Contents, Later, now
 from fastkr.io.frames import ALL, BadFileError, Flipped, Frames, Gathered, reading
 from fastkr.io.orientation import as_images, axes_for, oriented
 from fastkr.io.readers.archive import Archive
-from fastkr.io.readers.base import Contents, Later, now
 from fastkr.io.readers.table import open_file
 from fastkr.io.references import mean_frame
 from fastkr.io.units import canonical, in_kev, in_metres

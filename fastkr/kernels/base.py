@@ -113,7 +113,7 @@ class Kernel(ABC):
     def cross_gram(self, first: Rays, second: Rays, backend: str) -> np.ndarray:
         """The kernel integrated along each pair of rays: (first.count, second.count)."""
         if first.skews is not None or second.skews is not None:
-            return skewed.cross_gram(self, first, second, backend)
+            return skewed.cross_gram(self.cross_gram, self.isotropic, first, second, backend)
         return self._integrals(first).cross_gram(first, second)
 
     def gram(self, rays: Rays, backend: str) -> np.ndarray:
@@ -127,7 +127,7 @@ class Kernel(ABC):
     def generators(self, rays: Rays, points: np.ndarray, backend: str) -> np.ndarray:
         """Each ray's backprojected generator at (count, n) points: (count, rays.count)."""
         if rays.skews is not None:
-            return skewed.generators(self, rays, points, backend)
+            return skewed.generators(self.generators, rays, points, backend)
         return self._integrals(rays, points).generators(rays, points)
 
     def backproject(
@@ -135,7 +135,7 @@ class Kernel(ABC):
     ) -> np.ndarray:
         """The direct sum for (slices, views, mesh) coefficients: (slices, count)."""
         if rays.skews is not None:
-            return skewed.backproject(self, rays, coefficients, points, backend)
+            return skewed.backproject(self.backproject, rays, coefficients, points, backend)
         return self._integrals(rays, points).backproject(rays, coefficients, points)
 
     def record(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from fastkr._checks import finite_array, one_of, positive_number
 from fastkr.backends.gaussian import CDF_METHODS, Chords, add_gram, sum_generators
-from fastkr.geometry.planar import PlanarLayout
+from fastkr.geometry.layout import LineLayout
 from fastkr.geometry.rays import Rays
 from fastkr.kernels.base import Kernel, Terms
 from fastkr.kernels.coupling import Coupling
@@ -32,7 +32,7 @@ def squared_distances(z1: np.ndarray, z2: np.ndarray) -> np.ndarray:
     return np.asarray(sum((z1[..., i] - z2[..., i]) ** 2 for i in range(z1.shape[-1])))
 
 
-def planar_generators(terms: Terms, layout: PlanarLayout, point: np.ndarray) -> np.ndarray:
+def planar_generators(terms: Terms, layout: LineLayout, point: np.ndarray) -> np.ndarray:
     """Each ray's generator at one point, worked out only for the rays near it: (views, mesh)."""
     from scipy.special import erf
 

@@ -6,10 +6,9 @@ import numpy as np
 
 from fastkr.backends.runtime.threads import parallel_map
 from fastkr.geometry.interpolation import sinc_taps, windowed_sinc
-from fastkr.geometry.planar import PlanarLayout
+from fastkr.geometry.layout import LineLayout
 from fastkr.geometry.rays import Rays
-from fastkr.geometry.skewed import SkewedLayout
-from fastkr.operators.parallel import PixelProjector
+from fastkr.operators.parallel import ParallelProjector
 
 # Parallel directions in a half turn for each pixel of the ball's radius: π would just hold the
 # finest detail at its rim. Each ray is interpolated from this many of them on either side.
@@ -17,15 +16,15 @@ _DIRECTIONS_PER_PIXEL, _REACH, _KAISER_SHAPE = 3.4, 3, 3.5
 _SPARE_COLUMNS = 8
 
 
-def _direction_count(layout: SkewedLayout) -> int:
+def _direction_count(layout: LineLayout) -> int:
     return math.ceil(_DIRECTIONS_PER_PIXEL * layout.rays.radius / layout.pitch) + 4 * _REACH
 
 
 class FanProjector:
-    """As `PixelProjector`. The rays are interpolated from parallel ones that miss no detail."""
+    """As `ParallelProjector`. The rays are interpolated from parallel ones that miss no detail."""
 
     def __init__(
-        self, layout: SkewedLayout, inside: np.ndarray, width: float, dtype: np.dtype, backend: str
+        self, layout: LineLayout, inside: np.ndarray, width: float, dtype: np.dtype, backend: str
     ) -> None:
         from scipy.sparse import csr_array
 
@@ -34,8 +33,9 @@ class FanProjector:
             parts = shares.astype(dtype).ravel(), sources.astype(np.int32).ravel(), starts
             return csr_array(parts, shape=(len(starts) - 1, count))
 
+        assert layout.rays.skews is not None
         directions, self._shape = _direction_count(layout), layout.rays.shape
-        places = (layout.angles[:, None] - layout.skews) * (directions / np.pi)
+        places = (layout.angles[:, None] - layout.rays.skews) * (directions / np.pi)
         floors = np.floor(places)
         nodes = np.arange(1 - _REACH, _REACH + 1)
         shares = windowed_sinc(nodes - np.linspace(0, 1, 1025)[:, None], _REACH, _KAISER_SHAPE)
@@ -60,19 +60,18 @@ class FanProjector:
         self._around = rows_of(*by_column, len(distinct) * used.sum())
         angles = np.flatnonzero(used) * np.pi / directions
         rays = Rays.planar(angles, mesh, half)
-        parallel = PlanarLayout(rays, 1.0, half, angles, 1.0, 0, 0.0, len(mesh), False)
-        self._parallel = PixelProjector(parallel, inside, width, dtype, backend)
+        parallel = LineLayout(rays, 1.0, half, angles, 1.0)
+        self._parallel = ParallelProjector(parallel, inside, width, dtype, backend)
         self.inside, self.batch = inside, self._parallel.batch
 
     @staticmethod
-    def memory(layout: SkewedLayout) -> float:
+    def memory(layout: LineLayout) -> float:
         """Peak bytes to set up."""
         return 60.0 * _REACH * layout.rays.count + 40.0 * _direction_count(layout) * len(
             layout.mesh
         )
 
     def project(self, images: np.ndarray) -> np.ndarray:
-        """(slices, side, side) to (slices, views, detector)."""
 
         def sampled(views: np.ndarray) -> np.ndarray:
             rays = self._around @ (self._across @ views.T).ravel()
@@ -81,7 +80,6 @@ class FanProjector:
         return np.array(parallel_map(sampled, self._parallel.project(images)), order="C")
 
     def backproject(self, rays: np.ndarray) -> np.ndarray:
-        """(slices, views, detector) to (slices, side, side)."""
 
         def spread(own: np.ndarray) -> np.ndarray:
             lines = (self._around.T @ own.T.ravel()).reshape(self._across.shape[0], -1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastkr.geometry.planar import PlanarLayout
+from fastkr.geometry.layout import LineLayout
 from fastkr.imaging.spectra import ViewSpectra
 from fastkr.transforms.gridding import GRADES, ROUGH_GRADE, Gridder
 
@@ -18,15 +18,11 @@ def _blob_spectrum(width: float, omega: np.ndarray) -> np.ndarray:
     return fade * np.exp(-((width * omega) ** 2) / 2)
 
 
-class PixelProjector:
-    """Line integrals, in pixels, of an image whose pixels in `inside` are round blobs.
-
-    A blob is a Gaussian of unit mass and deviation `width` pixels, faded out at the Nyquist
-    frequency. `project` and `backproject` are each other's adjoints.
-    """
+class ParallelProjector:
+    """A `Projector` whose blobs are Gaussians, faded out at the Nyquist frequency."""
 
     def __init__(
-        self, layout: PlanarLayout, inside: np.ndarray, width: float, dtype: np.dtype, backend: str
+        self, layout: LineLayout, inside: np.ndarray, width: float, dtype: np.dtype, backend: str
     ) -> None:
         self.inside = inside
         self._spectra = ViewSpectra(
@@ -43,8 +39,11 @@ class PixelProjector:
         self._gridder = Gridder([self._spectra.lines], inside, grade, backend)
         self.batch = self._gridder.loops.lanes
 
+    @staticmethod
+    def memory(layout: LineLayout) -> float:
+        return 0.0
+
     def project(self, images: np.ndarray) -> np.ndarray:
-        """(slices, side, side) to (slices, views, mesh)."""
         gridder, loops = self._gridder, self._gridder.loops
         parts = [
             self._spectra.adjoint(loops, gridder.adjoint(images[some], stacked), len(images[some]))
@@ -53,7 +52,6 @@ class PixelProjector:
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def backproject(self, rays: np.ndarray) -> np.ndarray:
-        """(slices, views, mesh) to (slices, side, side)."""
         gridder = self._gridder
         images = gridder.loops.empty(len(rays), *self.inside.shape)
         for some, stacked in gridder.batches(len(rays)):

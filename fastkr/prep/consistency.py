@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 
 from fastkr._checks import warn
 from fastkr.backends.runtime.threads import thread_scope
+from fastkr.geometry.line_integrals import LineIntegrals, Rows
 from fastkr.prep.alignment.motion import LEAST_COLUMNS, LEAST_VIEWS, Fit, drift_rate, sinusoids
 from fastkr.prep.alignment.resampling import shifted_across
 from fastkr.prep.alignment.thumbnails import Thumbnails, checked_stack, spread_views
 from fastkr.prep.alignment.view_model import ViewModel, Window
 from fastkr.prep.center import has_opposites, rough_center
-from fastkr.tuning.survey import LineIntegrals, Rows, Survey
+from fastkr.tuning.survey import Survey
 
 # A constant with no derivation is empirical: benchmarks/prep/geometry_faults.py judges them.
 _VIEWS, _COLUMNS, _FREQUENCIES = 72, 192, 8
@@ -35,7 +36,9 @@ _SHIFTED_SHARE = 0.4  # of the prediction errors, that shifts must explain
 _LEAST_SHAKE, _LEAST_DRIFT, _LEAST_CENTER_ERROR = 0.5, 2.0, 2.0  # columns
 _DRIFT_SHARE = 0.8  # of the centroid's wandering, that a steady drift must explain
 _MASS_LEVERAGE = 0.5  # radii by which a change of the whole mass is taken to move the centroid
-_STRANGERS = 4  # how much more a view differs from its listed neighbour than from its best match
+_MISORDERED_VIEW_RATIO = (
+    4  # how much more a view differs from its listed neighbour than from its best match
+)
 _LOOKALIKES = 3  # of a plate's view in a full turn: from behind, and from the mirrored directions
 _SPANS = ((180, 360), (60, 90, 120, 150, 220, 270, 540, 720))  # degrees, the usual ones first
 _ROUNDING = 1e-5  # of the peak: data that vary less are blank
@@ -163,7 +166,7 @@ def _is_shuffled(small: Thumbnails, lookalikes: int = 0) -> bool:
     np.fill_diagonal(distances, np.inf)
     listed = np.median(distances.diagonal(1))
     nearest = np.sort(distances, axis=1)[:, lookalikes]
-    return bool(listed > _STRANGERS * np.median(nearest))
+    return bool(listed > _MISORDERED_VIEW_RATIO * np.median(nearest))
 
 
 def _errors_as_listed(small: Thumbnails) -> _Errors:

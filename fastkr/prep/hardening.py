@@ -17,14 +17,17 @@ from fastkr.backends.runtime.calls import Loops
 from fastkr.backends.runtime.select import backend_for
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.geometry.base import Geometry
+from fastkr.geometry.beam import Beam, checked_beam
+from fastkr.geometry.line_integrals import Rows
+from fastkr.geometry.missing import fill_missing
 from fastkr.geometry.parallel import ParallelBeam
-from fastkr.geometry.planar import fill_missing
 from fastkr.options import Option, Values, number
+from fastkr.prep.pipeline.passes import Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import float_stack
-from fastkr.prep.pipeline.step import Slab, Step
-from fastkr.prep.scanner import geometry_of
-from fastkr.tuning.survey import Rows, full_rows
+from fastkr.prep.pipeline.step import Step
+from fastkr.prep.scanner import geometry_of_source
+from fastkr.tuning.survey import Survey, full_rows
 from fastkr.tuning.truncation import cut_ends
 
 _DEGREES = 12  # of the moments: higher ones feel the pixels
@@ -77,8 +80,8 @@ def find_hardening(data: ArrayLike, angles: ArrayLike | Geometry) -> tuple[float
         c₂ and c₃, of which one is 0.
     """
     stack = float_stack(data)[0]
-    geometry = angles if isinstance(angles, Geometry) else ParallelBeam(angles, stack.shape[2])
-    if geometry.stand_in is None or geometry.shape != stack.shape[::2]:
+    given = angles if isinstance(angles, Geometry) else ParallelBeam(angles, stack.shape[2])
+    if (geometry := checked_beam(given, "finding beam hardening")).shape != stack.shape[::2]:
         raise ValueError(f"data of shape {stack.shape[::2]} are not a scan of {geometry!r}")
     with thread_scope():
         found, doubt = _fitted(stack, geometry)
@@ -102,15 +105,14 @@ def _corrected(data: np.ndarray, coefficients: Sequence[float]) -> np.ndarray:
     return np.asarray(data + excess * paths)
 
 
-def _parallel_powers(stack: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, ParallelBeam]:
+def _parallel_powers(stack: np.ndarray, geometry: Beam) -> tuple[np.ndarray, ParallelBeam]:
     """p, p² and p³ of the fullest rows as whole parallel views: (3, rows, views, columns)."""
     rows = stack.transpose(1, 0, 2)
     full = full_rows(Rows(rows, None).content())
     rows = rows[full[:: -(-len(full) // _MOST_ROWS)]].astype(np.float64)
     rows = fill_missing(rows, np.isfinite(rows))
     powers = np.stack([rows, *(np.maximum(rows, 0) ** power for power in (2, 3))])
-    assert geometry.beam is not None
-    beam, rebinning = geometry.beam.as_parallel(finest=False)
+    beam, rebinning = geometry.as_parallel(finest=False)
     if rebinning is None:
         return powers, beam
     known, loops = rebinning.known, Loops(backend_for(powers.size))
@@ -132,7 +134,7 @@ def _forbidden(angles: np.ndarray, degree: int) -> np.ndarray:
     return np.asarray(basis[:, sizes > _LEAST_SEPARATION])
 
 
-def _fitted(stack: np.ndarray, geometry: Geometry) -> tuple[tuple[float, ...], str]:
+def _fitted(stack: np.ndarray, geometry: Beam) -> tuple[tuple[float, ...], str]:
     """The coefficients, or else the reason why there are none."""
     powers, beam = _parallel_powers(stack, geometry)
     if len(beam.angles) < _LEAST_VIEWS or beam.n_detectors < _LEAST_COLUMNS or not powers[1].any():
@@ -191,11 +193,9 @@ class Hardening(Step):
     def calibrate(cls, source: Source, values: Values) -> Self | None:
         if (asked := values["hardening"]) is None:
             return None
-        sample, scale = source.sample(), source.preparation.pixel_scale
+        sample = source.sample()
         if asked == "auto":
-            geometry = geometry_of(
-                lambda: sample, source.shape[2], source.angles, values, scale, raw=True
-            )
+            geometry = geometry_of_source(source, Survey(source), values)
             if not any(found := find_hardening(sample, geometry)):
                 return None
             asked = [float(f"{c:.4g}") for c in found]

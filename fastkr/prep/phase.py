@@ -13,9 +13,10 @@ from fastkr._checks import positive_number
 from fastkr.backends.runtime.threads import parallel_slices
 from fastkr.io.units import METRES, in_metres
 from fastkr.options import Option, Values, number
+from fastkr.prep.pipeline.passes import Shape, Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import float_stack
-from fastkr.prep.pipeline.step import Shape, Slab, Step
+from fastkr.prep.pipeline.step import Step
 
 _WAVELENGTH_AT_1_KEV = 1.239841984e-9  # metres
 # The filter falls by e in each of its lengths. Cut after this many, it loses 0.1 % of its weight.

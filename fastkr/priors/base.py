@@ -8,8 +8,11 @@ from typing import Any, ClassVar, Protocol, Self
 import numpy as np
 
 from fastkr._checks import flag
-from fastkr.core.plan import Estimate
-from fastkr.geometry.base import Geometry
+from fastkr._inputs import new_images
+from fastkr.backends.runtime.workspace import aligned_empty
+from fastkr.core.planning import Estimate, Job
+from fastkr.geometry.base import RowGeometry
+from fastkr.geometry.line_integrals import Rows
 from fastkr.options import Option, Values
 from fastkr.priors.series import UnsuitedError
 from fastkr.tuning.survey import Survey
@@ -24,22 +27,28 @@ COUPLE_ROWS = Option(
 
 
 class Reconstructor(Protocol):
-    def reconstruct(
-        self, stack: np.ndarray, /, *, weights: np.ndarray | None = None, size: int | None = None
-    ) -> np.ndarray:
-        """As `Plan.reconstruct`."""
+    def slab(self, data: Rows, rows: range, slices: range) -> np.ndarray:
+        """Some slices, from the `rows` that they need. Several threads may call it at once."""
 
 
 @dataclass(frozen=True)
-class Job:
-    """What a reconstructor is built for."""
+class RowByRow:
+    """Slice k is made from row k, and from its neighbours if the kernel couples them."""
 
-    solver: str = "auto"
-    slices: int = 1
-    dtype: str = "float32"
-    backend: str = "auto"
-    weights: np.ndarray | None = None  # those to come, as (slices, views, detector)
-    progress: Callable[[float], object] | None = None
+    # Writes the images of a stack's slices from some first one on, as `Engine.reconstruct` does.
+    fill: Callable[[np.ndarray, np.ndarray | None, np.ndarray, int], object]
+    job: Job
+    dimension: int = 2
+    weight_unit: float = 1.0
+
+    def slab(self, data: Rows, rows: range, slices: range) -> np.ndarray:
+        shape, dtype = (len(slices), *[self.job.size] * self.dimension), np.dtype(self.job.dtype)
+        out, weights = (new_images if self.job.kept else aligned_empty)(shape, dtype), data.weights
+        if weights is not None and self.weight_unit != 1:
+            distinct = weights[:1] if weights.strides[0] == 0 else weights
+            weights = np.broadcast_to(distinct / self.weight_unit, weights.shape)
+        self.fill(data.stack, weights, out, slices.start - rows.start)
+        return out
 
 
 class Prior(ABC):
@@ -71,12 +80,12 @@ class Prior(ABC):
 
     @classmethod
     @abstractmethod
-    def tune(cls, survey: Survey, geometry: Geometry, values: Values) -> Self:
+    def tune(cls, survey: Survey, geometry: RowGeometry, values: Values) -> Self:
         """Choose from the data whatever the options leave open."""
 
     @property
     @abstractmethod
-    def geometry(self) -> Geometry:
+    def geometry(self) -> RowGeometry:
         """The scan's, with what tuning found of the object's extent."""
 
     @abstractmethod
@@ -89,18 +98,6 @@ class Prior(ABC):
     def carried_to(self, own: Self) -> Self:
         """This smoothing for another scan, for which `own` was tuned, or else `UnsuitedError`."""
         raise UnsuitedError(f"the prior {self.name} cannot be carried from scan to scan")
-
-    @property
-    def in_pieces(self) -> bool:
-        """Whether `images` works on the slices asked for alone, and may run on several threads."""
-        return False
-
-    def images(
-        self, built: Reconstructor, stack: np.ndarray, rows: range, slices: range, size: int
-    ) -> np.ndarray:
-        """Some slices, from a (views, rows, detector) stack of the `rows` that they need."""
-        first = slices.start - rows.start
-        return built.reconstruct(stack, size=size)[first : first + len(slices)]
 
     @abstractmethod
     def describe(self) -> str:
@@ -116,5 +113,5 @@ class Prior(ABC):
 
     @classmethod
     @abstractmethod
-    def from_record(cls, record: dict[str, Any], geometry: Geometry) -> Self:
+    def from_record(cls, record: dict[str, Any], geometry: RowGeometry) -> Self:
         """The inverse of `record`."""

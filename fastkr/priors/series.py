@@ -1,11 +1,8 @@
 """Whether what was tuned for one scan suits another of a series."""
 
 import math
-from typing import TypeVar
 
-from fastkr.geometry.base import Geometry
-
-AnyGeometry = TypeVar("AnyGeometry", bound=Geometry)
+from fastkr.geometry.beam import Beam
 
 _SAME_CENTER = 0.1  # columns: two findings of one axis differ by less
 _SPARE_PIXELS = 2.0  # that a fitted ball leaves around its object
@@ -23,13 +20,11 @@ def check_noise(tuned: float, own: float) -> None:
         raise UnsuitedError(f"its noise is {own:.3g} and not {tuned:.3g}")
 
 
-def carried_geometry(tuned: AnyGeometry, own: AnyGeometry) -> AnyGeometry:
+def carried_geometry(tuned: Beam, own: Beam) -> Beam:
     """The tuned model of the rays, about the other scan's own axis."""
-    before, now = tuned.stand_in, own.stand_in
     if tuned.name != own.name or tuned.shape != own.shape:
         raise UnsuitedError("its rays are others")
-    if before is None or now is None:
-        return own.with_model(tuned.domain, tuned.ring_size)
+    before, now = tuned.parallel_proxy, own.parallel_proxy
     wide = [geometry.domain.object_radius or 0 for geometry in (tuned, own)]
     ball, need = (geometry.domain.air_beyond or math.inf for geometry in (tuned, own))
     if max(wide) > _SAME_EXTENT * min(wide) or need > ball + _SPARE_PIXELS:

@@ -4,38 +4,21 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import numpy as np
-
 from fastkr._checks import flag, nonnegative_number, positive_number
-from fastkr.backends.runtime.workspace import aligned_empty
-from fastkr.core.plan import Estimate, Plan, estimate
-from fastkr.geometry.base import Geometry
+from fastkr.core.planning import Estimate, Job, estimate, planned_engine
+from fastkr.geometry.base import RowGeometry
+from fastkr.geometry.beam import checked_beam
 from fastkr.kernels.gaussian import Gaussian, GaussianSum
 from fastkr.kernels.record import kernel_from_record
 from fastkr.options import Option, Values, number
-from fastkr.priors.base import COUPLE_ROWS, Job, Prior, Reconstructor
+from fastkr.priors.base import COUPLE_ROWS, Prior, Reconstructor, RowByRow
 from fastkr.priors.bounds import BOUND_OPTIONS, Bounds
 from fastkr.priors.edges.plans import BoundedPlan
 from fastkr.priors.series import carried_geometry, check_noise
-from fastkr.solvers.weighting import Weighting
 from fastkr.tuning.choice import Choice, choose_parameters
 from fastkr.tuning.extent import fitted_to_object
 from fastkr.tuning.rows import row_bands
 from fastkr.tuning.survey import Survey
-
-
-@dataclass(frozen=True)
-class _InWeightUnit:
-    """The same penalties from a plan for ν over `unit`, which suits its solver."""
-
-    plan: Reconstructor
-    unit: float
-
-    def reconstruct(
-        self, stack: np.ndarray, /, *, weights: np.ndarray | None = None, size: int | None = None
-    ) -> np.ndarray:
-        assert weights is not None
-        return self.plan.reconstruct(stack, weights=weights / self.unit, size=size)
 
 
 @dataclass(frozen=True)
@@ -65,19 +48,21 @@ class Smooth(Prior):
             positive_number(values["nu"], "for a nonnegative or bounded image, nu")
 
     @classmethod
-    def tune(cls, survey: Survey, geometry: Geometry, values: Values) -> Self:
+    def tune(cls, survey: Survey, geometry: RowGeometry, values: Values) -> Self:
         gamma, nu = values["gamma"], values["nu"]
         if gamma is None and nu is None:
             geometry = fitted_to_object(survey, geometry)
         bands = row_bands(survey, geometry) if values["couple_rows"] else None
         choice = choose_parameters(
-            survey.sample, geometry, gamma, nu, False, values["solver"] == "auto", bands
+            geometry, survey.sample, gamma, nu, False, values["solver"] == "auto", bands
         )
         return cls(choice, Bounds.of(values), bands is not None)
 
     def carried_to(self, own: Self) -> Self:
         check_noise(self.choice.noise, own.choice.noise)
-        geometry = carried_geometry(self.geometry, own.geometry)
+        geometry = carried_geometry(
+            *(checked_beam(one.geometry, "a recipe") for one in (self, own))
+        )
         return replace(self, choice=replace(self.choice, geometry=geometry))
 
     @property
@@ -86,38 +71,16 @@ class Smooth(Prior):
         return coupling.halo if coupling else 0
 
     @property
-    def geometry(self) -> Geometry:
+    def geometry(self) -> RowGeometry:
         return self.choice.geometry
 
     def estimate(self, job: Job) -> Estimate:
-        return estimate(
-            self.geometry, self.choice.kernel, self.choice.nu, job.solver, job.dtype, job.slices
-        )
+        return estimate(self.geometry, self.choice.kernel, self.choice.nu, job)
 
     def build(self, job: Job) -> Reconstructor:
-        if job.weights is not None:
-            distinct = job.weights[:1] if job.weights.strides[0] == 0 else job.weights
-            unit = Weighting.of(distinct, self.estimate(job).kind).unit
-            scaled = replace(self, choice=replace(self.choice, nu=self.choice.nu / unit))
-            return _InWeightUnit(scaled.build(replace(job, weights=None)), unit)
-        model = self.geometry, self.choice.kernel, self.choice.nu
-        plan = Plan(
-            *model, job.solver, job.backend, job.dtype, progress=job.progress, slices=job.slices
-        )
-        return BoundedPlan(plan, self.bounds) if self.bounds else plan
-
-    @property
-    def in_pieces(self) -> bool:
-        return not self.bounds
-
-    def images(
-        self, built: Reconstructor, stack: np.ndarray, rows: range, slices: range, size: int
-    ) -> np.ndarray:
-        if not isinstance(built, Plan):
-            return super().images(built, stack, rows, slices, size)
-        out = aligned_empty((len(slices), size, size), built.engine.problem.dtype)
-        built.engine.reconstruct(stack.transpose(1, 0, 2), None, out, slices.start - rows.start)
-        return out
+        engine = planned_engine(self.geometry, self.choice.kernel, self.choice.nu, job)
+        fill = BoundedPlan(engine, self.bounds).fill if self.bounds else engine.reconstruct
+        return RowByRow(fill, job, engine.problem.layout.rays.dimension, engine.weight_unit)
 
     def describe(self) -> str:
         choice = self.choice
@@ -151,7 +114,7 @@ class Smooth(Prior):
         }
 
     @classmethod
-    def from_record(cls, record: dict[str, Any], geometry: Geometry) -> Self:
+    def from_record(cls, record: dict[str, Any], geometry: RowGeometry) -> Self:
         kernel, noise = kernel_from_record(record["kernel"]), record["noise"]
         if not isinstance(kernel, Gaussian | GaussianSum):
             raise ValueError(f"tuning never chooses the kernel {kernel!r}")

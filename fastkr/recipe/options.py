@@ -1,15 +1,15 @@
 """The options of a model, gathered from the components that declare them."""
 
 import os
+from collections.abc import Iterable
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from fastkr._checks import positive_integer
 from fastkr.geometry.table import geometry_kind, geometry_options
-from fastkr.io.scan import Scan
 from fastkr.options import Option, Values, checked_options
-from fastkr.prep.pipeline.table import step_options
 from fastkr.priors.table import prior_kind, prior_options
 from fastkr.solvers.table import SOLVERS
 
@@ -21,31 +21,25 @@ _SOLVER = Option(
 )
 
 
-def option_groups(raw: bool) -> dict[str, tuple[Option, ...]]:
-    """By heading. An array's line integrals are taken as they are: only raw scans have steps."""
-    return {
-        "the preparation": step_options() if raw else (),
-        "the model": (*geometry_options(), _SIZE, _SOLVER),
-        "the prior": prior_options(),
-    }
-
-
-def model_options(raw: bool) -> list[Option]:
-    return [option for group in option_groups(raw).values() for option in group]
+def option_groups() -> dict[str, tuple[Option, ...]]:
+    """By heading."""
+    return {"the model": (*geometry_options(), _SIZE, _SOLVER), "the prior": prior_options()}
 
 
 def _image_in(path: str | os.PathLike[str]) -> np.ndarray:
+    from fastkr.io.scan import Scan
+
     with Scan(path) as file:
         if 1 not in file.shape[:2]:
             raise ValueError(f"the mask {path} must be one image, but has shape {file.shape}")
         return file.read().reshape(-1, file.shape[2])
 
 
-def checked_model(given: Values, raw: bool) -> dict[str, Any]:
-    """A value for every option. Whatever would be ignored is refused."""
+def checked_model(given: Values, others: Iterable[Option] = ()) -> dict[str, Any]:
+    """A value for the model's options and the others. Whatever would be ignored is refused."""
     if isinstance(path := given.get("mask"), str | os.PathLike):
         given = {**given, "mask": _image_in(path)}
-    values = checked_options(model_options(raw), given)
+    values = checked_options(chain(others, *option_groups().values()), given)
     geometry_kind(values)
     prior_kind(values)
     return values

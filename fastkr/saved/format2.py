@@ -8,7 +8,7 @@ from fastkr import _checks as checks
 from fastkr._version import __version__
 from fastkr.backends.runtime import native
 from fastkr.core.engine import Engine
-from fastkr.geometry.base import Geometry
+from fastkr.geometry.base import RowGeometry
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.rays import Rays
 from fastkr.geometry.rebinning import Rebinning, Table
@@ -30,7 +30,7 @@ def _rebinning_tree(rebinning: Rebinning) -> Tree:
     return fields | rebinning.table._asdict()
 
 
-def _rebinning_from(tree: Tree, geometry: Geometry) -> Rebinning:
+def _rebinning_from(tree: Tree, geometry: RowGeometry) -> Rebinning:
     views, width = geometry.shape
     for name, dimensions in _REBINNING_ARRAYS.items():
         dtypes = ("int32", "int64") if name in ("firsts", "sources") else ("float32", "float64")
@@ -42,7 +42,7 @@ def _rebinning_from(tree: Tree, geometry: Geometry) -> Rebinning:
     return rebinning.with_table(Table(tree["sources"], tree["shares"]), width)
 
 
-def _regridding_from(tree: Tree, geometry: Geometry, angles: np.ndarray) -> Regridding:
+def _regridding_from(tree: Tree, geometry: RowGeometry, angles: np.ndarray) -> Regridding:
     views = geometry.shape[0]
     shares = checks.stored_array(tree["shares"], "shares", (len(angles), None))
     return Regridding(
@@ -75,7 +75,7 @@ def _layout_tree(layout: PlanarLayout) -> Tree:
     }
 
 
-def _layout_from(tree: Tree, geometry: Geometry) -> PlanarLayout:
+def _layout_from(tree: Tree, geometry: RowGeometry) -> PlanarLayout:
     angles, mesh = (checks.stored_array(tree[name], name, (None,)) for name in ("angles", "mesh"))
     layout = PlanarLayout(
         rays=Rays.planar(angles, mesh, checks.positive_number(tree["radius"], "radius")),
@@ -104,13 +104,13 @@ def _layout_from(tree: Tree, geometry: Geometry) -> PlanarLayout:
 
 
 def tree_of(engine: Engine) -> Tree:
-    problem = engine.problem
+    problem, layout = engine.problem, engine.problem.layout
     return {
         "written_by": __version__,
         "geometry": engine.geometry.record(),
         "shape": engine.geometry.shape,
         # The layout is kept too, so that a later release may choose another for new plans.
-        "layout": problem.layout.planar and _layout_tree(problem.planar),
+        "layout": _layout_tree(layout) if isinstance(layout, PlanarLayout) else None,
         "kernel": problem.kernel.record(),
         "nu": engine.nu,
         "dtype": problem.dtype.name,
@@ -121,7 +121,7 @@ def tree_of(engine: Engine) -> Tree:
 
 
 def engine_from_tree(tree: Tree) -> Engine:
-    geometry = geometry_from_record(tree["geometry"])
+    geometry = geometry_from_record(tree["geometry"]).planes
     if tuple(tree.get("shape", geometry.shape)) != geometry.shape:
         raise ValueError("its geometry has lost its shape")
     backend = checks.one_of(tree["backend"], "backend", ("auto", "c"))

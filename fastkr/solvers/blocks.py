@@ -92,7 +92,7 @@ def _chains(problem: Problem, runs: Iterable[np.ndarray]) -> Iterator[list[np.nd
     chain: list[np.ndarray] = []
     for modes in runs:
         linked = _condition(problem, modes) ** 2 < _CHAINED_CONDITION_SQUARED * problem.accuracy
-        if chain and (len(chain) == _RUNS_PER_CHAIN or problem.may_overstate or not linked):
+        if chain and (len(chain) == _RUNS_PER_CHAIN or problem.allows_upper_bound or not linked):
             yield chain
             chain = []
         chain.append(modes)
@@ -113,7 +113,7 @@ def _chain_groups(
         onward = modes is not chain[-1]
         visited = np.append(modes, modes[-1] - 2) if onward else modes
         changes = period * np.diff(_multiplicities(visited, period, degrees), axis=0)
-        if problem.may_overstate:
+        if problem.allows_upper_bound:
             changes[:] = 0
         condition = _condition(problem, modes)
         tolerance = _tolerance(problem, condition)
@@ -148,12 +148,14 @@ def series_groups(
     degrees, size = series.u.shape
     length = modes_per_group(period, degrees, size)
     if problem.is_rough:  # so most terms are left out, and updates are few
-        length = _MODES_PER_BOUND if problem.may_overstate else max(length, _MODES_PER_BOUND // 2)
+        length = (
+            _MODES_PER_BOUND if problem.allows_upper_bound else max(length, _MODES_PER_BOUND // 2)
+        )
     tasks = []
     for top in (period // 2, period // 2 - 1):
         held = np.zeros(degrees)
         for index, chain in enumerate(_chains(problem, _runs(problem, period, top, length))):
-            bounded = chain[0] if problem.may_overstate else chain[0][:1]
+            bounded = chain[0] if problem.allows_upper_bound else chain[0][:1]
             weights = period * _multiplicities(bounded, period, degrees).max(axis=0)
             tasks.append((chain, weights - held, index == 0))
             held = weights

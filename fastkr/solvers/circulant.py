@@ -30,10 +30,7 @@ WIDEST_WEDGE = 0.6  # of a half turn: beyond it, the views that are there make t
 
 
 def ring_of(problem: Problem) -> Ring | None:
-    layout = problem.layout.planar
-    if layout is None:
-        return None
-    ring = find_ring(layout.angles, layout.mirrored, most_empty=WIDEST_WEDGE)
+    ring = problem.layout.ring(WIDEST_WEDGE)
     if ring is None or not _is_wedge(ring):
         return ring
     return ring if ring.mirrored and not np.ptp(ring.counts[ring.counts > 0]) else None
@@ -116,7 +113,7 @@ class CirculantSolver(Solver):
     def __init__(self, problem: Problem, state: State) -> None:
         ring = Ring(**state["ring"])
         # The coefficients cancel only in an image of the very angles that were solved for.
-        super().__init__(replace(problem, layout=problem.planar.with_angles(ring.angles)), state)
+        super().__init__(replace(problem, layout=problem.lines.with_angles(ring.angles)), state)
         self._ring, self._counts = ring, ring.counts
         self._has_centre = ring.mirrored and problem.layout.rays.shape[1] % 2 == 1
         self._in_order = np.array_equal(ring.places, np.arange(ring.directions))
@@ -126,12 +123,10 @@ class CirculantSolver(Solver):
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        if problem.layout.planar is None:
-            return "it needs a ParallelBeam geometry"
         if not problem.kernel.isotropic:
             return "it needs a kernel that rotations and reflections leave as it is"
         ring = ring_of(problem)
-        if ring is None and find_ring(problem.planar.angles, mirrored=True) is not None:
+        if ring is None and find_ring(problem.lines.angles, mirrored=True) is not None:
             return "a half turn about an off-centre axis needs support=None, which centres the mesh"
         if ring is None:
             return "the angles are not evenly spaced over a half or a full turn"
@@ -168,7 +163,7 @@ class CirculantSolver(Solver):
 
     @classmethod
     def prepare(cls, problem: Problem, progress: Progress) -> State:
-        ring, mesh = ring_of(problem), problem.planar.mesh
+        ring, mesh = ring_of(problem), problem.lines.mesh
         assert ring is not None
         halves, scales = _halves(ring, len(mesh))
         usual, unusual = _usual_count(ring, len(mesh))

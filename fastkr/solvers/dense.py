@@ -66,7 +66,7 @@ def _series_is_quicker(problem: Problem) -> bool:
 
 def _series_triangles(problem: Problem) -> list[np.ndarray]:
     """`upper_triangles` as matrix products. On a small mesh many entries would need Φ₂."""
-    mesh, angles = problem.planar.mesh, problem.planar.angles
+    mesh, angles = problem.lines.mesh, problem.lines.angles
     series = problem.series(mesh[len(mesh) // 2 :], half_scales(len(mesh)))
     views, half = len(angles), series.u.shape[1]
     rows, columns = np.triu_indices(views)
@@ -115,7 +115,7 @@ class DenseSolver(Solver):
         if _series_is_quicker(problem):
             parts = _series_triangles(problem)
         elif FanOperator.serves(problem) and (
-            problem.straightened.condition() < _WORST_SERIES_CONDITION
+            problem.parallel_equivalent.condition() < _WORST_SERIES_CONDITION
         ):
             parts = [series_gram(problem)]
         else:

@@ -23,8 +23,7 @@ _ENTRIES_A_SECOND = 5e8  # of the inverses, in a solve
 
 
 def _ring_of(problem: Problem) -> Ring | None:
-    assert problem.layout.skewed is not None
-    return find_ring(problem.layout.skewed.angles, mirrored=False, most_empty=_MOST_EMPTY)
+    return find_ring(problem.lines.angles, mirrored=False, most_empty=_MOST_EMPTY)
 
 
 def _block(series: Series, skews: np.ndarray, period: int, mode: int) -> np.ndarray:
@@ -57,15 +56,14 @@ class FanCirculantSolver(Solver):
     takes_any_views = False
 
     def __init__(self, problem: Problem, state: State) -> None:
-        assert problem.layout.skewed is not None
         self._ring = ring = Ring(**state["ring"])
         # The coefficients cancel only in an image of the very angles that were solved for.
-        layout = problem.layout.skewed.with_angles(ring.angles)
+        layout = problem.lines.with_angles(ring.angles)
         super().__init__(replace(problem, layout=layout), state)
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        if not (problem.straightened.has_series and problem.nu):
+        if not (problem.parallel_equivalent.has_series and problem.nu):
             return (
                 "for a fan beam it needs nu above 0, and Gaussians with the exact cdf "
                 "that are not far narrower than a pixel"
@@ -78,7 +76,10 @@ class FanCirculantSolver(Solver):
     def cost(cls, problem: Problem, slices: int) -> float:
         ring, rays = _ring_of(problem), problem.layout.rays
         assert ring is not None
-        size, degrees = rays.shape[1], degree_count(problem.straightened.series_band, rays.radius)
+        size, degrees = (
+            rays.shape[1],
+            degree_count(problem.parallel_equivalent.series_band, rays.radius),
+        )
         steps = 1 if ring.counts.all() else _STEPS_FOR_A_GAP
         each = (8 * size + degrees) / FACTORING_FLOPS + steps * slices / _ENTRIES_A_SECOND
         return ring.period / 2 * size**2 * each
@@ -88,16 +89,20 @@ class FanCirculantSolver(Solver):
         ring, size = _ring_of(problem), problem.layout.rays.shape[1]
         assert ring is not None
         blocks = ring.period // 2 + 1 + 6 * active_threads()
-        return 16.0 * blocks * size**2 + problem.straightened.series_memory
+        return 16.0 * blocks * size**2 + problem.parallel_equivalent.series_memory
 
     @classmethod
     def prepare(cls, problem: Problem, progress: Progress) -> State:
-        ring, layout = _ring_of(problem), problem.layout.skewed
-        assert ring is not None and layout is not None
-        series, penalty = problem.straightened.series(layout.mesh), problem.nu / ring.counts.max()
+        ring, layout = _ring_of(problem), problem.lines
+        skews = layout.rays.skews
+        assert ring is not None and skews is not None
+        series, penalty = (
+            problem.parallel_equivalent.series(layout.mesh),
+            problem.nu / ring.counts.max(),
+        )
 
         def build(mode: int) -> np.ndarray:
-            block = _block(series, layout.skews, ring.period, mode)
+            block = _block(series, skews, ring.period, mode)
             mild = np.linalg.norm(block, np.inf) < _WORST_FLOAT32_CONDITION * penalty
             inverse = _inverse(block + penalty * np.eye(len(block)))
             dtype = problem.dtype if mild and ring.counts.all() else np.float64

@@ -15,7 +15,7 @@ _SLOWNESS = 3  # its preconditioner takes this many times the steps of a paralle
 
 def series_gram(problem: Problem) -> np.ndarray:
     rays = problem.layout.rays
-    (views, width), series = rays.shape, problem.straightened.series(rays.points[:, 0])
+    (views, width), series = rays.shape, problem.parallel_equivalent.series(rays.points[:, 0])
     harmonics, matrix = Harmonics(rays, len(series.u)), np.zeros((views, width, views, width))
     for j in range(width):
         check_interrupt()
@@ -41,24 +41,24 @@ class FanOperator:
 
     @staticmethod
     def serves(problem: Problem) -> bool:
-        return problem.layout.skewed is not None and problem.straightened.has_series
+        return problem.parallel_equivalent.has_series
 
     @staticmethod
     def seconds(problem: Problem) -> float:
         views, width = problem.layout.rays.shape
-        degrees = degree_count(problem.straightened.series_band, problem.layout.rays.radius)
+        degrees = degree_count(problem.parallel_equivalent.series_band, problem.layout.rays.radius)
         return _SLOWNESS * degrees * width * (4 * degrees + 8 * views) / SOLVING_FLOPS
 
     @staticmethod
     def memory(problem: Problem) -> float:
         views, width = problem.layout.rays.shape
-        degrees = degree_count(problem.straightened.series_band, problem.layout.rays.radius)
-        return problem.straightened.series_memory + 16.0 * degrees * (2 * views + 5 * width)
+        degrees = degree_count(problem.parallel_equivalent.series_band, problem.layout.rays.radius)
+        return problem.parallel_equivalent.series_memory + 16.0 * degrees * (2 * views + 5 * width)
 
     @staticmethod
     def prepare(problem: Problem, progress: Progress) -> State:
         rays = problem.layout.rays
-        series = problem.straightened.series(rays.points[:, 0])
+        series = problem.parallel_equivalent.series(rays.points[:, 0])
         # Σ D_m over the views: one view's own m + 1, or the density of views, whichever is more.
         density = np.pi * rays.shape[0] / min(Arcs.of(rays.angles).length, np.pi)
         block = series.weighted_sum(np.maximum(np.arange(len(series.u)) + 1.0, density))

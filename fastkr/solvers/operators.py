@@ -4,6 +4,9 @@ from typing import Protocol
 
 import numpy as np
 
+from fastkr.geometry.layout import Layout
+from fastkr.geometry.planar import PlanarLayout
+from fastkr.geometry.skewed import SkewedLayout
 from fastkr.solvers.ball_operator import BallOperator
 from fastkr.solvers.base import State
 from fastkr.solvers.fan_operator import FanOperator
@@ -38,8 +41,13 @@ class Operator(Protocol):
         """Multiply by a positive definite stand-in for (W + νI)⁻¹."""
 
 
-_OPERATORS: tuple[type[Operator], ...] = (PlanarOperator, FanOperator, BallOperator)
+_OPERATORS: dict[type[Layout], type[Operator]] = {
+    PlanarLayout: PlanarOperator,
+    SkewedLayout: FanOperator,
+    Layout: BallOperator,
+}
 
 
 def operator_for(problem: Problem) -> type[Operator] | None:
-    return next((kind for kind in _OPERATORS if kind.serves(problem)), None)
+    kind = _OPERATORS[type(problem.layout)]
+    return kind if kind.serves(problem) else None

@@ -33,7 +33,7 @@ class Sector(TypedDict):
 
 def _evened(problem: Problem) -> Problem | None:
     """The problem with jittered views moved onto their grid, if its inverse is cheap to apply."""
-    layout = problem.planar
+    layout = problem.lines
     ring = find_ring(
         layout.angles, layout.mirrored, _JITTER_PIXELS * layout.pitch / layout.rays.radius
     )
@@ -54,7 +54,7 @@ class PlanarOperator:
         self._profiles = state.get("profiles", [])
         self._even = CirculantSolver(problem, state["even"]) if "even" in state else None
         self._width = problem.layout.rays.shape[1]
-        pairs = AnglePairs(problem.planar.angles, problem.planar.angles)
+        pairs = AnglePairs(problem.lines.angles, problem.lines.angles)
         tasks = [
             (i, some)
             for i, s in enumerate(self._sectors)
@@ -88,7 +88,7 @@ class PlanarOperator:
 
     @staticmethod
     def prepare(problem: Problem, progress: Progress) -> State:
-        mesh, angles, mirrored = problem.planar.mesh, problem.planar.angles, problem.layout.mirrored
+        mesh, angles, mirrored = problem.lines.mesh, problem.lines.angles, problem.layout.mirrored
         series = (
             problem.series(mesh[len(mesh) // 2 :], half_scales(len(mesh)))
             if mirrored

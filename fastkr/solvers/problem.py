@@ -3,18 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 
-from fastkr.geometry.base import Geometry, Layout
-from fastkr.geometry.planar import PlanarLayout
+from fastkr.geometry.base import RowGeometry
+from fastkr.geometry.layout import Layout, LineLayout
 from fastkr.kernels import series
 from fastkr.kernels.base import Kernel, Terms
 
-Progress = Callable[[float], None]
-
-# Under this width, in pixels, a Gaussian's series is too long to be worth summing.
-_NARROWEST_SERIES_PIXELS = 0.1
+Progress = Callable[[float], Any]
 
 
 def kernel_widths(kernel: Kernel) -> tuple[float, ...]:
@@ -32,7 +31,7 @@ class Problem:
 
     @classmethod
     def of(
-        cls, geometry: Geometry, kernel: Kernel, nu: float, dtype: np.dtype, backend: str
+        cls, geometry: RowGeometry, kernel: Kernel, nu: float, dtype: np.dtype, backend: str
     ) -> "Problem":
         layout = geometry.layout(kernel_widths(kernel))
         return cls(layout, kernel, nu / layout.multiplicity, dtype, backend)
@@ -41,15 +40,14 @@ class Problem:
         return replace(self, layout=self.layout.of_views(views))
 
     @property
-    def planar(self) -> PlanarLayout:
-        assert self.layout.planar is not None
-        return self.layout.planar
+    def lines(self) -> LineLayout:
+        """The layout, for a solver or an imager that serves only lines in the plane."""
+        return cast(LineLayout, self.layout)
 
-    @property
-    def straightened(self) -> "Problem":
-        """A fan scan's problem without its skews, for its series and its condition."""
-        skewed = self.layout.skewed
-        return self if skewed is None else replace(self, layout=skewed.straightened)
+    @cached_property
+    def parallel_equivalent(self) -> "Problem":
+        """Without a fan's skews, for the series and the condition."""
+        return replace(self, layout=self.layout.parallel_equivalent)
 
     @property
     def is_rough(self) -> bool:
@@ -57,7 +55,7 @@ class Problem:
         return False
 
     @property
-    def may_overstate(self) -> bool:
+    def allows_upper_bound(self) -> bool:
         """Whether a larger matrix that is quicker to solve may stand for W."""
         return False
 
@@ -69,10 +67,8 @@ class Problem:
     @property
     def spectral_terms(self) -> Terms:
         """The kernel's Gaussians, if they can be handled through their spectrum in the plane."""
-        if self.layout.planar is None or self.kernel.terms is None:
-            return ()
-        narrowest = min(kernel_widths(self.kernel)) / self.planar.pitch
-        return self.kernel.terms if narrowest >= _NARROWEST_SERIES_PIXELS else ()
+        terms = self.kernel.terms
+        return terms if terms and self.layout.resolves(min(kernel_widths(self.kernel))) else ()
 
     @property
     def has_series(self) -> bool:
@@ -85,7 +81,7 @@ class Problem:
             w * np.pi * min(1 / g, radius**2) * math.exp(-(frequency**2) / (4 * g))
             for w, g in terms or self.spectral_terms
         )
-        return power * 2 * (radius + views / max(frequency, 1.2 / radius)) / self.planar.pitch
+        return power * 2 * (radius + views / max(frequency, 1.2 / radius)) / self.lines.pitch
 
     def condition(self, terms: Terms | None = None) -> float:
         """About λmax/ν. Coefficients are that much larger than what is left when they cancel."""
@@ -105,7 +101,7 @@ class Problem:
         terms = terms or self.spectral_terms
         weight, gamma = max(self.spectral_terms, key=lambda term: term[1])
         peak, radius = weight * np.pi / gamma, self.layout.rays.radius
-        gain = 2 * (radius + self.layout.rays.shape[0] / (4 * math.sqrt(gamma))) / self.planar.pitch
+        gain = 2 * (radius + self.layout.rays.shape[0] / (4 * math.sqrt(gamma))) / self.lines.pitch
         floor = tolerance * min(self.nu / gain, peak, weight * np.pi * radius**2)
         return series.bandwidth(terms, max(floor, 1e-17 * peak))
 

@@ -3,6 +3,9 @@
 import numpy as np
 
 from fastkr._checks import free_memory, require_memory
+from fastkr.geometry.layout import Layout
+from fastkr.geometry.planar import PlanarLayout
+from fastkr.geometry.skewed import SkewedLayout
 from fastkr.solvers.base import Solver, not_positive_definite
 from fastkr.solvers.circulant import CirculantSolver
 from fastkr.solvers.dense import DenseSolver
@@ -14,21 +17,26 @@ SOLVERS: dict[str, type[Solver]] = {
     kind.name: kind for kind in (CirculantSolver, DenseSolver, IterativeSolver)
 }
 
+_CIRCULANT: dict[type[Layout], tuple[type[Solver]]] = {
+    PlanarLayout: (CirculantSolver,),
+    SkewedLayout: (FanCirculantSolver,),
+}
 USUAL_SLICES = 16  # that a plan is taken to serve, if its maker does not say
 
 
 def solvers_for(problem: Problem) -> dict[str, type[Solver]]:
-    """By name. A fan scan's own rays have a circulant solver of their own."""
-    return (
-        SOLVERS | {FanCirculantSolver.name: FanCirculantSolver}
-        if problem.layout.skewed
-        else SOLVERS
-    )
+    """By name."""
+    anywhere = {name: kind for name, kind in SOLVERS.items() if kind is not CirculantSolver}
+    return {kind.name: kind for kind in _CIRCULANT.get(type(problem.layout), ())} | anywhere
 
 
 def choose_solver(problem: Problem, name: str = "auto", slices: int = 1) -> type[Solver]:
     """The named solver, or the quickest for so many slices that fits. Raises if there is none."""
     if name != "auto":
+        if name not in solvers_for(problem):
+            raise ValueError(
+                f"solver={name!r} cannot be used: it needs a ParallelBeam or a FanBeam"
+            )
         kinds = [solvers_for(problem)[name]]
         if (objection := kinds[0].objection(problem)) is not None:
             raise ValueError(f"solver={name!r} cannot be used: {objection}")

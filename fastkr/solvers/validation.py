@@ -66,7 +66,7 @@ def _group(group: Group, size: int) -> None:
 
 
 def _circulant(problem: Problem, state: State) -> None:
-    ring, width = _ring(state["ring"], problem.planar.angles), len(problem.planar.mesh)
+    ring, width = _ring(state["ring"], problem.lines.angles), len(problem.lines.mesh)
     size = (width + 1) // 2 if ring.mirrored else width
     modes: list[int] = []
     _require(problem.layout.mirrored or not ring.mirrored, "directions")
@@ -88,8 +88,7 @@ def _circulant(problem: Problem, state: State) -> None:
 
 
 def _fan_circulant(problem: Problem, state: State) -> None:
-    assert problem.layout.skewed is not None
-    ring = _ring(state["ring"], problem.layout.skewed.angles)
+    ring = _ring(state["ring"], problem.lines.angles)
     width = problem.layout.rays.shape[1]
     _require(len(state["inverses"]) == ring.period // 2 + 1 and not ring.mirrored, "modes")
     for inverse in state["inverses"]:

@@ -1,15 +1,17 @@
 """From a user's data to a choice of kernel, penalty and ball."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import singledispatch
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from fastkr import _checks as checks
 from fastkr._inputs import as_stack, as_weights
 from fastkr.backends.runtime.threads import thread_scope
-from fastkr.geometry.base import Geometry
+from fastkr.geometry.base import RowGeometry
 from fastkr.geometry.fan import FanBeam
+from fastkr.geometry.line_integrals import Rows
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.kernels.gaussian import Gaussian, GaussianSum
 from fastkr.solvers.problem import kernel_widths
@@ -17,12 +19,7 @@ from fastkr.tuning.fan import tune_fan
 from fastkr.tuning.planar import tune_planar
 from fastkr.tuning.rows import RowBands, row_bands
 from fastkr.tuning.sample import sample_of, sampled_slices
-from fastkr.tuning.survey import Rows, Survey
-
-_TUNERS: dict[str, Callable[..., tuple[Gaussian | GaussianSum, float, float, Geometry]]] = {
-    ParallelBeam.name: tune_planar,
-    FanBeam.name: tune_fan,
-}
+from fastkr.tuning.survey import Survey
 
 
 @dataclass(frozen=True)
@@ -51,7 +48,7 @@ class Choice:
     kernel: Gaussian | GaussianSum
     nu: float
     noise: float
-    geometry: Geometry
+    geometry: RowGeometry
 
     @property
     def width(self) -> float:
@@ -63,42 +60,40 @@ class Choice:
         return self.kernel.coupling.width if self.kernel.coupling else 0.0
 
 
-def checked_parameters(gamma: float | None, nu: float | None) -> tuple[float | None, float | None]:
-    return (
-        None if gamma is None else checks.positive_number(gamma, "gamma"),
-        None if nu is None else checks.nonnegative_number(nu, "nu"),
-    )
-
-
+@singledispatch
 def choose_parameters(
+    geometry: RowGeometry,
     rows: Rows,
-    geometry: Geometry,
     gamma: float | None,
     nu: float | None,
-    wants_noise: bool = True,
-    may_regrid: bool = True,
-    bands: RowBands | None = None,
+    wants_noise: bool,
+    may_regrid: bool,
+    bands: RowBands | None,
 ) -> Choice:
     """`tune` from the sampled rows of a scan. With `bands`, the rows may be coupled."""
-    gamma, nu = checked_parameters(gamma, nu)
-    if beam := geometry.beam:
-        kernel, nu, noise, model = _TUNERS[beam.name](
-            sample_of(rows, beam.stand_in), beam, gamma, nu, wants_noise, may_regrid, bands
-        )
-        return Choice(kernel, nu, noise, geometry.with_model(model.domain, model.ring_size))
     from fastkr.tuning.general import tune_general
 
     if rows.weights is not None:
         raise ValueError("weights can be tuned for only with a ParallelBeam or a FanBeam")
     layout = geometry.layout(())
-    general, nu, noise = tune_general(sampled_slices(rows)[0] / layout.unit, layout, gamma, nu)
-    assert isinstance(general, Gaussian | GaussianSum)
-    return Choice(general, nu, noise * layout.unit, geometry)
+    kernel, nu, noise = tune_general(sampled_slices(rows)[0] / layout.unit, layout, gamma, nu)
+    assert isinstance(kernel, Gaussian | GaussianSum)
+    return Choice(kernel, nu, noise * layout.unit, geometry)
+
+
+@choose_parameters.register
+def _(geometry: ParallelBeam, rows: Rows, *settings: Any) -> Choice:
+    return Choice(*tune_planar(sample_of(rows, geometry), geometry, *settings))
+
+
+@choose_parameters.register
+def _(geometry: FanBeam, rows: Rows, *settings: Any) -> Choice:
+    return Choice(*tune_fan(sample_of(rows, geometry.parallel_proxy), geometry, *settings))
 
 
 def tune(
     sinogram: ArrayLike,
-    geometry: Geometry,
+    geometry: RowGeometry,
     *,
     gamma: float | None = None,
     nu: float | None = None,
@@ -137,9 +132,11 @@ def tune(
     1
     >>> plan = fastkr.Plan(choice.geometry, choice.kernel, choice.nu)
     """
-    checks.instance_of(geometry, "geometry", Geometry, "a ParallelBeam, a FanBeam or Views")
+    checks.instance_of(geometry, "geometry", RowGeometry, "a ParallelBeam, a FanBeam or Views")
+    gamma = None if gamma is None else checks.positive_number(gamma, "gamma")
+    nu = None if nu is None else checks.nonnegative_number(nu, "nu")
     stack, single = as_stack(sinogram, geometry.shape)
     with thread_scope(threads):
         survey = Survey.of_stack(stack, as_weights(weights, stack.shape, single))
         bands = row_bands(survey, geometry) if checks.flag(couple_rows, "couple_rows") else None
-        return choose_parameters(survey.sample, geometry, gamma, nu, bands=bands)
+        return choose_parameters(geometry, survey.sample, gamma, nu, True, True, bands)

@@ -11,13 +11,15 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from fastkr.backends.runtime.threads import parallel_slices, split
-from fastkr.geometry.base import Geometry
+from fastkr.geometry.base import RowGeometry
+from fastkr.geometry.beam import checked_beam
 from fastkr.geometry.domain import Domain
+from fastkr.geometry.line_integrals import Rows
+from fastkr.geometry.missing import fill_missing
 from fastkr.geometry.parallel import ParallelBeam
-from fastkr.geometry.planar import fill_missing
 from fastkr.geometry.ring import circular_gaps
 from fastkr.tuning.sample import sampled_slices
-from fastkr.tuning.survey import Rows, Survey
+from fastkr.tuning.survey import Survey
 
 # With more views for each column, or a larger share of the field, there is little to gain.
 _MOST_VIEWS_PER_COLUMN, _LARGEST_SHARE = 2 / 3, 0.85
@@ -129,11 +131,12 @@ def _radius_of(rows: Rows, angles: np.ndarray, beam: ParallelBeam, peak: float) 
     return max(radii)
 
 
-def fitted_to_object(survey: Survey, geometry: Geometry) -> Geometry:
+def fitted_to_object(survey: Survey, geometry: RowGeometry) -> RowGeometry:
     """The geometry with a smaller ball, if views are few and every row lies well inside it."""
-    if (rays := geometry.beam) is None or rays.support is not None:
+    if geometry.support is not None:
         return geometry
-    beam = rays.stand_in
+    rays = checked_beam(geometry, "a fitted ball")
+    beam = rays.parallel_proxy
     turn = 2 * np.pi if beam.two_sided else np.pi
     most_views = _MOST_VIEWS_PER_COLUMN * 2 * max(beam.sides) * turn / np.pi
     if not _LEAST_VIEWS <= len(beam.angles) <= most_views:

@@ -34,9 +34,9 @@ class TunedFan(NamedTuple):
 def truncation(sample: Sample, fan: FanBeam) -> tuple[tuple[bool, bool], float | None]:
     """As `cut_ends`, for a sample of the fan's stand-in."""
     cut, ball = cut_ends(sample.data, sample.geometry)
-    if not ball or fan.stand_in.has_air:
+    if not ball or fan.parallel_proxy.has_air:
         return cut, None
-    return cut, ball * fan.field_radius / fan.stand_in.field_radius
+    return cut, ball * fan.field_radius / fan.parallel_proxy.field_radius
 
 
 def _swept_radius(fan: FanBeam, radius: float) -> float:
@@ -92,7 +92,7 @@ def tune_fan(
     cut, ball = truncation(sample, fan)
     ball, tail = with_ball(fan.rebinned(plain_size), ball, gamma is None and nu is None and whole)
     fan = fan.with_object_radius(ball)
-    radius = fan.own_layout().rays.radius / pitch
+    radius = fan.ball_radius / pitch
     plain = Gaussian(gamma or 0.5 / pitch**2, object_radius=fan.domain.object_radius)
     if sample.geometry.n_detectors < 4 or not np.ptp(sample.data, axis=2).any():
         # Nothing to learn from: any mild choice gives the same flat image.
@@ -101,7 +101,7 @@ def tune_fan(
     extent = max(radius, (ball or 0) / pitch)
     power = fan_power(sample, fan, cut, extent)
     speeds = Speeds(sample.geometry, _swept_radius(fan, extent), cut, mirrors=False)
-    related = related_rows(rows, fan.stand_in, speeds, power, sample.scale, radius)
+    related = related_rows(rows, fan.parallel_proxy, speeds, power, sample.scale, radius)
     power = related.planar_power() if related else power
     per_pixel = pitch**2 * sample.weight * sample.known
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from fastkr.backends.runtime import lapack, native
 from fastkr.backends.runtime.threads import parallel_map
-from fastkr.geometry.base import Layout
+from fastkr.geometry.layout import Layout
 from fastkr.geometry.rays import Rays
 from fastkr.geometry.views import mesh_pitch
 from fastkr.kernels import Gaussian, GaussianSum, Kernel

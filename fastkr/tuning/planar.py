@@ -88,7 +88,7 @@ def tune_planar(
     plain = Gaussian(gamma or 0.5 / pitch**2, object_radius=beam.domain.object_radius)
     if nu is not None and fixed and not wants_noise and not rows:
         return Tuned(plain, nu, math.nan, beam)
-    radius = beam.with_domain(replace(beam.domain, margin=None)).layout(()).rays.radius / pitch
+    radius = beam.with_domain(replace(beam.domain, margin=None)).ball_radius / pitch
     if seen.n_detectors < 4 or not np.ptp(sample.data, axis=2).any():
         # Nothing to learn from: any mild choice gives the same flat image.
         return Tuned(plain, radius * pitch**2 if nu is None else nu, 0.0, beam)

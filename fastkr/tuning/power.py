@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkr.tuning.bands import Bands
-from fastkr.tuning.descent import descend
 
 
 @dataclass(frozen=True)
@@ -181,6 +180,8 @@ def _sharpness(bands: Bands, signal: np.ndarray, noise: np.ndarray) -> float:
 
 
 def separate(bands: Bands) -> Power:
+    from scipy.optimize import minimize
+
     model = _Model(bands)
     white_level = min(model.level, model.slow.min() - _WHITE_START_MARGIN)
     levels = white_level, model.level, model.level
@@ -192,8 +193,9 @@ def separate(bands: Bands) -> Power:
         # In the lowest third of the bands the signal is well above the noise.
         height = np.median((excess - slope * model.position)[: len(excess) // 3 + 1])
         start = np.array([height, level, slope, roll_off, blur, white])
-        fits.append(descend(model.cost, start, _FLAT_SLOPE, _MOST_STEPS))
-    best = _Guess(*min(fits, key=lambda fit: fit[0])[1][:, None])
+        limits = {"gtol": _FLAT_SLOPE, "maxiter": _MOST_STEPS}
+        fits.append(minimize(model.cost, start, jac=True, method="BFGS", options=limits))
+    best = _Guess(*min(fits, key=lambda fit: fit.fun).x[:, None])
     law, noise = model.parts(best)
     deviation = np.sqrt(_noise(best, _OMEGA).mean())
     signal = model.signal(law, noise)

@@ -7,7 +7,6 @@ import numpy as np
 
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.regridding import Regridding
-from fastkr.geometry.ring import find_ring
 from fastkr.solvers.circulant import WIDEST_WEDGE
 from fastkr.tuning import search
 from fastkr.tuning.power import Power
@@ -46,13 +45,9 @@ class RingModel(NamedTuple):
 
 def is_ideal(beam: ParallelBeam) -> bool:
     """Whether the data are on a ring already: each direction once, in order, with no shift."""
-    layout = beam.layout(())
-    ring = find_ring(layout.angles, layout.mirrored)
-    return (
-        ring is not None
-        and np.array_equal(ring.places, np.arange(ring.directions))
-        and not layout.shift
-    )
+    ring = beam.ring(mirrored=not beam.two_sided)
+    centred = beam.two_sided or 2 * beam.center % 1 == 0
+    return ring is not None and np.array_equal(ring.places, np.arange(ring.directions)) and centred
 
 
 def _risk_on_ring(power: Power, regridding: Regridding, radius: float) -> Risk:

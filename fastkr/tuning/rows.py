@@ -14,12 +14,14 @@ import scipy.fft
 from scipy.ndimage import correlate1d
 
 from fastkr.backends.runtime.threads import parallel_map
-from fastkr.geometry.base import Geometry
+from fastkr.geometry.base import RowGeometry
+from fastkr.geometry.beam import checked_beam
+from fastkr.geometry.line_integrals import Rows
+from fastkr.geometry.missing import fill_missing
 from fastkr.geometry.parallel import ParallelBeam
-from fastkr.geometry.planar import fill_missing
 from fastkr.tuning.bands import Speeds
 from fastkr.tuning.power import Power
-from fastkr.tuning.survey import Rows, Survey
+from fastkr.tuning.survey import Survey
 
 # These bound the cost. A band must be twice as tall as the widest halo that it can justify.
 _BAND_ROWS, _MOST_BANDS, _ROWS_PER_BAND = 24, 5, 128
@@ -46,11 +48,9 @@ class RowBands(NamedTuple):
     bands: Iterable[Rows]
 
 
-def row_bands(survey: Survey, geometry: Geometry) -> RowBands | None:
+def row_bands(survey: Survey, geometry: RowGeometry) -> RowBands | None:
     """Spread over the rows that hold the object. None if there is only one row."""
-    if (beam := geometry.stand_in) is None:
-        raise ValueError(f"couple_rows needs a scan whose rows are planes, not {geometry!r}")
-    (views, rows, columns), angles = survey.shape, beam.angles
+    (views, rows, columns), angles = survey.shape, checked_beam(geometry, "couple_rows").angles
     if rows == 1:
         return None
     step = -(-views * columns // _MOST_RAYS_IN_A_ROW)

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastkr.geometry.line_integrals import Rows
+from fastkr.geometry.missing import fill_missing
 from fastkr.geometry.parallel import ParallelBeam
-from fastkr.geometry.planar import fill_missing
-from fastkr.tuning.survey import Rows, full_rows, probed_views
+from fastkr.tuning.survey import full_rows, probed_views
 
 _MOST_SLICES = 4
 _MOST_RAYS = 4_000_000

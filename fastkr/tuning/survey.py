@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from fastkr.backends.runtime.threads import split
+from fastkr.geometry.base import Geometry
+from fastkr.geometry.line_integrals import LineIntegrals, Rows
 
 SAMPLE_ROWS = 12
 _LEAST_FULL_ROWS = 4  # tuning uses this many
@@ -14,41 +15,6 @@ _PROBED_VIEWS = 6
 _FULL_SHARE = 0.4  # of the fullest row's content: rows with less show little but noise
 _MOST_RAYS_AT_ONCE = 1_000_000
 _LEAST_RAYS_AT_ONCE = 100_000  # smaller pieces would spend their time in Python
-# Rays with less than this share of the usual weight would only spoil the statistics.
-_FAINTEST_WEIGHT = 0.01
-
-
-class Rows(NamedTuple):
-    stack: np.ndarray  # (rows, views, detector) line integrals
-    weights: np.ndarray | None
-
-    def usable(self) -> np.ndarray:
-        """A float64 copy, with NaN for every ray that is missing or has next to no weight."""
-        data, weights = np.array(self.stack, np.float64), self.weights
-        data[~np.isfinite(data)] = np.nan
-        if weights is not None:
-            usual = np.median(weights[weights > 0]) if weights.any() else 0
-            data[weights <= _FAINTEST_WEIGHT * usual] = np.nan
-        return data
-
-    def content(self) -> np.ndarray:
-        """How much of the object each row holds."""
-        width = self.stack.shape[2]
-        # Sums over eighths of the detector keep the object and average the noise away.
-        starts = np.arange(0, width, max(1, width // 8))
-        return np.abs(np.add.reduceat(np.nan_to_num(self.usable()), starts, 2)).sum(axis=(1, 2))
-
-
-class LineIntegrals(Protocol):
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        """(views, rows, detector)."""
-
-    def rows(self, rows: Sequence[int]) -> Rows:
-        """Every view of some rows."""
-
-    def projections(self, views: np.ndarray, bands: Sequence[range]) -> Iterator[Rows]:
-        """Some views of each band of rows in turn."""
 
 
 class InMemory:
@@ -58,16 +24,12 @@ class InMemory:
         self._all = Rows(stack, weights)
         self.shape = stack.shape[1], stack.shape[0], stack.shape[2]
 
-    def _take(self, key: Any) -> Rows:
-        stack, weights = self._all
-        return Rows(stack[key], None if weights is None else weights[key])
-
     def rows(self, rows: Sequence[int]) -> Rows:
-        return self._all if len(rows) == self.shape[1] else self._take(list(rows))
+        return self._all if len(rows) == self.shape[1] else self._all.take(list(rows))
 
     def projections(self, views: np.ndarray, bands: Sequence[range]) -> Iterator[Rows]:
         some = slice(None) if np.array_equal(views, np.arange(self.shape[0])) else views
-        return (self._take(np.s_[band.start : band.stop, some]) for band in bands)
+        return (self._all.take(np.s_[band.start : band.stop, some]) for band in bands)
 
 
 def spread_rows(count: int) -> range:
@@ -99,6 +61,11 @@ class Survey:
     @classmethod
     def of_stack(cls, stack: np.ndarray, weights: np.ndarray | None) -> "Survey":
         return cls(InMemory(stack, weights))
+
+    def of_planes(self, geometry: Geometry) -> "Survey":
+        """Of the sinograms that the engine is given."""
+        planes = geometry.as_planes(self._scan)
+        return self if planes is self._scan else Survey(planes)
 
     def projections(self, views: np.ndarray) -> Iterator[Rows]:
         """These views of every row, in bands whose size does not grow with the detector's."""

@@ -15,7 +15,7 @@ import numpy as np
 from fastkr.io.checksum import crc32
 from fastkr.io.frames import Frames, as_slice
 from fastkr.io.output.journal import Origin
-from fastkr.prep.pipeline.step import Slab
+from fastkr.prep.pipeline.passes import Slab
 
 _DIGITS = 16
 UNKNOWN_CHECKSUM = "0" * _DIGITS  # holds the place of `data_checksum` in a draft

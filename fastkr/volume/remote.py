@@ -2,7 +2,6 @@
 
 import threading
 import uuid
-import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass, replace
@@ -11,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from fastkr._inputs import MissingRaysWarning
 from fastkr._version import __version__
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.io.frames import ALL, Frames, Gathered, Raw, unpacked
 from fastkr.io.output.draft import Pen
 from fastkr.io.output.journal import Entry, Origin
-from fastkr.prep.pipeline.step import Slab
+from fastkr.prep.pipeline.passes import Slab
 from fastkr.priors.base import Reconstructor
+from fastkr.recipe.raw import RawRecipe
 from fastkr.volume.origins import origin_of, stamp_of
-from fastkr.volume.task import Task
+from fastkr.volume.slabs import Missing, made_from
 
 _MOST_RUNS = 2  # held by a worker, since a run that is killed cannot clear up
 
@@ -38,7 +37,7 @@ class Shared:
 
     name: str
     version: str
-    task: Task
+    recipe: RawRecipe
     threads: int
     pen: Pen
     reopening: Callable[[], AbstractContextManager[Frames]]
@@ -61,7 +60,7 @@ class Made:
     """A slab in the draft, or else its slices, from a worker that cannot write there."""
 
     result: Entry | tuple[np.ndarray, Origin]
-    missing: int  # rays
+    missing: Missing
 
 
 class _Held:
@@ -87,10 +86,10 @@ class _Held:
 
         with self._lock:
             if self._reconstructor is None:
-                warnings.filterwarnings("ignore", category=MissingRaysWarning)
+                recipe = self.shared.recipe
                 # The worker's other threads wait for this, so it may use their cores.
                 with thread_scope(max(self.shared.threads, get_worker().state.nthreads)):
-                    self._reconstructor = self.shared.task.build()
+                    self._reconstructor = recipe.build(recipe.job(len(recipe.slices), kept=False))
             return self._reconstructor
 
 
@@ -131,7 +130,7 @@ def make_slab(order: Order, shared: Shared) -> Made | Unseen:
             return Unseen(str(error) or repr(error))
     reconstructor, origin = held.reconstructor(), origin_of(slab, shared.stamp)
     with thread_scope(shared.threads):
-        slices, missing = shared.task.apply(reconstructor, slab, order.part)
+        slices, missing = made_from(slab, order.part, shared.recipe, reconstructor)
     if not shared.pen.can_write():
         return Made((slices, origin), missing)
     return Made(shared.pen.store(order.part.start, slices, origin), missing)

@@ -17,8 +17,7 @@ from fastkr.prep.detector.logarithm import Logarithm
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.table import with_recorded_steps
 from fastkr.priors.series import UnsuitedError
-from fastkr.recipe.making import make_recipe
-from fastkr.recipe.recipe import Recipe, recorded_choices
+from fastkr.recipe.raw import RawRecipe, analyse_raw, recorded_choices
 
 _SAME_ANGLE = 1e-9  # radians
 _log = logging.getLogger("fastkr")
@@ -69,7 +68,7 @@ class Replay:
         """Whether it was made from the scan that has this digest."""
         return bool(self.record.get("digest") == digest)
 
-    def carried_to(self, source: Source) -> Recipe:
+    def carried_to(self, source: Source) -> RawRecipe:
         """For another scan, whose doses, shifts, bad frames and axis are its own."""
         with _replaying():
             options, prior = recorded_choices(self.record, source)
@@ -77,16 +76,16 @@ class Replay:
             with_recorded_steps(
                 source, [s for s in self.record["steps"] if s["step"] == Logarithm.name]
             )
-        own = make_recipe(source, source.angles, options)
+        own = analyse_raw(source, options)
         try:
-            carried = replace(own, prior=prior.carried_to(own.prior))
+            prior = prior.carried_to(own.prior)
         except UnsuitedError as reason:
             warn(f"the recipe's smoothing does not suit this scan, which is tuned anew: {reason}")
             return own
         _log.info("recipe: of another scan, so only its options and its smoothing are repeated")
-        return carried
+        return replace(own, prior=prior, geometry=own.geometry.tuned(prior.geometry))
 
-    def recipe(self, source: Source) -> Recipe:
+    def recipe(self, source: Source) -> RawRecipe:
         """For the scan that it was made from."""
         with _replaying():
-            return Recipe.from_record(self.record, source)
+            return RawRecipe.from_record(self.record, source)

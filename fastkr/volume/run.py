@@ -2,14 +2,13 @@
 
 import logging
 import os
-import warnings
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fastkr import _checks as checks
-from fastkr._inputs import MissingRaysWarning
 from fastkr._version import __version__
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.io import Scan
@@ -18,13 +17,10 @@ from fastkr.io.output.writers.base import DATA_CHECKSUM, Record
 from fastkr.options import Values
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.table import checked_shape
-from fastkr.prep.scanner import warn_of_cone
-from fastkr.recipe.making import make_recipe
-from fastkr.recipe.options import checked_model
-from fastkr.recipe.recipe import as_json
-from fastkr.volume.cluster import Cluster
+from fastkr.recipe.raw import analyse_raw, as_json, file_options
+from fastkr.volume.cluster import OnCluster
 from fastkr.volume.connection import connection_to
-from fastkr.volume.filling import Filling
+from fastkr.volume.drafting import Progress
 from fastkr.volume.origins import (
     UNKNOWN_CHECKSUM,
     data_checksum,
@@ -32,9 +28,10 @@ from fastkr.volume.origins import (
     stamp_of,
     view_checksum,
 )
+from fastkr.volume.record import run_identity, run_record
 from fastkr.volume.replay import Replay
-from fastkr.volume.task import Task, chosen_rows, run_identity, run_record, slab_size
-from fastkr.volume.workers import Progress, ThisProcess, Workers
+from fastkr.volume.slabs import chosen_rows, slice_bytes
+from fastkr.volume.teams import InTeams
 
 _log = logging.getLogger("fastkr")
 
@@ -144,7 +141,6 @@ def reconstruct_volume(
     report = checks.progress_callback(progress)
     with ExitStack() as stack:
         stack.enter_context(thread_scope(threads))
-        stack.enter_context(warnings.catch_warnings(action="ignore", category=MissingRaysWarning))
         if not isinstance(scan, Scan):
             scan = stack.enter_context(Scan(scan, **(replay.keywords if replay else {})))
         elif replay:
@@ -154,14 +150,13 @@ def reconstruct_volume(
         chosen = chosen_rows(replay.rows if replay and rows is None else rows, scan.shape[1])
         expected = checked_shape((scan.shape[0], len(chosen), scan.shape[2]), asked)
         flags = checks.flag(resume, "resume"), checks.flag(overwrite, "overwrite")
-        target = Output(output, scan.inputs, *flags)
+        read = [Path(p) for p in (options.get("mask"), recipe) if isinstance(p, str | os.PathLike)]
+        target = Output(output, [*scan.inputs, *read], *flags)
         side = asked["size"] or expected[2]
-        slab_size(stored, expected, side, 1)
+        slice_bytes(stored, expected, side)
         if not (target.can_resume or replay):
             target.require_space(target.bytes_for((expected[1], side, side)))
-        workers: Workers = ThisProcess()
-        if scheduler is not None:
-            workers = Cluster(stack.enter_context(connection_to(scheduler)), threads)
+        cluster = None if scheduler is None else stack.enter_context(connection_to(scheduler))
 
         stamp, choices = stamp_of(scan.inputs), replay.record if replay else asked
         digest, view = stored.digest(), view_checksum(scan.frames, chosen)
@@ -174,10 +169,11 @@ def reconstruct_volume(
         elif replay:
             made = replay.recipe(source) if replay.is_of(digest) else replay.carried_to(source)
         else:
-            made = make_recipe(source, source.angles, asked)
+            made = analyse_raw(source, asked)
         stored.forget()
-        task = Task.of(made, chosen)
-        warn_of_cone(made.geometry, task.slices, task.recipe.preparation.shape[1])
+        own = made.for_rows(chosen)
+        for caution in own.geometry.cautions(own.slices, own.rows):
+            checks.warn(caution)
         record = earlier or {
             **run_record(made, stored, chosen, run, digest),
             DATA_CHECKSUM: UNKNOWN_CHECKSUM,
@@ -186,15 +182,16 @@ def reconstruct_volume(
             _log.info("%s", line)
 
         if earlier and target.has_ended:
-            checksums = row_checksums(stored.scan.frames, task.stored_rows(slice(None)))
+            checksums = row_checksums(stored.scan.frames, own.stored_rows())
             if data_checksum(checksums) != record[DATA_CHECKSUM]:
                 raise target.refusal()
             target.clear_up()
             _log.info("%s is already complete", output)
             return record
-        shape = (len(task.slices), made.size, made.size)[3 - scan.frames.stored_axes :]
+        shape = (len(own.slices), *own.grid.shape[1:])[3 - scan.frames.stored_axes :]
         with target.drafting(shape, record) as draft:
-            Filling(stored, stamp, task, target, draft, workers, report).complete()
+            parts = own, stored, stamp, target, draft, report
+            (OnCluster(*parts, cluster, threads or 1) if cluster else InTeams(*parts)).complete()
         _log.info("wrote: %s, %s, float32", output, " × ".join(map(str, shape)))
     return record
 
@@ -208,12 +205,6 @@ def _differences(earlier: Record, replay: Replay | None, asked: Values, rows: ra
     changed = [name for name, value in options.items() if recipe["options"].get(name) != value]
     changed += ["rows"] * (recipe["rows"] != [rows.start, rows.stop])
     return changed or ["its recipe or its data"] * bool(replay)
-
-
-def file_options(given: Values) -> dict[str, Any]:
-    """Checked. A file's centre is found unless it is given."""
-    values = checked_model(given, raw=True)
-    return {**values, "center": "auto" if values["center"] is None else values["center"]}
 
 
 def _replay_of(recipe: dict[str, Any] | str | os.PathLike[str], asked: Values) -> Replay:

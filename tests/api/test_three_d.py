@@ -7,7 +7,7 @@ from reference import FALLBACK
 
 import fastkr
 from fastkr import Gaussian, Plan, Views
-from fastkr.core.plan import estimate
+from fastkr.core.planning import estimate
 from fastkr.imaging.ball import BallImager
 from fastkr.imaging.direct import DirectImager
 from fastkr.kernels import GaussianSum

@@ -9,8 +9,8 @@ from fastkr.backends.runtime.threads import thread_scope
 from fastkr.prep.air.levelling import Air
 from fastkr.prep.detector.logarithm import Logarithm
 from fastkr.prep.detector.marks import Marks
+from fastkr.prep.pipeline.passes import Slab
 from fastkr.prep.pipeline.preparation import Preparation
-from fastkr.prep.pipeline.step import Slab
 
 
 @pytest.fixture(params=BACKENDS)

@@ -44,7 +44,7 @@ def noisy(geometry, rows=1):
 
 @pytest.mark.parametrize("geometry", GEOMETRIES.values(), ids=GEOMETRIES)
 def test_the_true_object_leaves_only_the_noise(geometry):
-    size, beam = geometry.field_size, geometry.stand_in
+    size, beam = geometry.field_size, geometry.parallel_proxy
     line = np.arange(size) - (size - 1) / 2
     blob = np.exp(-((line - 9) ** 2 + (-line[:, None] - 5) ** 2) / 18)
     columns = np.arange(WIDTH) - beam.center
@@ -58,7 +58,7 @@ def test_the_true_object_leaves_only_the_noise(geometry):
     stack = phantoms.gaussian_noise(exact[:, None], 0.01, seed=0)
     stack[3], stack[:, :, 7] = np.nan, np.nan
     for truncated in (False, True):
-        judge = HeldOut(stack, geometry, size, truncated)
+        judge = HeldOut(stack, geometry, truncated)
         assert np.abs(judge.predict(blob[None])[0] - exact).max() < 2e-3 * exact.max()
         assert judge.errors(blob[None]) == pytest.approx((0.01, 0.01), rel=0.1)
 

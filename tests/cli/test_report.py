@@ -87,7 +87,7 @@ def test_the_residual_of_a_true_image_is_small_and_that_of_its_mirror_is_not(wid
     scan = SmallScan(views=12, rows=1, width=width, center=width / 2 + 2.3)
     beam = fastkr.ParallelBeam(scan.angles, width, scan.center, pixel_size=2)
     for image, fits in ((scan.truth()[0], True), (scan.truth()[0, ::-1], False)):
-        measured, left = residual(scan.attenuation[:, 0], image / 2, scan.angles, beam)
+        measured, left = residual(scan.attenuation[:, 0], image / 2, beam)
         assert (np.linalg.norm(left) < 0.015 * np.linalg.norm(measured)) == fits
 
 

@@ -17,8 +17,8 @@ from scan_support import real_file
 import fastkr
 from fastkr import edges, phantoms
 from fastkr.cli import main
-from fastkr.core.plan import estimate
-from fastkr.geometry.planar import fill_missing
+from fastkr.core.planning import estimate
+from fastkr.geometry.missing import fill_missing
 
 VIEWS, WIDTH = 100, 96
 STEPS = np.arange(VIEWS)

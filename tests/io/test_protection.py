@@ -145,8 +145,8 @@ def intruder_for(name):
 @pytest.mark.parametrize("resume", [False, True])
 @pytest.mark.parametrize("name", ["v.tif", "slices", "v.npy.json"])
 def test_an_output_that_appears_during_tuning_is_kept(name, resume, monkeypatch):
-    (file, appear), tune = intruder_for(name), run.make_recipe
-    monkeypatch.setattr(run, "make_recipe", lambda *arguments: appear() or tune(*arguments))
+    (file, appear), tune = intruder_for(name), run.analyse_raw
+    monkeypatch.setattr(run, "analyse_raw", lambda *arguments: appear() or tune(*arguments))
     with pytest.raises(FileExistsError, match="--overwrite"):
         reconstruct_volume(scan_at("a.h5"), name.removesuffix(".json"), resume=resume, **MODEL)
     assert file.read_text() == "someone's"
@@ -169,16 +169,16 @@ def test_an_output_that_appears_later_is_kept_and_so_is_the_work(name):
 
 
 def test_a_draft_that_appears_during_tuning_is_kept(monkeypatch, tmp_path):
-    tune, left = run.make_recipe, {}
+    tune, left = run.analyse_raw, {}
 
     def let_another_run_start(*arguments):
-        monkeypatch.setattr(run, "make_recipe", tune)
+        monkeypatch.setattr(run, "analyse_raw", tune)
         with pytest.raises(KeyboardInterrupt):
             reconstruct_volume("a.h5", "v.h5", progress=stop_at(0), **MODEL)
         left.update(contents(tmp_path))
         return tune(*arguments)
 
-    monkeypatch.setattr(run, "make_recipe", let_another_run_start)
+    monkeypatch.setattr(run, "analyse_raw", let_another_run_start)
     with pytest.raises(FileExistsError, match="unfinished"):
         reconstruct_volume(scan_at("a.h5"), "v.h5", **MODEL)
     assert contents(tmp_path) == left

@@ -13,7 +13,8 @@ from fastkr.cli import main
 from fastkr.io import Scan
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.table import calibrated
-from fastkr.volume.run import file_options, reconstruct_volume
+from fastkr.recipe.raw import file_options
+from fastkr.volume.run import reconstruct_volume
 
 VIEWS, ROWS, WIDTH, BEAM = 120, 6, 96, 20_000
 ANGLES = np.arange(VIEWS) * np.pi / VIEWS

@@ -9,7 +9,7 @@ import fastkr
 from fastkr import edges, phantoms
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.backends.variation import Flattener
-from fastkr.operators.parallel import PixelProjector
+from fastkr.operators.parallel import ParallelProjector
 from fastkr.priors.edges import iteration
 from fastkr.priors.edges.data_step import DataStep
 
@@ -81,7 +81,7 @@ def test_bands_of_rows_give_the_same_proximal_step():
 def test_a_large_projector_in_float32_is_within_the_iterations_tolerance():
     layout = fastkr.ParallelBeam(phantoms.random_angles(9, seed=1), 145).layout(())
     image = np.random.default_rng(0).uniform(size=(1, 145, 145))
-    rough, fine = (PixelProjector(layout, disc(145), 0.2, np.dtype(d), "auto") for d in "fd")
+    rough, fine = (ParallelProjector(layout, disc(145), 0.2, np.dtype(d), "auto") for d in "fd")
     rays = fine.project(image)
     assert relative_error(rough.project(image), rays) < 3e-4
     assert relative_error(rough.backproject(rays), fine.backproject(rays)) < 3e-4
@@ -91,7 +91,7 @@ def test_a_large_projector_in_float32_is_within_the_iterations_tolerance():
 def test_the_projector_is_the_sum_of_its_blobs(side, center, dtype):
     angles, inside = phantoms.random_angles(5, seed=1), disc(side)
     layout = fastkr.ParallelBeam(angles, 13, center, support=1.0).layout(())
-    projector = PixelProjector(layout, inside, 0.4, np.dtype(dtype), "auto")
+    projector = ParallelProjector(layout, inside, 0.4, np.dtype(dtype), "auto")
     forward = as_matrix(projector.project, inside)
     backward = as_matrix(
         lambda rays: projector.backproject(rays)[0, inside], np.ones((5, 13), bool)
@@ -124,7 +124,7 @@ def test_the_iteration_ends_at_the_minimum(solver, weighted, nonnegative, monkey
     sinogram, rng = noisy_scan(angles, 16, share=0.05), np.random.default_rng(2)
     weights = rng.choice([0, 1e-6, 0.3, 1, 3], sinogram.shape) if weighted else np.ones((10, 16))
     choice = edges.EdgeChoice(geometry, penalty=0.4, blur=0.3, damping=2.0, noise=1.0)
-    projector = PixelProjector(geometry.layout(()), inside, 0.3, np.dtype(float), "auto")
+    projector = ParallelProjector(geometry.layout(()), inside, 0.3, np.dtype(float), "auto")
     roots = np.sqrt(weights).ravel()
     matrix = roots[:, None] * as_matrix(projector.project, inside)
     exact = slow_minimum(

@@ -2,10 +2,14 @@
 
 import numpy as np
 import pytest
+from ball_scans import ANGLES as BALL_ANGLES
+from ball_scans import ball_scan, noisy
+from distributed import Client, LocalCluster
 from reference import noisy_scan, relative_error
 from scipy.ndimage import correlate1d, median_filter
 from toys.geared_beam import GearedBeam
 from toys.layered_prior import Layered
+from toys.rising_beam import RisingBeam, risen
 from toys.row_median import RowMedian
 
 import fastkr
@@ -25,6 +29,7 @@ FLAGS = ["--center", "15.5", "--values", "attenuation"]
 @pytest.fixture(autouse=True)
 def registered(monkeypatch, tmp_path):
     monkeypatch.setitem(GEOMETRIES, GearedBeam.name, GearedBeam)
+    monkeypatch.setitem(GEOMETRIES, RisingBeam.name, RisingBeam)
     monkeypatch.setitem(PRIORS, Layered.name, Layered)
     monkeypatch.setattr(steps, "STEPS", [*steps.STEPS, RowMedian])
     monkeypatch.chdir(tmp_path)
@@ -66,6 +71,62 @@ def test_the_centre_of_a_new_geometry_is_found_from_its_own_views():
     expected = fastkr.reconstruct(sinogram, ANGLES, center="auto")
     found = fastkr.reconstruct(sinogram, 3 * ANGLES, center="auto", gear=3)
     assert relative_error(found, expected) < 1e-4
+
+
+@pytest.fixture(scope="module")
+def rising():
+    """A scan that rises by 7 rows, and its volume of 20 slices."""
+    stack = noisy(ball_scan()[1])
+    planes = fastkr.reconstruct(stack, BALL_ANGLES, couple_rows=True)
+    return risen(stack, 7), (planes[::2] + planes[1::2]) / 2
+
+
+def test_a_geometry_whose_slices_need_several_rows_from_python(rising):
+    scan, expected = rising
+    geometry = RisingBeam(fastkr.ParallelBeam(BALL_ANGLES, 48), 47, 7)
+    assert relative_error(fastkr.reconstruct(scan, geometry, couple_rows=True), expected) < 1e-4
+    found = fastkr.reconstruct(scan, BALL_ANGLES, rise=7, center="auto", couple_rows=True)
+    assert relative_error(found, expected) < 0.02
+    # A weight follows its ray.
+    weights, spoilt = np.ones(scan.shape), scan.copy()
+    weights[40, 20, 24], spoilt[40, 20, 24] = 0, 1e3
+    found = fastkr.reconstruct(spoilt, geometry, weights=weights, couple_rows=True)
+    assert relative_error(found, expected) < 0.02
+    with pytest.raises(ValueError, match="has 46 rows but the geometry's detector has 47"):
+        fastkr.reconstruct(scan[:, 1:], geometry)
+
+
+@pytest.mark.parametrize("lanes", [1, 3, 16])
+def test_such_a_volume_does_not_depend_on_its_slabs(rising, lanes, monkeypatch, capsys):
+    monkeypatch.setattr("fastkr.volume.slabs._SLICES_IN_LANES", lanes)
+    monkeypatch.setattr("fastkr.volume.slabs._MOST_BATCHES_FOR_HALO", 1)
+    scan, expected = rising
+    np.savez("rising.npz", data=scan, theta=np.degrees(BALL_ANGLES))
+    model = ["rising.npz", "--rise", "7", "--center", "23.5", "--values", "attenuation"]
+    assert main(["reconstruct", *model, "-o", "a.npy", "--report"]) == 0
+    assert main(["reconstruct", *model, "-o", "b.npy", "--rows", "5:12"]) == 0
+    assert main(["reconstruct", "rising.npz", "--recipe", "a.npy", "-o", "c.npy"]) == 0
+    for name, part in (("a.npy", expected), ("b.npy", expected[5:12]), ("c.npy", expected)):
+        assert relative_error(np.load(name), part) < 1e-4
+    assert main(["info", *model]) == 0
+    assert main(["reconstruct", *model, "-o", "d.npy", "--rows", "30:40"]) == 1
+    said = capsys.readouterr()
+    assert "volume: 20 × 48 × 48" in said.out
+    assert "within the volume's 0:20" in said.err
+
+
+def test_such_a_volume_is_made_on_dask(rising, tmp_path, monkeypatch):
+    monkeypatch.setattr("fastkr.volume.slabs._SLICES_IN_LANES", 4)
+    scan, expected = rising
+    np.savez("rising.npz", data=scan, theta=np.degrees(BALL_ANGLES))
+    settings = {"dashboard_address": None, "local_directory": tmp_path, "threads_per_worker": 1}
+    with (
+        LocalCluster(n_workers=1, **settings) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        model = {"center": 23.5, "values": "attenuation", "rise": 7}
+        reconstruct_volume("rising.npz", "a.npy", scheduler=client, **model)
+    assert relative_error(np.load("a.npy"), expected) < 1e-4
 
 
 def test_a_new_prior_sees_rows_beyond_its_slab(capsys):

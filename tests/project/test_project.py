@@ -3,6 +3,7 @@
 import ast
 import re
 from functools import cache
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -33,6 +34,7 @@ ROOMS = [
 ]
 NUMBA_CACHE_NAMES = {"_cache", "_cache_file", "_source_stamp"}
 STANDARD_LIBRARY_NAMES = {"_getframe", "_negative_number_matcher"}
+FAMILIES = {"Beam", "RowGeometry", "Layout", "LineLayout", "PlanarLayout", "SkewedLayout"}
 FLOOR = {name: floor for floor, room in enumerate(ROOMS) for name in room.split()}
 
 
@@ -58,6 +60,26 @@ def test_imports_run_one_way_through_the_rooms():
             for package, room, *_ in (f"{name}.__init__".split(".") for name in names):
                 if package == "fastkr":
                     assert FLOOR.get(room, len(ROOMS) - 1) <= own, (path, room)
+
+
+def test_no_imports_run_in_a_circle():
+    """Not even those for types alone, or inside a function."""
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graph = {
+        module: {
+            next((m for m in (f"{node.module}.{alias.name}", node.module) if m in paths), None)
+            or f"{node.module}.__init__"
+            for node in nodes_of(path.read_text(encoding="utf-8"))
+            if isinstance(node, ast.ImportFrom) and node.module != "fastkr"
+            for alias in node.names
+        }
+        for module, path in paths.items()
+    }
+    order = list(TopologicalSorter(graph).static_order())
+    assert order.index("fastkr.geometry.base") < order.index("fastkr.geometry.fan")
 
 
 def is_private(name):
@@ -117,6 +139,43 @@ def kinds_tested(source, kinds):
 def test_tests_of_a_kind_are_noticed(source):
     assert kinds_tested(source, {"FanBeam"})
     assert not kinds_tested("table = {FanBeam.name: f}; g = FanBeam(n > 1)", {"FanBeam"})
+
+
+def kinds_asked(source):
+    """Attributes that would tell a kind by being None, and layouts or beams tested by type."""
+    named = {node.attr for node in nodes_of(source) if isinstance(node, ast.Attribute)}
+    called = {ast.unparse(n.func) for n in nodes_of(source) if isinstance(n, ast.Call)}
+    asked = named & {"planar", "skewed", "beam", "stand_in", "parallel"}
+    return asked - {name.rpartition(".")[2] for name in called} | kinds_tested(source, FAMILIES)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "if layout.skewed: pass",
+        "b = scan.beam or 0",
+        "isinstance(x, PlanarLayout)",
+        "type(g) is Beam",
+    ],
+)
+def test_questions_of_a_kind_are_noticed(source):
+    assert kinds_asked(source)
+    assert not kinds_asked("Rays.planar(angles); table = {PlanarLayout: f}")
+
+
+def test_only_the_geometries_know_their_own_kinds():
+    for path in PACKAGE.rglob("*.py"):
+        if path.relative_to(PACKAGE).parts[0] not in ("geometry", "saved"):
+            assert not kinds_asked(path.read_text(encoding="utf-8")), path
+
+
+def test_no_geometry_or_layout_may_be_none_of_another():
+    """Such a property would be a test of its kind by another name."""
+    for path in (PACKAGE / "geometry").glob("*.py"):
+        for node in nodes_of(path.read_text(encoding="utf-8")):
+            if isinstance(node, ast.FunctionDef) and node.decorator_list and node.returns:
+                words = set(re.findall(r"\w+", ast.unparse(node.returns)))
+                assert not ("None" in words and words & {*FAMILIES, *GEOMETRIES}), node.name
 
 
 def test_nothing_asks_which_geometry_or_solver_it_has():

@@ -14,7 +14,7 @@ from reference import (
 
 import fastkr
 from fastkr import phantoms
-from fastkr.core.plan import estimate
+from fastkr.core.planning import estimate
 from fastkr.kernels import GaussianSum
 from fastkr.solvers import cg, dense, planar_operator
 from fastkr.solvers.circulant import CirculantSolver

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from scipy.ndimage import correlate1d
 
 from fastkr._checks import positive_number
+from fastkr.geometry.base import places
 from fastkr.options import Option, number
 from fastkr.priors.base import Prior
 from fastkr.priors.smooth import Smooth
@@ -12,12 +13,13 @@ from fastkr.priors.smooth import Smooth
 
 @dataclass
 class Mixer:
-    plan: object
+    smooth: object
     share: float
 
-    def reconstruct(self, stack, *, weights=None, size=None):
-        slices = self.plan.reconstruct(stack, weights=weights, size=size)
-        return correlate1d(slices, [self.share, 1 - 2 * self.share, self.share], axis=0)
+    def slab(self, data, rows, slices):
+        images = self.smooth.slab(data, rows, rows)
+        mixed = correlate1d(images, [self.share, 1 - 2 * self.share, self.share], axis=0)
+        return mixed[places(slices, rows)]
 
 
 @dataclass

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from fastkr.io.contents import AngleList, Contents
 from fastkr.io.frames import Raw
-from fastkr.io.readers.base import AngleList, Contents, Reader
+from fastkr.io.readers.base import Reader
 
 MAGIC = b"TOY!"
 

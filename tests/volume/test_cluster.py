@@ -66,7 +66,7 @@ def cluster_of(workers, folder, processes=False):
 @pytest.fixture(autouse=True)
 def short_slabs(monkeypatch):
     """So that a small scan has several."""
-    monkeypatch.setattr("fastkr.volume.task._SLICES_IN_LANES", 8)
+    monkeypatch.setattr("fastkr.volume.slabs._SLICES_IN_LANES", 8)
 
 
 @pytest.fixture(scope="module")
@@ -108,15 +108,15 @@ def log(caplog, monkeypatch):
 
 def test_workers_read_and_write_and_each_plans_once(processes, tmp_path, monkeypatch):
     def count_plans():
-        from fastkr.volume.task import Task
+        from fastkr.recipe.recipe import Recipe
 
-        build, Task.builds = Task.build, []
-        Task.build = lambda self: Task.builds.append(1) or build(self)
+        build, Recipe.builds = Recipe.build, []
+        Recipe.build = lambda *given: Recipe.builds.append(1) or build(*given)
 
     def plans_made():
-        from fastkr.volume.task import Task
+        from fastkr.recipe.recipe import Recipe
 
-        return len(Task.builds)
+        return len(Recipe.builds)
 
     def runs_held():
         from fastkr.volume import remote
@@ -134,14 +134,14 @@ def test_workers_read_and_write_and_each_plans_once(processes, tmp_path, monkeyp
 
     handled, scan = [], SmallScan(views=720, rows=96, width=96, center=48)
     path = write_exchange(tmp_path / "scan.h5", scan)
-    tune = run.make_recipe
+    tune = run.analyse_raw
 
     def tune_and_start_counting(*arguments):
         recipe = tune(*arguments)
         handled.clear()  # the sample has a fixed size, which only a small scan feels
         return recipe
 
-    monkeypatch.setattr(run, "make_recipe", tune_and_start_counting)
+    monkeypatch.setattr(run, "analyse_raw", tune_and_start_counting)
     processes.run(count_plans)
     # The scheduler is in this process too, so its messages count as well.
     for owner, name, size in [

@@ -33,7 +33,7 @@ EARLY_ROW, LATE_ROW = UNSAMPLED[1], UNSAMPLED[-1]
 @pytest.fixture(autouse=True)
 def short_slabs(monkeypatch):
     """So that a small scan has several."""
-    monkeypatch.setattr("fastkr.volume.task._SLICES_IN_LANES", 8)
+    monkeypatch.setattr("fastkr.volume.slabs._SLICES_IN_LANES", 8)
 
 
 @pytest.fixture
@@ -189,7 +189,7 @@ def test_a_changed_pixel_that_was_not_yet_used_is_in_the_volume(path, tmp_path):
 
 def test_the_run_of_another_release_is_refused(path, tmp_path, monkeypatch):
     with monkeypatch.context() as earlier:
-        earlier.setattr("fastkr.volume.task.__version__", "0.1.0")
+        earlier.setattr("fastkr.volume.record.__version__", "0.1.0")
         interrupt(path, tmp_path / "v.npy")
     with pytest.raises(ValueError, match="differs in the version of fastkr"):
         reconstruct_volume(path, tmp_path / "v.npy", resume=True, **MODEL)

@@ -1,4 +1,4 @@
-"""Threads that take pieces of slabs give the volume of one thread, and stop together."""
+"""Teams that take slabs give the volume of one thread, and stop together."""
 
 import threading
 
@@ -7,7 +7,7 @@ import pytest
 from reference import HEAD, relative_error
 
 from fastkr import phantoms
-from fastkr.recipe.recipe import Recipe
+from fastkr.priors.base import RowByRow
 from fastkr.volume import reconstruct_volume
 
 MODEL = {"values": "attenuation", "center": 15.5, "gamma": 60.0, "nu": 1e-3, "air": False}
@@ -37,18 +37,18 @@ def test_progress_rises_to_the_end_in_the_calling_thread(scan, threads):
     assert {thread for _, thread in told} == {threading.get_ident()}
 
 
-def test_a_failed_piece_ends_the_run_and_is_made_on_resuming(scan, monkeypatch):
-    (path, output, expected), images = scan, Recipe.images
+def test_a_failed_slab_ends_the_run_and_is_made_on_resuming(scan, monkeypatch):
+    (path, output, expected), images = scan, RowByRow.slab
 
-    def failing(recipe, reconstructor, prepared, slices):
+    def failing(reconstructor, data, rows, slices):
         if 70 in slices:
-            raise MemoryError("piece")
-        return images(recipe, reconstructor, prepared, slices)
+            raise MemoryError("slab")
+        return images(reconstructor, data, rows, slices)
 
-    monkeypatch.setattr(Recipe, "images", failing)
-    with pytest.raises(MemoryError, match="piece") as failure:
+    monkeypatch.setattr(RowByRow, "slab", failing)
+    with pytest.raises(MemoryError, match="slab") as failure:
         reconstruct_volume(path, output, threads=3, **MODEL)
-    monkeypatch.setattr(Recipe, "images", images)
+    monkeypatch.setattr(RowByRow, "slab", images)
     assert "slices are kept" in failure.value.__notes__[0]
     reconstruct_volume(path, output, threads=2, resume=True, **MODEL)
     assert relative_error(np.load(output), expected) < 1e-5

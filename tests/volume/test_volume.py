@@ -28,7 +28,7 @@ from fastkr.io import Scan
 from fastkr.io.output.writers.single_file import FileWriter
 from fastkr.prep import to_attenuation
 from fastkr.prep.pipeline.stored import Stored
-from fastkr.recipe.recipe import Recipe
+from fastkr.priors.base import RowByRow
 from fastkr.volume import reconstruct_volume
 
 SCAN = SmallScan(rows=37)
@@ -214,7 +214,7 @@ def test_reading_and_writing_overlap_the_reconstruction(path, tmp_path, monkeypa
 
     met = []
     meet_on_call(FileWriter, "write", 1)
-    meet_on_call(Recipe, "images", 2)
+    meet_on_call(RowByRow, "slab", 2)
     meet_on_call(Stored, "read", 3)
     reconstruct_volume(path, tmp_path / "v.npy", threads=1, **MODEL)
     assert sorted(met) == [0, 1, 2]
@@ -230,7 +230,7 @@ def test_memory_does_not_grow_with_the_rows(suffix, tmp_path, monkeypatch):
             future.result()
             return future
 
-    monkeypatch.setattr("fastkr.volume.workers.ThreadPoolExecutor", InTurn)
+    monkeypatch.setattr("fastkr.volume.teams.ThreadPoolExecutor", InTurn)
 
     def trace_after_planning(stage, done):
         if stage == "reconstructing":

@@ -11,9 +11,9 @@ import numpy as np
 
 from fastkr._checks import warn
 from fastkr.io.angles.mdoc import is_mdoc, parse_mdoc
+from fastkr.io.contents import AngleList
 from fastkr.io.frames import BadFileError, reading
 from fastkr.io.names import role_of
-from fastkr.io.readers.base import AngleList
 
 LIST_SUFFIXES = (".txt", ".csv", ".dat", ".tlt", ".rawtlt", ".mdoc")
 _LARGEST_LIST = 50_000_000  # bytes

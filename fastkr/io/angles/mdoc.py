@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from fastkr.io.contents import AngleList
 from fastkr.io.frames import BadFileError
-from fastkr.io.readers.base import AngleList
 
 _SECTION = re.compile(r"(?im)^\s*\[\s*ZValue\s*=\s*(\d+)\s*\]")
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from fastkr._checks import warn
 from fastkr.io.angles.lists import without_parked_ends
+from fastkr.io.contents import Contents
 from fastkr.io.frames import BadFileError, Frames
-from fastkr.io.readers.base import Contents
 
 _SAME_ANGLE = np.radians(1.0)  # names round their angles, and stages miss them
 

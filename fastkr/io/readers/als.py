@@ -12,9 +12,9 @@ from functools import partial
 import numpy as np
 
 from fastkr._checks import warn
+from fastkr.io.contents import AngleList, Contents
 from fastkr.io.frames import BadFileError, Frames, Gathered
 from fastkr.io.names import listing
-from fastkr.io.readers.base import AngleList, Contents
 from fastkr.io.readers.hdf5 import Hdf5, text_of
 from fastkr.io.units import length
 

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from fastkr.io.angles.lists import unit_in
+from fastkr.io.contents import AngleList, Contents, now
 from fastkr.io.frames import BadFileError, Frames, Gathered
 from fastkr.io.names import listing, moment_of, role_of
-from fastkr.io.readers.base import AngleList, Contents, now
 
 _IMAGE_KEYS = {"data": 0, "flat": 1, "dark": 2}
 

@@ -9,9 +9,10 @@ from typing import IO
 
 import numpy as np
 
+from fastkr.io.contents import Contents
 from fastkr.io.frames import BadFileError, Frames, Raw, column_major
 from fastkr.io.readers.archive import Archive
-from fastkr.io.readers.base import Contents, Reader
+from fastkr.io.readers.base import Reader
 
 _ZIP_HEADER = struct.Struct("<26xHH")  # ends with the lengths of the name and the extra field
 _ZIP_MAGIC = b"PK\x03\x04"

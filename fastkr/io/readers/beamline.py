@@ -2,9 +2,10 @@
 
 import posixpath
 
+from fastkr.io.contents import Contents
 from fastkr.io.frames import Frames
 from fastkr.io.readers import als, exchange, nxtomo
-from fastkr.io.readers.base import Contents, Reader
+from fastkr.io.readers.base import Reader
 from fastkr.io.readers.hdf5 import Hdf5, has_signature
 
 # Each gives the scan of that name, or its own choice, or None if the file is not of its layout.

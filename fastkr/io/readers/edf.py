@@ -10,9 +10,10 @@ import numpy as np
 
 from fastkr._checks import warn
 from fastkr.io.angles.lists import read_text
+from fastkr.io.contents import AngleList, Contents
 from fastkr.io.frames import BadFileError, Converted, Decoded, Frames, Gathered, Raw
 from fastkr.io.optional import require
-from fastkr.io.readers.base import AngleList, Contents, Reader
+from fastkr.io.readers.base import Reader
 from fastkr.io.units import length
 
 _ROTATION_MOTORS = ("srot", "somega", "mrsrot", "hrsrot")

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from fastkr.io.contents import AngleList, Contents
 from fastkr.io.frames import Frames, Gathered, Reordered, constant
-from fastkr.io.readers.base import AngleList, Contents
 from fastkr.io.readers.hdf5 import Hdf5, text_of
 from fastkr.io.readers.hdf5_storage import is_blank
 

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from fastkr.io.contents import AngleList, Contents
 from fastkr.io.frames import BadFileError, Converted, Decoded, Frames, Gathered, Raw, Sliceable
 from fastkr.io.names import role_of
 from fastkr.io.optional import require
-from fastkr.io.readers.base import AngleList, Contents, Reader
+from fastkr.io.readers.base import Reader
 from fastkr.io.units import length
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}  # by BITPIX

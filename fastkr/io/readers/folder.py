@@ -13,9 +13,10 @@ import numpy as np
 
 from fastkr._checks import warn
 from fastkr.io.angles.lists import LIST_SUFFIXES, read_angle_list
+from fastkr.io.contents import AngleList, Contents, Later, now
 from fastkr.io.frames import BadFileError, Frames, Gathered, reading
 from fastkr.io.names import NUMBER, listing, moment_of, role_of
-from fastkr.io.readers.base import AngleList, Contents, Later, Reader, now
+from fastkr.io.readers.base import Reader
 from fastkr.io.readers.numbering import Numbering, channels
 
 _RECORD_BYTES = 1 << 16  # within which a volume of ours says so

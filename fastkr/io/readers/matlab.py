@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from fastkr._checks import require_memory
+from fastkr.io.contents import Contents
 from fastkr.io.frames import BadFileError, Frames, Sliceable, column_major
 from fastkr.io.readers.archive import Archive
-from fastkr.io.readers.base import HEAD_BYTES, Contents, Reader
+from fastkr.io.readers.base import HEAD_BYTES, Reader
 from fastkr.io.readers.hdf5 import Hdf5, has_signature
 from fastkr.io.units import length
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from fastkr._checks import warn
+from fastkr.io.contents import AngleList, Contents
 from fastkr.io.frames import BadFileError, Raw, Reordered
 from fastkr.io.optional import require
-from fastkr.io.readers.base import AngleList, Contents, Reader
+from fastkr.io.readers.base import Reader
 from fastkr.io.readers.mrc_extended import HEADER_BYTES, read_extended
 from fastkr.io.units import length
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from fastkr._checks import warn
 from fastkr.io.angles.lists import unit_in
+from fastkr.io.contents import Contents
 from fastkr.io.names import listing
 from fastkr.io.readers.archive import sort_by_key
-from fastkr.io.readers.base import Contents
 from fastkr.io.readers.hdf5 import Hdf5, text_of
 
 _ALIGNMENT = -1  # in image_key_control: a frame that image_key calls a projection

@@ -5,10 +5,11 @@ from functools import partial
 from pathlib import Path
 
 from fastkr.io.angles.lists import read_angle_list
+from fastkr.io.contents import Contents, now
 from fastkr.io.frames import BadFileError, reading
 from fastkr.io.readers import arrays, beamline, edf, fits, matlab, mrc, tiff
 from fastkr.io.readers.archive import Archive
-from fastkr.io.readers.base import HEAD_BYTES, Contents, Reader, now
+from fastkr.io.readers.base import HEAD_BYTES, Reader
 from fastkr.io.readers.folder import Folder
 
 # The first that knows a file's head reads it.

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from fastkr.io.contents import Contents
 from fastkr.io.frames import BadFileError, Frames, Gathered
-from fastkr.io.readers.base import Contents, Reader
+from fastkr.io.readers.base import Reader
 from fastkr.io.readers.tiff_pages import as_meant, opened, stored, whole_pages
 from fastkr.io.units import length
 

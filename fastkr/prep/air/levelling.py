@@ -13,6 +13,7 @@ from fastkr.prep.air.margins import Margins, flat_margins
 from fastkr.prep.air.slivers import edge_level, sliver_margins
 from fastkr.prep.air.tilted_plate import are_tilts, slab_fading, slab_levels
 from fastkr.prep.detector.logarithm import Logarithm
+from fastkr.prep.pipeline.passes import Pass, Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import (
     block_means,
@@ -21,7 +22,7 @@ from fastkr.prep.pipeline.stacks import (
     mean_of_known,
     median_of_known,
 )
-from fastkr.prep.pipeline.step import Slab, Step
+from fastkr.prep.pipeline.step import Step
 
 # benchmarks/prep/raw_scans.py judges these constants together.
 _LEAST_LEVEL = 0.004  # of the contrast: less changes the image's error by under 2 %
@@ -127,7 +128,7 @@ class Air(Step):
         levels = self.levels[slab.views].astype(np.float32)
         np.subtract(slab.cropped(rows).data, levels[:, None, None], out=out)
 
-    def joined(self, earlier: Step) -> Step | None:
+    def joined(self, earlier: Pass) -> Pass | None:
         return replace(earlier, levels=self.levels) if isinstance(earlier, Logarithm) else None
 
     def describe(self) -> str:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fastkr._checks import real_number, require_memory
 from fastkr.backends.runtime.threads import thread_scope
+from fastkr.geometry.line_integrals import LineIntegrals
 from fastkr.prep.alignment.motion import (
     LEAST_COLUMNS,
     LEAST_ROWS,
@@ -21,8 +22,7 @@ from fastkr.prep.alignment.motion import (
 )
 from fastkr.prep.alignment.thumbnails import Thumbnails, checked_stack, spread_views
 from fastkr.prep.center import has_opposites
-from fastkr.prep.pipeline.step import Shape
-from fastkr.tuning.survey import LineIntegrals
+from fastkr.prep.pipeline.passes import Shape
 
 # A constant with no derivation is empirical: benchmarks/prep/geometry_faults.py judges them.
 STEEPEST = 45  # degrees: beyond it the axis is nearer to X

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from fastkr.backends.runtime.threads import parallel_slices
-from fastkr.geometry.planar import fill_missing
+from fastkr.geometry.missing import fill_missing
 
 ROWS_EACH_WAY = 2  # that cubic interpolation reads
 _BLEND_COLUMNS = 16  # over which the padding passes from a row's last value to its first

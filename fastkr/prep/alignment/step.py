@@ -20,9 +20,10 @@ from fastkr.prep.alignment.axis import (
     found_tilt,
 )
 from fastkr.prep.alignment.resampling import ROWS_EACH_WAY, move_views
+from fastkr.prep.pipeline.passes import Shape, Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import float_stack
-from fastkr.prep.pipeline.step import Shape, Slab, Step
+from fastkr.prep.pipeline.step import Step
 
 
 def _checked_tilt(value: Any, name: str) -> float | str:
@@ -36,6 +37,7 @@ def _checked_tilt(value: Any, name: str) -> float | str:
 @dataclass(frozen=True)
 class Alignment(Step):
     name = "alignment"
+    needs_whole_bins = True
     options = (
         Option(
             "axis_tilt",
@@ -99,7 +101,6 @@ class Alignment(Step):
 
     @property
     def center(self) -> float | None:
-        """The column that the views were aligned to."""
         return self.pivot[1] if self.across else None
 
     def apply(self, slab: Slab) -> Slab:

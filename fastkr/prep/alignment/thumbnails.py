@@ -7,9 +7,10 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastkr.geometry.planar import fill_missing
+from fastkr.geometry.line_integrals import LineIntegrals, Rows
+from fastkr.geometry.missing import fill_missing
 from fastkr.prep.pipeline.stacks import block_means, checked_angles, float_stack, mean_of_known
-from fastkr.tuning.survey import InMemory, LineIntegrals, Rows, full_rows, rays_at_once
+from fastkr.tuning.survey import InMemory, full_rows, rays_at_once
 
 _MOST_RAYS_AT_ONCE = 4_000_000
 _VIEWS_AT_ONCE = 64

@@ -8,15 +8,16 @@ A constant here with no derivation is empirical. tests/prep/test_centering.py ho
 quarter of a column, and no program calibrates them one by one.
 """
 
-from fastkr.prep.center.finder import find_center, found_center
+from fastkr.prep.center.finder import Axis, find_center, locate_axis
 from fastkr.prep.center.mirrors import has_opposites, rough_center, taper
 from fastkr.prep.center.seam import disc_correlation
 
 __all__ = [
+    "Axis",
     "disc_correlation",
     "find_center",
-    "found_center",
     "has_opposites",
+    "locate_axis",
     "rough_center",
     "taper",
 ]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastkr.backends.runtime.threads import parallel_map
-from fastkr.geometry.planar import fill_missing
+from fastkr.geometry.missing import fill_missing
 
 # The counts bound the cost.
 MOST_ROWS, _RANKED_ROWS, RANKING_VIEWS = 8, 64, 32

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastkr.geometry.arcs import Arcs
-from fastkr.geometry.beam import Beam
+from fastkr.geometry.beam import Beam, with_views
 
 # From parallel views and their angles, the centre if there is one, and any warning about it.
 Locate = Callable[[np.ndarray, np.ndarray], tuple[float | None, str]]
@@ -39,5 +39,5 @@ def fan_center(stack: np.ndarray, fan: Beam, locate: Locate) -> tuple[float | No
         center, warning = locate(views, angles)
         if center is None or abs(center - fan.center) < _SETTLED_COLUMNS:
             break
-        fan = fan.with_views(fan.angles, float(np.clip(center, 0, fan.n_detectors - 1)))
+        fan = with_views(fan, fan.angles, center=float(np.clip(center, 0, fan.n_detectors - 1)))
     return center, warning

@@ -1,6 +1,7 @@
 """Choose the way to find the axis that suits a scan."""
 
 import logging
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +10,7 @@ from fastkr._checks import finite_array, warn
 from fastkr._inputs import as_sinogram, as_stack, check_views
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.geometry.base import Geometry
-from fastkr.geometry.beam import Beam
+from fastkr.geometry.beam import Beam, checked_beam, with_views
 from fastkr.prep.center.background import is_contained, without_background
 from fastkr.prep.center.cleaning import cleaned_rows
 from fastkr.prep.center.fan import fan_center
@@ -28,6 +29,27 @@ from fastkr.prep.center.seam import SEAM_VIEWS, join_halves, join_truncated
 
 _LEAST_PAIRED = 0.25  # the share of the views that need an opposite
 _log = logging.getLogger("fastkr")
+
+
+class Axis(NamedTuple):
+    center: float
+    doubt: str = ""
+    fits: bool = False  # the doubt is only that other centres would fit the views too
+
+    def warned(self) -> float:
+        if self.doubt:
+            warn(
+                f"the centre {self.center:.2f} is doubtful: {self.doubt}. "
+                "Give the centre if you know it"
+            )
+        return self.center
+
+    def noted(self) -> float:
+        """A run that tells its choices needs no warning of a centre that is merely left open."""
+        if not self.fits:
+            return self.warned()
+        _log.info("axis: column %.2f is not certain: %s (see --center)", self.center, self.doubt)
+        return self.center
 
 
 def find_center(sinogram_or_stack: ArrayLike, angles: ArrayLike | Geometry) -> float:
@@ -56,15 +78,13 @@ def find_center(sinogram_or_stack: ArrayLike, angles: ArrayLike | Geometry) -> f
     >>> round(fastkr.prep.find_center(head.sinogram(angles, 64, center=33), angles))
     33
     """
-    return found_center(sinogram_or_stack, angles, noting=False)
+    return locate_axis(sinogram_or_stack, angles).warned()
 
 
-def found_center(sinogram_or_stack: ArrayLike, angles: ArrayLike | Geometry, noting: bool) -> float:
-    """With `noting`, a centre that fits the views, though others would too, is only logged."""
+def locate_axis(sinogram_or_stack: ArrayLike, angles: ArrayLike | Geometry) -> Axis:
     data, beam = as_sinogram(sinogram_or_stack), None
     if isinstance(angles, Geometry):
-        if (beam := angles.beam) is None:
-            raise ValueError(f"only a ParallelBeam or a FanBeam has an axis, not {angles!r}")
+        beam = checked_beam(angles, "finding the axis")
         as_stack(data, beam.shape)
         angles = beam.angles
     angles = finite_array(angles, "angles")
@@ -78,11 +98,7 @@ def found_center(sinogram_or_stack: ArrayLike, angles: ArrayLike | Geometry, not
     fits, middle = warning in (OPEN, UNSEEN), (data.shape[-1] - 1) / 2
     if center is None or (warning and center == middle):
         center, warning = middle, f"{warning}, so this is the detector's middle"
-    if fits and noting:
-        _log.info("axis: column %.2f is not certain: %s (see --center)", center, warning)
-    elif warning:
-        warn(f"the centre {center:.2f} is doubtful: {warning}. Give the centre if you know it")
-    return float(center)
+    return Axis(float(center), warning, fits)
 
 
 def _locate(stack: np.ndarray, angles: np.ndarray, beam: Beam | None) -> tuple[float | None, str]:
@@ -90,8 +106,8 @@ def _locate(stack: np.ndarray, angles: np.ndarray, beam: Beam | None) -> tuple[f
     stack, kept = cleaned_rows(stack)
     if len(stack) < 3 or stack.shape[2] < 2 * LEAST_OVERLAP:
         return None, "the data are blank or too few"
-    if beam and beam.diverges:
-        return fan_center(stack, beam.with_views(angles[kept], beam.center), _locate_in_clean)
+    if beam and beam.half_fan:
+        return fan_center(stack, with_views(beam, angles[kept]), _locate_in_clean)
     return _locate_in_clean(stack, angles[kept])
 
 

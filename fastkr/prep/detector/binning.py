@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from fastkr._checks import positive_integer
 from fastkr.options import Option, Values
+from fastkr.prep.pipeline.passes import Shape, Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import float_stack, mean_of_known
-from fastkr.prep.pipeline.step import Shape, Slab, Step
+from fastkr.prep.pipeline.step import Step
 
 
 def bin_pixels(data: ArrayLike, factor: int) -> np.ndarray:

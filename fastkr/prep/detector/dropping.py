@@ -9,8 +9,9 @@ import numpy as np
 
 from fastkr._checks import finite_array, integer
 from fastkr.options import Option, Values, number
+from fastkr.prep.pipeline.passes import Shape, Slab
 from fastkr.prep.pipeline.source import Source
-from fastkr.prep.pipeline.step import Shape, Slab, Step
+from fastkr.prep.pipeline.step import Step
 
 _SAME_DEGREES = 0.006  # angle lists are printed to two decimals
 _MOST_VIEWS = 1_000_000

@@ -13,8 +13,9 @@ from fastkr.options import Option, Values
 from fastkr.prep.detector.correction import line_integrals
 from fastkr.prep.detector.marks import Marks
 from fastkr.prep.detector.values import VALUES, look_of
+from fastkr.prep.pipeline.passes import Pass, Slab
 from fastkr.prep.pipeline.source import Source
-from fastkr.prep.pipeline.step import Slab, Step
+from fastkr.prep.pipeline.step import Step
 
 _LEAST_LIT_SHARE = 0.05  # of a flat's pixels: even a narrow slit leaves more above the dark
 
@@ -80,7 +81,7 @@ class Logarithm(Step):
                 )
         return step, doubt
 
-    def joined(self, earlier: Step) -> Step | None:
+    def joined(self, earlier: Pass) -> Pass | None:
         return replace(self, ceiling=earlier.mark) if isinstance(earlier, Marks) else None
 
     def write(self, slab: Slab, rows: range, out: np.ndarray) -> None:

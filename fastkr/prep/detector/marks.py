@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from fastkr._checks import flag, real_array, warn
 from fastkr.options import Option, Values
 from fastkr.prep.detector.probes import probed_slabs, sampled_slabs
+from fastkr.prep.pipeline.passes import Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import float_stack, robust_deviation
-from fastkr.prep.pipeline.step import Slab, Step
+from fastkr.prep.pipeline.step import Step
 
 _DEPTHS = (8, 10, 12, 14, 15, 16, 20, 24, 31, 32, 63, 64)  # bits
 _NEAR = 0.97  # of the ceiling: light that saturates also comes this near, and a mark's does not

@@ -24,8 +24,9 @@ from fastkr.prep.alignment.thumbnails import (
     spread_views,
 )
 from fastkr.prep.detector.values import infer_values
+from fastkr.prep.pipeline.passes import Shape
 from fastkr.prep.pipeline.source import Source, Transposing
-from fastkr.prep.pipeline.step import Shape
+from fastkr.prep.pipeline.step import Step
 
 # A constant with no derivation is empirical: benchmarks/prep/geometry_faults.py judges them.
 _VIEWS, _SIDE = 7, 96  # of the thumbnails
@@ -134,7 +135,7 @@ def _rough_thumbnails(source: Source, values: str | None) -> Thumbnails:
 
 
 @dataclass(frozen=True)
-class Orientation(Transposing):
+class Orientation(Transposing, Step):
     name = "orientation"
     options = (
         Option(

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastkr.backends.runtime.threads import split
+from fastkr.prep.pipeline.passes import Slab
 from fastkr.prep.pipeline.source import Source
-from fastkr.prep.pipeline.step import Slab
 from fastkr.tuning.survey import rays_at_once, spread_rows
 
 _MOST_RAYS_AT_ONCE = 4_000_000

@@ -15,9 +15,10 @@ from fastkr.io.scan import Scan
 from fastkr.options import Option, Values
 from fastkr.prep.detector.correction import flats_in_time
 from fastkr.prep.detector.dropping import in_words
+from fastkr.prep.pipeline.passes import Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import float_stack, median_of_known, robust_deviation
-from fastkr.prep.pipeline.step import Slab, Step
+from fastkr.prep.pipeline.step import Step
 from fastkr.tuning.survey import spread_rows
 
 # benchmarks/prep/raw_scans.py judges these constants together.

@@ -10,6 +10,7 @@ from scipy import ndimage
 from fastkr._checks import flag
 from fastkr.options import Option, Values
 from fastkr.prep.detector.dropping import in_words
+from fastkr.prep.pipeline.passes import Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import (
     block_means,
@@ -19,7 +20,7 @@ from fastkr.prep.pipeline.stacks import (
     median_of_known,
     robust_deviation,
 )
-from fastkr.prep.pipeline.step import Slab, Step
+from fastkr.prep.pipeline.step import Step
 from fastkr.tuning.survey import spread_rows
 
 # benchmarks/prep/raw_scans.py judges these constants together.

@@ -13,9 +13,10 @@ from fastkr.options import Option, Values
 from fastkr.prep.detector.correction import reference_frame, unlit_pixels, unlit_views
 from fastkr.prep.detector.logarithm import Logarithm
 from fastkr.prep.detector.probes import probed_slabs, sampled_slabs
+from fastkr.prep.pipeline.passes import Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import float_stack
-from fastkr.prep.pipeline.step import Slab, Step
+from fastkr.prep.pipeline.step import Step
 
 # benchmarks/prep/raw_scans.py judges these constants together.
 _DIM_FLOORS = 20  # a ray with this many times the least light that can be told from none is dim
@@ -65,7 +66,7 @@ class _Runs(NamedTuple):
     lengths: np.ndarray
     beside: np.ndarray  # the light next to the run, on its dimmer side
     shadowed: np.ndarray  # whether that is under half of the light a little further out
-    beam: np.ndarray
+    open_beam: np.ndarray
 
 
 def _light(slab: Slab, use_flat: bool, use_dark: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -146,7 +147,11 @@ class Starved(Step):
         sharp = bool(wide.any() and runs.shadowed[wide].mean() > _SHADOWED_SHARE)
         floor = _floor(np.concatenate([light.ravel() for light, _ in lights]))
         # With no dim ray to go by, the least light seen says nothing of the least that could be.
-        floor = min(floor, _DIM_SHARE * float(np.nanmedian(runs.beam))) if len(runs.beam) else floor
+        floor = (
+            min(floor, _DIM_SHARE * float(np.nanmedian(runs.open_beam)))
+            if len(runs.open_beam)
+            else floor
+        )
         step = cls(floor, sharp, flat, dark, 0.0)
         count = int(runs.lengths[step._are_starved(runs)].sum())
         if count < _LEAST_RAYS:
@@ -154,7 +159,7 @@ class Starved(Step):
         return replace(step, share=count / sum(light.size for light, _ in lights))
 
     def _are_starved(self, runs: _Runs) -> np.ndarray:
-        dim = np.maximum(_DIM_FLOORS * self.floor, _DIM_SHARE * runs.beam)
+        dim = np.maximum(_DIM_FLOORS * self.floor, _DIM_SHARE * runs.open_beam)
         return (runs.beside <= dim) | (self.sharp & (runs.lengths >= _LEAST_OPAQUE_RUN))
 
     def apply(self, slab: Slab) -> Slab:

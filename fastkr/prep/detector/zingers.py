@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from fastkr._checks import flag
 from fastkr.backends.rays import find_pits
 from fastkr.options import Option, Values
+from fastkr.prep.pipeline.passes import Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import (
     checked_angles,
@@ -16,7 +17,7 @@ from fastkr.prep.pipeline.stacks import (
     median_of_known,
     robust_deviation,
 )
-from fastkr.prep.pipeline.step import Slab, Step
+from fastkr.prep.pipeline.step import Step
 from fastkr.tuning.survey import spread_rows
 
 # benchmarks/prep/raw_scans.py judges these constants together.

@@ -1,5 +1,6 @@
 """Calibrated steps in a row: from stored rows to line integrals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
@@ -9,23 +10,20 @@ import numpy as np
 
 from fastkr.backends.runtime.threads import parallel_slices
 from fastkr.backends.runtime.workspace import aligned_empty
-from fastkr.prep.pipeline.step import Shape, Slab, Step
+from fastkr.geometry.base import clipped
+from fastkr.prep.pipeline.passes import Pass, Shape, Slab
 
 _RAYS_AT_ONCE = 500_000  # a thread's piece stays in its cache from step to step
 _RAYS_IN_ONE_PASS = 3_000_000  # enough to hide what Python does for each piece
 _LEAST_ROWS_PER_HALO_ROW = 4  # so that pieces repeat little of each other's work
 
 
-def clipped(rows: range, count: int) -> range:
-    return range(max(rows.start, 0), min(rows.stop, count))
-
-
 @dataclass(frozen=True)
 class Preparation:
     stored_shape: Shape
-    steps: tuple[Step, ...] = ()
+    steps: tuple[Pass, ...] = ()
 
-    def then(self, step: Step) -> "Preparation":
+    def then(self, step: Pass) -> "Preparation":
         return replace(self, steps=(*self.steps, step))
 
     @property
@@ -46,9 +44,22 @@ class Preparation:
     def summary(self) -> dict[str, Any]:
         return {key: value for step in self.steps for key, value in step.summary().items()}
 
-    def for_rows(self, rows: range) -> tuple["Preparation", range]:
+    @property
+    def center(self) -> float | None:
+        """The column at which a step has put the axis, if any has."""
+        return next((step.center for step in self.steps[::-1] if step.center is not None), None)
+
+    def for_rows(
+        self, rows: range, whole_bins: Callable[[range, int], range]
+    ) -> tuple["Preparation", range]:
         """The preparation for a run on only these stored rows, and the rows that come out."""
-        steps = []
+        steps, count = [], self.stored_shape[1]
+        for step in self.steps:
+            rows = step.opened_rows(rows, self.stored_shape)
+        rows = whole_bins(rows, height := min(self.pixel_scale, count))
+        if len(rows) < height and any(step.needs_whole_bins for step in self.steps):
+            first = min(rows.start, count - height)
+            rows = range(first, first + height)
         for step in self.steps:
             aligned, rows = step.for_rows(rows)
             steps.append(aligned)
@@ -68,7 +79,7 @@ class Preparation:
     @cached_property
     def _passes(self) -> "Preparation":
         """The same, with neighbouring steps joined where they can be."""
-        steps: list[Step] = []
+        steps: list[Pass] = []
         for step in self.steps:
             if steps and (both := step.joined(steps[-1])):
                 steps[-1] = both

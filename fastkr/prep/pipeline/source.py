@@ -7,15 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from fastkr.backends.runtime.threads import parallel_map, split
+from fastkr.geometry.line_integrals import Rows
 from fastkr.io.scan import Scan
 from fastkr.options import Values
+from fastkr.prep.pipeline.passes import Pass, Shape, Slab
 from fastkr.prep.pipeline.preparation import Preparation
-from fastkr.prep.pipeline.step import Shape, Slab, Step
 from fastkr.prep.pipeline.stored import MOST_KEPT_ROWS, Stored
-from fastkr.tuning.survey import Rows, spread_rows
+from fastkr.tuning.survey import spread_rows
 
 
-class Transposing(Step):
+class Transposing(Pass):
     """A first step that has the scan read with its rows and columns exchanged.
 
     The reading does it, since a step on slabs would need every row for each.
@@ -23,6 +24,16 @@ class Transposing(Step):
 
     def apply(self, slab: Slab) -> Slab:
         return slab
+
+    def opened_rows(self, rows: range, shape: Shape) -> range:
+        if len(rows) == shape[2]:  # all of them stand for all
+            return range(shape[1])
+        if shape[1] != shape[2]:
+            raise ValueError(
+                "rows were chosen across the axis, which lies along X: to choose slices along it, "
+                "exchange y and x in --axes, as in theta:x:y"
+            )
+        return rows
 
 
 @dataclass(frozen=True)
@@ -38,7 +49,7 @@ class Source:
         stored = Stored(scan)
         return cls(stored, Preparation(stored.shape), angles)
 
-    def then(self, step: Step) -> "Source":
+    def then(self, step: Pass) -> "Source":
         if isinstance(step, Transposing):
             self.stored.transpose()
             return replace(self, preparation=Preparation(self.stored.shape, (step,)))
@@ -58,7 +69,8 @@ class Source:
         """The user's centre, in the columns that the steps so far leave."""
         if not isinstance(center := values["center"], float):
             return None
-        return (center + 0.5) / self.preparation.pixel_scale - 0.5
+        scale = self.preparation.pixel_scale
+        return center if scale == 1 else (center + 0.5) / scale - 0.5
 
     def bands(self, bands: Sequence[range]) -> list[np.ndarray]:
         """Every view of a few narrow bands of rows, each (views, rows, detector), to read only."""

@@ -12,7 +12,7 @@ import numpy as np
 from fastkr.io.checksum import crc32
 from fastkr.io.frames import ALL, Frames, Gathered, Reordered, as_slice, unpacked
 from fastkr.io.scan import Scan
-from fastkr.prep.pipeline.step import Shape, Slab
+from fastkr.prep.pipeline.passes import Shape, Slab
 from fastkr.tuning.survey import spread_rows
 
 _MOST_DECODINGS = 2  # of a compressed chunk, before it pays to unpack the scan

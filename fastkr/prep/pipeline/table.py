@@ -16,8 +16,9 @@ from fastkr.prep.detector.starved import Starved
 from fastkr.prep.detector.zingers import Zingers
 from fastkr.prep.hardening import Hardening
 from fastkr.prep.phase import Phase
+from fastkr.prep.pipeline.passes import Pass, Shape
 from fastkr.prep.pipeline.source import Source
-from fastkr.prep.pipeline.step import Shape, Step
+from fastkr.prep.pipeline.step import Step
 from fastkr.prep.stripes.removal import Stripes
 
 STEPS: list[type[Step]] = [
@@ -56,7 +57,7 @@ def calibrated(source: Source, values: Values) -> Source:
     return source
 
 
-def steps_record(steps: tuple[Step, ...]) -> list[dict[str, Any]]:
+def steps_record(steps: tuple[Pass, ...]) -> list[dict[str, Any]]:
     return [{"step": step.name, **step.record()} for step in steps]
 
 

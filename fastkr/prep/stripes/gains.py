@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from fastkr.geometry.planar import fill_missing
+from fastkr.geometry.missing import fill_missing
 from fastkr.prep.detector.medians import median_of_few, running_median
 from fastkr.prep.pipeline.stacks import mean_of_known, robust_deviation
 

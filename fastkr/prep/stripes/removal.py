@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from fastkr._checks import integer, warn
 from fastkr.backends.runtime.threads import parallel_map
-from fastkr.geometry.planar import fill_missing
+from fastkr.geometry.missing import fill_missing
 from fastkr.options import Option, Values
 from fastkr.prep.detector.medians import running_median
+from fastkr.prep.pipeline.passes import Shape, Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import float_stack
-from fastkr.prep.pipeline.step import Shape, Slab, Step
+from fastkr.prep.pipeline.step import Step
 from fastkr.prep.stripes import gains
 from fastkr.prep.stripes.strength import stripe_strength
 

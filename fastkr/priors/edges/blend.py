@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from fastkr._inputs import as_stack, as_weights
-from fastkr.geometry.planar import fill_missing
+from fastkr.geometry.line_integrals import Rows
+from fastkr.geometry.missing import fill_missing
+from fastkr.operators.projector import projector_for
 from fastkr.priors.base import Reconstructor
-from fastkr.priors.edges.data_step import projector_for
 from fastkr.priors.edges.penalty import EdgeChoice
 from fastkr.priors.edges.plans import EdgePlan
 from fastkr.priors.edges.solid import SolidPlan
 from fastkr.priors.edges.surfaces import MEAN_BLOB
-from fastkr.tuning.survey import Rows
 
 HALO = 8  # rows that are solved above and below a block, and thrown away
 _MIRRORED = 2  # rows beyond the detector's ends, so that its first and last have cubes both ways
@@ -41,27 +40,9 @@ class Blend:
     share: float  # of the edge prior's volume
     block: int
 
-    def reconstruct(
-        self, stack: np.ndarray, /, *, weights: np.ndarray | None = None, size: int | None = None
-    ) -> np.ndarray:
-        volume = self.linear.reconstruct(stack, weights=weights, size=size)
-        slices, single = as_stack(stack, self.edges.geometry.shape)
-        rows = range(len(slices))
-        self.mix(volume, slices, as_weights(weights, slices.shape, single), rows, rows)
-        return volume
-
-    def mix(
-        self,
-        volume: np.ndarray,
-        stack: np.ndarray,
-        weights: np.ndarray | None,
-        rows: range,
-        slices: range,
-    ) -> None:
-        """Mix the edge prior's `slices` into their linear `volume`, from a stack of `rows`.
-
-        Blocks are counted from the detector's first row, so no slab or run changes a slice.
-        """
+    def slab(self, data: Rows, rows: range, slices: range) -> np.ndarray:
+        """Blocks are counted from the detector's first row, so no slab or run changes a slice."""
+        volume = self.linear.slab(data, rows, slices)
         halo = HALO if isinstance(self.edges, SolidPlan) else 0
         firsts = range(slices.start - slices.start % self.block, slices.stop, self.block)
         for first in firsts if self.share else ():
@@ -69,12 +50,11 @@ class Blend:
             solved = range(first - halo, first + self.block + halo) if halo else own
             taken = _with_mirrored_ends(solved, rows)
             lead = own.start - max(solved.start, rows.start - _MIRRORED)
-            found = self.edges.together(
-                stack[taken], None if weights is None else weights[taken], volume.shape[-1]
-            )
+            found = self.edges.together(*data.take(taken), volume.shape[-1])
             part = volume[own.start - slices.start : own.stop - slices.start]
             part += self.share * (found[lead : lead + len(own)] - part)
         self.edges.confine(volume)  # rounding may have crossed a bound
+        return volume
 
 
 class Verdict(NamedTuple):
@@ -96,7 +76,7 @@ class Trial:
         self._weights = known * (1.0 if band.weights is None else band.weights)
         self._weights[:, self._held] = 0
         self._inner = slice(len(data) // 8, len(data) - len(data) // 8)
-        self._side, self._unit = geometry.field_size, geometry.stand_in.pixel_size
+        self._side, self._unit = geometry.field_size, geometry.image_pixel_size
         self.is_possible = views >= _HELD_OUT and bool(self._weights.any() and self._data.any())
         if not self.is_possible:
             return
@@ -105,13 +85,15 @@ class Trial:
         rest = layout.inside(self._side), blob, np.dtype(np.float32), backend
         self._projector = projector_for(layout, *rest)
         self._peak = float(np.abs(self._data).max())
+        margins = (0, 0), (0, 0), layout.margins
         measured, counts = layout.to_model(
-            self._data[self._inner] / self._peak, known[self._inner] * 1.0, backend
+            np.pad(self._data[self._inner] / self._peak, margins),
+            np.pad(known[self._inner] * 1.0, margins, constant_values=1),
+            backend,
         )
         assert counts is not None
-        self._counts, given = counts[:, self._held], (self._data, self._weights)
-        stack, weights = (array.transpose(1, 0, 2) for array in given)
-        self._linear = self._projected(linear.reconstruct(stack, weights=weights, size=self._side))
+        self._counts, rows = counts[:, self._held], range(len(data))
+        self._linear = self._projected(linear.slab(Rows(self._data, self._weights), rows, rows))
         self._left = self._ramped(measured[:, self._held] - self._linear)
 
     def _projected(self, volume: np.ndarray) -> np.ndarray:

@@ -11,19 +11,14 @@ import numpy as np
 
 from fastkr._checks import require_memory
 from fastkr.backends.runtime.threads import parallel_map
-from fastkr.core.plan import Estimate
-from fastkr.geometry.planar import PlanarLayout
+from fastkr.core.planning import Estimate
+from fastkr.geometry.layout import LineLayout
 from fastkr.geometry.ring import circular_gaps
-from fastkr.geometry.skewed import SkewedLayout
 from fastkr.kernels.gaussian import Gaussian
-from fastkr.operators.fan import FanProjector
-from fastkr.operators.parallel import PixelProjector
+from fastkr.operators.projector import Projector, projector_for, projector_memory
 from fastkr.solvers.cg import conjugate_gradients, dots
 from fastkr.solvers.problem import Problem, Progress
 from fastkr.solvers.table import build_solver, choose_solver
-
-LineLayout = PlanarLayout | SkewedLayout
-Projector = PixelProjector | FanProjector
 
 # The iteration is stable while W + damping is at least ¾ AAᵀ. That takes a narrow kernel, a ball
 # that holds the blobs at the rim, and enough damping to cover their ringing.
@@ -42,13 +37,8 @@ def is_truncated(layout: LineLayout) -> bool:
     return bool(layout.rays.radius > np.abs(layout.mesh).max() + 2 * _RIM_PIXELS * layout.pitch)
 
 
-def projector_for(
-    layout: LineLayout, inside: np.ndarray, blob: float, dtype: np.dtype, backend: str
-) -> Projector:
-    if layout.skewed:
-        return FanProjector(layout.skewed, inside, blob, dtype, backend)
-    assert layout.planar is not None
-    return PixelProjector(layout.planar, inside, blob, dtype, backend)
+def stable_damping(layout: LineLayout, damping: float) -> float:
+    return max(damping, _LEAST_DAMPING_PER_VIEW * len(layout.angles))
 
 
 class _RoughProblem(Problem):
@@ -61,10 +51,10 @@ class _RoughProblem(Problem):
         return ROUGH_ACCURACY
 
     @property
-    def may_overstate(self) -> bool:
+    def allows_upper_bound(self) -> bool:
         """Not where views or rays are lacking: what they hardly see would settle more slowly."""
-        gaps = circular_gaps(self.planar.angles, np.pi)
-        return not is_truncated(self.planar) and gaps.max() <= _WIDEST_GAP * np.pi / len(gaps)
+        gaps = circular_gaps(self.lines.angles, np.pi)
+        return not is_truncated(self.lines) and gaps.max() <= _WIDEST_GAP * np.pi / len(gaps)
 
 
 def _gram_unit(layout: LineLayout, blob: float) -> float:
@@ -80,9 +70,7 @@ def _problem(layout: LineLayout, blob: float, nu: float, dtype: np.dtype, backen
 
 def iteration_memory(layout: LineLayout, dtype: np.dtype) -> float:
     side = grid_side(layout, 1)
-    return dtype.itemsize * (24.0 * side**2 + 24.0 * len(layout.angles) * side) + (
-        FanProjector.memory(layout.skewed) if layout.skewed else 0.0
-    )
+    return dtype.itemsize * 24.0 * side * (side + len(layout.angles)) + projector_memory(layout)
 
 
 def grid_side(layout: LineLayout, size: int) -> int:
@@ -106,7 +94,7 @@ class DataStep:
     ) -> None:
         self.layout, self.blob, self.dtype = layout, blob, dtype
         self.backend = backend
-        self.damping = max(damping, _LEAST_DAMPING_PER_VIEW * len(layout.angles))
+        self.damping = stable_damping(layout, damping)
         side = grid_side(layout, 1)
         require_memory(
             iteration_memory(layout, dtype),

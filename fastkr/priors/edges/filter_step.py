@@ -7,9 +7,12 @@ a filter like that of filtered backprojection.
 import numpy as np
 
 from fastkr.backends.runtime.threads import parallel_slices
-from fastkr.core.plan import Estimate
+from fastkr.core.planning import Estimate
 from fastkr.geometry.arcs import Arcs
-from fastkr.priors.edges.data_step import DataStep, LineLayout, iteration_memory
+from fastkr.geometry.layout import LineLayout
+from fastkr.geometry.planar import PlanarLayout
+from fastkr.geometry.skewed import SkewedLayout
+from fastkr.priors.edges.data_step import DataStep, iteration_memory
 from fastkr.solvers.iterative import IterativeSolver
 from fastkr.solvers.problem import Progress
 from fastkr.solvers.table import SOLVERS
@@ -69,6 +72,11 @@ class FilterStep(DataStep):
         return found.reshape(rays.shape)
 
 
+_QUICKEST: dict[type[LineLayout], type[DataStep]] = {
+    PlanarLayout: DataStep,
+    SkewedLayout: FilterStep,
+}
+
+
 def step_kind(layout: LineLayout, solver: str) -> type[DataStep]:
-    may_iterate = solver == "auto" or SOLVERS[solver].iterates
-    return FilterStep if layout.skewed and may_iterate else DataStep
+    return _QUICKEST[type(layout)] if solver == "auto" or SOLVERS[solver].iterates else DataStep

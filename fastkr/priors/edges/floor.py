@@ -17,14 +17,14 @@ _STEPS = 3
 
 def _stiffness(problem: Problem, omega: np.ndarray) -> np.ndarray:
     """ν‖δ‖² for a wave δ of unit energy, at `omega` radians per pixel."""
-    power = series.spectrum(problem.spectral_terms, omega / problem.planar.pitch)
+    power = series.spectrum(problem.spectral_terms, omega / problem.lines.pitch)
     return problem.nu / np.maximum(power, 1e-20 * problem.nu)
 
 
 def damping_for(problem: Problem) -> float:
     """The least cost of a wave, which is where the prior takes over from the data."""
-    omega = np.geomspace(problem.planar.pitch, np.pi, 100)
-    return float(np.min(_stiffness(problem, omega) + 2 * len(problem.planar.angles) / omega))
+    omega = np.geomspace(problem.lines.pitch, np.pi, 100)
+    return float(np.min(_stiffness(problem, omega) + 2 * len(problem.lines.angles) / omega))
 
 
 class Lifter:
@@ -44,7 +44,7 @@ class Lifter:
         field: np.ndarray,
         limits: tuple[np.ndarray, np.ndarray],
     ) -> None:
-        side, widest = len(linear), max(kernel_widths(problem.kernel)) / problem.planar.pitch
+        side, widest = len(linear), max(kernel_widths(problem.kernel)) / problem.lines.pitch
         # The margin keeps the kernel from joining opposite sides through the FFT's period.
         period = scipy.fft.next_fast_len(side + min(int(4 * widest) + 4, side // 2), real=True)
         omega = 2 * np.pi * np.hypot(np.fft.fftfreq(period)[:, None], np.fft.rfftfreq(period))

@@ -8,13 +8,8 @@ import numpy as np
 from fastkr._checks import warn
 from fastkr.backends.runtime.calls import Loops
 from fastkr.backends.runtime.threads import check_interrupt, parallel_map
-from fastkr.priors.edges.data_step import (
-    Coefficients,
-    DataStep,
-    LineLayout,
-    is_truncated,
-    misfit_of,
-)
+from fastkr.geometry.layout import LineLayout
+from fastkr.priors.edges.data_step import Coefficients, DataStep, is_truncated, misfit_of
 from fastkr.priors.edges.outline import has_wedge
 from fastkr.solvers.cg import ConvergenceWarning
 
@@ -45,9 +40,10 @@ def _inertia(layout: LineLayout) -> float:
 
 
 def quickest_damping(layout: LineLayout, damping: float) -> float:
+    """For slices apart, from the one that makes the threshold an edge's height."""
     if is_truncated(layout) or has_wedge(layout.angles):
         return damping
-    views = len(layout.angles)
+    views = len(layout.angles) * layout.multiplicity
     return float(views * _DAMPING_GAIN * (damping / views) ** _DAMPING_POWER)
 
 

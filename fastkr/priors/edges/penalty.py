@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,13 +10,14 @@ from numpy.typing import ArrayLike
 from fastkr import _checks as checks
 from fastkr._inputs import as_stack, as_weights
 from fastkr.backends.runtime.threads import thread_scope
-from fastkr.geometry.base import Geometry
 from fastkr.geometry.beam import Beam
+from fastkr.geometry.line_integrals import Rows
 from fastkr.priors.edges.beams import QUICKEST_THRESHOLD, RULES
+from fastkr.priors.edges.iteration import quickest_damping
 from fastkr.priors.edges.outline import has_wedge, round_outline
 from fastkr.tuning.power import Power
 from fastkr.tuning.sample import sample_of
-from fastkr.tuning.survey import Rows, Survey
+from fastkr.tuning.survey import Survey
 
 # The frequencies, in radians per pixel, whose signal and noise decide what an edge looks like.
 _BAND = np.geomspace(0.3, 1.5, 8)
@@ -46,6 +48,9 @@ class EdgeChoice:
     outline : tuple of float, or None
         For a round object in a scan that lacks a wedge of directions: its x, y and radius, in
         pixels from the axis. Each value outside that circle adds twice its size to the variation.
+    edge_height : float
+        The least step between neighbours that stands clear of the noise, in the variation's unit.
+        Only the prior for coupled rows uses it.
     """
 
     geometry: Beam
@@ -54,12 +59,7 @@ class EdgeChoice:
     damping: float
     noise: float
     outline: tuple[float, float, float] | None = None
-
-
-def beam_of(geometry: Geometry) -> Beam:
-    if (beam := geometry.beam) is None:
-        raise ValueError(f"the prior 'edges' needs a ParallelBeam or a FanBeam, not {geometry!r}")
-    return beam
+    edge_height: float = 0.0
 
 
 def _blur(sharpness: float) -> float:
@@ -87,7 +87,7 @@ def choose_penalty(
     rows: Rows, geometry: Beam, strength: float, may_regrid: bool = True
 ) -> EdgeChoice:
     """`tune` from the sampled rows of a scan."""
-    sample = sample_of(rows, geometry.stand_in)
+    sample = sample_of(rows, geometry.parallel_proxy)
     seen, pitch = sample.geometry, geometry.pitch
     views = len(seen.angles) * sample.known
     if seen.two_sided:  # it takes two opposite views to cover the field
@@ -98,22 +98,24 @@ def choose_penalty(
     if seen.n_detectors < 4 or not np.ptp(sample.data, axis=2).any():
         # There is no noise to measure, and no edge.
         return EdgeChoice(geometry, 0.0, _blur(0.0), views, 0.0)
-    radius = max(geometry.layout(()).rays.radius, beyond or 0) / pitch
+    radius = max(geometry.ball_radius, beyond or 0) / pitch
     power = rules.power(sample, geometry, cut, radius)
     geometry = rules.evened(sample, geometry, power, radius) if may_regrid else geometry
     # Edges make projections fall as the cube of the frequency.
     edges = _level(power, power.signal * power.omega**3)
     penalty = strength * _penalty(power, edges, views)
     threshold = rules.threshold_in_a_wedge if has_wedge(seen.angles) else QUICKEST_THRESHOLD
-    damping = min(penalty / (threshold * edges), 100.0 * views)
     heaviest = 1.0 if rows.weights is None else float(rows.weights.max()) or 1.0
+    height = max(threshold * edges, penalty / (100.0 * views)) * sample.scale * heaviest
+    penalty *= sample.scale * sample.weight
     return EdgeChoice(
         geometry,
-        penalty * sample.scale * sample.weight,
+        penalty,
         _blur(power.sharpness + rules.unseen_sharpness),
-        damping * sample.weight / heaviest,
+        quickest_damping(geometry.layout(()), penalty / height),
         power.deviation * sample.scale * math.sqrt(sample.weight),
         round_outline(sample, geometry, power.deviation) if geometry.support is None else None,
+        height,
     )
 
 
@@ -142,7 +144,7 @@ def tune(
     -------
     EdgeChoice
     """
-    checks.instance_of(geometry, "geometry", Beam, "a ParallelBeam or a FanBeam")
+    checks.instance_of(geometry, "geometry", get_args(Beam), "a ParallelBeam or a FanBeam")
     strength = checks.positive_number(strength, "strength")
     stack, single = as_stack(sinogram, geometry.shape)
     with thread_scope(threads):

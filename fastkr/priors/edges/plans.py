@@ -13,7 +13,7 @@ from fastkr._inputs import (
     as_stack,
     as_weights,
     check_out,
-    require_images_fit,
+    new_images,
     warn_of_missing,
 )
 from fastkr.backends.runtime.calls import Loops
@@ -22,16 +22,16 @@ from fastkr.backends.runtime.workspace import retain_for
 from fastkr.backends.variation import Flattener
 from fastkr.core.batches import in_batches
 from fastkr.core.cleaning import clean
-from fastkr.core.engine import MOST_CORRECTED_VIEWS
+from fastkr.core.engine import MOST_CORRECTED_VIEWS, Engine
 from fastkr.core.plan import Plan, check_solver, checked_backend
-from fastkr.geometry.beam import Beam
+from fastkr.geometry.beam import Beam, checked_beam
 from fastkr.priors.bounds import Bounds
-from fastkr.priors.edges.data_step import DataStep, LineLayout, grid_side
+from fastkr.priors.edges.data_step import DataStep, grid_side
 from fastkr.priors.edges.filter_step import step_kind
 from fastkr.priors.edges.floor import BLOB_PIXELS, Lifter, damping_for
-from fastkr.priors.edges.iteration import Term, minimise, quickest_damping
+from fastkr.priors.edges.iteration import Term, minimise
 from fastkr.priors.edges.outline import Outline
-from fastkr.priors.edges.penalty import EdgeChoice, beam_of
+from fastkr.priors.edges.penalty import EdgeChoice
 
 _FLATTENING_SWEEPS = 4  # more cost as much as the steps that they save
 _FORBIDDING_TOLL = 1e30
@@ -85,37 +85,31 @@ class _IteratingPlan(ABC):
             Attenuation per unit of `pixel_size`.
         """
         stack, single = as_stack(sinogram, self.geometry.shape)
-        return self._images(stack, as_weights(weights, stack.shape, single), single, size, out)
-
-    def _images(
-        self,
-        stack: np.ndarray,
-        weights: np.ndarray | None,
-        single: bool,
-        size: int | None,
-        out: np.ndarray | None = None,
-    ) -> np.ndarray:
+        spread = as_weights(weights, stack.shape, single)
         side = stack.shape[2] if size is None else checks.positive_integer(size, "size")
         self._bounds.check_size(side)
         shape = (side, side) if single else (len(stack), side, side)
-        if out is None:
-            require_images_fit(shape, self.dtype)
-            out = np.empty(shape, self.dtype)
+        out = new_images(shape, self.dtype) if out is None else out
         check_out(out, shape, self.dtype, stack)
-        images = out[None] if single else out
+        with thread_scope(self._threads):
+            warn_of_missing(self.fill(stack, spread, out[None] if single else out), stack.size)
+        return out
+
+    def fill(
+        self, stack: np.ndarray, weights: np.ndarray | None, out: np.ndarray, first: int = 0
+    ) -> int:
+        """Internal: as `Engine.reconstruct`."""
 
         def work(some: slice) -> int:
-            own = self._rows(stack, weights, range(len(stack))[some])
-            found, missing = self._slices(own, None if weights is None else weights[some], side)
-            for image, target in zip(found, images[some], strict=True):
+            rows = range(first, first + len(out))[some]
+            own = None if weights is None else weights[rows.start : rows.stop]
+            found, missing = self._slices(self._rows(stack, weights, rows), own, out.shape[-1])
+            for image, target in zip(found, out[some], strict=True):
                 _centred(image, target)
             return missing
 
-        with thread_scope(self._threads):
-            each = self._step.slice_bytes
-            missing = in_batches(work, len(stack), self._step.projector(side).batch, each)
-        warn_of_missing(sum(missing), stack.size)
-        return out
+        batch = self._step.projector(out.shape[-1]).batch
+        return sum(in_batches(work, len(out), batch, self._step.slice_bytes))
 
     def together(self, stack: np.ndarray, weights: np.ndarray | None, size: int) -> np.ndarray:
         """Internal: the images of a checked (slices, views, detector) stack, as one batch."""
@@ -152,7 +146,7 @@ class _IteratingPlan(ABC):
     def _minimise(
         self, data: np.ndarray, weights: np.ndarray | None, terms: list[Term], size: int
     ) -> list[np.ndarray]:
-        """For data on the detector's columns, and weights of at most 1."""
+        """For data as `clean` gives them, and weights of at most 1."""
         data, weights = self._step.layout.to_model(data, weights, self._step.backend)
         if weights is None:
             return minimise(self._step, data, None, terms, size)
@@ -224,6 +218,9 @@ class EdgePlan(_IteratingPlan):
         penalty = checks.nonnegative_number(choice.penalty, "the choice's penalty")
         self._penalty = penalty / layout.multiplicity
         bounds = Bounds.of({"nonnegative": nonnegative, "upper_bound": upper_bound, "mask": mask})
+        self._edge_height = checks.nonnegative_number(
+            choice.edge_height, "the choice's edge_height"
+        )
         self._outline = choice.outline and Outline(*choice.outline)
         threads = checks.thread_count(threads)
         damping = checks.positive_number(choice.damping, "the choice's damping")
@@ -231,7 +228,7 @@ class EdgePlan(_IteratingPlan):
             step = step_kind(layout, solver)(
                 layout,
                 checks.positive_number(choice.blur, "the choice's blur"),
-                self._damping(layout, damping / layout.multiplicity),
+                damping / layout.multiplicity,
                 solver,
                 checked_backend(backend),
                 checks.float_dtype(dtype),
@@ -240,15 +237,14 @@ class EdgePlan(_IteratingPlan):
             super().__init__(choice.geometry, step, bounds, threads)
             report(1.0)
 
-    def _damping(self, layout: LineLayout, chosen: float) -> float:
-        return quickest_damping(layout, chosen)
-
     def _slices(
         self, stack: np.ndarray, weights: np.ndarray | None, size: int
     ) -> tuple[list[np.ndarray], int]:
-        step, pixel_size = self._step, self.geometry.stand_in.pixel_size
+        step, pixel_size = self._step, self.geometry.image_pixel_size
         weights, heaviest = _relative(weights, len(stack))
-        data, weights, scales, missing = clean(stack, weights, self._loops, pixel_size)
+        data, weights, scales, missing = clean(
+            stack, weights, self._loops, pixel_size, step.layout.margins
+        )
         # Far beyond the data, every threshold gives the same image; the cap keeps it in float32.
         thresholds = np.minimum(
             self._penalty / (step.damping * heaviest * scales * pixel_size), 1e15
@@ -275,24 +271,22 @@ class EdgePlan(_IteratingPlan):
 class BoundedPlan(_IteratingPlan):
     """A plan's own objective, minimised among the images within some bounds."""
 
-    def __init__(self, plan: Plan, bounds: Bounds) -> None:
-        checks.instance_of(plan, "plan", Plan, "a fastkr.Plan")
-        self._engine, problem, solver = plan.engine, plan.engine.problem, plan.solver
-        if not (plan.geometry.stand_in and problem.straightened.spectral_terms and plan.nu):
+    def __init__(self, engine: Engine, bounds: Bounds, threads: int | None = None) -> None:
+        self._engine, problem, solver = engine, engine.problem, engine.solver.name
+        beam = checked_beam(engine.geometry, "a bounded estimate")
+        if not (problem.parallel_equivalent.spectral_terms and engine.nu):
             raise ValueError(
-                "a bounded estimate needs a ParallelBeam or a FanBeam, nu above 0, and a Gaussian "
-                f"kernel that is not far narrower than a pixel, but the plan is {plan!r}"
+                "a bounded estimate needs nu above 0, and a Gaussian kernel that is not far "
+                f"narrower than a pixel, but has nu={engine.nu:g} and {problem.kernel!r}"
             )
-        beam, layout = beam_of(plan.geometry), problem.layout.skewed or problem.planar
         if own := beam.unrebinned_layout():
             # A change costs the same on the fan's own rays, where no ray is lacking.
-            layout, solver = own, "auto"
-            problem = replace(problem, layout=layout, nu=plan.nu)
-        self._problem = problem.straightened
-        with thread_scope(plan.threads):
+            problem, solver = replace(problem, layout=own, nu=engine.nu), "auto"
+        self._problem, layout = problem.parallel_equivalent, problem.lines
+        with thread_scope(threads):
             model = layout, BLOB_PIXELS, damping_for(self._problem)
-            step = step_kind(layout, solver)(*model, solver, problem.backend, plan.dtype)
-            super().__init__(beam, step, bounds, plan.threads)
+            step = step_kind(layout, solver)(*model, solver, problem.backend, problem.dtype)
+            super().__init__(beam, step, bounds, threads)
 
     def _rows(self, stack: np.ndarray, weights: np.ndarray | None, rows: range) -> np.ndarray:
         return self._engine.coupled(stack, weights, rows)
@@ -311,7 +305,9 @@ class BoundedPlan(_IteratingPlan):
         if len(beyond := np.flatnonzero(strays.any(axis=(1, 2)))):
             peaks = np.abs(images[beyond]).max(axis=(1, 2), keepdims=True)
             weights, heaviest = _relative(None if weights is None else weights[beyond], len(beyond))
-            data, weights, _, _ = clean(stack[beyond], weights, self._loops, 1.0)
+            data, weights, _, _ = clean(
+                stack[beyond], weights, self._loops, 1.0, step.layout.margins
+            )
             linear, field = images[beyond] / peaks, step.layout.inside(side)
             lifters = [
                 Lifter(
@@ -354,4 +350,5 @@ class NonnegativePlan(BoundedPlan):
         self, plan: Plan, *, upper_bound: float | None = None, mask: ArrayLike | None = None
     ) -> None:
         given = {"nonnegative": True, "upper_bound": upper_bound, "mask": mask}
-        super().__init__(plan, Bounds.of(given))
+        checks.instance_of(plan, "plan", Plan, "a fastkr.Plan")
+        super().__init__(plan.engine, Bounds.of(given), plan.threads)

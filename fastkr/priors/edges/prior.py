@@ -7,23 +7,26 @@ import numpy as np
 
 from fastkr._checks import finite_array, flag, nonnegative_number, positive_number
 from fastkr.backends.runtime.select import backend_for
-from fastkr.core.plan import Estimate
-from fastkr.geometry.base import Geometry
+from fastkr.core.planning import Estimate, Job
+from fastkr.geometry.base import RowGeometry
+from fastkr.geometry.beam import checked_beam
 from fastkr.geometry.table import geometry_from_record
 from fastkr.options import Option, Values, number
-from fastkr.priors.base import COUPLE_ROWS, Job, Prior, Reconstructor
+from fastkr.priors.base import COUPLE_ROWS, Prior, Reconstructor, RowByRow
 from fastkr.priors.bounds import BOUND_OPTIONS, Bounds
 from fastkr.priors.edges.blend import HALO, Blend, Trial, block_size
 from fastkr.priors.edges.contrast import believed_blob, crispness
+from fastkr.priors.edges.data_step import stable_damping
 from fastkr.priors.edges.filter_step import step_kind
-from fastkr.priors.edges.penalty import EdgeChoice, beam_of, choose_penalty
+from fastkr.priors.edges.iteration import quickest_damping
+from fastkr.priors.edges.penalty import EdgeChoice, choose_penalty
 from fastkr.priors.edges.plans import EdgePlan
 from fastkr.priors.edges.solid import ARRAYS_PER_VOXEL, SolidPlan
 from fastkr.priors.series import carried_geometry, check_noise
 from fastkr.priors.smooth import Smooth
 from fastkr.tuning.survey import Survey
 
-_NUMBERS = ("penalty", "blur", "damping", "noise")
+_NUMBERS = ("penalty", "blur", "damping", "noise", "edge_height")
 # The penalty on cubes over that on squares, at these vertical widths of the linear estimate: the
 # more the rows average the noise away, the less is needed. From benchmarks/priors/coupling.py.
 _WIDTHS, _CUBE_PENALTIES = (0.5, 1.5), (1.3, 0.8)
@@ -32,6 +35,13 @@ _MOST_TRIED_RAYS, _TRIED_ROWS = 10_000_000, (16, 32)
 _UNTRIED_SHARE = 0.5
 # With few views the trial gives total variation all of the mixture, but it steepens soft edges.
 _MOST_SHARE_IF_SOFT = 0.8
+
+
+def _for_cubes(choice: EdgeChoice, damping: float) -> EdgeChoice:
+    """Cubes settle soonest at the damping that makes the threshold an edge's height."""
+    layout = choice.geometry.layout(())
+    stable = stable_damping(layout, damping / layout.multiplicity) * layout.multiplicity
+    return replace(choice, damping=damping, edge_height=choice.penalty / stable)
 
 
 @dataclass(frozen=True)
@@ -57,9 +67,12 @@ class Edges(Prior):
     solid: bool = False  # whether details are those of cubes
 
     @classmethod
-    def tune(cls, survey: Survey, geometry: Geometry, values: Values) -> Self:
+    def tune(cls, survey: Survey, geometry: RowGeometry, values: Values) -> Self:
         choice = choose_penalty(
-            survey.sample, beam_of(geometry), values["strength"] or 1.0, values["solver"] == "auto"
+            survey.sample,
+            checked_beam(geometry, "the prior 'edges'"),
+            values["strength"] or 1.0,
+            values["solver"] == "auto",
         )
         planar = cls(choice, Bounds.of(values))
         if not values["couple_rows"] or survey.shape[1] == 1:
@@ -72,10 +85,13 @@ class Edges(Prior):
         strength, weights = values["strength"] or 1.0, survey.sample.weights
         # The damping is for rays of the greatest weight.
         usual = weights.mean() / weights.max() if weights is not None and weights.any() else 1.0
-        per_view = self.choice.damping / (strength * float(usual) * survey.shape[0])
+        damping = self.choice.penalty / (self.choice.edge_height or 1) or self.choice.damping
+        per_view = damping / (strength * float(usual) * survey.shape[0])
         blob = believed_blob(self.choice.blur, per_view)
         factor += crispness(blob) * (_CRISP_CUBE_PENALTY - factor)
-        choice = replace(self.choice, penalty=factor * self.choice.penalty, blur=blob)
+        choice = _for_cubes(
+            replace(self.choice, penalty=factor * self.choice.penalty, blur=blob), damping
+        )
         candidates = [replace(self, choice=choice, solid=True)]
         if not linear.choice.kernel.coupling:  # the rows may be unrelated
             candidates.append(self)
@@ -83,7 +99,8 @@ class Edges(Prior):
         height = min(rows, _TRIED_ROWS[_TRIED_ROWS[1] * views * columns <= _MOST_TRIED_RAYS])
         first = int(np.clip(full[len(full) // 2] - height // 2, 0, rows - height))
         band = next(survey.bands(np.arange(views), [range(first, first + height)]))
-        job = Job(values["solver"], height, backend=backend_for(survey.shape[1] * views * columns))
+        backend = backend_for(rows * views * columns)
+        job = Job(self.geometry.field_size, values["solver"], height, backend=backend)
         unbounded = replace(linear, bounds=Bounds()).build(replace(job, weights=band.weights))
         trial = Trial(band, self.choice, unbounded, job.backend)
         if not trial.is_possible:
@@ -114,7 +131,7 @@ class Edges(Prior):
         return super().rows_needed(range(first, last * self.block))
 
     @property
-    def geometry(self) -> Geometry:
+    def geometry(self) -> RowGeometry:
         return self.choice.geometry
 
     def estimate(self, job: Job) -> Estimate:
@@ -138,22 +155,11 @@ class Edges(Prior):
         )
 
     def build(self, job: Job) -> Reconstructor:
+        edges = self._plan(job, 1.0, self.bounds)
         if self.linear is None:
-            return self._plan(job, 1.0, self.bounds)
-        linear, block = (
-            self.linear.build(replace(job, progress=None)),
-            block_size(self.geometry.field_size),
-        )
-        return Blend(linear, self._plan(job, 1.0, self.bounds), self.share, block)
-
-    def images(
-        self, built: Reconstructor, stack: np.ndarray, rows: range, slices: range, size: int
-    ) -> np.ndarray:
-        if not (self.linear and isinstance(built, Blend)):
-            return super().images(built, stack, rows, slices, size)
-        volume = self.linear.images(built.linear, stack, rows, slices, size)
-        built.mix(volume, stack.transpose(1, 0, 2), None, rows, slices)
-        return volume
+            return RowByRow(edges.fill, job)
+        linear = self.linear.build(replace(job, progress=lambda _: None))
+        return Blend(linear, edges, self.share, block_size(self.geometry.field_size))
 
     def describe(self) -> str:
         outline = self.choice.outline
@@ -177,13 +183,24 @@ class Edges(Prior):
         return {**numbers, "outline": self.choice.outline, **self.bounds.record(), **volume}
 
     @classmethod
-    def from_record(cls, record: dict[str, Any], geometry: Geometry) -> Self:
-        numbers = {name: nonnegative_number(record[name], name) for name in _NUMBERS}
+    def from_record(cls, record: dict[str, Any], geometry: RowGeometry) -> Self:
+        given = {"edge_height": 0.0, **record}
+        numbers = {name: nonnegative_number(given[name], name) for name in _NUMBERS}
         outline = None
         if record.get("outline"):
             x, y, radius = map(float, finite_array(record["outline"], "outline"))
             outline = x, y, radius
-        choice, linear = EdgeChoice(beam_of(geometry), outline=outline, **numbers), record["linear"]
-        linear = linear and Smooth.from_record(linear, geometry_from_record(linear["geometry"]))
+        choice, linear = (
+            EdgeChoice(checked_beam(geometry, "the prior 'edges'"), outline=outline, **numbers),
+            record["linear"],
+        )
+        linear = linear and Smooth.from_record(
+            linear, geometry_from_record(linear["geometry"]).planes
+        )
         share, solid = nonnegative_number(record["share"], "share"), flag(record["solid"], "solid")
+        if "edge_height" not in record:  # release 0.2 recorded the damping that implies it
+            quickest = quickest_damping(choice.geometry.layout(()), choice.damping)
+            choice = (
+                _for_cubes(choice, choice.damping) if solid else replace(choice, damping=quickest)
+            )
         return cls(choice, Bounds.of(record), linear, share, solid)

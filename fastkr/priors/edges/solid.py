@@ -9,7 +9,7 @@ from fastkr.backends.runtime.threads import check_interrupt, parallel_map
 from fastkr.core.cleaning import clean
 from fastkr.core.engine import MOST_CORRECTED_VIEWS
 from fastkr.priors.edges.contrast import crispness, edge_pull
-from fastkr.priors.edges.data_step import Coefficients, DataStep, LineLayout, misfit_of
+from fastkr.priors.edges.data_step import Coefficients, DataStep, misfit_of
 from fastkr.priors.edges.iteration import (
     MOST_STEPS,
     TOLERANCE,
@@ -20,7 +20,7 @@ from fastkr.priors.edges.surfaces import to_voxel_means
 
 _SWEEPS = 2
 ARRAYS_PER_VOXEL = 17  # ten in the flattener, and the iteration's own
-# Clear edges are spared this share of the penalty. A detail is half clear at this many thresholds.
+# Clear edges lose this share of the penalty. A detail is half clear at this many edge heights.
 # Both are empirical: benchmarks/priors/coupling.py judges them.
 _SPARED, _CLEAR = 0.75, 0.8
 # The steps at which the edges are looked for. They are fixed, so that all blocks are treated alike.
@@ -33,6 +33,7 @@ def _minimise(
     weights: np.ndarray | None,
     flatten: CubeFlattener,
     threshold: float,
+    edge_height: float,
     size: int,
 ) -> np.ndarray:
     """As `iteration.minimise`, but the slices have one prior, and so stop together.
@@ -61,7 +62,7 @@ def _minimise(
     for count in range(MOST_STEPS):
         check_interrupt()
         if count in looks:
-            spared = edge_pull(volume, _CLEAR * threshold)
+            spared = edge_pull(volume, _CLEAR * edge_height)
             spared *= share * threshold
         ahead = projector.backproject(coefficients.advance(misfit))
         parallel_map(gather, planes)
@@ -79,14 +80,10 @@ def _minimise(
 class SolidPlan(EdgePlan):
     """The slices that it is given together are neighbours, and share their details."""
 
-    def _damping(self, layout: LineLayout, chosen: float) -> float:
-        """The threshold that follows from it also tells which edges are clear."""
-        return chosen
-
     def _slices(
         self, stack: np.ndarray, weights: np.ndarray | None, size: int
     ) -> tuple[list[np.ndarray], int]:
-        step, bounds, pixel_size = self._step, self._bounds, self.geometry.stand_in.pixel_size
+        step, bounds, pixel_size = self._step, self._bounds, self.geometry.image_pixel_size
         ball = step.projector(size).inside
         require_memory(
             float(ARRAYS_PER_VOXEL * self.dtype.itemsize * len(stack) * ball.size),
@@ -95,7 +92,9 @@ class SolidPlan(EdgePlan):
         )
         heaviest = 1.0 if weights is None else float(weights.max()) or 1.0
         relative = None if weights is None else weights / heaviest
-        data, weights, scales, missing = clean(stack, relative, self._loops, pixel_size)
+        data, weights, scales, missing = clean(
+            stack, relative, self._loops, pixel_size, step.layout.margins
+        )
         scale = float(np.max(scales, initial=0, where=data.any(axis=(1, 2)))) or 1.0
         data *= np.minimum(scales / scale, 1).astype(self.dtype)[:, None, None]
         threshold = min(self._penalty / (step.damping * heaviest * scale * pixel_size), 1e15)
@@ -117,7 +116,8 @@ class SolidPlan(EdgePlan):
         weights = None if weights is None or (weights == 1).all() else weights
         shape, loops = (len(data), len(ball), len(ball)), Loops(step.backend, self.dtype)
         flatten = CubeFlattener(shape, threshold, confine, _SWEEPS, loops)
-        volume = _minimise(step, data, weights, flatten, threshold, size)
+        edge_height = min(self._edge_height / (heaviest * scale * pixel_size), 1e15)
+        volume = _minimise(step, data, weights, flatten, threshold, edge_height, size)
         del flatten
         to_voxel_means(volume, step.blob)
         np.clip(volume, lowest, highest, out=volume)

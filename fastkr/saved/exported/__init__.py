@@ -1,11 +1,13 @@
 """Write a plan for libfastkr, as stages of plain arrays. docs/export-format.md has the format."""
 
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 from fastkr.core.engine import Engine
 from fastkr.geometry.planar import PlanarLayout
+from fastkr.geometry.skewed import SkewedLayout
 from fastkr.imaging.fourier import FourierImager
 from fastkr.saved.exported.imaging import add_imaging
 from fastkr.saved.exported.records import Records
@@ -20,12 +22,12 @@ def _refusal(reason: str) -> ValueError:
 
 def _checked_solver(engine: Engine) -> CirculantSolver:
     solver, problem = engine.solver, engine.problem
-    if problem.layout.skewed:
+    if isinstance(problem.layout, SkewedLayout):
         raise _refusal(
             "it solves on a fan beam's own rays, and libfastkr only on rebinned ones. "
             "Make it from the geometry that fastkr.tune returns"
         )
-    if problem.layout.planar is None:
+    if not isinstance(problem.layout, PlanarLayout):
         raise _refusal(f"libfastkr serves parallel and fan beams, not {engine.geometry.name}")
     if not isinstance(solver, CirculantSolver):
         objection = CirculantSolver.objection(problem)
@@ -54,7 +56,7 @@ def export(path: Path, engine: Engine, size: int) -> None:
             "its images are direct sums, which libfastkr lacks. It needs a Gaussian kernel at "
             "least a tenth of a pixel wide, and a nu that is not lost in rounding"
         )
-    records, layout = Records(solver.solving_dtype), problem.planar
+    records, layout = Records(solver.solving_dtype), cast(PlanarLayout, problem.layout)
     records.integers("scan", *engine.geometry.shape, records.dtype == np.float64)
     records.add("unit", [layout.unit], np.float64)
     records.add("order", np.argsort(_given_angles(layout) % (2 * np.pi), kind="stable"), np.int64)

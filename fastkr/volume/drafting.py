@@ -1,0 +1,87 @@
+"""The third part of a run: from a draft, new or as an earlier run left it, to a finished one."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import count
+from typing import Any
+
+from fastkr.io.names import listing
+from fastkr.io.output.draft import Draft
+from fastkr.io.output.target import Output
+from fastkr.io.output.writers.base import DATA_CHECKSUM
+from fastkr.prep.pipeline.stored import Stored
+from fastkr.recipe.raw import RawRecipe
+from fastkr.volume.origins import changed_rows, data_checksum, stamp_of
+from fastkr.volume.slabs import Missing
+
+Progress = Callable[[str, float], object]
+_log = logging.getLogger("fastkr")
+
+
+@dataclass
+class Drafting(ABC):
+    """A subclass has the slabs made: by teams of threads, or on a cluster."""
+
+    recipe: RawRecipe
+    stored: Stored
+    stamp: str  # of the scan's files, from before anything was read
+    target: Output
+    draft: Draft
+    report: Progress
+
+    @abstractmethod
+    def make_slabs(self) -> Missing:
+        """Put in the draft all that it lacks."""
+
+    def results(self, jobs: Sequence[Callable[[], Any]]) -> Iterator[Any]:
+        """Those of picklable jobs on the draft's files, in order."""
+        return (job() for job in jobs)
+
+    def complete(self) -> None:
+        draft, (views, _, width) = self.draft, self.recipe.preparation.shape
+        if draft.done:
+            _log.info("resuming: checking the draft")
+            self._require_same_data(self.stamp)
+            if damaged := draft.drop_damaged(self.results):
+                _log.info("resuming: %d slices are damaged or absent, and are made again", damaged)
+            _log.info("resuming: %d of %d slices are done", draft.done, len(self.recipe.slices))
+        if draft.done < len(self.recipe.slices) and any((missing := self.make_slabs()).values()):
+            rays = sum(missing.values()), len(missing) * views * width
+            _log.info("missing: %d of %d rays, from bad pixels or NaN", *rays)
+        self._require_same_data(stamp_of(self.stored.scan.inputs))  # it may change during a run too
+        checksums = dict(pair for origin in draft.origins() for pair in origin.rows)
+        draft.record[DATA_CHECKSUM] = data_checksum(checksums)
+        total, counter = sum(map(len, draft.pen.writer.finishing_rounds())), count(1)
+
+        def finishing(jobs: Sequence[Callable[[], Any]]) -> Iterator[Any]:
+            for result in self.results(jobs):
+                self.report("pyramid", next(counter) / total)
+                yield result
+
+        draft.finish(finishing)
+
+    def _require_same_data(self, stamp: str) -> None:
+        if rows := changed_rows(self.stored.scan.frames, self.draft.origins(), stamp):
+            raise self.target.refusal([f"its data, which have changed in row {listing(rows, 3)}"])
+
+    def rows_to_unpack(self, parts: list[slice]) -> range | None:
+        """All that these parts need, if a plain copy pays. The scratch folder is then ready."""
+        recipe, side = self.recipe, self.recipe.grid.side
+        rows = recipe.stored_rows(slice(parts[0].start, parts[-1].stop))
+        tallest = max(part.stop - part.start for part in parts)
+        if not (need := self.stored.unpacked_bytes(rows, len(recipe.stored_rows(slice(tallest))))):
+            return None
+        lacking = len(recipe.slices) - self.draft.done
+        self.target.require_space(need + self.target.bytes_for((lacking, side, side)))
+        self.target.scratch.mkdir(exist_ok=True)
+        return rows
+
+    def unpack(self, parts: list[slice]) -> None:
+        if rows := self.rows_to_unpack(parts):
+            self.stored.unpack(rows, self.target.scratch / "all", partial(self.report, "unpacking"))
+
+    def report_slices(self, done: int) -> None:
+        self.report("reconstructing", done / len(self.recipe.slices))

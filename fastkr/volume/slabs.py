@@ -1,0 +1,85 @@
+"""Which slices a run makes, and how many at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastkr import _checks as checks
+from fastkr._inputs import missing_rays
+from fastkr.geometry.base import clipped, places
+from fastkr.prep.pipeline.passes import Shape, Slab
+from fastkr.prep.pipeline.stored import Stored
+from fastkr.priors.base import Reconstructor
+from fastkr.recipe.raw import RawRecipe
+
+_SLABS_IN_FLIGHT = 4  # for a team: being read, prepared, reconstructed and written
+_SLICES_IN_LANES = 16  # fewer waste the widest vectors, and more for a thread gain nothing
+_MOST_RAYS_AT_ONCE = 50_000_000  # beyond this the threads share one batch
+_MOST_BATCHES_FOR_HALO = 3  # a halo is read and prepared twice, so its slabs are taller
+
+
+Missing = dict[int, int]  # how many rays each prepared row lacks
+
+
+class Sharing(NamedTuple):
+    teams: int  # of threads, each with a slab of its own
+    slices: int  # in a slab
+    memory: int  # bytes of all slabs in flight
+
+
+def chosen_rows(rows: slice | None, count: int) -> range:
+    if rows is None:
+        return range(count)
+    checks.instance_of(rows, "rows", slice, "a slice")
+    ends = [checks.integer(end, "rows") for end in (rows.start, rows.stop) if end is not None]
+    chosen = range(count)[rows]
+    if chosen.step != 1 or not chosen or any(abs(end) > count for end in ends):
+        given = ":".join("" if end is None else str(end) for end in (rows.start, rows.stop))
+        raise ValueError(
+            f"rows must be a run within the scan's 0:{count}, with no step, not {given}"
+        )
+    return chosen
+
+
+def slice_bytes(stored: Stored, shape: Shape, side: int) -> int:
+    """What a slice takes while it is in flight, for prepared data of `shape`. It must fit."""
+    views, _, width = shape
+    each = _SLABS_IN_FLIGHT * (
+        stored.row_bytes * stored.shape[2] // width + 4 * (views * width + side**2)
+    )
+    checks.require_memory(each, f"a slice of {side} × {side}", "give --bin, or a smaller --size")
+    return each
+
+
+def sharing(stored: Stored, recipe: RawRecipe, threads: int) -> Sharing:
+    """Nothing in it grows with the scan's rows."""
+    (views, _, width), count = recipe.preparation.shape, len(recipe.slices)
+    each = slice_bytes(stored, recipe.preparation.shape, recipe.grid.side)
+    middle = recipe.slices[count // 2 :][:1]
+    extra = len(recipe.rows_needed(middle)) - recipe.prior.block
+    spare = min(
+        max(extra, 0) + 2 * sum(step.halo for step in recipe.preparation.steps), recipe.rows
+    )
+    if recipe.prior.block > 1:  # fewer slices would cost as much
+        return Sharing(1, recipe.prior.block, (recipe.prior.block + spare) * each)
+    batches = -(-count // _SLICES_IN_LANES)
+    teams = int(
+        np.clip(_MOST_RAYS_AT_ONCE // (_SLICES_IN_LANES * views * width), 1, min(threads, batches))
+    )
+    wanted = max(min(recipe.prior.halo, _MOST_BATCHES_FOR_HALO), spare // _SLICES_IN_LANES, 1)
+    rounds = max(-(-batches // (teams * wanted)), 2 // teams)  # one team reads while it works
+    slices = min(_SLICES_IN_LANES * -(-batches // (teams * rounds)), count)
+    room = checks.free_memory() / 4 / each
+    teams = int(np.clip(room // (slices + spare), 1, teams))
+    slices = int(max(1, min(slices, max(room - spare, room / 2))))
+    return Sharing(teams, slices, teams * (slices + spare) * each)
+
+
+def made_from(
+    slab: Slab, part: slice, recipe: RawRecipe, reconstructor: Reconstructor
+) -> tuple[np.ndarray, Missing]:
+    """A part of the run's slices, from the stored rows that it needs."""
+    slices, (data, rows) = recipe.slices[part], recipe.prepared(slab, part)
+    own = clipped(recipe.geometry.rows_needed(recipe.planes_needed(slices)[0]), recipe.rows)
+    missing = missing_rays(data.stack[places(own, rows)]).tolist()
+    return reconstructor.slab(data, rows, slices), dict(zip(own, missing, strict=True))

@@ -1,0 +1,86 @@
+"""Slabs in this process. Each team of threads prepares and reconstructs slabs of its own."""
+
+import logging
+import threading
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import islice
+
+import numpy as np
+
+from fastkr.backends.runtime.select import resolve_backend
+from fastkr.backends.runtime.threads import (
+    active_threads,
+    check_interrupt,
+    parallel_map,
+    thread_scope,
+)
+from fastkr.backends.runtime.workspace import recycling
+from fastkr.io.output.journal import Origin
+from fastkr.prep.pipeline.passes import Slab
+from fastkr.volume.drafting import Drafting
+from fastkr.volume.origins import origin_of
+from fastkr.volume.slabs import Missing, made_from, sharing
+
+
+class InTeams(Drafting):
+    """Meanwhile, other threads read the slabs to come and write those that are finished."""
+
+    def make_slabs(self) -> Missing:
+        recipe, threads, caller = self.recipe, active_threads(), threading.current_thread()
+        teams, height, _ = sharing(self.stored, recipe, threads)
+        self.unpack(parts := self.draft.missing(height))
+        job = recipe.job(len(recipe.slices), progress=self._planning, kept=False)
+        logging.getLogger("fastkr").info("back end: %s", resolve_backend(job.backend))
+        missing: Missing = {}
+        made, told, taking = [self.draft.done], [0], threading.Lock()
+
+        def work(_: int) -> None:
+            written: Future[None] | None = None
+            while True:
+                check_interrupt()
+                with taking:
+                    if not coming:
+                        break
+                    own = -(-threads // len(coming))  # the last slabs get the threads of idle teams
+                    read = coming.popleft()
+                    coming.extend(islice(reads, 1))
+                part, slab, origin = read.result()
+                with thread_scope(own):
+                    slices, lacking = made_from(slab, part, recipe, reconstructor)
+                if written:
+                    written.result()
+                written = writers.submit(self._write, part, slices, origin)
+                missing.update(lacking)
+                made.append(len(slices))
+                del read, slab, slices
+                if threading.current_thread() is caller:
+                    told.append(sum(made))
+                    self.report_slices(told[-1])
+            if written:
+                written.result()
+
+        with (
+            recycling(),
+            ThreadPoolExecutor(teams, "fastkr-reading") as readers,
+            ThreadPoolExecutor(teams, "fastkr-writing") as writers,
+        ):
+            reads = (readers.submit(self._read, part) for part in parts)
+            coming = deque(islice(reads, teams))
+            reconstructor = recipe.build(job)
+            parallel_map(work, range(teams))
+        if told[-1] < sum(made):
+            self.report_slices(sum(made))
+        return missing
+
+    def _planning(self, done: float) -> None:
+        self.report("planning", done)
+        if done == 1:
+            self.report_slices(self.draft.done)
+
+    def _read(self, part: slice) -> tuple[slice, Slab, Origin]:
+        slab = self.stored.read(self.recipe.stored_rows(part))
+        return part, slab, origin_of(slab, self.stamp)
+
+    def _write(self, part: slice, slices: np.ndarray, origin: Origin) -> None:
+        self.draft.add(self.draft.pen.store(part.start, slices, origin))
