@@ -13,7 +13,7 @@ from fastkr.backends.runtime.threads import thread_scope
 
 SLICES = 16
 STAGES = {
-    "Transforms round the ring": ("ring_forward", "ring_backward"),
+    "Transforms round the circle": ("circle_forward", "circle_backward"),
     "Block products": ("apply_groups",),
     "Transforms of the views": ("view_spectra",),
     "Spreading and the grid's rows": ("stack_rows",),
@@ -69,15 +69,15 @@ def work_of(plan):
     ]
 
 
-def fftw_ring_time(views, mesh):
-    """The ring's two transforms by measured pyFFTW plans, with the views gathered already."""
+def fftw_circle_time(views, mesh):
+    """The circle's two transforms by measured pyFFTW plans, with the views gathered already."""
     import pyfftw
 
-    ring = pyfftw.zeros_aligned((2 * views, mesh // 2), np.float32)
+    circle = pyfftw.zeros_aligned((2 * views, mesh // 2), np.float32)
     modes = pyfftw.zeros_aligned((views + 1, mesh // 2), np.complex64)
-    forward = pyfftw.FFTW(ring, modes, axes=(0,))
-    backward = pyfftw.FFTW(modes, ring, axes=(0,), direction="FFTW_BACKWARD")
-    ring[:] = 0
+    forward = pyfftw.FFTW(circle, modes, axes=(0,))
+    backward = pyfftw.FFTW(modes, circle, axes=(0,), direction="FFTW_BACKWARD")
+    circle[:] = 0
     return best_time(lambda: (forward.execute(), backward.execute()), 10)
 
 
@@ -92,8 +92,8 @@ def stage_rows(views, width, flops_a_second, bytes_a_second):
     rows.append(
         ("Copying the input, and Python", times["all"] / SLICES - sum(r[1] for r in rows), "")
     )
-    fftw = fftw_ring_time(*plan.engine.problem.layout.rays.shape)
-    rows.append(("The ring's transforms alone by pyFFTW", fftw, ""))
+    fftw = fftw_circle_time(*plan.engine.problem.layout.rays.shape)
+    rows.append(("The circle's transforms alone by pyFFTW", fftw, ""))
     return [
         {"Views × pixels": f"{views} × {width}", "Stage": name, "ms": 1e3 * seconds, "Share": share}
         for name, seconds, share in rows

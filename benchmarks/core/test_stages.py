@@ -8,7 +8,7 @@ from benchmarks.support.timing import tuned_scan
 from fastkr import phantoms
 from fastkr.backends.runtime.calls import Loops
 from fastkr.backends.runtime.threads import thread_scope
-from fastkr.transforms.ring import RingTransform
+from fastkr.transforms.circle import CircleTransform
 
 
 @pytest.fixture(scope="module", params=[(360, 512), (720, 1024)], ids=str)
@@ -35,9 +35,9 @@ def test_tuning(benchmark, scan):
     assert benchmark.pedantic(fastkr.tune, (sinogram, geometry), rounds=3).nu > 0
 
 
-def test_ring_transform(benchmark, scan):
+def test_circle_transform(benchmark, scan):
     views, width = scan[0].shape
-    transform = RingTransform((1, views, width), True, Loops("auto", np.float32))
+    transform = CircleTransform((1, views, width), True, Loops("auto", np.float32))
     with thread_scope():
         modes = benchmark(transform.forward, np.ones((1, views, width), np.float32))
     assert modes[0, 0, 0, 0, 0] == pytest.approx(np.sqrt(2 * views))

@@ -10,7 +10,7 @@
 #include "reading.h"
 #include "relaxation.h"
 #include "resampling.h"
-#include "ring.h"
+#include "circle.h"
 #include "spreading.h"
 #include "variation.h"
 #include "view_spectra.h"

@@ -65,7 +65,7 @@ static const struct {
     [CONVOLVE] = {"convolve", parse_convolve},
     [MIX] = {"mix", parse_mix},
     [REBIN] = {"rebin", parse_rebin},
-    [SOLVE] = {"solve", parse_ring},
+    [SOLVE] = {"solve", parse_circle},
 };
 
 static bool adopt_shape(fastkr_plan *plan, Shape shape) {

@@ -47,7 +47,7 @@ bool are_below(const int64_t *indices, int64_t count, int64_t limit);
 bool make_transform(Parser *parser, int64_t length, Transform *transform);
 
 bool parse_plan(Parser *parser);
-bool parse_ring(Parser *parser, Stage *stage);
+bool parse_circle(Parser *parser, Stage *stage);
 bool parse_imaging(Parser *parser);
 
 #endif

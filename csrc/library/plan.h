@@ -98,7 +98,7 @@ typedef struct {
     const void *weights;
     double nu, tolerance;
     int most_steps;
-} Ring;
+} Circle;
 
 typedef enum { PAD, FILTER, CONVOLVE, MIX, REBIN, SOLVE, STAGE_KINDS } StageKind;
 
@@ -111,7 +111,7 @@ typedef struct {
         Convolution convolution;
         Mixing mixing;
         Rebinning rebinning;
-        Ring ring;
+        Circle circle;
     };
 } Stage;
 

@@ -13,7 +13,7 @@ import numpy as np
 from fastkr.backends.runtime.calls import Loops
 from fastkr.geometry.base import RowGeometry
 from fastkr.geometry.beam import Beam
-from fastkr.geometry.ring import ROUNDING
+from fastkr.geometry.circle import ROUNDING
 from fastkr.geometry.shifts import quickly_shifted
 from fastkr.solvers.problem import Problem
 

@@ -15,7 +15,7 @@ from fastkr.backends.runtime.threads import parallel_map, parallel_slices, split
 from fastkr.core.engine import Engine
 from fastkr.kernels.gaussian import planar_generators
 from fastkr.solvers.cg import dots
-from fastkr.solvers.circulant import ring_of
+from fastkr.solvers.circulant import circle_of
 from fastkr.solvers.problem import Problem, kernel_widths
 
 # Nodes times rays that one map may cost, for a direct solver and for iteration.
@@ -84,12 +84,12 @@ def _from_polar_grid(
 ) -> np.ndarray:
     from scipy.interpolate import RegularGridInterpolator
 
-    ring = ring_of(engine.problem) if plain and engine.problem.kernel.isotropic else None
+    circle = circle_of(engine.problem) if plain and engine.problem.kernel.isotropic else None
     radius, direction = np.hypot(*points.T), np.arctan2(points[:, 1], points[:, 0])
-    even = ring is not None and not np.ptp(ring.counts)
-    if ring is not None and even:
+    even = circle is not None and not np.ptp(circle.counts)
+    if circle is not None and even:
         # The variance repeats from view to view, and is symmetric about each.
-        start, period = ring.start, 2 * np.pi / ring.period
+        start, period = circle.start, 2 * np.pi / circle.period
         narrowest = min(kernel_widths(engine.problem.kernel), default=engine.problem.lines.pitch)
         spokes = int(np.clip(2 + radius.max() * period / narrowest / 2, *_EVEN_SPOKES))
         nodes = min(max(nodes, _LEAST_EVEN_RADII * spokes), _MOST_EVEN_RADII * spokes)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastkr.geometry.ring import ROUNDING, circular_gaps
+from fastkr.geometry.circle import ROUNDING, circular_gaps
 
 # Of the gap that a direction typically lies in. Few gaps between random angles are wider.
 _WIDEST_BRIDGE = 5.0

@@ -146,7 +146,7 @@ class RowGeometry(Geometry):
     """Each row of the detector gives one image by itself. A plan is made for such a geometry."""
 
     domain = Domain()
-    ring_size: int | None = None  # the count of even directions that the views are regridded onto
+    circle_size: int | None = None  # the count of even directions that the views are regridded onto
 
     @property
     @abstractmethod
@@ -196,16 +196,16 @@ class RowGeometry(Geometry):
     def as_planes(self, scan: LineIntegrals) -> LineIntegrals:
         return scan
 
-    def with_model(self, domain: Domain, ring_size: int | None) -> Self:
-        if (domain, ring_size) == (self.domain, self.ring_size):
+    def with_model(self, domain: Domain, circle_size: int | None) -> Self:
+        if (domain, circle_size) == (self.domain, self.circle_size):
             return self
         geometry = copy.copy(self)
-        geometry.domain, geometry.ring_size = domain, ring_size
+        geometry.domain, geometry.circle_size = domain, circle_size
         return geometry
 
     def with_domain(self, domain: Domain) -> Self:
         """The same scan of an object of another extent."""
-        return self.with_model(domain, self.ring_size)
+        return self.with_model(domain, self.circle_size)
 
     def with_object_radius(self, radius: float | None) -> Self:
         """The same scan of an object that reaches beyond the detector, or (None) is in view."""

@@ -190,7 +190,7 @@ class FanBeam(RowGeometry):
             f"source_to_axis={self._to_axis:g}, source_to_detector={self._to_detector:g}, "
             f"center={self.center:g}, pixel_size={self._pixel_size:g}, "
             f"detector={self._detector!r}, support={self.support}"
-            + (f", rebinned to {self.ring_size} directions" if self.ring_size else "")
+            + (f", rebinned to {self.circle_size} directions" if self.circle_size else "")
             + (")" if self.domain == Domain() else f", domain={self.domain})")
         )
 
@@ -209,7 +209,7 @@ class FanBeam(RowGeometry):
             f"{self._to_axis:g} from the axis and {self._to_detector:g} from the detector; "
             f"voxels of {self.image_pixel_size:.4g}"
         ]
-        return lines + [f"rays: rebinned to {self.ring_size} directions"] * bool(self.ring_size)
+        return lines + [f"rays: rebinned to {self.circle_size} directions"] * bool(self.circle_size)
 
     def cautions(self, slices: range, rows: int) -> list[str]:
         """Each row is taken as a flat fan, though its rays climb away from the middle plane."""
@@ -257,14 +257,14 @@ class FanBeam(RowGeometry):
         return self.arcs.is_full_turn or self._straight.is_half_acquisition
 
     @property
-    def plain_ring_size(self) -> int:
+    def plain_circle_size(self) -> int:
         """The count of parallel directions that are as far apart as the views."""
         return smooth_length(max(1, round(np.pi / self.arcs.step)))
 
     @property
-    def finest_ring_size(self) -> int:
+    def finest_circle_size(self) -> int:
         """The count that also holds what lines seen from both sides add."""
-        plain = self.plain_ring_size
+        plain = self.plain_circle_size
         return smooth_length(round(plain * np.clip(self.rebinning(plain).multiplicity, 1, 2)))
 
     def rebinning(self, directions: int) -> Rebinning:
@@ -296,8 +296,8 @@ class FanBeam(RowGeometry):
         step = np.pi / directions
         start = np.angle(np.exp(2j * np.pi * self.angles / step).sum()) * step / (2 * np.pi)
         skews, seen = np.arcsin(mesh / self.focal_length), np.ones(len(self.angles), bool)
-        ring = start + step * np.arange(directions)
-        return Rebinning(self.angles, seen, firsts, taps, skews, taper, step, ring)
+        circle = start + step * np.arange(directions)
+        return Rebinning(self.angles, seen, firsts, taps, skews, taper, step, circle)
 
     def rebinned(self, directions: int) -> ParallelBeam:
         """The parallel scan that the rays are carried onto, in this scan's units."""
@@ -310,19 +310,19 @@ class FanBeam(RowGeometry):
 
         The `finest` also hold what is added by lines that are seen from both sides.
         """
-        directions = self.finest_ring_size if finest else self.plain_ring_size
+        directions = self.finest_circle_size if finest else self.plain_circle_size
         return self.rebinned(directions), self.rebinning(directions)
 
     def layout(self, widths: tuple[float, ...]) -> PlanarLayout | SkewedLayout:
-        if self.ring_size:
-            parallel = self.rebinned(self.ring_size).layout(widths)
-            return replace(parallel, rebinning=self.rebinning(self.ring_size))
+        if self.circle_size:
+            parallel = self.rebinned(self.circle_size).layout(widths)
+            return replace(parallel, rebinning=self.rebinning(self.circle_size))
         return self.own_layout()
 
     @property
     def is_rebinned_whole(self) -> bool:
         """Whether the model is a parallel scan that lacks no ray."""
-        return bool(self.ring_size) and self.rebinning(self.ring_size or 0).known is None
+        return bool(self.circle_size) and self.rebinning(self.circle_size or 0).known is None
 
     def unrebinned_layout(self) -> SkewedLayout | None:
         """The scan's own rays, unless its model is a parallel scan that lacks none."""
@@ -348,7 +348,7 @@ class FanBeam(RowGeometry):
 
     def record(self) -> dict[str, Any]:
         return {
-            **self._straight.with_model(self.domain, self.ring_size).record(),
+            **self._straight.with_model(self.domain, self.circle_size).record(),
             "type": self.name,
             "source_to_axis": self._to_axis,
             "source_to_detector": self._to_detector,
@@ -360,7 +360,7 @@ class FanBeam(RowGeometry):
     def from_record(cls, record: dict[str, Any]) -> "FanBeam":
         model = ParallelBeam.from_record(record)
         geometry = cls.from_options(model.angles, (1, model.n_detectors), record)
-        return geometry.with_model(model.domain, model.ring_size)
+        return geometry.with_model(model.domain, model.circle_size)
 
 
 def _checked_distances(to_axis: Any, to_detector: Any) -> tuple[float, float]:

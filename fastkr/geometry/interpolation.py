@@ -7,10 +7,10 @@ import numpy as np
 # A windowed sinc of these proportions errs by under 1 % up to 0.75 of the Nyquist frequency.
 _REACH, _KAISER_SHAPE = 6, 4.0
 _WIDEST_STRETCH = 2.0  # the filter is widened no further where the detector is finer than the mesh
-# In steps of the ring. Together these pass what the ring can hold, and little that would fold.
+# In steps of the circle. Together these pass what the circle can hold, and little that would fold.
 # They were fitted to two phantoms at 192 columns, with 60 to 360 views and 0.2 to 3 % noise.
 _CORRELATION_STEPS, _NUGGET = 2.5, 6e-3
-# On a ring finer than the views, close pairs of rays would pass their noise off as a slope.
+# On a circle finer than the views, close pairs of rays would pass their noise off as a slope.
 _NUGGET_POWER = 2
 _FURTHEST = 5.0  # steps between views: rays further off say nothing
 _IGNORED = 1e7  # the nugget of such a ray
@@ -68,7 +68,7 @@ def _solved(steps: np.ndarray, nuggets: np.ndarray) -> np.ndarray:
 
 
 def kriging_shares(steps: np.ndarray, spacing: float, ignored: np.ndarray) -> np.ndarray:
-    """The shares of rays at (..., neighbours) offsets, in steps of the ring, of which `spacing`
+    """The shares of rays at (..., neighbours) offsets, in steps of the circle, of which `spacing`
     lie between two views. They sum to 1. Even views repeat a few patterns, each solved once."""
     count = steps.shape[-1]
     flat = steps.reshape(-1, count)

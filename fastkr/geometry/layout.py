@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
+from fastkr.geometry.circle import Circle
 from fastkr.geometry.missing import fill_in_place
 from fastkr.geometry.rays import Rays
-from fastkr.geometry.ring import Ring
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Layout:
         """Whether a Gaussian so narrow can be handled through its spectrum in the plane."""
         return False
 
-    def ring(self, most_empty: float) -> Ring | None:
+    def circle(self, most_empty: float) -> Circle | None:
         """The even directions that the views are parallel to, if they fill enough of them."""
         return None
 

@@ -18,12 +18,12 @@ from fastkr._checks import (
 )
 from fastkr.geometry.angles import checked_angles, warn_of_wrong_unit
 from fastkr.geometry.base import RowGeometry
+from fastkr.geometry.circle import ROUNDING, Circle, circular_gaps, find_circle
 from fastkr.geometry.domain import Domain
 from fastkr.geometry.grid import Grid
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.rays import Rays
-from fastkr.geometry.regridding import Regridding, ring_size_for
-from fastkr.geometry.ring import ROUNDING, Ring, circular_gaps, find_ring
+from fastkr.geometry.regridding import Regridding, circle_size_for
 from fastkr.options import Values
 
 # Large scans get a ball this many kernel widths wider than the field, which makes imaging an
@@ -102,10 +102,10 @@ class ParallelBeam(RowGeometry):
         self._support = None if support is None else positive_number(support, "support")
         warn_of_wrong_unit(self._angles)
         if isinstance(regrid, bool | np.bool_):
-            self.ring_size = self.suited_ring_size(_USUAL_KERNEL_PIXELS) if regrid else None
+            self.circle_size = self.suited_circle_size(_USUAL_KERNEL_PIXELS) if regrid else None
         elif integer(regrid, "regrid"):
-            self.ring_size = positive_integer(regrid, "regrid")
-        if self.ring_size and support is not None:
+            self.circle_size = positive_integer(regrid, "regrid")
+        if self.circle_size and support is not None:
             raise ValueError("a support keeps the views as given, so regrid needs support=None")
 
     @classmethod
@@ -129,7 +129,9 @@ class ParallelBeam(RowGeometry):
         return Grid.centred((rows, side, side), self._pixel_size)
 
     def describe(self) -> list[str]:
-        return [f"views: regridded onto {self.ring_size} even directions"] * bool(self.ring_size)
+        return [f"views: regridded onto {self.circle_size} even directions"] * bool(
+            self.circle_size
+        )
 
     @property
     def angles(self) -> np.ndarray:
@@ -157,20 +159,20 @@ class ParallelBeam(RowGeometry):
 
     @property
     def regrid(self) -> int:
-        return self.ring_size or 0
+        return self.circle_size or 0
 
     @property
     def turn(self) -> float:
         """The angle after which views repeat."""
         return 2 * np.pi if self.two_sided else np.pi
 
-    def suited_ring_size(self, kernel_pixels: float) -> int:
+    def suited_circle_size(self, kernel_pixels: float) -> int:
         """For images with detail down to a Gaussian of that width."""
         resolution = _REPEAT_WIDTHS * kernel_pixels / (max(self.sides) + 0.5)
-        return ring_size_for(self._angles, self.turn, resolution)
+        return circle_size_for(self._angles, self.turn, resolution)
 
-    def regridding(self, ring_size: int) -> Regridding:
-        return Regridding.onto(ring_size, self._angles, not self.two_sided)
+    def regridding(self, circle_size: int) -> Regridding:
+        return Regridding.onto(circle_size, self._angles, not self.two_sided)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -202,8 +204,8 @@ class ParallelBeam(RowGeometry):
     def mesh(self) -> np.ndarray:
         return (np.arange(self._width) - self._center) * self.pitch
 
-    def ring(self, mirrored: bool) -> Ring | None:
-        return find_ring(
+    def circle(self, mirrored: bool) -> Circle | None:
+        return find_circle(
             self._angles, mirrored, max(ROUNDING, _SNAP_PIXELS / (max(self.sides) + 1))
         )
 
@@ -220,12 +222,12 @@ class ParallelBeam(RowGeometry):
         """Whether the axis is off centre and opposite views cover each other's short side."""
         if abs(self.sides[0] - self.sides[1]) <= 1 or len(self._angles) < 3:
             return False
-        if self.ring(mirrored=False) is not None:
+        if self.circle(mirrored=False) is not None:
             return True
         widest_gap = circular_gaps(self._angles, 2 * np.pi).max()
         if self._far_off_centre:
             return bool(widest_gap < 0.8 * np.pi)
-        return bool(widest_gap < np.pi / 2 and self.ring(mirrored=True) is None)
+        return bool(widest_gap < np.pi / 2 and self.circle(mirrored=True) is None)
 
     def part(self, views: np.ndarray | slice, columns: slice) -> "ParallelBeam":
         """Some views and columns, in the whole scan's units. Lost views leave it as two-sided."""
@@ -256,11 +258,11 @@ class ParallelBeam(RowGeometry):
         return self.shadow != slice(0, self._width)
 
     def layout(self, widths: tuple[float, ...]) -> PlanarLayout:
-        regridding = self.regridding(self.ring_size) if self.ring_size else None
+        regridding = self.regridding(self.circle_size) if self.circle_size else None
         angles = regridding.angles if regridding else self._angles
-        ring = None if regridding or self._support else self.ring(mirrored=not self.two_sided)
-        if ring is not None and np.abs(np.sin(ring.angles - angles)).max() > 1e-13:
-            angles = ring.angles
+        circle = None if regridding or self._support else self.circle(mirrored=not self.two_sided)
+        if circle is not None and np.abs(np.sin(circle.angles - angles)).max() > 1e-13:
+            angles = circle.angles
         center, lead, width, field, radius = self._placement(widths)
         rays = Rays.planar(angles, (np.arange(width) - lead - center) * self.pitch, radius)
         unit, continued = self._pixel_size / self.pitch, self.domain.object_radius is not None
@@ -321,7 +323,7 @@ class ParallelBeam(RowGeometry):
             "pixel_size": self._pixel_size,
             "support": self._support,
             "domain": asdict(self.domain),
-            "ring_size": self.ring_size,
+            "ring_size": self.circle_size,
         }
 
     @classmethod
@@ -334,5 +336,5 @@ class ParallelBeam(RowGeometry):
             for name, size in record["domain"].items()
             if size is not None
         }
-        ring_size = record["ring_size"] and positive_integer(record["ring_size"], "ring_size")
-        return geometry.with_model(Domain(**sizes), ring_size)
+        circle_size = record["ring_size"] and positive_integer(record["ring_size"], "ring_size")
+        return geometry.with_model(Domain(**sizes), circle_size)

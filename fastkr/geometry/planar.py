@@ -7,11 +7,11 @@ import numpy as np
 from fastkr.backends.runtime.calls import Loops
 from fastkr.backends.runtime.threads import parallel_slices
 from fastkr.backends.runtime.workspace import aligned_empty
+from fastkr.geometry.circle import Circle, find_circle
 from fastkr.geometry.layout import LineLayout
 from fastkr.geometry.missing import views_seen
 from fastkr.geometry.rebinning import Rebinning
 from fastkr.geometry.regridding import Regridding
-from fastkr.geometry.ring import Ring, find_ring
 from fastkr.geometry.shifts import quickly_shifted, shifted
 
 END_COLUMNS = 3  # whose mean a shadow is continued from
@@ -42,8 +42,8 @@ class PlanarLayout(LineLayout):
     def resolves(self, width: float) -> bool:
         return width / self.pitch >= _NARROWEST_SERIES_PIXELS
 
-    def ring(self, most_empty: float) -> Ring | None:
-        return find_ring(self.angles, self.mirrored, most_empty=most_empty)
+    def circle(self, most_empty: float) -> Circle | None:
+        return find_circle(self.angles, self.mirrored, most_empty=most_empty)
 
     @property
     def measured(self) -> slice:

@@ -1,6 +1,6 @@
-"""Views at any angles, carried onto an even ring by interpolation in the angle.
+"""Views at any angles, carried onto an even circle by interpolation in the angle.
 
-Each direction of the ring is the best linear prediction from the nearest views (kriging), for a
+Each direction of the circle is the best linear prediction from the nearest views (kriging), for a
 sinogram that is smooth over a few steps and a little noisy. Views that nearly coincide are then
 averaged, where a spline through them would amplify their noise.
 """
@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastkr.backends.runtime.calls import Loops
-from fastkr.geometry.ring import ROUNDING, circular_gaps
+from fastkr.geometry.circle import ROUNDING, circular_gaps
 from fastkr.transforms.lanes import smooth_length
 
 # These three were fitted to golden, jittered and random scans of 60 and 200 views at 193 columns.
@@ -18,19 +18,19 @@ _CORRELATION_STEPS = 1.2
 _NUGGET = 0.02  # the noise's variance over the signal's
 _NEIGHBOURS = 6  # for each view that a direction has on average
 _MOST_NEIGHBOURS = 64
-WIDEST_BRIDGE = 3.5  # steps: across a wider gap the ring stays empty
-_ON_THE_RING = 0.01  # steps: views this near a direction are simply averaged
-_SAME_VIEW = 0.3  # of the typical gap: views this near each other count once for the ring's size
+WIDEST_BRIDGE = 3.5  # steps: across a wider gap the circle stays empty
+_ON_THE_CIRCLE = 0.01  # steps: views this near a direction are simply averaged
+_SAME_VIEW = 0.3  # of the typical gap: views this near each other count once for the circle's size
 # Views are nearly even if this share of their steps is this near the usual one.
 _LEAST_USUAL_STEPS, _MOST_STEP_SCATTER = 0.8, 0.35
 _COUNT_SLACK = 0.03  # jittered repeats may be miscounted by this share
-_RING_SURPLUS = 1.25  # directions for each uneven view: more gain little, and cost in proportion
+_CIRCLE_SURPLUS = 1.25  # directions for each uneven view: more gain little, and cost in proportion
 # A ray with under this share of the largest weight may hold any value, so it is not interpolated.
 FAINTEST_WEIGHT = 1e-3
 
 
-def ring_size_for(angles: np.ndarray, turn: float, resolution: float) -> int:
-    """The count of directions that suits these views. A smaller ring would lose their detail.
+def circle_size_for(angles: np.ndarray, turn: float, resolution: float) -> int:
+    """The count of directions that suits these views. A smaller circle would lose their detail.
 
     Views count as repeats if, on the whole, they differ by less than the angle `resolution`.
     """
@@ -56,7 +56,7 @@ def ring_size_for(angles: np.ndarray, turn: float, resolution: float) -> int:
             sizes[np.abs(np.exp(2j * np.pi / turn * np.outer(sizes, angles)).sum(1)).argmax()]
         )
     bridged = (gaps <= WIDEST_BRIDGE * typical) & (gaps > ROUNDING)
-    return smooth_length(max(1, round(_RING_SURPLUS * turn / gaps[bridged].mean())))
+    return smooth_length(max(1, round(_CIRCLE_SURPLUS * turn / gaps[bridged].mean())))
 
 
 def _correlation(steps: np.ndarray) -> np.ndarray:
@@ -94,32 +94,34 @@ class Regridding:
         return cls._at(start + step * np.arange(directions), step, given, mirrored)
 
     @classmethod
-    def _at(cls, ring: np.ndarray, step: float, given: np.ndarray, mirrored: bool) -> "Regridding":
-        """Those of the ring's angles that the views reach."""
+    def _at(
+        cls, circle: np.ndarray, step: float, given: np.ndarray, mirrored: bool
+    ) -> "Regridding":
+        """Those of the circle's angles that the views reach."""
         turn, views = np.pi if mirrored else 2 * np.pi, len(given)
         order = np.argsort(given % turn, kind="stable")
         ordered = given[order] % turn
-        after = np.searchsorted(ordered, ring % turn)
+        after = np.searchsorted(ordered, circle % turn)
 
         def nearest(count: int) -> tuple[np.ndarray, np.ndarray]:
             """The views on both sides of each direction, and how many steps away they are."""
             laps, index = np.divmod(after[:, None] + np.arange(count) - count // 2, views)
-            return order[index], (ordered[index] + laps * turn - ring[:, None] % turn) / step
+            return order[index], (ordered[index] + laps * turn - circle[:, None] % turn) / step
 
         beside = nearest(2)[1]
         gaps = circular_gaps(given, turn) / step
-        # Views that miss the ring are at random, and leave wider gaps than dropped frames do.
+        # Views that miss the circle are at random, and leave wider gaps than dropped frames do.
         bridge = WIDEST_BRIDGE * max(
             1, 2 * np.subtract(*np.quantile(gaps[gaps >= min(_SAME_VIEW, gaps.max())], [0.9, 0.1]))
         )
         kept = (np.ptp(beside, axis=1) <= bridge) | (np.abs(beside).min(axis=1) <= 0.5)
-        ring, after = ring[kept], after[kept]
+        circle, after = circle[kept], after[kept]
         count = 2 * round(
-            min(_NEIGHBOURS * max(1, views / max(len(ring), 1)), _MOST_NEIGHBOURS) / 2
+            min(_NEIGHBOURS * max(1, views / max(len(circle), 1)), _MOST_NEIGHBOURS) / 2
         )
         index, offsets = nearest(count)
-        exact = np.abs(offsets) <= _ON_THE_RING
-        if exact.sum() >= views:  # every view is on the ring
+        exact = np.abs(offsets) <= _ON_THE_CIRCLE
+        if exact.sum() >= views:  # every view is on the circle
             shares, empty = (
                 exact / np.maximum(exact.sum(axis=1, keepdims=True), 1),
                 ~exact.any(axis=1),
@@ -130,13 +132,13 @@ class Regridding:
         largest = np.argsort(shares == 0, axis=1, kind="stable")[
             :, : np.count_nonzero(shares, axis=1).max(initial=1)
         ]
-        flipped = mirrored & (np.cos(given[index] - ring[:, None] - offsets * step) < 0)
+        flipped = mirrored & (np.cos(given[index] - circle[:, None] - offsets * step) < 0)
         sources, shares = (np.take_along_axis(a, largest, 1) for a in (2 * index + flipped, shares))
-        return cls(given, mirrored, step, ring, sources, shares)
+        return cls(given, mirrored, step, circle, sources, shares)
 
     @property
     def multiplicity(self) -> float:
-        """The weight of a view on the ring, if each of the scan's has 1."""
+        """The weight of a view on the circle, if each of the scan's has 1."""
         return len(self.given) / len(self.angles)
 
     @property
@@ -163,14 +165,14 @@ class Regridding:
     def apply(
         self, loops: Loops, data: np.ndarray, weights: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Finite (slices, views, mesh) data and their weights, on the ring."""
+        """Finite (slices, views, mesh) data and their weights, on the circle."""
         shape = len(data), len(self.angles), data.shape[2]
         result = loops.empty(*shape)
         if weights is None:
             for views, out in zip(data, result, strict=True):
                 self._mix(loops, views, self.shares, out)
             return result, None
-        ring_weights, part, last_seen = (
+        circle_weights, part, last_seen = (
             np.zeros(shape, loops.dtype),
             self,
             np.ones(data.shape[1], bool),
@@ -182,13 +184,13 @@ class Regridding:
             if not np.array_equal(seen, last_seen):
                 part, last_seen = self.of_views(seen), seen
             places = np.searchsorted(self.angles, part.angles)
-            result[index, places], ring_weights[index, places] = part._weighted(loops, views, own)
-        return result, ring_weights
+            result[index, places], circle_weights[index, places] = part._weighted(loops, views, own)
+        return result, circle_weights
 
     def _weighted(
         self, loops: Loops, views: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The data and their weights on the ring. Near a ray of little weight, the others are
+        """The data and their weights on the circle. Near a ray of little weight, the others are
         averaged, since interpolation would carry its value to them."""
         data, mixed, faint = (loops.empty(len(self.angles), views.shape[1]) for _ in range(3))
         closeness = self.shares**2 / np.sum(self.shares**2, axis=1, keepdims=True)
@@ -207,7 +209,7 @@ class Regridding:
         return data, mixed
 
     def responses(self, harmonics: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For waves round the circle: the share of each that reaches the ring, its relative squared
+        """For waves in the angle: the share of each that reaches the circle, its relative squared
         error there, and the variance with which white noise on the views appears in it."""
         waves = self.shares * np.exp(1j * harmonics[:, None, None] * self._offsets)
         errors = np.mean(np.abs(waves.sum(axis=2) - 1) ** 2, axis=1)

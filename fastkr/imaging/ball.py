@@ -8,12 +8,12 @@ import numpy as np
 from fastkr.backends.runtime.threads import parallel_map, split
 from fastkr.kernels.base import Terms
 from fastkr.solvers.problem import Problem
-from fastkr.transforms.ball_series import Rings, XRayTransform, sample_planes, sampling_scales
+from fastkr.transforms.ball_series import Circles, XRayTransform, sample_planes, sampling_scales
 from fastkr.transforms.harmonics import zonal_rule
 
 _HIGHEST_DEGREE = 1000  # sines to higher powers underflow where they still matter
 _WORST_CONDITION = 1e11  # beyond it the coefficients' cancellation outruns the series' digits
-_RINGS_AT_ONCE = 1500
+_CIRCLES_AT_ONCE = 1500
 # Times in terms of the direct sum.
 _SETUP_COST, _COST_PER_DEGREE_CUBED, _COST_PER_VOXEL_DEGREE_SQUARED = 3e7, 100, 0.2
 
@@ -105,7 +105,7 @@ class BallImager:
         x, y, z = problem.layout.pixel_axes(size)
         self._disc = (x**2 + y**2 <= 1 + 1e-12).reshape(size, size)
         points = np.stack([axis[self._disc] for axis in np.broadcast_arrays(x, y)], axis=1)
-        self._rings = Rings(points, sampling_scales(self._backproject.transform.top))
+        self._circles = Circles(points, sampling_scales(self._backproject.transform.top))
         self._heights = z.ravel()
 
     @staticmethod
@@ -135,8 +135,8 @@ class BallImager:
         upper = np.arange(len(volume) // 2, len(volume))
 
         def fill(part: slice) -> None:
-            sides = sample_planes(series, self._rings, self._heights[upper[part]])
+            sides = sample_planes(series, self._circles, self._heights[upper[part]])
             for plane, above, below in zip(upper[part], *sides, strict=True):
                 volume[plane][self._disc], volume[-1 - plane][self._disc] = above, below
 
-        parallel_map(fill, split(len(upper), _RINGS_AT_ONCE // len(self._rings.radii)))
+        parallel_map(fill, split(len(upper), _CIRCLES_AT_ONCE // len(self._circles.radii)))

@@ -15,7 +15,7 @@ from fastkr.kernels.base import Terms
 from fastkr.transforms.dirichlet import waves
 from fastkr.transforms.gridding import Lines
 
-_RINGS_AT_ONCE = 64
+_CIRCLES_AT_ONCE = 64
 _PROBED_SAMPLES = 20_000
 
 
@@ -45,25 +45,25 @@ class PolarSpectra:
         bessel = series.signed_bessel(degrees, rho, scales, backend)
         bessel[np.abs(bessel) < 1e-30] = 0  # subnormal numbers would slow every product
         slack = 6 if dtype == np.float32 else 10
-        # Inner rings hold few harmonics, so each group of rings has its own count of directions.
-        self.rings = []
+        # Inner circles hold few harmonics, so each group of them has its own count of directions.
+        self.circles = []
         count = 0
-        for rings in split(len(rho), _RINGS_AT_ONCE):
-            top = rho[rings][-1]
+        for circles in split(len(rho), _CIRCLES_AT_ONCE):
+            top = rho[circles][-1]
             needed = int(top + slack * (np.cbrt(top) + 1))
             directions = scipy.fft.next_fast_len(needed + 2, real=True)
             used = min(needed // 2 + 1, degrees // 2)
             tables = [
-                np.ascontiguousarray(bessel[p::2][:used, rings].T / directions, dtype)
+                np.ascontiguousarray(bessel[p::2][:used, circles].T / directions, dtype)
                 for p in (0, 1)
             ]
-            samples = slice(count, count + directions * len(rho[rings]))
-            self.rings.append((rho[rings] * layout.pitch / radius, directions, tables, samples))
+            samples = slice(count, count + directions * len(rho[circles]))
+            self.circles.append((rho[circles] * layout.pitch / radius, directions, tables, samples))
             count = samples.stop
         points = np.concatenate(
             [
                 np.outer(omega, np.exp(1j * np.pi * np.arange(n) / n)).ravel()
-                for omega, n, _, _ in self.rings
+                for omega, n, _, _ in self.circles
             ]
         )
         self.lines = Lines.scattered(points.real.copy(), points.imag.copy())
@@ -108,7 +108,7 @@ class PolarSpectra:
         complex_dtype = np.result_type(harmonics[0].dtype, np.complex64)
 
         def work(index: int) -> None:
-            omega, directions, tables, samples = self.rings[index]
+            omega, directions, tables, samples = self.circles[index]
             spectrum = np.zeros((len(omega), directions + 1), complex_dtype)
             for parity, table in enumerate(tables):
                 used = table.shape[1]
@@ -120,4 +120,4 @@ class PolarSpectra:
             np.add(circle[:, directions:], circle[:, :directions], out=out.real)
             np.subtract(circle[:, directions:], circle[:, :directions], out=out.imag)
 
-        parallel_map(work, reversed(range(len(self.rings))))
+        parallel_map(work, reversed(range(len(self.circles))))

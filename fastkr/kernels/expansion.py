@@ -125,8 +125,8 @@ class Expansion(Integrals):
         weighted = self._chebyshev(radii[:, :: len(around)]).transpose(0, 2, 1)
         angular = self._angular(directions.reshape(-1, rays.dimension))
         for series, values in zip(self.series, angular, strict=True):
-            rings = np.sum(values.reshape(shape) * weights.reshape(shape), axis=2)
-            yield series.T @ weighted @ rings
+            circles = np.sum(values.reshape(shape) * weights.reshape(shape), axis=2)
+            yield series.T @ weighted @ circles
 
     def _ray_features(self, rays: Rays) -> np.ndarray:
         """Every product eₗ Yₗ integrated over every ray: (rays, features)."""

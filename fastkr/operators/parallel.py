@@ -8,7 +8,7 @@ from fastkr.transforms.gridding import GRADES, ROUGH_GRADE, Gridder
 
 # Views are periodic in the FFT. This many pixels let a profile's ringing die between periods.
 _CLEARANCE = 12
-# A sharp cut would ring, and count the Nyquist frequency twice in views along the pixels' rows.
+# A sharp cut would overshoot, and count the Nyquist frequency twice in views along rows of pixels.
 _FADE = 0.3
 _LEAST_ROUGH_SIDE = 128  # smaller grids stay in the cache, and would gain little
 

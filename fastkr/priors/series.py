@@ -33,4 +33,4 @@ def carried_geometry(tuned: Beam, own: Beam) -> Beam:
         return tuned
     if (before.two_sided, before.is_half_acquisition) != (now.two_sided, now.is_half_acquisition):
         raise UnsuitedError("its axis is elsewhere")
-    return own.with_model(tuned.domain, tuned.ring_size)
+    return own.with_model(tuned.domain, tuned.circle_size)

@@ -43,7 +43,7 @@ def analyse_raw(source: Source, values: Values) -> "RawRecipe":
     """The first part of a run from a file."""
     values, preparation, survey, geometry = findings_of(source, values)
     coupled = couples_rows(values, geometry.plane_count(survey.shape[1]))
-    own = analyse(survey, geometry, {**values, "couple_rows": coupled})
+    own = analyse(survey, geometry, {**values, "couple_rows": coupled or None})
     whole = range(own.grid.shape[0])
     return RawRecipe(values, own.geometry, own.prior, own.rows, own.grid, preparation, whole)
 
@@ -102,7 +102,7 @@ class RawRecipe(Recipe):
             **self.preparation.summary(),
             "center": self.center,
             "size": self.grid.side,
-            "regrid": self.prior.geometry.ring_size or 0,
+            "regrid": self.prior.geometry.circle_size or 0,
             "prior": self.prior.name,
             **self.prior.summary(),
         }

@@ -1,7 +1,7 @@
 """The solver for evenly spaced views, where W is block circulant.
 
 On a mirrored mesh, view φ + π at x is view φ at −x, so the detector's lower half counts as more
-views of its upper half. A half turn then fills the ring, with blocks of half the size.
+views of its upper half. A half turn then fills the circle, with blocks of half the size.
 """
 
 from dataclasses import replace
@@ -10,8 +10,8 @@ import numpy as np
 
 from fastkr.backends.runtime.calls import Loops
 from fastkr.backends.runtime.threads import active_threads
+from fastkr.geometry.circle import MOST_EMPTY, Circle, find_circle
 from fastkr.geometry.parity import half_scales
-from fastkr.geometry.ring import MOST_EMPTY, Ring, find_ring
 from fastkr.kernels.series import degree_count
 from fastkr.solvers import blocks
 from fastkr.solvers.base import Solver, State, part_of
@@ -21,7 +21,7 @@ from fastkr.solvers.inverses import Inverses
 from fastkr.solvers.problem import Problem, Progress
 from fastkr.solvers.reweighting import solve_reweighted
 from fastkr.solvers.wedge import Wedge
-from fastkr.transforms.ring import RingTransform
+from fastkr.transforms.circle import CircleTransform
 
 # Directions seen more or less often than the rest get a stored correction, up to this many rays.
 _MOST_CORRECTED_RAYS = 4200
@@ -29,69 +29,71 @@ _MOST_CORRECTED_DIRECTIONS = 8
 WIDEST_WEDGE = 0.6  # of a half turn: beyond it, the views that are there make the smaller system
 
 
-def ring_of(problem: Problem) -> Ring | None:
-    ring = problem.layout.ring(WIDEST_WEDGE)
-    if ring is None or not _is_wedge(ring):
-        return ring
-    return ring if ring.mirrored and not np.ptp(ring.counts[ring.counts > 0]) else None
+def circle_of(problem: Problem) -> Circle | None:
+    circle = problem.layout.circle(WIDEST_WEDGE)
+    if circle is None or not _is_wedge(circle):
+        return circle
+    return circle if circle.mirrored and not np.ptp(circle.counts[circle.counts > 0]) else None
 
 
-def _is_wedge(ring: Ring) -> bool:
-    return bool(np.mean(ring.counts == 0) > MOST_EMPTY)
+def _is_wedge(circle: Circle) -> bool:
+    return bool(np.mean(circle.counts == 0) > MOST_EMPTY)
 
 
-def _halves(ring: Ring, width: int) -> tuple[list[slice], np.ndarray]:
-    """The mesh points of each half of the ring, and the scale of each.
+def _halves(circle: Circle, width: int) -> tuple[list[slice], np.ndarray]:
+    """The mesh points of each half of the circle, and the scale of each.
 
-    A centre ray stands on the ring twice, so it has half the weight in each place.
+    A centre ray stands on the circle twice, so it has half the weight in each place.
     """
-    if not ring.mirrored:
+    if not circle.mirrored:
         return [slice(None)], np.ones(width)
     return [slice(width // 2, None), slice((width - 1) // 2, None, -1)], half_scales(
         width
     ) / np.sqrt(2)
 
 
-def _usual_count(ring: Ring, width: int) -> tuple[int, np.ndarray]:
+def _usual_count(circle: Circle, width: int) -> tuple[int, np.ndarray]:
     """The count of views that the blocks are made for, and the directions to correct directly."""
-    counts = ring.counts
+    counts = circle.counts
     usual = 1 + int(np.bincount(counts)[1:].argmax())
     unusual = np.flatnonzero(counts != usual)
     if (
         len(unusual) * width <= _MOST_CORRECTED_RAYS
         and len(unusual) <= _MOST_CORRECTED_DIRECTIONS
-        and not _is_wedge(ring)
+        and not _is_wedge(circle)
     ):
         return usual, unusual
     return int(counts.max()), unusual[:0]
 
 
-def corrects_directly(ring: Ring, width: int) -> bool:
-    """Whether a solve on this ring is free of iteration."""
-    return not np.ptp(ring.counts) or len(_usual_count(ring, width)[1]) > 0
+def corrects_directly(circle: Circle, width: int) -> bool:
+    """Whether a solve on this circle is free of iteration."""
+    return not np.ptp(circle.counts) or len(_usual_count(circle, width)[1]) > 0
 
 
-def _correction(groups: list[Group], ring: Ring, width: int, nu: float, backend: str) -> np.ndarray:
+def _correction(
+    groups: list[Group], circle: Circle, width: int, nu: float, backend: str
+) -> np.ndarray:
     """Maps the unusual directions' plain coefficients to the change in their data (Woodbury)."""
-    usual, unusual = _usual_count(ring, width)
+    usual, unusual = _usual_count(circle, width)
     if not len(unusual):
         return np.empty((0, 0))
-    halves, scales = _halves(ring, width)
+    halves, scales = _halves(circle, width)
     places = [
-        (i, half, d + turn * ring.directions)
+        (i, half, d + turn * circle.directions)
         for i, d in enumerate(unusual)
         for turn, half in enumerate(halves)
     ]
 
     def distance(a: int, b: int) -> int:
-        return min((a - b) % ring.period, (b - a) % ring.period)
+        return min((a - b) % circle.period, (b - a) % circle.period)
 
     offsets = sorted({distance(a[2], b[2]) for a in places for b in places})
-    modes = np.arange(ring.period // 2 + 1)
+    modes = np.arange(circle.period // 2 + 1)
     weights = (
-        np.cos(2 * np.pi / ring.period * np.outer(offsets, modes))
-        * np.where(2 * modes % ring.period, 2, 1)
-        / ring.period
+        np.cos(2 * np.pi / circle.period * np.outer(offsets, modes))
+        * np.where(2 * modes % circle.period, 2, 1)
+        / circle.period
     )
     found = blocks.inverse_blocks(groups, weights, len(scales), backend)
     matrix = np.zeros((len(unusual), width, len(unusual), width))
@@ -100,7 +102,7 @@ def _correction(groups: list[Group], ring: Ring, width: int, nu: float, backend:
             matrix[i, rows, j, columns] += found[offsets.index(distance(a, b))] * np.outer(
                 scales, scales
             )
-    counts = np.repeat(ring.counts[unusual], width)
+    counts = np.repeat(circle.counts[unusual], width)
     square = matrix.reshape(len(counts), len(counts))
     return np.linalg.inv(square + np.diag(counts * usual / (nu * (usual - counts))))
 
@@ -111,81 +113,81 @@ class CirculantSolver(Solver):
     takes_any_views = False
 
     def __init__(self, problem: Problem, state: State) -> None:
-        ring = Ring(**state["ring"])
+        circle = Circle(**state["ring"])
         # The coefficients cancel only in an image of the very angles that were solved for.
-        super().__init__(replace(problem, layout=problem.lines.with_angles(ring.angles)), state)
-        self._ring, self._counts = ring, ring.counts
-        self._has_centre = ring.mirrored and problem.layout.rays.shape[1] % 2 == 1
-        self._in_order = np.array_equal(ring.places, np.arange(ring.directions))
-        self._wedge = Wedge.of(ring) if state["wedge"] else None
+        super().__init__(replace(problem, layout=problem.lines.with_angles(circle.angles)), state)
+        self._circle, self._counts = circle, circle.counts
+        self._has_centre = circle.mirrored and problem.layout.rays.shape[1] % 2 == 1
+        self._in_order = np.array_equal(circle.places, np.arange(circle.directions))
+        self._wedge = Wedge.of(circle) if state["wedge"] else None
         self._inverses = Inverses(state["groups"], problem.backend)
-        self._columns = ColumnInverses(self._inverses, ring, problem.layout.rays.shape[1])
+        self._columns = ColumnInverses(self._inverses, circle, problem.layout.rays.shape[1])
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
         if not problem.kernel.isotropic:
             return "it needs a kernel that rotations and reflections leave as it is"
-        ring = ring_of(problem)
-        if ring is None and find_ring(problem.lines.angles, mirrored=True) is not None:
+        circle = circle_of(problem)
+        if circle is None and find_circle(problem.lines.angles, mirrored=True) is not None:
             return "a half turn about an off-centre axis needs support=None, which centres the mesh"
-        if ring is None:
+        if circle is None:
             return "the angles are not evenly spaced over a half or a full turn"
-        if problem.nu == 0 and np.ptp(ring.counts):
+        if problem.nu == 0 and np.ptp(circle.counts):
             return "with nu=0 it needs each direction equally often"
         return None
 
     @classmethod
     def cost(cls, problem: Problem, slices: int) -> float:
-        ring = ring_of(problem)
-        assert ring is not None
+        circle = circle_of(problem)
+        assert circle is not None
         # Without a wedge it is always the quickest, by far.
         size = (problem.layout.rays.shape[1] + 1) // 2
-        return Wedge.of(ring).cost(size, slices) if _is_wedge(ring) else 0.0
+        return Wedge.of(circle).cost(size, slices) if _is_wedge(circle) else 0.0
 
     @classmethod
     def memory(cls, problem: Problem) -> float:
-        ring, rays = ring_of(problem), problem.layout.rays
-        assert ring is not None
-        size = (rays.shape[1] + 1) // 2 if ring.mirrored else rays.shape[1]
-        stored = (ring.period // 2 + 1) * size**2 * problem.working_dtype.itemsize
+        circle, rays = circle_of(problem), problem.layout.rays
+        assert circle is not None
+        size = (rays.shape[1] + 1) // 2 if circle.mirrored else rays.shape[1]
+        stored = (circle.period // 2 + 1) * size**2 * problem.working_dtype.itemsize
         scratch = (8.0 * size**2 * 8 + 4e7) * active_threads()
-        scratch += 32.0 * (len(_usual_count(ring, rays.shape[1])[1]) * rays.shape[1]) ** 2
-        if _is_wedge(ring):
-            scratch += Wedge.of(ring).memory(size) + 2 * stored
+        scratch += 32.0 * (len(_usual_count(circle, rays.shape[1])[1]) * rays.shape[1]) ** 2
+        if _is_wedge(circle):
+            scratch += Wedge.of(circle).memory(size) + 2 * stored
         if not (problem.has_series and problem.nu):
-            return stored + 8.0 * (ring.period // 2 + 1) * size**2 + scratch
+            return stored + 8.0 * (circle.period // 2 + 1) * size**2 + scratch
         degrees = degree_count(problem.series_band, rays.radius)
         return (
-            1.6 * stored / blocks.modes_per_group(ring.period, degrees, size)
+            1.6 * stored / blocks.modes_per_group(circle.period, degrees, size)
             + scratch
             + problem.series_memory
         )
 
     @classmethod
     def prepare(cls, problem: Problem, progress: Progress) -> State:
-        ring, mesh = ring_of(problem), problem.lines.mesh
-        assert ring is not None
-        halves, scales = _halves(ring, len(mesh))
-        usual, unusual = _usual_count(ring, len(mesh))
+        circle, mesh = circle_of(problem), problem.lines.mesh
+        assert circle is not None
+        halves, scales = _halves(circle, len(mesh))
+        usual, unusual = _usual_count(circle, len(mesh))
         make = blocks.series_groups if problem.has_series and problem.nu else blocks.entry_groups
-        stages, wedge = 1 + _is_wedge(ring), []
-        if _is_wedge(ring):  # taking it out cancels most of the inverse
+        stages, wedge = 1 + _is_wedge(circle), []
+        if _is_wedge(circle):  # taking it out cancels most of the inverse
             problem = replace(problem, dtype=np.dtype(np.float64))
         penalty, first = problem.nu / usual, part_of(progress, 0, stages)
-        groups = make(problem, ring.period, mesh[halves[0]], scales, penalty, first)
-        if _is_wedge(ring):
-            wedge = Wedge.of(ring).factors(
+        groups = make(problem, circle.period, mesh[halves[0]], scales, penalty, first)
+        if _is_wedge(circle):
+            wedge = Wedge.of(circle).factors(
                 groups, len(scales), problem.backend, part_of(progress, 1, 2)
             )
         return {
             "ring": {
-                name: getattr(ring, name) for name in ("start", "period", "places", "mirrored")
+                name: getattr(circle, name) for name in ("start", "period", "places", "mirrored")
             },
             "wedge": wedge,
             "groups": groups,
             "usual": usual,
             "unusual": unusual,
-            "correction": _correction(groups, ring, len(mesh), problem.nu, problem.backend),
+            "correction": _correction(groups, circle, len(mesh), problem.nu, problem.backend),
         }
 
     @property
@@ -203,8 +205,8 @@ class CirculantSolver(Solver):
 
     def _solve_even(self, data: np.ndarray) -> np.ndarray:
         """One view for each direction, in order."""
-        transform = RingTransform(
-            data.shape, self._ring.mirrored, Loops(self.problem.backend, data.dtype)
+        transform = CircleTransform(
+            data.shape, self._circle.mirrored, Loops(self.problem.backend, data.dtype)
         )
         modes = transform.forward(np.ascontiguousarray(data))
         if self._has_centre:
@@ -237,11 +239,11 @@ class CirculantSolver(Solver):
     def _solve_plain(self, data: np.ndarray) -> np.ndarray:
         if self._in_order:
             return self._solve_even(data)
-        flipped, direction = np.divmod(self._ring.places, self._ring.directions)
+        flipped, direction = np.divmod(self._circle.places, self._circle.directions)
         opposite = np.flatnonzero(flipped)
         aligned = data.copy()
         aligned[:, opposite] = data[:, opposite, ::-1]
-        means = np.zeros((len(data), self._ring.directions, data.shape[2]), data.dtype)
+        means = np.zeros((len(data), self._circle.directions, data.shape[2]), data.dtype)
         waiting = np.arange(len(direction))
         while len(waiting):
             firsts = np.unique(direction[waiting], return_index=True)[1]

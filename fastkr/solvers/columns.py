@@ -1,9 +1,9 @@
-"""A ring's inverse between a few of its columns, for dead pixels, gaps and stray missing rays.
+"""A circle's inverse between a few of its columns, for dead pixels, gaps and stray missing rays.
 
 Restricted to some columns the inverse is still circulant, with tiny blocks. So the data of those
 rays are corrected without a full solve, and any number of them costs two solves in all.
 
-Columns here are those of the blocks. On a mirrored ring each is two of the mesh, about the axis.
+Columns here are those of the blocks. On a mirrored circle each is two of the mesh, about the axis.
 """
 
 import threading
@@ -15,13 +15,13 @@ import numpy as np
 import scipy.fft
 
 from fastkr.backends.runtime.threads import split
-from fastkr.geometry.ring import Ring
+from fastkr.geometry.circle import Circle
 from fastkr.solvers.groups import update_ranges
 from fastkr.solvers.inverses import Inverses
 
 # Of a block's columns, in one slice and in a batch. With more, full solves are as quick.
 _MOST_COLUMNS, _MOST_IN_A_BATCH = 64, 256
-# A column with under this weight in this share of the ring's views is preconditioned as dead.
+# A column with under this weight in this share of the circle's views is preconditioned as dead.
 _DEAD_WEIGHT, _DEAD_SHARE = 0.1, 0.2
 _MOST_ENTRIES = 1 << 22  # in the blocks of slices that are corrected together
 _WHOLE, _TOUCHED, _DEAD = range(3)
@@ -86,7 +86,7 @@ class FewColumns(NamedTuple):
 
     slices: np.ndarray
     places: np.ndarray  # of those rays in a flat slice
-    scales: np.ndarray  # under 1 for rays that stand on the ring twice
+    scales: np.ndarray  # under 1 for rays that stand on the circle twice
     restriction: _Restriction
 
     def solve(self, rays: np.ndarray) -> np.ndarray:
@@ -108,22 +108,22 @@ class Parts(NamedTuple):
 
 
 class ColumnInverses:
-    """For a ring with one view in each direction, in order. The last shared pattern is kept."""
+    """For a circle with one view in each direction, in order. The last shared pattern is kept."""
 
-    def __init__(self, inverses: Inverses, ring: Ring, width: int) -> None:
-        self._inverses, self._ring, self._width = inverses, ring, width
+    def __init__(self, inverses: Inverses, circle: Circle, width: int) -> None:
+        self._inverses, self._circle, self._width = inverses, circle, width
         self._lock = threading.Lock()
         self._kept: tuple[bytes, _Restriction] | None = None
 
     def _on_mesh(self, columns: np.ndarray) -> np.ndarray:
         """The mesh points of those columns, along a new last axis."""
-        if not self._ring.mirrored:
+        if not self._circle.mirrored:
             return columns[..., None]
         return np.stack([self._width // 2 + columns, (self._width - 1) // 2 - columns], axis=-1)
 
     def _kinds(self, weights: np.ndarray) -> np.ndarray | None:
         """Of each slice's columns, unless too many have weights under 1."""
-        size = (self._width + 1) // 2 if self._ring.mirrored else self._width
+        size = (self._width + 1) // 2 if self._circle.mirrored else self._width
         points = self._on_mesh(np.arange(size))
         touched = (weights.min(axis=1) < 1)[:, points].any(axis=2)
         if touched.sum(axis=1).max() > _MOST_COLUMNS or touched.any(0).sum() > _MOST_IN_A_BATCH:
@@ -136,8 +136,8 @@ class ColumnInverses:
 
     def _part(self, slices: np.ndarray, columns: np.ndarray, own: _Restriction) -> FewColumns:
         points = self._on_mesh(columns)
-        places = points[..., None] + self._width * np.arange(self._ring.directions)
-        twice = self._ring.mirrored & (points[..., :1] == points[..., -1:])
+        places = points[..., None] + self._width * np.arange(self._circle.directions)
+        twice = self._circle.mirrored & (points[..., :1] == points[..., -1:])
         return FewColumns(
             slices, places.reshape(*columns.shape, -1), np.where(twice, 0.5**0.5, 1), own
         )
@@ -159,7 +159,7 @@ class ColumnInverses:
         table = _Table(self._inverses, np.flatnonzero(kinds.any(axis=0)))
         for count, dead in np.unique(counts[marked], axis=0):
             alike = np.flatnonzero((counts == (count, dead)).all(axis=1))
-            for some in split(len(alike), 2 * _MOST_ENTRIES // (count**2 * self._ring.period)):
+            for some in split(len(alike), 2 * _MOST_ENTRIES // (count**2 * self._circle.period)):
                 columns = order[alike[some], :count]
                 yield self._part(alike[some], columns, _Restriction(table.blocks(columns), dead))
 

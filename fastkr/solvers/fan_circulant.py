@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 
 from fastkr.backends.runtime.threads import active_threads, parallel_map, parallel_slices, split
-from fastkr.geometry.ring import Ring, find_ring
+from fastkr.geometry.circle import Circle, find_circle
 from fastkr.kernels.series import Series, degree_count
 from fastkr.solvers.base import FACTORING_FLOPS, Solver, State
 from fastkr.solvers.problem import Problem, Progress
@@ -22,8 +22,8 @@ _STEPS_FOR_A_GAP = 300  # that iteration takes to leave out the views that a sho
 _ENTRIES_A_SECOND = 5e8  # of the inverses, in a solve
 
 
-def _ring_of(problem: Problem) -> Ring | None:
-    return find_ring(problem.lines.angles, mirrored=False, most_empty=_MOST_EMPTY)
+def _circle_of(problem: Problem) -> Circle | None:
+    return find_circle(problem.lines.angles, mirrored=False, most_empty=_MOST_EMPTY)
 
 
 def _block(series: Series, skews: np.ndarray, period: int, mode: int) -> np.ndarray:
@@ -56,9 +56,9 @@ class FanCirculantSolver(Solver):
     takes_any_views = False
 
     def __init__(self, problem: Problem, state: State) -> None:
-        self._ring = ring = Ring(**state["ring"])
+        self._circle = circle = Circle(**state["ring"])
         # The coefficients cancel only in an image of the very angles that were solved for.
-        layout = problem.lines.with_angles(ring.angles)
+        layout = problem.lines.with_angles(circle.angles)
         super().__init__(replace(problem, layout=layout), state)
 
     @classmethod
@@ -68,53 +68,53 @@ class FanCirculantSolver(Solver):
                 "for a fan beam it needs nu above 0, and Gaussians with the exact cdf "
                 "that are not far narrower than a pixel"
             )
-        if _ring_of(problem) is None:
+        if _circle_of(problem) is None:
             return "the angles are not evenly spaced over most of a turn"
         return None
 
     @classmethod
     def cost(cls, problem: Problem, slices: int) -> float:
-        ring, rays = _ring_of(problem), problem.layout.rays
-        assert ring is not None
+        circle, rays = _circle_of(problem), problem.layout.rays
+        assert circle is not None
         size, degrees = (
             rays.shape[1],
             degree_count(problem.parallel_equivalent.series_band, rays.radius),
         )
-        steps = 1 if ring.counts.all() else _STEPS_FOR_A_GAP
+        steps = 1 if circle.counts.all() else _STEPS_FOR_A_GAP
         each = (8 * size + degrees) / FACTORING_FLOPS + steps * slices / _ENTRIES_A_SECOND
-        return ring.period / 2 * size**2 * each
+        return circle.period / 2 * size**2 * each
 
     @classmethod
     def memory(cls, problem: Problem) -> float:
-        ring, size = _ring_of(problem), problem.layout.rays.shape[1]
-        assert ring is not None
-        blocks = ring.period // 2 + 1 + 6 * active_threads()
+        circle, size = _circle_of(problem), problem.layout.rays.shape[1]
+        assert circle is not None
+        blocks = circle.period // 2 + 1 + 6 * active_threads()
         return 16.0 * blocks * size**2 + problem.parallel_equivalent.series_memory
 
     @classmethod
     def prepare(cls, problem: Problem, progress: Progress) -> State:
-        ring, layout = _ring_of(problem), problem.lines
+        circle, layout = _circle_of(problem), problem.lines
         skews = layout.rays.skews
-        assert ring is not None and skews is not None
+        assert circle is not None and skews is not None
         series, penalty = (
             problem.parallel_equivalent.series(layout.mesh),
-            problem.nu / ring.counts.max(),
+            problem.nu / circle.counts.max(),
         )
 
         def build(mode: int) -> np.ndarray:
-            block = _block(series, skews, ring.period, mode)
+            block = _block(series, skews, circle.period, mode)
             mild = np.linalg.norm(block, np.inf) < _WORST_FLOAT32_CONDITION * penalty
             inverse = _inverse(block + penalty * np.eye(len(block)))
-            dtype = problem.dtype if mild and ring.counts.all() else np.float64
+            dtype = problem.dtype if mild and circle.counts.all() else np.float64
             return np.ascontiguousarray(inverse.T).view(np.float64).astype(dtype)
 
         inverses: list[np.ndarray] = []
-        modes = ring.period // 2 + 1
+        modes = circle.period // 2 + 1
         for wave in split(modes, 4 * active_threads()):
             progress(wave.start / modes)
             inverses += parallel_map(build, range(wave.start, wave.stop))
         names = "start", "period", "places", "mirrored"
-        return {"ring": {name: getattr(ring, name) for name in names}, "inverses": inverses}
+        return {"ring": {name: getattr(circle, name) for name in names}, "inverses": inverses}
 
     @property
     def batch(self) -> int:
@@ -132,20 +132,20 @@ class FanCirculantSolver(Solver):
         return np.asarray(scipy.fft.irfft(modes, data.shape[1], axis=1, workers=1))
 
     def solve(self, data: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        if weights is not None or (self._ring.counts != 1).any():
+        if weights is not None or (self._circle.counts != 1).any():
             return self._solve_weighted(data, np.ones(data.shape) if weights is None else weights)
-        return self._solve_even(data[:, np.argsort(self._ring.places)])[:, self._ring.places]
+        return self._solve_even(data[:, np.argsort(self._circle.places)])[:, self._circle.places]
 
     def _solve_weighted(self, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Repeats of a view are one view with their mean, and with the sum of their weights."""
-        places, most, nu = self._ring.places, self._ring.counts.max(), self.problem.nu
-        means, totals = np.zeros((2, len(data), self._ring.period, data.shape[2]))
+        places, most, nu = self._circle.places, self._circle.counts.max(), self.problem.nu
+        means, totals = np.zeros((2, len(data), self._circle.period, data.shape[2]))
         np.add.at(totals.swapaxes(0, 1), places, weights.swapaxes(0, 1))
         shares = weights / np.maximum(totals[:, places], 1e-300)
         np.add.at(means.swapaxes(0, 1), places, (shares * data).swapaxes(0, 1))
         merged = solve_reweighted(
             self._solve_even, means, totals / most, nu / most, self.problem.accuracy / 4
         )
-        shares = np.where(totals[:, places] > 0, shares, 1 / self._ring.counts[places, None])
+        shares = np.where(totals[:, places] > 0, shares, 1 / self._circle.counts[places, None])
         # Repeats differ by what no image can explain.
         return shares * merged[:, places] + weights * (data - means[:, places]) / nu

@@ -1,4 +1,4 @@
-"""Multiply a ring's modes by the inverses that its groups hold.
+"""Multiply a circle's modes by the inverses that its groups hold.
 
 The groups of one precision lie end to end, so that one call of a loop serves them all. A call for
 each would cost a tenth of the time, and threads would wait on each other for the GIL.
@@ -103,7 +103,7 @@ class Inverses:
         self._packs = [(own, _Pack([groups[i] for i in own], backend)) for own in members]
 
     def multiply(self, modes: np.ndarray) -> None:
-        """Overwrite modes that are laid out as by `RingTransform`."""
+        """Overwrite modes that are laid out as by `CircleTransform`."""
         calls = [call for _, pack in self._packs for call in pack.multiplications(modes)]
         parallel_map(lambda call: call(), calls)
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from fastkr._checks import free_memory
 from fastkr.backends.runtime.threads import active_threads, parallel_map, parallel_slices, split
+from fastkr.geometry.circle import find_circle
 from fastkr.geometry.parity import fold, half_scales, unfold
-from fastkr.geometry.ring import find_ring
 from fastkr.kernels.series import Series, degree_count
 from fastkr.solvers.base import SOLVING_FLOPS, State, part_of
 from fastkr.solvers.circulant import CirculantSolver, corrects_directly
@@ -34,12 +34,12 @@ class Sector(TypedDict):
 def _evened(problem: Problem) -> Problem | None:
     """The problem with jittered views moved onto their grid, if its inverse is cheap to apply."""
     layout = problem.lines
-    ring = find_ring(
+    circle = find_circle(
         layout.angles, layout.mirrored, _JITTER_PIXELS * layout.pitch / layout.rays.radius
     )
-    if ring is None or not corrects_directly(ring, len(layout.mesh)):
+    if circle is None or not corrects_directly(circle, len(layout.mesh)):
         return None
-    even = replace(problem, layout=layout.with_angles(ring.angles))
+    even = replace(problem, layout=layout.with_angles(circle.angles))
     return even if CirculantSolver.memory(even) < free_memory() / 2 else None
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastkr._checks import integer, positive_integer, positive_number, stored_array
-from fastkr.geometry.ring import Ring
+from fastkr.geometry.circle import Circle
 from fastkr.solvers.ball_operator import BallOperator
 from fastkr.solvers.base import Solver, State
 from fastkr.solvers.circulant import CirculantSolver
@@ -21,7 +21,7 @@ from fastkr.solvers.problem import Problem
 from fastkr.solvers.wedge import Wedge
 
 _REALS = ("float32", "float64")
-_MOST_PLACES_PER_VIEW = 20  # on a ring: no solver takes one that is nearly so empty
+_MOST_PLACES_PER_VIEW = 20  # on a circle: no solver takes one that is nearly so empty
 
 
 def _require(holds: Any, part: str) -> None:
@@ -29,14 +29,16 @@ def _require(holds: Any, part: str) -> None:
         raise ValueError(f"the solver's {part} do not fit the scan")
 
 
-def _ring(fields: State, angles: np.ndarray) -> Ring:
+def _circle(fields: State, angles: np.ndarray) -> Circle:
     period = positive_integer(fields["period"], "period")
     _require(period <= _MOST_PLACES_PER_VIEW * len(angles), "directions")
     stored_array(fields["places"], "places", angles.shape, ("int64",), below=period)
-    ring = Ring(**fields)
-    _require(type(ring.mirrored) is bool and not (ring.mirrored and period % 2), "directions")
-    _require(np.abs(np.angle(np.exp(1j * (ring.angles - angles)))).max() < np.pi / period, "views")
-    return ring
+    circle = Circle(**fields)
+    _require(type(circle.mirrored) is bool and not (circle.mirrored and period % 2), "directions")
+    _require(
+        np.abs(np.angle(np.exp(1j * (circle.angles - angles)))).max() < np.pi / period, "views"
+    )
+    return circle
 
 
 def _group(group: Group, size: int) -> None:
@@ -66,31 +68,31 @@ def _group(group: Group, size: int) -> None:
 
 
 def _circulant(problem: Problem, state: State) -> None:
-    ring, width = _ring(state["ring"], problem.lines.angles), len(problem.lines.mesh)
-    size = (width + 1) // 2 if ring.mirrored else width
+    circle, width = _circle(state["ring"], problem.lines.angles), len(problem.lines.mesh)
+    size = (width + 1) // 2 if circle.mirrored else width
     modes: list[int] = []
-    _require(problem.layout.mirrored or not ring.mirrored, "directions")
+    _require(problem.layout.mirrored or not circle.mirrored, "directions")
     for group in state["groups"]:
         _group(group, size + -size % 4)
         _require(bool(len(group["products"])) == bool(problem.nu), "blocks")
         first = integer(group["first"], "first")
         modes += range(first, first + 2 * len(group["used"]), 2)
-    _require(sorted(modes) == list(range(ring.period // 2 + 1)), "modes")
+    _require(sorted(modes) == list(range(circle.period // 2 + 1)), "modes")
     usual = positive_integer(state["usual"], "usual")
     unusual = stored_array(state["unusual"], "unusual", (None,), ("int64",))
     if len(unusual):
-        _require(np.array_equal(unusual, np.flatnonzero(ring.counts != usual)), "repeats")
-    _require(len(unusual) or usual == ring.counts.max(), "repeats")
+        _require(np.array_equal(unusual, np.flatnonzero(circle.counts != usual)), "repeats")
+    _require(len(unusual) or usual == circle.counts.max(), "repeats")
     stored_array(state["correction"], "correction", (len(unusual) * width,) * 2, _REALS)
     if state["wedge"]:
-        for factor, pattern in zip(state["wedge"], 2 * Wedge.of(ring).patterns, strict=True):
+        for factor, pattern in zip(state["wedge"], 2 * Wedge.of(circle).patterns, strict=True):
             stored_array(factor, "wedge", (len(pattern) * size,) * 2)
 
 
 def _fan_circulant(problem: Problem, state: State) -> None:
-    ring = _ring(state["ring"], problem.lines.angles)
+    circle = _circle(state["ring"], problem.lines.angles)
     width = problem.layout.rays.shape[1]
-    _require(len(state["inverses"]) == ring.period // 2 + 1 and not ring.mirrored, "modes")
+    _require(len(state["inverses"]) == circle.period // 2 + 1 and not circle.mirrored, "modes")
     for inverse in state["inverses"]:
         stored_array(inverse, "inverses", (width, 2 * width), _REALS)
 

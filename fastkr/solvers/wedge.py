@@ -1,4 +1,4 @@
-"""Take a wedge of missing directions out of a whole ring's inverse, as a tilt series needs.
+"""Take a wedge of missing directions out of a whole circle's inverse, as a tilt series needs.
 
 With P that inverse, the views that are there have the coefficients P(y − z), where z lives on the
 missing views and makes the coefficients there 0. That is a system with P's blocks between those
@@ -12,8 +12,8 @@ import numpy as np
 
 from fastkr.backends.runtime import lapack
 from fastkr.backends.runtime.threads import parallel_map, parallel_slices
+from fastkr.geometry.circle import Circle
 from fastkr.geometry.parity import fold, unfold
-from fastkr.geometry.ring import Ring
 from fastkr.solvers.base import cholesky_cost, part_of
 from fastkr.solvers.blocks import inverse_blocks
 from fastkr.solvers.groups import Group
@@ -23,20 +23,20 @@ from fastkr.solvers.problem import Progress
 class Wedge(NamedTuple):
     places: (
         np.ndarray
-    )  # of the missing views on the mirrored ring, rising over less than a half turn
+    )  # of the missing views on the mirrored circle, rising over less than a half turn
     directions: int
     patterns: list[np.ndarray]  # for each system, orthonormal rows over the missing views
 
     @classmethod
-    def of(cls, ring: Ring) -> "Wedge":
-        empty = np.flatnonzero(ring.counts == 0)
-        first = empty[np.diff(empty, prepend=empty[-1] - ring.directions).argmax()]
-        places = np.sort(first + (empty - first) % ring.directions)
+    def of(cls, circle: Circle) -> "Wedge":
+        empty = np.flatnonzero(circle.counts == 0)
+        first = empty[np.diff(empty, prepend=empty[-1] - circle.directions).argmax()]
+        places = np.sort(first + (empty - first) % circle.directions)
         unit = np.eye(len(places))
         if np.ptp(places + places[::-1]) or len(places) < 2:
-            return cls(places, ring.directions, [unit])
+            return cls(places, circle.directions, [unit])
         even, odd = (part.T for part in fold(unit))
-        return cls(places, ring.directions, [even, odd[len(places) % 2 :]])
+        return cls(places, circle.directions, [even, odd[len(places) % 2 :]])
 
     def cost(self, size: int, slices: int) -> float:
         return sum(cholesky_cost(2, len(pattern) * size, slices) for pattern in self.patterns)

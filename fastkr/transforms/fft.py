@@ -1,4 +1,4 @@
-"""Real transforms of Gram blocks round the ring of views: pyFFTW beside Numba, or else SciPy."""
+"""Real transforms of Gram blocks round the circle of views: pyFFTW beside Numba, or else SciPy."""
 
 import threading
 from functools import cache

@@ -111,8 +111,8 @@ def sphere_rule(n: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
         return np.array([[-1.0], [1.0]]), np.full(2, 0.5)
     cosines, weights = zonal_rule(n, degree // 2 + 1)
     rest, rest_weights = sphere_rule(n - 1, degree)
-    rings = np.kron(np.sqrt(1 - cosines**2)[:, None], rest)
-    return np.column_stack([rings, np.repeat(cosines, len(rest))]), np.kron(weights, rest_weights)
+    circles = np.kron(np.sqrt(1 - cosines**2)[:, None], rest)
+    return np.column_stack([circles, np.repeat(cosines, len(rest))]), np.kron(weights, rest_weights)
 
 
 def radial_rule(n: int, degree: int) -> tuple[np.ndarray, np.ndarray]:

@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from fastkr.geometry.circle import circular_gaps
 from fastkr.geometry.parallel import ParallelBeam
-from fastkr.geometry.ring import circular_gaps
 from fastkr.kernels.base import Terms
 from fastkr.kernels.coupling import Coupling, fitted_taps, width_passing
 from fastkr.kernels.gaussian import Gaussian, GaussianSum

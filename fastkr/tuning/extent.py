@@ -13,11 +13,11 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from fastkr.backends.runtime.threads import parallel_slices, split
 from fastkr.geometry.base import RowGeometry
 from fastkr.geometry.beam import checked_beam
+from fastkr.geometry.circle import circular_gaps
 from fastkr.geometry.domain import Domain
 from fastkr.geometry.line_integrals import Rows
 from fastkr.geometry.missing import fill_missing
 from fastkr.geometry.parallel import ParallelBeam
-from fastkr.geometry.ring import circular_gaps
 from fastkr.tuning.sample import sampled_slices
 from fastkr.tuning.survey import Survey
 

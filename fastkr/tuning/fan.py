@@ -19,7 +19,7 @@ from fastkr.tuning.sample import Sample
 from fastkr.tuning.truncation import cut_ends
 
 _NEAREST_SOURCE = 0.6  # an object is taken to end within this share of the source's distance
-_LOSS = 1.01  # a ring of fewer directions is worth this much of the predicted RMSE
+_LOSS = 1.01  # a circle of fewer directions is worth this much of the predicted RMSE
 _INTERLEAVED = 0.6  # of the rays from the other side, as many fall between this side's
 _CHORDS = np.sqrt(1 - ((np.arange(4) + 0.5) / 4) ** 2)  # across a disc, over its diameter
 
@@ -49,19 +49,19 @@ def fan_power(sample: Sample, fan: FanBeam, cut: tuple[bool, bool], radius: floa
     return separate(measure(sample.data, sample.geometry, _swept_radius(fan, radius), cut, False))
 
 
-def _risk_on_ring(power: Power, fan: FanBeam, directions: int, radius: float) -> Risk:
+def _risk_on_circle(power: Power, fan: FanBeam, directions: int, radius: float) -> Risk:
     rebinning = fan.rebinning(directions)
     noise = power.noise / rebinning.multiplicity
     return Risk(replace(power, noise=noise), rebinning.angles, radius)
 
 
-def ring_size_for(fan: FanBeam, power: Power, radius: float) -> int:
-    """The finer ring only if the detail that it adds stands above the noise.
+def circle_size_for(fan: FanBeam, power: Power, radius: float) -> int:
+    """The finer circle only if the detail that it adds stands above the noise.
 
     At frequency ω, n directions hold n of the object's ω · chord harmonics, and a Wiener filter
     recovers a share of each.
     """
-    plain, finest, omega = fan.plain_ring_size, fan.finest_ring_size, power.omega
+    plain, finest, omega = fan.plain_circle_size, fan.finest_circle_size, power.omega
     harmonics = omega * radius * _CHORDS[:, None]
     ratio = power.signal / power.noise * plain * fan.rebinning(plain).multiplicity
 
@@ -84,10 +84,10 @@ def tune_fan(
     may_rebin: bool,
     rows: RowBands | None = None,
 ) -> TunedFan:
-    """As `tune_planar`. The noise comes with the ring's size, whether it is wanted or not."""
+    """As `tune_planar`. The noise comes with the circle's size, whether it is wanted or not."""
     pitch = fan.pitch
-    rebins = bool(fan.ring_size) or (may_rebin and fan.support is None)
-    plain_size = fan.ring_size or fan.plain_ring_size
+    rebins = bool(fan.circle_size) or (may_rebin and fan.support is None)
+    plain_size = fan.circle_size or fan.plain_circle_size
     whole = fan.rebinning(plain_size).known is None
     cut, ball = truncation(sample, fan)
     ball, tail = with_ball(fan.rebinned(plain_size), ball, gamma is None and nu is None and whole)
@@ -106,7 +106,7 @@ def tune_fan(
     per_pixel = pitch**2 * sample.weight * sample.known
 
     def best_on(directions: int) -> search.Candidate:
-        risk = _risk_on_ring(power, fan, directions, radius)
+        risk = _risk_on_circle(power, fan, directions, radius)
         if gamma is not None:
             return search.best_penalty(risk, 1 / (math.sqrt(2 * gamma) * pitch), radius)
         if nu is not None:
@@ -114,7 +114,7 @@ def tune_fan(
             return search.best_width(risk, nu / per_pixel / multiplicity, radius)
         return search.best_model(risk, radius, whole)
 
-    size = fan.ring_size or ring_size_for(fan, power, radius)
+    size = fan.circle_size or circle_size_for(fan, power, radius)
     best = best_on(size)
     terms = best.terms
     if rebins:

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastkr.geometry.circle import circular_gaps
 from fastkr.geometry.parallel import GAP_WIDTHS, ParallelBeam
-from fastkr.geometry.ring import circular_gaps
 from fastkr.kernels.base import Terms
 from fastkr.kernels.gaussian import Gaussian, GaussianSum
 from fastkr.tuning import search
 from fastkr.tuning.bands import Speeds, measure
+from fastkr.tuning.circles import circle_model
 from fastkr.tuning.coupling import coupled, related_rows
 from fastkr.tuning.noise import corrected
 from fastkr.tuning.power import separate
-from fastkr.tuning.rings import ring_model
 from fastkr.tuning.risk import Risk
 from fastkr.tuning.rows import RowBands
 from fastkr.tuning.sample import Sample
@@ -65,7 +65,7 @@ def with_ball(beam: ParallelBeam, ball: float | None, untuned: bool) -> tuple[fl
     """The ball for a truncated object, and the width of the widest Gaussian for it."""
     tail = 0.0
     # With a missing wedge, even one wide Gaussian costs ten times the steps.
-    whole = beam.ring(not beam.two_sided) or circular_gaps(beam.angles, np.pi).max() < _WIDEST_GAP
+    whole = beam.circle(not beam.two_sided) or circular_gaps(beam.angles, np.pi).max() < _WIDEST_GAP
     if ball and ball > beam.field_radius and whole and untuned:
         ball, tail = with_wide_kernel(ball, beam)
     return ball, tail
@@ -111,14 +111,14 @@ def tune_planar(
         return search.best_model(risk, radius, allow_pair)
 
     # Sums of Gaussians slow the iterative solver far more than they improve its images.
-    even = beam.ring(not beam.two_sided) is not None
+    even = beam.circle(not beam.two_sided) is not None
     best, multiplicity = best_for(Risk(power, seen.angles, radius), 1, even), 1.0
-    free = beam.ring_size or (may_regrid and beam.support is None)
-    if free and (ring := ring_model(beam, power, radius, (2 * best.terms[0][1]) ** -0.5)):
-        on_ring = best_for(ring.risk, ring.regridding.multiplicity, True)
-        if beam.ring_size or on_ring.error <= ring.allowed_loss**2 * best.error:
-            beam, even = beam.with_model(beam.domain, ring.size), True
-            best, multiplicity = on_ring, ring.regridding.multiplicity
+    free = beam.circle_size or (may_regrid and beam.support is None)
+    if free and (circle := circle_model(beam, power, radius, (2 * best.terms[0][1]) ** -0.5)):
+        on_circle = best_for(circle.risk, circle.regridding.multiplicity, True)
+        if beam.circle_size or on_circle.error <= circle.allowed_loss**2 * best.error:
+            beam, even = beam.with_model(beam.domain, circle.size), True
+            best, multiplicity = on_circle, circle.regridding.multiplicity
     beam, terms = with_margin(beam, best.terms, sample.data), best.terms
     if tail:
         terms = (

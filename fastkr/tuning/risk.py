@@ -7,7 +7,7 @@ which makes the error a sum of a few thousand terms. All units are pixels.
 
 import numpy as np
 
-from fastkr.geometry.ring import circular_gaps
+from fastkr.geometry.circle import circular_gaps
 from fastkr.kernels.base import Terms
 from fastkr.kernels.series import spectrum
 from fastkr.transforms.dirichlet import dirichlet

@@ -111,7 +111,7 @@ def test_kriging_solves_its_system():
 @pytest.mark.parametrize("angles", [FULL, SHORT], ids=["full", "short"])
 def test_every_ray_counts(angles):
     beam = fan(angles)
-    table = beam.rebinning(beam.plain_ring_size).table
+    table = beam.rebinning(beam.plain_circle_size).table
     used = np.bincount(table.sources.ravel(), table.shares.ravel()).reshape(VIEWS, -1)
     assert used[3:-3].min() > 0.2  # the ends of an arc fade out
 

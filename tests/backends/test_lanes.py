@@ -15,9 +15,9 @@ from fastkr.imaging.spectra import ViewSpectra
 from fastkr.kernels.series import signed_bessel
 from fastkr.solvers.groups import make_group
 from fastkr.solvers.inverses import Inverses
+from fastkr.transforms.circle import CircleTransform
 from fastkr.transforms.gridding import GRADES, Gridder, Lines
 from fastkr.transforms.lanes import convolve_rows
-from fastkr.transforms.ring import RingTransform
 
 ROUNDING = {"float32": 2e-6, "float64": 1e-14}
 
@@ -107,11 +107,11 @@ def test_backprojection_matches_its_sum_and_its_adjoint(backend, views, width, b
 @pytest.mark.parametrize(
     ("directions", "width"), [(1, 1), (2, 3), (7, 70), (15, 33), (181, 5), (480, 67)]
 )
-def test_ring_transform_matches_numpy(loops, directions, width, mirrored):
+def test_circle_transform_matches_numpy(loops, directions, width, mirrored):
     views = np.random.default_rng(width).normal(size=(3, directions, width)).astype(loops.dtype)
     halves = views[..., width // 2 :], views[..., (width - 1) // 2 :: -1]
     expected = np.fft.rfft(np.hstack(halves) if mirrored else views, axis=1, norm="ortho")
-    transform, k = RingTransform(views.shape, mirrored, loops), np.arange(expected.shape[1])
+    transform, k = CircleTransform(views.shape, mirrored, loops), np.arange(expected.shape[1])
     with thread_scope(2):
         modes = transform.forward(views)
         again = transform.backward(modes)

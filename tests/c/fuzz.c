@@ -39,7 +39,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     free(file);
     if (plan) { /* a wrong weight can ask for every step of the iteration, which shows nothing */
         for (Stage *stage = plan->stages; stage < plan->stages + plan->stage_count; stage++)
-            if (stage->kind == SOLVE) stage->ring.most_steps = 3;
+            if (stage->kind == SOLVE) stage->circle.most_steps = 3;
         run(plan, sums[1] % 8 ? 1 : 7);
     }
     fastkr_close(plan);

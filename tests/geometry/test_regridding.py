@@ -1,4 +1,4 @@
-"""Ordinary scans on the circulant solver: views regridded onto a ring."""
+"""Ordinary scans on the circulant solver: views regridded onto a circle."""
 
 import functools
 
@@ -24,7 +24,7 @@ VIEWS, WIDTH = 100, 96
 STEPS = np.arange(VIEWS)
 JITTER = np.random.default_rng(0).uniform(-0.15, 0.15, 2 * VIEWS)
 JITTERED = (STEPS + JITTER[:VIEWS]) * np.pi / VIEWS
-# Angles, the axis's column, and the size of the ring that suits them.
+# Angles, the axis's column, and the size of the circle that suits them.
 SCANS = {
     "jitter": (JITTERED, None, 100),
     "jitter off centre, descending": (1 - JITTERED, 44.3, 100),
@@ -79,7 +79,7 @@ def test_a_support_a_solver_or_a_hand_made_geometry_keeps_the_views():
 
 
 def plans(angles, width=WIDTH):
-    """On the ring, and for the views as given."""
+    """On the circle, and for the views as given."""
     beams = (fastkr.ParallelBeam(angles, width, regrid=asked) for asked in (True, False))
     return [fastkr.Plan(beam, kernel_of_width(1.2, width), NU, slices=1) for beam in beams]
 
@@ -103,30 +103,30 @@ def small_plans(name):
     return [fastkr.Plan(beam, kernel_of_width(1.2, SMALL_WIDTH), 0.1, slices=999) for beam in beams]
 
 
-def test_even_repeats_lose_nothing_on_the_ring():
+def test_even_repeats_lose_nothing_on_the_circle():
     angles = np.random.default_rng(0).permutation(np.arange(48) * np.pi / 12)
-    sinogram, (ring, given) = noisy_scan(angles, 32), plans(angles, 32)
-    assert ring.geometry.regrid == 12
-    assert relative_error(ring.reconstruct(sinogram), given.reconstruct(sinogram)) < 1e-3
+    sinogram, (circle, given) = noisy_scan(angles, 32), plans(angles, 32)
+    assert circle.geometry.regrid == 12
+    assert relative_error(circle.reconstruct(sinogram), given.reconstruct(sinogram)) < 1e-3
     for kind in ("posterior", "sampling"):
-        found, expected = (plan.fit(sinogram).std(0.3, kind=kind) for plan in (ring, given))
+        found, expected = (plan.fit(sinogram).std(0.3, kind=kind) for plan in (circle, given))
         assert relative_error(found, expected) < 1e-2
 
 
 @pytest.mark.parametrize("angles", [[0.3], [0, 0, 0], [0, 1], [0, 0.1, 0.2], [0, 0.5, 0.51, 2, 9]])
 def test_any_few_views_can_be_regridded(angles):
     sinogram, both = noisy_scan(np.array(angles), WIDTH), plans(angles)
-    ring, given = (plan.reconstruct(sinogram).sum() for plan in both)
-    assert ring == pytest.approx(given, rel=0.05)
+    circle, given = (plan.reconstruct(sinogram).sum() for plan in both)
+    assert circle == pytest.approx(given, rel=0.05)
 
 
 @pytest.mark.parametrize("name", ["jitter off centre, descending", "golden", "full turn"])
 def test_a_regridded_fit_projects_and_has_error_bars_as_the_exact_one(name):
     angles, center = SMALL[name]
     sinogram = noisy_scan(angles, SMALL_WIDTH, center)
-    ring, given = (plan.fit(sinogram) for plan in small_plans(name))
-    assert relative_error(ring.project([0.3, 4.0]), given.project([0.3, 4.0])) < 0.01
-    assert relative_error(ring.std(0.3), given.std(0.3)) < 0.05
+    circle, given = (plan.fit(sinogram) for plan in small_plans(name))
+    assert relative_error(circle.project([0.3, 4.0]), given.project([0.3, 4.0])) < 0.01
+    assert relative_error(circle.std(0.3), given.std(0.3)) < 0.05
 
 
 @pytest.mark.parametrize("name", ["jitter off centre, descending", "golden", "full turn"])
@@ -146,18 +146,18 @@ def test_weights_and_missing_rays_cost_no_more_than_on_the_views_as_given(name, 
     }
     weights[lost[damage]] = 0
     sinogram[weights == 0] = 1e6
-    ring, given = (
+    circle, given = (
         rmse(p.reconstruct(sinogram, weights=weights), SMALL_TRUTH) for p in small_plans(name)
     )
-    assert ring < 1.05 * given
+    assert circle < 1.05 * given
 
 
-def test_a_stream_and_a_saved_plan_keep_the_ring(tmp_path):
+def test_a_stream_and_a_saved_plan_keep_the_circle(tmp_path):
     angles, center = SMALL[name := "jitter off centre, descending"]
-    sinogram, (ring, given) = noisy_scan(angles, SMALL_WIDTH, center), small_plans(name)
-    ring.save(tmp_path / "plan")
+    sinogram, (circle, given) = noisy_scan(angles, SMALL_WIDTH, center), small_plans(name)
+    circle.save(tmp_path / "plan")
     loaded = fastkr.Plan.load(tmp_path / "plan")
-    assert (repr(loaded), loaded.geometry.regrid) == (repr(ring), 40)
+    assert (repr(loaded), loaded.geometry.regrid) == (repr(circle), 40)
     streams = [fastkr.Stream(plan) for plan in (loaded, given)]
     for index, view in enumerate(sinogram):
         for stream in streams:
@@ -166,25 +166,25 @@ def test_a_stream_and_a_saved_plan_keep_the_ring(tmp_path):
             assert rmse(streams[0].image(), SMALL_TRUTH) < 1.03 * rmse(
                 streams[1].image(), SMALL_TRUTH
             )
-    assert_same_to_rounding(streams[0].image(), ring.reconstruct(sinogram))
+    assert_same_to_rounding(streams[0].image(), circle.reconstruct(sinogram))
 
 
 @pytest.mark.parametrize("name", ["jitter off centre, descending", "full turn"])
-def test_the_edge_prior_and_nonnegativity_work_on_the_ring(name):
+def test_the_edge_prior_and_nonnegativity_work_on_the_circle(name):
     angles, center = SMALL[name]
     sinogram = noisy_scan(angles, SMALL_WIDTH, center, share=0.02)
     assert (
         edges.tune(sinogram, fastkr.ParallelBeam(angles, SMALL_WIDTH, center)).geometry.regrid == 40
     )
     for options in ({"prior": "edges"}, {"nonnegative": True}):
-        ring, given = (
+        circle, given = (
             rmse(
                 fastkr.reconstruct(sinogram, angles, center=center, solver=solver, **options),
                 SMALL_TRUTH,
             )
             for solver in ("auto", "iterative")
         )
-        assert ring < 1.05 * given
+        assert circle < 1.05 * given
 
 
 def test_the_command_says_that_it_regrids(tmp_path, capsys):
@@ -193,7 +193,7 @@ def test_the_command_says_that_it_regrids(tmp_path, capsys):
     assert "regridded onto 100 even directions" in capsys.readouterr().out
 
 
-def test_a_real_tilt_list_gets_a_ring():
+def test_a_real_tilt_list_gets_a_circle():
     angles = fastkr.io.read_angles(real_file("TS_001.tlt"))
     assert fastkr.ParallelBeam(angles, WIDTH, regrid=True).regrid == 60
 

@@ -86,12 +86,13 @@ def test_a_geometry_whose_slices_need_several_rows_from_python(rising):
     geometry = RisingBeam(fastkr.ParallelBeam(BALL_ANGLES, 48), 47, 7)
     assert relative_error(fastkr.reconstruct(scan, geometry, couple_rows=True), expected) < 1e-4
     found = fastkr.reconstruct(scan, BALL_ANGLES, rise=7, center="auto", couple_rows=True)
-    assert relative_error(found, expected) < 0.02
+    planes = fastkr.reconstruct(noisy(ball_scan()[1]), BALL_ANGLES, center="auto", couple_rows=True)
+    assert relative_error(found, (planes[::2] + planes[1::2]) / 2) < 1e-4
     # A weight follows its ray.
     weights, spoilt = np.ones(scan.shape), scan.copy()
     weights[40, 20, 24], spoilt[40, 20, 24] = 0, 1e3
-    found = fastkr.reconstruct(spoilt, geometry, weights=weights, couple_rows=True)
-    assert relative_error(found, expected) < 0.02
+    found, unspoilt = (fastkr.reconstruct(own, geometry, weights=weights) for own in (spoilt, scan))
+    assert relative_error(found, unspoilt) < 1e-4
     with pytest.raises(ValueError, match="has 46 rows but the geometry's detector has 47"):
         fastkr.reconstruct(scan[:, 1:], geometry)
 
@@ -102,7 +103,16 @@ def test_such_a_volume_does_not_depend_on_its_slabs(rising, lanes, monkeypatch, 
     monkeypatch.setattr("fastkr.volume.slabs._MOST_BATCHES_FOR_HALO", 1)
     scan, expected = rising
     np.savez("rising.npz", data=scan, theta=np.degrees(BALL_ANGLES))
-    model = ["rising.npz", "--rise", "7", "--center", "23.5", "--values", "attenuation"]
+    model = [
+        "rising.npz",
+        "--rise",
+        "7",
+        "--center",
+        "23.5",
+        "--values",
+        "attenuation",
+        "--no-remove-zingers",
+    ]
     assert main(["reconstruct", *model, "-o", "a.npy", "--report"]) == 0
     assert main(["reconstruct", *model, "-o", "b.npy", "--rows", "5:12"]) == 0
     assert main(["reconstruct", "rising.npz", "--recipe", "a.npy", "-o", "c.npy"]) == 0
@@ -124,7 +134,7 @@ def test_such_a_volume_is_made_on_dask(rising, tmp_path, monkeypatch):
         LocalCluster(n_workers=1, **settings) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
-        model = {"center": 23.5, "values": "attenuation", "rise": 7}
+        model = {"center": 23.5, "values": "attenuation", "rise": 7, "remove_zingers": False}
         reconstruct_volume("rising.npz", "a.npy", scheduler=client, **model)
     assert relative_error(np.load("a.npy"), expected) < 1e-4
 

@@ -30,7 +30,7 @@ def beam(angles=HALF, width=WIDTH, margin=4.0, object_radius=None, **more):
 
 def fan(angles):
     geometry = FanBeam(angles, WIDTH, source_to_axis=40, source_to_detector=60)
-    return geometry.with_model(Domain(margin=4.0), geometry.plain_ring_size)
+    return geometry.with_model(Domain(margin=4.0), geometry.plain_circle_size)
 
 
 def plan(geometry, kernel=NARROW, nu=0.02, **more):

@@ -30,4 +30,4 @@ class GearedBeam(ParallelBeam):
             {**record, "angles": np.divide(record["angles"], record["gear"])}
         )
         geared = cls.from_options(record["angles"], (1, record["n_detectors"]), record)
-        return geared.with_model(tuned.domain, tuned.ring_size)
+        return geared.with_model(tuned.domain, tuned.circle_size)

@@ -34,7 +34,7 @@ typedef struct {
 #include "reading.h"
 #include "resampling.h"
 
-#include "ring.h"
+#include "circle.h"
 
 #include "corrections.h"
 

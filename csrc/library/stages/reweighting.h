@@ -23,22 +23,22 @@ INLINE REAL NAMED(stiffness)(REAL weight, REAL nu) {
 
 /* Ask for the next direction's solve, unless the slice's error is small enough. */
 static void NAMED(turn)(const NAMED(Search) *task, int64_t slice) {
-    const Ring *ring = &task->stage->ring;
+    const Circle *circle = &task->stage->circle;
     const int64_t first = slice * task->rays;
-    const REAL *weights = ring->weights, *alpha = task->alpha + first, *data = task->data + first;
+    const REAL *weights = circle->weights, *alpha = task->alpha + first, *data = task->data + first;
     const REAL *residual = task->residual + first, *change = task->change + first;
     REAL *direction = task->direction + first;
     NAMED(Progress) *own = task->progress + slice;
     double size = 0, norm = 0; /* the second is the image's, in the kernel's norm */
     _Pragma("omp simd reduction(+ : size, norm)") for (int64_t i = 0; i < task->rays; i++) {
         size += (double)((1 - weights[i]) * residual[i]) * residual[i];
-        norm += alpha[i] * ((double)data[i] - change[i] - ring->nu * alpha[i]);
+        norm += alpha[i] * ((double)data[i] - change[i] - circle->nu * alpha[i]);
     }
     /* The last steps gained about as much as is still to be gained. */
     const int64_t since = MAX(own->steps - MAX(2, own->steps / 4), 0);
     const double recent = own->gained[own->steps] - own->gained[since];
     own->active = size > EXHAUSTED * own->size &&
-                  (own->steps < 2 || recent > ring->tolerance * ring->tolerance * fabs(norm));
+                  (own->steps < 2 || recent > circle->tolerance * circle->tolerance * fabs(norm));
     const REAL kept = own->size > 0 ? (REAL)(size / own->size) : 0;
     for (int64_t i = 0; i < task->rays; i++)
         direction[i] = own->active ? kept * direction[i] + (1 - weights[i]) * residual[i] : 0;
@@ -61,7 +61,7 @@ static void NAMED(begin_job)(const void *context, int64_t start, int64_t stop, v
 
 static void NAMED(advance_job)(const void *context, int64_t start, int64_t stop, void *scratch) {
     const NAMED(Search) *task = context;
-    const REAL *weights = task->stage->ring.weights, nu = (REAL)task->stage->ring.nu;
+    const REAL *weights = task->stage->circle.weights, nu = (REAL)task->stage->circle.nu;
     (void)scratch;
     for (int64_t slice = start, first = start * task->rays; slice < stop; slice++, first += task->rays) {
         NAMED(Progress) *own = task->progress + slice;
@@ -85,7 +85,7 @@ static void NAMED(advance_job)(const void *context, int64_t start, int64_t stop,
 }
 
 static void NAMED(solve)(Call *call, const Stage *stage, void *in, void *out) {
-    if (!stage->ring.weights) {
+    if (!stage->circle.weights) {
         NAMED(solve_corrected)(call, stage, in, out);
         return;
     }
@@ -100,8 +100,8 @@ static void NAMED(solve)(Call *call, const Stage *stage, void *in, void *out) {
     for (int steps = 0; !is_measuring(call); steps++) {
         bool active = false;
         for (int64_t slice = 0; slice < call->slices; slice++) active |= task.progress[slice].active;
-        if (active && steps == stage->ring.most_steps) call->status = FASTKR_NOT_CONVERGED;
-        if (!active || steps == stage->ring.most_steps) break;
+        if (active && steps == stage->circle.most_steps) call->status = FASTKR_NOT_CONVERGED;
+        if (!active || steps == stage->circle.most_steps) break;
         NAMED(solve_corrected)(call, stage, task.asked, task.solved);
         share_out(call, NAMED(advance_job), &task, call->slices, 1, 0);
     }

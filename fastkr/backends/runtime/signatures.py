@@ -52,9 +52,10 @@ _DOUBLES, _DOUBLES_OUT = Array("float64"), Array("float64", written=True)
 _INDICES, _INDICES_OUT = Array("int64"), Array("int64", written=True)
 
 
-def _ring(views: Array, modes: Array) -> Signature:
+def _circle(views: Array, modes: Array) -> Signature:
     return _in_lanes(
-        "ring", start=int, stop=int, views=views, slices=int, directions=int, width=int, period=int,
+        "circle", start=int, stop=int,
+ views=views, slices=int, directions=int, width=int, period=int,
         plan=_INDICES, roots=_COMPLEX, chirps=_COMPLEX, modes=modes, stride=int, scratch=_REALS_OUT,
     )  # fmt: skip
 
@@ -118,8 +119,8 @@ SIGNATURES = {
         left=_DOUBLES_OUT, right=_DOUBLES_OUT, lengths=_DOUBLES_OUT,
     ),
     # lanes/
-    "ring_forward": _ring(_REALS, _REALS_OUT),
-    "ring_backward": _ring(_REALS_OUT, _REALS),
+    "circle_forward": _circle(_REALS, _REALS_OUT),
+    "circle_backward": _circle(_REALS_OUT, _REALS),
     "apply_groups": _in_lanes(
         "blocks", start=int, stop=int, modes=_REALS_OUT, stride=int, rows_per_mode=int, size=int,
         groups=_INDICES, products=_INDICES, entries=_REALS, updates=_REALS, signs=_REALS,

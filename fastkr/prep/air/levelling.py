@@ -11,7 +11,7 @@ from fastkr.options import Option, Values
 from fastkr.prep.air.dose import dose_changes, least_squares
 from fastkr.prep.air.margins import Margins, flat_margins
 from fastkr.prep.air.slivers import edge_level, sliver_margins
-from fastkr.prep.air.tilted_plate import are_tilts, slab_fading, slab_levels
+from fastkr.prep.air.tilted_plate import are_tilts, plate_fading, plate_levels
 from fastkr.prep.detector.logarithm import Logarithm
 from fastkr.prep.pipeline.passes import Pass, Slab
 from fastkr.prep.pipeline.source import Source
@@ -28,10 +28,10 @@ from fastkr.prep.pipeline.step import Step
 _LEAST_LEVEL = 0.004  # of the contrast: less changes the image's error by under 2 %
 _SIGMAS = 4
 _STRIPS_ACROSS = 32
-# A slab's misfit over that with a fading beam, from which the fading is likely, and beyond doubt.
+# A plate's misfit over that with a fading beam, from which the fading is likely, and beyond doubt.
 _LIKELY_FADING, _CERTAIN_FADING = 2.5, 4
-_AGREEMENT = 0.4  # the share by which the ends and the mass may differ about a slab or its fading
-_MISSED_DOSE = 0.15  # of its changes: what the mass of a slab may fail to show
+_AGREEMENT = 0.4  # the share by which the ends and the mass may differ about a plate or its fading
+_MISSED_DOSE = 0.15  # of its changes: what the mass of a plate may fail to show
 _HALF_TURN_HARMONICS = 8
 _MISFIT = 0.2  # of the level's variation; harmonics leave 0.27 of a steady drift
 _NEGATIVE_EDGE = 0.05  # of the contrast
@@ -42,7 +42,7 @@ def level_air(data: ArrayLike, angles: ArrayLike, *, force: bool = False) -> np.
 
     Where the detector's ends are flat and nothing is clearer, they are air and are brought to 0.
     Elsewhere only jumps, flicker and fading go, which the views' total mass shows. The level of a
-    truncated object or of a slab stays, and data that need nothing come back as they are.
+    truncated object or of a plate stays, and data that need nothing come back as they are.
 
     Parameters
     ----------
@@ -110,7 +110,7 @@ class Air(Step):
         margins = flat_margins(stack, profiles, contrast) or sliver_margins(stack, contrast)
         dose = dose_changes(stack, angles, least)
         ends = mean_of_known(np.concatenate([stack[..., :width], stack[..., -width:]], 2), (1, 2))
-        dose = dose + _fading_over_slab(mass - dose, ends - dose, angles)
+        dose = dose + _fading_over_plate(mass - dose, ends - dose, angles)
         if margins:
             levels = _air_levels(margins, mass, dose, angles, least, relative)
             if levels is not None:
@@ -166,13 +166,15 @@ def _warn_of_offset(stack: np.ndarray, edge: float, usual: float, contrast: floa
         )
 
 
-def _fading_over_slab(mass: np.ndarray, ends: np.ndarray, angles: np.ndarray) -> np.ndarray | float:
+def _fading_over_plate(
+    mass: np.ndarray, ends: np.ndarray, angles: np.ndarray
+) -> np.ndarray | float:
     """What it has added to each view, where that is beyond doubt.
 
     The mass has the least noise, but details that leave the field change it too. So the detector's
-    ends must show the same slab and the same fading.
+    ends must show the same plate and the same fading.
     """
-    found = slab_fading(mass, angles), slab_fading(ends, angles)
+    found = plate_fading(mass, angles), plate_fading(ends, angles)
     if found[0] is None or found[1] is None:
         return 0.0
     best, other = sorted((found[0], found[1]), key=lambda fading: -fading.gain)
@@ -182,8 +184,8 @@ def _fading_over_slab(mass: np.ndarray, ends: np.ndarray, angles: np.ndarray) ->
         return best.levels
     warn(
         f"the views' level changes by {best.levels[-1]:.2g} from the first to the last, beyond "
-        "what a tilted slab explains: the beam may have faded. --air levels each view, which "
-        "takes away the slab's own level too"
+        "what a tilted plate explains: the beam may have faded. --air levels each view, which "
+        "takes away the plate's own level too"
     )
     return 0.0
 
@@ -207,10 +209,10 @@ def _air_levels(
     tilts = are_tilts(angles)
     # The mass shows the dose only roughly where the object is truncated, and the ends show it well.
     error = float(np.hypot(margins.error, _MISSED_DOSE * dose.std()))
-    if tilts and (slab := slab_levels(slow, seen, error)) is not None:
-        levels = dose + slab.offset
+    if tilts and (plate := plate_levels(slow, seen, error)) is not None:
+        levels = dose + plate.offset
         if dose.any():
-            levels[clear] += slow - slab.levels
+            levels[clear] += slow - plate.levels
         return levels
     # A plate's flat shadow covers the ends in some views: taking it away unsettles the mass.
     in_view, floor = (mass - dose)[clear], np.quantile(slow, 0.1)

@@ -1,4 +1,4 @@
-"""The level of a slab in a tilt series, which goes as 1 / cos(tilt)."""
+"""The level of a plate in a tilt series, which goes as 1 / cos(tilt)."""
 
 from typing import NamedTuple
 
@@ -7,12 +7,12 @@ import numpy as np
 from fastkr.prep.air.dose import least_squares
 
 # benchmarks/prep/raw_scans.py judges these constants together.
-_WIDEST_TILTS = np.radians(170)  # a slab cannot be seen over more
-_SLAB_SIGMAS = 6
-_SLAB_MISFIT = 0.15  # of the level's smooth variation
-_LEAST_SLAB_OFFSET = 0.25  # of the slab's thickness: a wedge or a bend mimics less
+_WIDEST_TILTS = np.radians(170)  # a plate cannot be seen over more
+_PLATE_SIGMAS = 6
+_PLATE_MISFIT = 0.15  # of the level's smooth variation
+_LEAST_PLATE_OFFSET = 0.25  # of the plate's thickness: a wedge or a bend mimics less
 _LEAST_VIEWS, _NEWTON_STEPS = 16, 6
-_LEAST_FADING = 0.05  # of the slab's thickness
+_LEAST_FADING = 0.05  # of the plate's thickness
 _LEAST_SWELLING = 0.1  # of its thickness: by this much its level must change with the tilt
 
 
@@ -21,7 +21,7 @@ def are_tilts(angles: np.ndarray) -> bool:
 
 
 def _about_their_middle(angles: np.ndarray) -> tuple[np.ndarray, float]:
-    """And how far from that middle a slab's normal may lie."""
+    """And how far from that middle a plate's normal may lie."""
     turned = np.angle(np.exp(1j * angles) / np.exp(1j * angles).mean())
     return turned - (turned.min() + turned.max()) / 2, 0.49 * (np.pi - np.ptp(turned))
 
@@ -31,7 +31,7 @@ class SlabLevels(NamedTuple):
     offset: float  # 0 unless it is beyond doubt
 
 
-def slab_levels(levels: np.ndarray, angles: np.ndarray, error: float) -> SlabLevels | None:
+def plate_levels(levels: np.ndarray, angles: np.ndarray, error: float) -> SlabLevels | None:
     """The fit to levels that go as 1 / cos(tilt), if they do."""
     turned, slack = _about_their_middle(angles)
     normals = np.linspace(-slack, slack, 121)
@@ -43,28 +43,28 @@ def slab_levels(levels: np.ndarray, angles: np.ndarray, error: float) -> SlabLev
     fit, (offset, thickness) = least_squares([np.ones_like(path), path], levels)
     misfit = np.std(levels - fit)
     standard_error = misfit / path.std() / np.sqrt(len(path))
-    # The level of a slab has its lowest point within the tilts, and a drifting beam's has not.
+    # The level of a plate has its lowest point within the tilts, and a drifting beam's has not.
     hollow = min(fit[turned.argmin()], fit[turned.argmax()]) - fit.min() > 0.05 * np.ptp(fit)
     rough = max(error, np.std(np.diff(levels[np.argsort(turned)], 2)) / np.sqrt(6))
-    fits = misfit < 2 * rough + _SLAB_MISFIT * fit.std()
-    if not (hollow and fits and thickness > _SLAB_SIGMAS * standard_error):
+    fits = misfit < 2 * rough + _PLATE_MISFIT * fit.std()
+    if not (hollow and fits and thickness > _PLATE_SIGMAS * standard_error):
         return None
     clear = (
-        abs(offset) > _LEAST_SLAB_OFFSET * thickness + _SLAB_SIGMAS * standard_error * path.mean()
+        abs(offset) > _LEAST_PLATE_OFFSET * thickness + _PLATE_SIGMAS * standard_error * path.mean()
     )
     return SlabLevels(fit, float(offset) if clear else 0.0)
 
 
 class Fading(NamedTuple):
     levels: np.ndarray  # what it has added to each view since the first
-    thickness: float  # the slab's line integral along its normal
-    gain: float  # the misfit of a slab alone, over that of a slab under this fading
+    thickness: float  # the plate's line integral along its normal
+    gain: float  # the misfit of a plate alone, over that of a plate under this fading
 
 
 def _fit(
     levels: np.ndarray, angles: np.ndarray, others: list[np.ndarray]
 ) -> tuple[float, np.ndarray]:
-    """A slab's misfit; then its thickness, and the coefficients of the other terms."""
+    """A plate's misfit; then its thickness, and the coefficients of the other terms."""
     (turned, slack), normal = _about_their_middle(angles), 0.0
     for _ in range(_NEWTON_STEPS):
         path = 1 / np.cos(turned - normal)
@@ -76,10 +76,10 @@ def _fit(
     return float(np.std(levels - fit)), terms
 
 
-def slab_fading(levels: np.ndarray, angles: np.ndarray) -> Fading | None:
-    """The steady change in time that best explains a slab's levels, if it is large enough to harm.
+def plate_fading(levels: np.ndarray, angles: np.ndarray) -> Fading | None:
+    """The steady change in time that best explains a plate's levels, if it is large enough to harm.
 
-    A slab that leans also rises to one side, but not in a straight line. NaN marks an unseen view.
+    A pre-tilted plate attenuates more at one end too, but not linearly. NaN marks an unseen view.
     """
     seen, time = ~np.isnan(levels), np.linspace(0, 1, len(levels))
     if seen.sum() < _LEAST_VIEWS or not are_tilts(angles):

@@ -73,7 +73,7 @@ def found_tilt(scan: LineIntegrals, angles: np.ndarray) -> tuple[float, float] |
         return None
     small = Thumbnails.read(scan, angles, _with_opposites(angles, _GLANCE_VIEWS), *_GLANCE_SIZE)
     if len(small.views) < 3 or (small.centroids is None and not has_opposites(angles)):
-        return None  # the details of a slab move as they would about a tilted axis
+        return None  # the details of a plate move as they would about a tilted axis
     glance = Fit(small, None, shaky=False).run(_GLANCE)
     # One step falls short of the whole tilt.
     if not _is_certain(replace(glance, tilt=1.5 * glance.tilt), scan.shape, _SUSPECT_SIGMAS):

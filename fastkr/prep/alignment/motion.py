@@ -135,7 +135,7 @@ class Fit:
         return rows[:: -(-len(rows) // _MOST_FITTED_ROWS)]
 
     def _choose_shape(self, frequencies: int) -> None:
-        """A slab's details move little between views, which a model can use only if it is told."""
+        """A plate's details move little between views, which a model can use only if it is told."""
         group = self._groups[-1]
         stack = self.motion.undone(self._small)[group][:, self._fitted_rows()]
 

@@ -59,7 +59,7 @@ class ViewModel:
             weights = taper(offsets, window.reach)
         phases = np.outer(self.frequencies, offsets)
         basis = np.concatenate([np.cos(phases), np.sin(phases)]) * weights
-        if not window.whole:  # a level, such as a slab's, tells nothing
+        if not window.whole:  # a level, such as a plate's, tells nothing
             basis -= np.outer(basis.sum(axis=1), weights) / weights.sum()
         self._basis = basis.astype(np.float32)
         self.noise_gain = np.sum(basis**2, axis=1)

@@ -1,6 +1,6 @@
 """Find the axis of a tilt series as the one at which small details come out sharpest.
 
-No view has an opposite, and a slab has no centre of mass. But about a wrong axis, each bead is
+No view has an opposite, and a plate has no centre of mass. But about a wrong axis, each bead is
 smeared into an arc.
 """
 

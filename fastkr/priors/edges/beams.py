@@ -9,9 +9,9 @@ from fastkr.geometry.beam import Beam
 from fastkr.geometry.fan import FanBeam
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.tuning.bands import measure
+from fastkr.tuning.circles import regridded_if_harmless
 from fastkr.tuning.fan import fan_power, truncation
 from fastkr.tuning.power import Power, separate
-from fastkr.tuning.rings import regridded_if_harmless
 from fastkr.tuning.sample import Sample
 from fastkr.tuning.truncation import cut_ends
 
@@ -21,7 +21,7 @@ Cut = tuple[bool, bool]  # whether the object reaches past each end of the detec
 QUICKEST_THRESHOLD = 0.07
 _QUICKEST_IN_A_FANS_WEDGE = 0.015
 # A fan's views tell noise from fine detail less well, and so look softer than they are. Blobs that
-# are too wide then ring, which cost 30 % of RMSE on Shepp–Logan, and narrow ones cost little.
+# are too wide overshoot, which cost 30 % of RMSE on Shepp–Logan, and narrow ones cost little.
 _FAN_SHARPNESS = 0.7
 # A fan is rebinned if its views are this many to a half turn, for each pixel of the ball's radius.
 _LEAST_REBINNED_VIEWS = 1.4
@@ -43,9 +43,9 @@ def _parallel_power(sample: Sample, beam: ParallelBeam, cut: Cut, radius: float)
 
 def _rebinned_if_harmless(fan: FanBeam) -> FanBeam:
     """This prior finds detail between the views, which interpolation loses unless they are many."""
-    if fan.support is not None or fan.ring_size:
+    if fan.support is not None or fan.circle_size:
         return fan
-    rebinned = fan.with_model(fan.domain, fan.plain_ring_size)
+    rebinned = fan.with_model(fan.domain, fan.plain_circle_size)
     many = np.pi / fan.arcs.step >= _LEAST_REBINNED_VIEWS * fan.field_radius / fan.pitch
     return rebinned if many and rebinned.is_rebinned_whole else fan
 

@@ -12,8 +12,8 @@ import numpy as np
 from fastkr._checks import require_memory
 from fastkr.backends.runtime.threads import parallel_map
 from fastkr.core.planning import Estimate
+from fastkr.geometry.circle import circular_gaps
 from fastkr.geometry.layout import LineLayout
-from fastkr.geometry.ring import circular_gaps
 from fastkr.kernels.gaussian import Gaussian
 from fastkr.operators.projector import Projector, projector_for, projector_memory
 from fastkr.solvers.cg import conjugate_gradients, dots
@@ -23,7 +23,7 @@ from fastkr.solvers.table import build_solver, choose_solver
 # The iteration is stable while W + damping is at least ¾ AAᵀ. That takes a narrow kernel, a ball
 # that holds the blobs at the rim, and enough damping to cover their ringing.
 # Narrow blobs keep more of the highest frequencies, so the kernel's deviation follows theirs. A W
-# that is larger than need be makes the first steps overshoot and ring.
+# that is larger than need be makes the first steps overshoot.
 _BLOB_PIXELS, _KERNEL_PIXELS = (0.2, 0.354), (0.42, 0.5)
 _RIM_PIXELS = 3.0
 _LEAST_DAMPING_PER_VIEW = 0.15

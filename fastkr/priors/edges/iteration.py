@@ -17,7 +17,7 @@ from fastkr.solvers.cg import ConvergenceWarning
 TOLERANCE = 1e-3
 MOST_STEPS = 500
 # What the rays hardly see drifts slowly into place, and inertia halves the steps. Elsewhere it
-# saves a tenth. With more of it, or before the first steps have settled, the image rings.
+# saves a tenth. With more of it, or before the first steps have settled, the image oscillates.
 _INERTIA, _INERTIA_IN_A_WEDGE, _INERTIA_IF_TRUNCATED = 0.3, 0.5, 0.58
 _FIRST_INERTIAL_STEP = 4
 # Where the rays see all of the ball, the damping for each view that settles soonest is this

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkr.geometry.beam import Beam
-from fastkr.geometry.ring import circular_gaps
+from fastkr.geometry.circle import circular_gaps
 from fastkr.tuning.sample import Sample
 
 _NARROWEST_WEDGE = np.radians(45)

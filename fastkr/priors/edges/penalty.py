@@ -78,7 +78,7 @@ def _penalty(power: Power, edges: float, views: float) -> float:
     noise = _NOISE_GAIN * views * grain * min(grain / edges, 1) ** (1 / 3)
     # Folded detail is alike from view to view, so more views do not average it away.
     folded = _FOLDED_SHARE * views * edges * max(power.sharpness, 0)
-    # Pixels cannot quite fit an edge that is sharper than they are, and ring in the attempt.
+    # Pixels cannot quite fit an edge that is sharper than they are, and overshoot in the attempt.
     unblurred = float(np.interp(power.sharpness, (-0.4, -0.2), (0.4, 1)))
     return max(math.hypot(noise, folded), _RINGING_SHARE * math.sqrt(views) * edges * unblurred)
 

@@ -36,7 +36,7 @@ def _checked_solver(engine: Engine) -> CirculantSolver:
             if objection is None
             else f"That does not serve here, since {objection}"
         )
-        if problem.kernel.isotropic and objection and not engine.geometry.ring_size:
+        if problem.kernel.isotropic and objection and not engine.geometry.circle_size:
             way_out += ". A geometry with regrid=True has even views"
         raise _refusal(
             f"its solver is {solver.name!r}, and libfastkr has only the circulant one. {way_out}"

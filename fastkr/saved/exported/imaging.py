@@ -25,7 +25,7 @@ def _add_polar(records: Records, polar: PolarSpectra) -> None:
         records.add("modes", modes, modes.dtype)
         padding = (0, 0), (0, -waves.shape[1] % _MOST_LANES)
         records.add("waves", np.pad(waves, padding), modes.dtype)
-    for radii, directions, tables, _ in polar.rings:
+    for radii, directions, tables, _ in polar.circles:
         records.integers("circles", directions)
         for table in tables:
             records.add("table", table, table.dtype)
@@ -39,7 +39,7 @@ def add_imaging(records: Records, imager: FourierImager) -> None:
     polars = [spectra for spectra in imager.spectra if isinstance(spectra, PolarSpectra)]
     first = imager.gridder
     grades = GRADES[GRADES.index(first.grade) :]
-    records.integers("image", first.size, sum(len(polar.rings) for polar in polars), len(grades))
+    records.integers("image", first.size, sum(len(polar.circles) for polar in polars), len(grades))
     records.add("empty", first.empty, np.int64)
     for spectra in views:
         records.integers("views", spectra.length, spectra.lines.bins)

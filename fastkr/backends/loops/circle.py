@@ -1,4 +1,4 @@
-"""Transforms round the circulant solver's ring of views."""
+"""Transforms round the circulant solver's circle of views."""
 
 import math
 
@@ -20,7 +20,7 @@ _ROWS_AHEAD = 8
 
 
 @subroutine
-def _ring_transform(
+def _circle_transform(
     period: int, plan: Indices, roots: Reals, chirps: Reals, work: Reals, out: Reals
 ) -> None:
     length, n = plan[0], lanes(work)
@@ -47,7 +47,7 @@ def _mode_row(k: int, period: int) -> int:
 
 
 @compiled()
-def ring_forward(
+def circle_forward(
     start: int, stop: int, views: Reals, slices: int, directions: int, width: int, period: int,
     plan: Indices, roots: Reals, chirps: Reals, modes: Reals, stride: int, scratch: Reals,
 ) -> None:  # fmt: skip
@@ -66,7 +66,7 @@ def ring_forward(
                 own = sinogram + (at + step * part * n)
                 prefetch(own + _ROWS_AHEAD * width)
                 store(work + (view * pair + part * n), load_some(own, left - part * n, step))
-        _ring_transform(period, plan, roots, chirps, work, out)
+        _circle_transform(period, plan, roots, chirps, work, out)
         for k in range(period // 2 + 1):
             extract(out, period, k, both, both + pair)
             for part in range(2):
@@ -78,7 +78,7 @@ def ring_forward(
 
 
 @compiled()
-def ring_backward(
+def circle_backward(
     start: int, stop: int, views: Reals, slices: int, directions: int, width: int, period: int,
     plan: Indices, roots: Reals, chirps: Reals, modes: Reals, stride: int, scratch: Reals,
 ) -> None:  # fmt: skip
@@ -99,7 +99,7 @@ def ring_backward(
                 store(both + part * pair, load(own) * share)
                 store(both + (part * pair + n), load(own + row) * share)
             deposit(work, period, k, both, both + pair)
-        _ring_transform(period, plan, roots, chirps, work, out)
+        _circle_transform(period, plan, roots, chirps, work, out)
         for view in range(period):
             step = 1 if view < directions else -1
             at = view * width + width - left if step > 0 else (view - directions) * width + left - 1

@@ -1,8 +1,8 @@
-/* Transforms round the circulant solver's ring of views, with a column of the mesh in each lane.
+/* Transforms round the circulant solver's circle of views, with a column of the mesh in each lane.
  *
  * Views are (slices, directions, width). Modes are (2, period / 4 + 1, 2, slices, stride): mode k
  * is at [k % 2][k / 2], as its real and imaginary parts, so that every other mode of all slices
- * makes one matrix. If the period is twice the directions the ring is mirrored: the views' lower
+ * makes one matrix. If the period is twice the directions the circle is mirrored: the views' lower
  * halves, reversed, follow the upper. A job is PAIR columns of one slice. */
 
 #define ROWS_AHEAD 8 /* rows are a page apart, which the processor does not follow by itself */
@@ -10,7 +10,7 @@
 /* A transform of any period, from `work` to `out`, which are each as long as the plan's. If that
  * is longer, it is Bluestein's convolution: `chirps` holds exp(πi j²/period) for j below the
  * period, and then the transform of its conjugate over the plan's length. */
-static void NAMED(ring_transform)(int64_t period, const int64_t *plan, const REAL *roots,
+static void NAMED(circle_transform)(int64_t period, const int64_t *plan, const REAL *roots,
                                   const REAL *chirps, REAL *work, REAL *out) {
     const int64_t length = plan[0];
     if (length == period) {
@@ -39,7 +39,7 @@ INLINE int64_t NAMED(mode_row)(int64_t k, int64_t period) {
     return 2 * ((k & 1) * (period / 4 + 1) + (k >> 1));
 }
 
-EXPORT void NAMED(ring_forward)(int64_t start, int64_t stop, const REAL *views, int64_t slices,
+EXPORT void NAMED(circle_forward)(int64_t start, int64_t stop, const REAL *views, int64_t slices,
                                 int64_t directions, int64_t width, int64_t period,
                                 const int64_t *plan, const REAL *roots, const REAL *chirps,
                                 REAL *modes, int64_t stride, REAL *scratch) {
@@ -59,7 +59,7 @@ EXPORT void NAMED(ring_forward)(int64_t start, int64_t stop, const REAL *views, 
                 STORE(work + n * PAIR + part, NAMED(load_some)(own + step * part, left - part, step));
             }
         }
-        NAMED(ring_transform)(period, plan, roots, chirps, work, out);
+        NAMED(circle_transform)(period, plan, roots, chirps, work, out);
         for (int64_t k = 0; k <= period / 2; k++) {
             REAL *own = modes + NAMED(mode_row)(k, period) * row + slice * stride + column;
             NAMED(extract)(out, period, k, both, both + PAIR);
@@ -72,7 +72,7 @@ EXPORT void NAMED(ring_forward)(int64_t start, int64_t stop, const REAL *views, 
     }
 }
 
-EXPORT void NAMED(ring_backward)(int64_t start, int64_t stop, REAL *views, int64_t slices,
+EXPORT void NAMED(circle_backward)(int64_t start, int64_t stop, REAL *views, int64_t slices,
                                  int64_t directions, int64_t width, int64_t period,
                                  const int64_t *plan, const REAL *roots, const REAL *chirps,
                                  const REAL *modes, int64_t stride, REAL *scratch) {
@@ -92,7 +92,7 @@ EXPORT void NAMED(ring_backward)(int64_t start, int64_t stop, REAL *views, int64
             }
             NAMED(deposit)(work, period, k, both, both + PAIR);
         }
-        NAMED(ring_transform)(period, plan, roots, chirps, work, out);
+        NAMED(circle_transform)(period, plan, roots, chirps, work, out);
         for (int64_t n = 0; n < period; n++) {
             const int64_t step = n < directions ? 1 : -1, left = size - column;
             REAL *own = views + slice * directions * width +

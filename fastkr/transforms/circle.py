@@ -1,4 +1,4 @@
-"""Between the views on a ring and their angular modes."""
+"""Between the views on a circle and their angular modes."""
 
 import numpy as np
 
@@ -9,11 +9,11 @@ from fastkr.transforms.lanes import any_transform
 _LEAST_VALUES_PER_THREAD = 40_000
 
 
-class RingTransform:
+class CircleTransform:
     """From views (slices, directions, width) to modes (2, pairs, 2, slices, stride), and back.
 
     Mode k is at [k % 2, k // 2], as its real and imaginary parts, so that every other mode of all
-    slices makes one matrix. On a mirrored ring the views' lower halves, reversed, follow the upper.
+    slices makes one matrix. If it is mirrored, the views' lower halves, reversed, follow the upper.
     The modes' columns from the block's size on are padding, and 0 to rounding.
     """
 
@@ -38,10 +38,10 @@ class RingTransform:
     def forward(self, views: np.ndarray) -> np.ndarray:
         modes = self._loops.empty(*self._modes_shape)
         modes[1, -1] = 0  # beyond the last mode, for half of all periods
-        self._run("ring_forward", np.ascontiguousarray(views), modes)
+        self._run("circle_forward", np.ascontiguousarray(views), modes)
         return modes
 
     def backward(self, modes: np.ndarray) -> np.ndarray:
         views = self._loops.empty(*self._shape)
-        self._run("ring_backward", views, modes)
+        self._run("circle_backward", views, modes)
         return views

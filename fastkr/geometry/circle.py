@@ -11,10 +11,10 @@ _MOST_OF_A_STEP = 0.2
 
 
 @dataclass(frozen=True, eq=False)
-class Ring:
+class Circle:
     """View i is at start + places[i] · 2π/period.
 
-    On a mirrored ring each view also stands for its opposite, so a half turn fills it.
+    On a mirrored circle each view also stands for its opposite, so a half turn fills it.
     """
 
     start: float
@@ -41,9 +41,9 @@ def circular_gaps(angles: np.ndarray, turn: float) -> np.ndarray:
     return np.diff(ordered, append=ordered[0] + turn)
 
 
-def find_ring(
+def find_circle(
     angles: np.ndarray, mirrored: bool, slack: float = ROUNDING, most_empty: float = MOST_EMPTY
-) -> Ring | None:
+) -> Circle | None:
     """The even grid that every angle is within `slack` of, if it is there and full enough."""
     turn = np.pi if mirrored else 2 * np.pi
     gaps = circular_gaps(angles, turn)
@@ -60,5 +60,5 @@ def find_ring(
         return None
     period = 2 * directions if mirrored else directions
     start = float(angles[0] + (misfit.max() + misfit.min()) / 2)
-    ring = Ring(start, period, places.astype(np.int64) % period, mirrored)
-    return ring if np.mean(ring.counts == 0) <= most_empty else None
+    circle = Circle(start, period, places.astype(np.int64) % period, mirrored)
+    return circle if np.mean(circle.counts == 0) <= most_empty else None
