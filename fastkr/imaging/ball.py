@@ -8,7 +8,7 @@ import numpy as np
 from fastkr.backends.runtime.threads import parallel_map, split
 from fastkr.kernels.base import Terms
 from fastkr.solvers.problem import Problem
-from fastkr.transforms.ball_series import Circles, XRayTransform, sample_planes, sampling_scales
+from fastkr.transforms.ball_series import PolarMesh, XRayTransform, sample_planes, sampling_scales
 from fastkr.transforms.harmonics import zonal_rule
 
 _HIGHEST_DEGREE = 1000  # sines to higher powers underflow where they still matter
@@ -105,7 +105,7 @@ class BallImager:
         x, y, z = problem.layout.pixel_axes(size)
         self._disc = (x**2 + y**2 <= 1 + 1e-12).reshape(size, size)
         points = np.stack([axis[self._disc] for axis in np.broadcast_arrays(x, y)], axis=1)
-        self._circles = Circles(points, sampling_scales(self._backproject.transform.top))
+        self._mesh = PolarMesh(points, sampling_scales(self._backproject.transform.top))
         self._heights = z.ravel()
 
     @staticmethod
@@ -135,8 +135,8 @@ class BallImager:
         upper = np.arange(len(volume) // 2, len(volume))
 
         def fill(part: slice) -> None:
-            sides = sample_planes(series, self._circles, self._heights[upper[part]])
+            sides = sample_planes(series, self._mesh, self._heights[upper[part]])
             for plane, above, below in zip(upper[part], *sides, strict=True):
                 volume[plane][self._disc], volume[-1 - plane][self._disc] = above, below
 
-        parallel_map(fill, split(len(upper), _CIRCLES_AT_ONCE // len(self._circles.radii)))
+        parallel_map(fill, split(len(upper), _CIRCLES_AT_ONCE // len(self._mesh.radii)))

@@ -38,7 +38,7 @@ def distinct_radii(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return radii[first], owner
 
 
-class Circles:
+class PolarMesh:
     """Sums Fourier series (order, radius, real or imaginary, batch) at points of a plane."""
 
     def __init__(self, points: np.ndarray, scales: np.ndarray) -> None:
@@ -57,10 +57,8 @@ class XRayTransform:
     def __init__(self, rotations: np.ndarray, mesh: np.ndarray, tolerances: np.ndarray) -> None:
         self.top = top = 2 * len(tolerances) - 1
         self._views = len(rotations)
-        self._circles = Circles(mesh, doubled(top))
-        self._profiles = [
-            disc_profiles(order, top, self._circles.radii) for order in range(top + 1)
-        ]
+        self._mesh = PolarMesh(mesh, doubled(top))
+        self._profiles = [disc_profiles(order, top, self._mesh.radii) for order in range(top + 1)]
         self._bands = parallel_map(
             lambda part: (part, GreatCircles(rotations, 2 * part.stop - 1, tolerances[part].min())),
             split(len(tolerances), _LEVELS_AT_ONCE)[::-1],
@@ -76,7 +74,7 @@ class XRayTransform:
         return readers + tables + 100.0 * mesh * size + 16.0 * size**2 * (size + views) + 1e8
 
     def _each_chunk_of_views(self, work: Callable[[slice], None]) -> None:
-        most = max(4, _CHUNK_ENTRIES // self._circles.matrix.shape[1])
+        most = max(4, _CHUNK_ENTRIES // self._mesh.matrix.shape[1])
         parallel_slices(work, self._views, most)
 
     def forward(self, series: np.ndarray) -> np.ndarray:
@@ -89,13 +87,13 @@ class XRayTransform:
 
         def on_detector(views: slice) -> None:
             count = views.stop - views.start
-            circles = np.empty((self.top + 1, len(self._circles.radii), 2 * count))
+            by_radius = np.empty((self.top + 1, len(self._mesh.radii), 2 * count))
             for order, profiles in enumerate(self._profiles):
                 own = circles[order, order // 2 :, :, views].reshape(len(profiles), -1)
-                np.matmul(profiles.T, own, out=circles[order])
-            data[views] = (self._circles.matrix @ circles.reshape(-1, count)).T
+                np.matmul(profiles.T, own, out=by_radius[order])
+            data[views] = (self._mesh.matrix @ by_radius.reshape(-1, count)).T
 
-        data = np.empty((self._views, self._circles.matrix.shape[0]))
+        data = np.empty((self._views, self._mesh.matrix.shape[0]))
         parallel_map(round_circles, self._bands)
         self._each_chunk_of_views(on_detector)
         return data
@@ -106,9 +104,9 @@ class XRayTransform:
 
         def from_detector(views: slice) -> None:
             count = views.stop - views.start
-            circles = (self._circles.matrix.T @ data[views].T).reshape(self.top + 1, -1, 2 * count)
+            by_radius = (self._mesh.matrix.T @ data[views].T).reshape(self.top + 1, -1, 2 * count)
             for order, profiles in enumerate(self._profiles):
-                circles[order, order // 2 :, :, views] = (profiles @ circles[order]).reshape(
+                circles[order, order // 2 :, :, views] = (profiles @ by_radius[order]).reshape(
                     -1, 2, count
                 )
 
@@ -124,16 +122,16 @@ class XRayTransform:
         return series
 
 
-def sample_planes(series: np.ndarray, circles: Circles, heights: np.ndarray) -> np.ndarray:
-    """A series at the circles' points at each height, and at its negative: (2, heights, points).
+def sample_planes(series: np.ndarray, mesh: PolarMesh, heights: np.ndarray) -> np.ndarray:
+    """A series at the mesh's points at each height, and at its negative: (2, heights, points).
 
-    Points outside the ball give 0. The circles' scales must be `sampling_scales`.
+    Points outside the ball give 0. The mesh's scales must be `sampling_scales`.
     """
     top = len(series) - 1
-    squared = heights[:, None] ** 2 + circles.radii**2
-    plane, circle = np.nonzero(squared <= 1 + 1e-11)
-    radii = np.sqrt(squared[plane, circle])
-    polar_angles = np.arctan2(circles.radii[circle], heights[plane])
+    squared = heights[:, None] ** 2 + mesh.radii**2
+    plane, shell = np.nonzero(squared <= 1 + 1e-11)
+    radii = np.sqrt(squared[plane, shell])
+    polar_angles = np.arctan2(mesh.radii[shell], heights[plane])
     sums = np.zeros((2, top + 1, 2, len(radii)))  # the even degrees and the odd
     for degree, rows in enumerate(latitudes(3, top, np.cos(polar_angles), np.sin(polar_angles))):
         own = series[degree, : degree + 1, degree // 2 :]
@@ -143,10 +141,10 @@ def sample_planes(series: np.ndarray, circles: Circles, heights: np.ndarray) -> 
         radial *= rows[:, None]
         sums[degree % 2, : degree + 1] += radial
     signs = (-1.0) ** np.arange(top + 1)[:, None, None]
-    orders = np.zeros((top + 1, len(circles.radii), 2, 2, len(heights)))
+    orders = np.zeros((top + 1, len(mesh.radii), 2, 2, len(heights)))
     for side, values in enumerate((sums[0] + sums[1], signs * (sums[0] - sums[1]))):
-        orders[:, circle, :, side, plane] = values.transpose(2, 0, 1)
-    return (circles.matrix @ orders.reshape(-1, 2 * len(heights))).T.reshape(2, len(heights), -1)
+        orders[:, shell, :, side, plane] = values.transpose(2, 0, 1)
+    return (mesh.matrix @ orders.reshape(-1, 2 * len(heights))).T.reshape(2, len(heights), -1)
 
 
 def sampling_scales(top: int) -> np.ndarray:

@@ -90,9 +90,6 @@ class OnCluster(Drafting):
             self._sent = self.connection.submit(remote.keep, self._shared)
         return self.connection.submit(function, *arguments, self._sent)
 
-    def _report(self) -> None:
-        self.report_slices(self.draft.done)
-
     def _at_once(self) -> int:
         return _TASKS_PER_THREAD * self.connection.slots
 
@@ -119,7 +116,7 @@ class OnCluster(Drafting):
 
         wanted = (views for views in groups if not self._unseen)
         with closing(
-            self.connection.results(start, wanted, self._at_once, self._report)
+            self.connection.results(start, wanted, self._at_once, self.report_slices)
         ) as results:
             for views, result in results:
                 if isinstance(result, Unseen):
@@ -147,7 +144,7 @@ class OnCluster(Drafting):
     def _make(
         self, start: Callable[[slice], Any], parts: Iterable[slice], at_once: Callable[[], int]
     ) -> None:
-        with closing(self.connection.results(start, parts, at_once, self._report)) as results:
+        with closing(self.connection.results(start, parts, at_once, self.report_slices)) as results:
             for part, made in results:
                 if isinstance(made, Unseen):
                     self._unseen = made.cause
@@ -160,4 +157,4 @@ class OnCluster(Drafting):
                     entry, self._fetched = self.draft.pen.store(part.start, *entry), True
                 self.draft.add(entry)
                 self._missing |= made.missing
-                self._report()
+                self.report_slices()

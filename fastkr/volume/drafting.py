@@ -83,5 +83,6 @@ class Drafting(ABC):
         if rows := self.rows_to_unpack(parts):
             self.stored.unpack(rows, self.target.scratch / "all", partial(self.report, "unpacking"))
 
-    def report_slices(self, done: int) -> None:
-        self.report("reconstructing", done / len(self.recipe.slices))
+    def report_slices(self) -> None:
+        """Those that are safe in the draft."""
+        self.report("reconstructing", self.draft.done / len(self.recipe.slices))

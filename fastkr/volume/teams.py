@@ -33,7 +33,7 @@ class InTeams(Drafting):
         job = recipe.job(len(recipe.slices), progress=self._planning, kept=False)
         logging.getLogger("fastkr").info("back end: %s", resolve_backend(job.backend))
         missing: Missing = {}
-        made, told, taking = [self.draft.done], [0], threading.Lock()
+        taking = threading.Lock()
 
         def work(_: int) -> None:
             written: Future[None] | None = None
@@ -52,11 +52,9 @@ class InTeams(Drafting):
                     written.result()
                 written = writers.submit(self._write, part, slices, origin)
                 missing.update(lacking)
-                made.append(len(slices))
                 del read, slab, slices
                 if threading.current_thread() is caller:
-                    told.append(sum(made))
-                    self.report_slices(told[-1])
+                    self.report_slices()
             if written:
                 written.result()
 
@@ -69,14 +67,13 @@ class InTeams(Drafting):
             coming = deque(islice(reads, teams))
             reconstructor = recipe.build(job)
             parallel_map(work, range(teams))
-        if told[-1] < sum(made):
-            self.report_slices(sum(made))
+        self.report_slices()
         return missing
 
     def _planning(self, done: float) -> None:
         self.report("planning", done)
         if done == 1:
-            self.report_slices(self.draft.done)
+            self.report_slices()
 
     def _read(self, part: slice) -> tuple[slice, Slab, Origin]:
         slab = self.stored.read(self.recipe.stored_rows(part))

@@ -7,7 +7,7 @@ from reference import FALLBACK
 
 import fastkr
 from fastkr import Gaussian, Plan, Views
-from fastkr.core.planning import estimate
+from fastkr.core.planning import Job, estimate
 from fastkr.imaging.ball import BallImager
 from fastkr.imaging.direct import DirectImager
 from fastkr.kernels import GaussianSum
@@ -94,7 +94,7 @@ def test_iterative_equals_dense(dtype, accuracy, threads, weighted, tmp_path):
 
 def test_a_large_volume_iterates_and_one_too_large_is_refused():
     views = square_views(60, 64)
-    assert estimate(views, Gaussian(500), 1e-2).memory < 4e9
+    assert estimate(views, Gaussian(500), 1e-2, Job(views.default_size)).memory < 4e9
     assert BallImager.pays(
         Problem.of(views, Gaussian(500), 1e-2, np.dtype("float32"), FALLBACK), 64
     )

@@ -13,6 +13,7 @@ from fastkr.cli import main
 from fastkr.cli.held_out import HeldOut, split_views
 from fastkr.cli.specimen import Specimen
 from fastkr.cli.trials import prior_settings
+from fastkr.operators.projector import projections
 
 ANGLES, WIDTH = phantoms.even_angles(48), 64
 FAN = {"source_to_axis": 30, "source_to_detector": 45, "pixel_size": 0.3}
@@ -59,7 +60,9 @@ def test_the_true_object_leaves_only_the_noise(geometry):
     stack[3], stack[:, :, 7] = np.nan, np.nan
     for truncated in (False, True):
         judge = HeldOut(stack, geometry, truncated)
-        assert np.abs(judge.predict(blob[None])[0] - exact).max() < 2e-3 * exact.max()
+        assert (
+            np.abs(projections(blob[None], geometry, "auto")[0] - exact).max() < 2e-3 * exact.max()
+        )
         assert judge.errors(blob[None]) == pytest.approx((0.01, 0.01), rel=0.1)
 
 

@@ -17,7 +17,7 @@ from scan_support import real_file
 import fastkr
 from fastkr import edges, phantoms
 from fastkr.cli import main
-from fastkr.core.planning import estimate
+from fastkr.core.planning import Job, estimate
 from fastkr.geometry.missing import fill_missing
 
 VIEWS, WIDTH = 100, 96
@@ -66,7 +66,7 @@ def test_a_support_a_solver_or_a_hand_made_geometry_keeps_the_views():
     sinogram, geometry = noisy_scan(JITTERED, WIDTH), fastkr.ParallelBeam(JITTERED, WIDTH)
     choice = fastkr.tune(sinogram, geometry)
     assert fastkr.Plan(geometry, choice.kernel, choice.nu, slices=1).solver != "circulant"
-    assert estimate(geometry, choice.kernel, choice.nu, slices=999).solver != "circulant"
+    assert estimate(geometry, choice.kernel, choice.nu, Job(1, slices=999)).solver != "circulant"
     assert not fastkr.tune(
         sinogram, fastkr.ParallelBeam(JITTERED, WIDTH, support=1)
     ).geometry.regrid

@@ -71,7 +71,7 @@ def test_the_fans_projector_integrates_and_has_its_adjoint():
     projector = FanProjector(layout, inside, 0.3, np.dtype(np.float64), "auto")
     x, y = (axis / layout.pitch for axis in layout.pixel_axes(SIDE))
     image = np.exp(-((x - 7) ** 2 + (y + 5) ** 2) / 8) * inside
-    angles, variance = beam.angles[:, None] - layout.skews, 4 + 0.3**2
+    angles, variance = beam.angles[:, None] - layout.rays.skews, 4 + 0.3**2
     apart = layout.mesh / layout.pitch - 7 * np.cos(angles) + 5 * np.sin(angles)
     exact = 4 * np.sqrt(2 * np.pi / variance) * np.exp(-(apart**2) / 2 / variance)
     found = projector.project(image[None])

@@ -14,7 +14,7 @@ from reference import (
 
 import fastkr
 from fastkr import phantoms
-from fastkr.core.planning import estimate
+from fastkr.core.planning import Job, estimate
 from fastkr.kernels import GaussianSum
 from fastkr.solvers import cg, dense, planar_operator
 from fastkr.solvers.circulant import CirculantSolver
@@ -331,7 +331,7 @@ def test_iteration_that_stops_short_warns_with_its_residual(monkeypatch):
 @pytest.mark.parametrize("support", [None, 1.0])
 def test_auto_chooses_by_cost(angles, width, expected, support):
     geometry = fastkr.ParallelBeam(angles, width, support=support)
-    assert estimate(geometry, kernel_of_width(1.2, width), 1e-3).solver == expected
+    assert estimate(geometry, kernel_of_width(1.2, width), 1e-3, Job(width)).solver == expected
 
 
 @pytest.mark.parametrize(
@@ -340,7 +340,10 @@ def test_auto_chooses_by_cost(angles, width, expected, support):
 )
 def test_a_factorisation_is_chosen_only_for_enough_slices(angles, direct):
     model = fastkr.ParallelBeam(angles, 512), kernel_of_width(1.2, 512), 1e-3
-    assert [estimate(*model, slices=count).solver for count in (1, 1000)] == ["iterative", direct]
+    assert [estimate(*model, Job(1, slices=count)).solver for count in (1, 1000)] == [
+        "iterative",
+        direct,
+    ]
 
 
 def test_even_scan_that_would_not_fit_falls_back_to_iteration(monkeypatch):

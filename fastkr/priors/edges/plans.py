@@ -29,7 +29,7 @@ from fastkr.priors.bounds import Bounds
 from fastkr.priors.edges.data_step import DataStep, grid_side
 from fastkr.priors.edges.filter_step import step_kind
 from fastkr.priors.edges.floor import BLOB_PIXELS, Lifter, damping_for
-from fastkr.priors.edges.iteration import Term, minimise
+from fastkr.priors.edges.iteration import Term, minimise, quickest_damping
 from fastkr.priors.edges.outline import Outline
 from fastkr.priors.edges.penalty import EdgeChoice
 
@@ -224,6 +224,8 @@ class EdgePlan(_IteratingPlan):
         self._outline = choice.outline and Outline(*choice.outline)
         threads = checks.thread_count(threads)
         damping = checks.positive_number(choice.damping, "the choice's damping")
+        if not choice.edge_height:  # a choice of release 0.2's form, whose damping implies it
+            damping = quickest_damping(layout, damping)
         with thread_scope(threads):
             step = step_kind(layout, solver)(
                 layout,

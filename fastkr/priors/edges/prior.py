@@ -18,7 +18,6 @@ from fastkr.priors.edges.blend import HALO, Blend, Trial, block_size
 from fastkr.priors.edges.contrast import believed_blob, crispness
 from fastkr.priors.edges.data_step import stable_damping
 from fastkr.priors.edges.filter_step import step_kind
-from fastkr.priors.edges.iteration import quickest_damping
 from fastkr.priors.edges.penalty import EdgeChoice, choose_penalty
 from fastkr.priors.edges.plans import EdgePlan
 from fastkr.priors.edges.solid import ARRAYS_PER_VOXEL, SolidPlan
@@ -198,9 +197,6 @@ class Edges(Prior):
             linear, geometry_from_record(linear["geometry"]).planes
         )
         share, solid = nonnegative_number(record["share"], "share"), flag(record["solid"], "solid")
-        if "edge_height" not in record:  # release 0.2 recorded the damping that implies it
-            quickest = quickest_damping(choice.geometry.layout(()), choice.damping)
-            choice = (
-                _for_cubes(choice, choice.damping) if solid else replace(choice, damping=quickest)
-            )
+        if solid and "edge_height" not in record:  # release 0.2 had the damping that implies it
+            choice = _for_cubes(choice, choice.damping)
         return cls(choice, Bounds.of(record), linear, share, solid)
