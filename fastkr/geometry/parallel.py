@@ -4,7 +4,7 @@ import copy
 import math
 from dataclasses import asdict, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,12 +17,13 @@ from fastkr._checks import (
     real_number,
 )
 from fastkr.geometry.angles import checked_angles, warn_of_wrong_unit
-from fastkr.geometry.beam import Beam
+from fastkr.geometry.base import RowGeometry
+from fastkr.geometry.circle import ROUNDING, Circle, circular_gaps, find_circle
 from fastkr.geometry.domain import Domain
+from fastkr.geometry.grid import Grid
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.rays import Rays
-from fastkr.geometry.regridding import Regridding, ring_size_for
-from fastkr.geometry.ring import ROUNDING, Ring, circular_gaps, find_ring
+from fastkr.geometry.regridding import Regridding, circle_size_for
 from fastkr.options import Values
 
 # Large scans get a ball this many kernel widths wider than the field, which makes imaging an
@@ -36,7 +37,7 @@ _SNAP_PIXELS = 0.05
 _REPEAT_WIDTHS, _USUAL_KERNEL_PIXELS = 0.45, 0.7
 
 
-class ParallelBeam(Beam):
+class ParallelBeam(RowGeometry):
     """A parallel-beam scan of a plane.
 
     A point x columns right of and y rows above the axis falls on detector column
@@ -76,6 +77,7 @@ class ParallelBeam(Beam):
 
     name = "ParallelBeam"
     has_parallel_views = True
+    half_fan = 0.0
 
     def __init__(
         self,
@@ -95,28 +97,41 @@ class ParallelBeam(Beam):
             raise ValueError(
                 f"center must be on the detector, in columns 0 to {self._width - 1}, not {center}"
             )
-        self.pitch = 2 / self._width
+        self.pitch = 2 / self._width  # of the image's pixels, in the model's unit of length
         self._pixel_size = positive_number(pixel_size, "pixel_size")
         self._support = None if support is None else positive_number(support, "support")
         warn_of_wrong_unit(self._angles)
         if isinstance(regrid, bool | np.bool_):
-            self.ring_size = self.suited_ring_size(_USUAL_KERNEL_PIXELS) if regrid else None
+            self.circle_size = self.suited_circle_size(_USUAL_KERNEL_PIXELS) if regrid else None
         elif integer(regrid, "regrid"):
-            self.ring_size = positive_integer(regrid, "regrid")
-        if self.ring_size and support is not None:
+            self.circle_size = positive_integer(regrid, "regrid")
+        if self.circle_size and support is not None:
             raise ValueError("a support keeps the views as given, so regrid needs support=None")
 
     @classmethod
-    def from_options(cls, angles: np.ndarray, n_detectors: int, values: Values) -> "ParallelBeam":
-        return cls(angles, n_detectors, values["center"], values["pixel_size"], values["support"])
+    def from_options(cls, angles: np.ndarray, detector: tuple[int, int], values: Values) -> Self:
+        return cls(angles, detector[1], values["center"], values["pixel_size"], values["support"])
 
     @property
-    def parallel(self) -> "ParallelBeam":
+    def parallel_proxy(self) -> "ParallelBeam":
         return self
 
-    @property
-    def stand_in(self) -> "ParallelBeam":
-        return self
+    def as_parallel(self, finest: bool) -> tuple["ParallelBeam", None]:
+        return self, None
+
+    def fan_angles(self, columns: ArrayLike) -> np.ndarray:
+        return np.zeros(np.shape(columns))
+
+    def offsets_at(self, columns: ArrayLike) -> np.ndarray:
+        return np.asarray(columns)
+
+    def grid(self, rows: int, side: int) -> Grid:
+        return Grid.centred((rows, side, side), self._pixel_size)
+
+    def describe(self) -> list[str]:
+        return [f"views: regridded onto {self.circle_size} even directions"] * bool(
+            self.circle_size
+        )
 
     @property
     def angles(self) -> np.ndarray:
@@ -135,25 +150,29 @@ class ParallelBeam(Beam):
         return self._pixel_size
 
     @property
+    def image_pixel_size(self) -> float:
+        return self._pixel_size
+
+    @property
     def support(self) -> float | None:
         return self._support
 
     @property
     def regrid(self) -> int:
-        return self.ring_size or 0
+        return self.circle_size or 0
 
     @property
     def turn(self) -> float:
         """The angle after which views repeat."""
         return 2 * np.pi if self.two_sided else np.pi
 
-    def suited_ring_size(self, kernel_pixels: float) -> int:
+    def suited_circle_size(self, kernel_pixels: float) -> int:
         """For images with detail down to a Gaussian of that width."""
         resolution = _REPEAT_WIDTHS * kernel_pixels / (max(self.sides) + 0.5)
-        return ring_size_for(self._angles, self.turn, resolution)
+        return circle_size_for(self._angles, self.turn, resolution)
 
-    def regridding(self, ring_size: int) -> Regridding:
-        return Regridding.onto(ring_size, self._angles, not self.two_sided)
+    def regridding(self, circle_size: int) -> Regridding:
+        return Regridding.onto(circle_size, self._angles, not self.two_sided)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -173,10 +192,6 @@ class ParallelBeam(Beam):
         )
 
     @property
-    def default_size(self) -> int:
-        return self._width
-
-    @property
     def sides(self) -> tuple[float, float]:
         """Columns from the axis to the first and to the last."""
         return self._center, self._width - 1 - self._center
@@ -189,8 +204,8 @@ class ParallelBeam(Beam):
     def mesh(self) -> np.ndarray:
         return (np.arange(self._width) - self._center) * self.pitch
 
-    def ring(self, mirrored: bool) -> Ring | None:
-        return find_ring(
+    def circle(self, mirrored: bool) -> Circle | None:
+        return find_circle(
             self._angles, mirrored, max(ROUNDING, _SNAP_PIXELS / (max(self.sides) + 1))
         )
 
@@ -207,12 +222,12 @@ class ParallelBeam(Beam):
         """Whether the axis is off centre and opposite views cover each other's short side."""
         if abs(self.sides[0] - self.sides[1]) <= 1 or len(self._angles) < 3:
             return False
-        if self.ring(mirrored=False) is not None:
+        if self.circle(mirrored=False) is not None:
             return True
         widest_gap = circular_gaps(self._angles, 2 * np.pi).max()
         if self._far_off_centre:
             return bool(widest_gap < 0.8 * np.pi)
-        return bool(widest_gap < np.pi / 2 and self.ring(mirrored=True) is None)
+        return bool(widest_gap < np.pi / 2 and self.circle(mirrored=True) is None)
 
     def part(self, views: np.ndarray | slice, columns: slice) -> "ParallelBeam":
         """Some views and columns, in the whole scan's units. Lost views leave it as two-sided."""
@@ -243,14 +258,29 @@ class ParallelBeam(Beam):
         return self.shadow != slice(0, self._width)
 
     def layout(self, widths: tuple[float, ...]) -> PlanarLayout:
-        if self._support is not None:
-            field = min(self._support, self.field_radius)
-            return self._placed(self._angles, self._center, 0, self._width, self._support, field)
-        regridding = self.regridding(self.ring_size) if self.ring_size else None
+        regridding = self.regridding(self.circle_size) if self.circle_size else None
         angles = regridding.angles if regridding else self._angles
-        ring = None if regridding else self.ring(mirrored=not self.two_sided)
-        if ring is not None and np.abs(np.sin(ring.angles - angles)).max() > 1e-13:
-            angles = ring.angles
+        circle = None if regridding or self._support else self.circle(mirrored=not self.two_sided)
+        if circle is not None and np.abs(np.sin(circle.angles - angles)).max() > 1e-13:
+            angles = circle.angles
+        center, lead, width, field, radius = self._placement(widths)
+        rays = Rays.planar(angles, (np.arange(width) - lead - center) * self.pitch, radius)
+        unit, continued = self._pixel_size / self.pitch, self.domain.object_radius is not None
+        mesh = lead, center - self._center, self._width, continued
+        return PlanarLayout(rays, unit, field, angles, self.pitch, *mesh, regridding)
+
+    def unrebinned_layout(self) -> None:
+        return None
+
+    @property
+    def ball_radius(self) -> float:
+        """Before any gap that a kernel may add."""
+        return self._placement(())[-1]
+
+    def _placement(self, widths: tuple[float, ...]) -> tuple[float, int, int, float, float]:
+        """The mesh's centre, lead and width, and the radii of the field and of the ball."""
+        if support := self._support:
+            return self._center, 0, self._width, min(support, self.field_radius), support
         whole = self.domain.object_radius is None
         gap = self.gap(widths)
         padding = int(gap) if whole else 0
@@ -270,9 +300,7 @@ class ParallelBeam(Beam):
             lead, width = round(reach - center) + padding, round(2 * reach) + 1 + 2 * padding
         field = (reach + 0.5) * self.pitch
         radius = max(field + gap * self.pitch, self.domain.object_radius or 0)
-        return replace(
-            self._placed(angles, center, lead, width, radius, field), regridding=regridding
-        )
+        return center, lead, width, field, radius
 
     def gap(self, widths: tuple[float, ...]) -> float:
         """Pixels from the field to the rim of the ball, for Gaussians of these widths."""
@@ -282,16 +310,6 @@ class ParallelBeam(Beam):
         narrow = [w / self.pitch for w in widths if w / self.pitch <= widest]
         large = self.shadow.stop - self.shadow.start >= _LEAST_GAPPED_DETECTOR
         return GAP_WIDTHS * max(narrow) if narrow and large else 0.0
-
-    def _placed(
-        self, angles: np.ndarray, center: float, lead: int, width: int, radius: float, field: float
-    ) -> PlanarLayout:
-        rays = Rays.planar(angles, (np.arange(width) - lead - center) * self.pitch, radius)
-        unit = self._pixel_size / self.pitch
-        shift, continued = center - self._center, self.domain.object_radius is not None
-        return PlanarLayout(
-            rays, unit, field, angles, self.pitch, lead, shift, self._width, continued
-        )
 
     def rays_at(self, orientations: Any, radius: float) -> Rays:
         return Rays.planar(checked_angles(orientations), self.mesh, radius)
@@ -305,7 +323,7 @@ class ParallelBeam(Beam):
             "pixel_size": self._pixel_size,
             "support": self._support,
             "domain": asdict(self.domain),
-            "ring_size": self.ring_size,
+            "ring_size": self.circle_size,
         }
 
     @classmethod
@@ -318,5 +336,5 @@ class ParallelBeam(Beam):
             for name, size in record["domain"].items()
             if size is not None
         }
-        ring_size = record["ring_size"] and positive_integer(record["ring_size"], "ring_size")
-        return geometry.with_model(Domain(**sizes), ring_size)
+        circle_size = record["ring_size"] and positive_integer(record["ring_size"], "ring_size")
+        return geometry.with_model(Domain(**sizes), circle_size)

@@ -10,7 +10,7 @@ from fastkr.backends.runtime.select import require_numba
 from fastkr.backends.runtime.threads import parallel_map
 from fastkr.backends.voxels import warped
 from fastkr.geometry.cone import ConeBeam
-from fastkr.geometry.planar import fill_missing
+from fastkr.geometry.missing import fill_missing
 from fastkr.operators.direct import Box, add_backprojection
 from fastkr.operators.filters import fan_shares, filter_response
 from fastkr.transforms.lanes import convolve_rows, smooth_length

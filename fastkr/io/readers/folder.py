@@ -13,10 +13,11 @@ import numpy as np
 
 from fastkr._checks import warn
 from fastkr.io.angles.lists import LIST_SUFFIXES, read_angle_list
+from fastkr.io.contents import AngleList, Contents, Later, now
 from fastkr.io.frames import BadFileError, Frames, Gathered, reading
 from fastkr.io.names import NUMBER, listing, moment_of, role_of
 from fastkr.io.readers import headerless, pictures
-from fastkr.io.readers.base import AngleList, Contents, Later, Reader, now
+from fastkr.io.readers.base import Reader
 from fastkr.io.readers.numbering import Numbering, channels
 from fastkr.io.readers.restarts import as_one_scan
 

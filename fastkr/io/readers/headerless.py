@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from fastkr.io.contents import Contents
 from fastkr.io.frames import BadFileError, Raw
-from fastkr.io.readers.base import Contents, Reader
+from fastkr.io.readers.base import Reader
 
 SUFFIXES = (".raw", ".bin", ".img", ".prj")
 ADVICE = "give its shape, its type and any offset, as in --raw 360x512x640,uint16,1024"

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastkr.io.contents import Contents
 from fastkr.io.frames import BadFileError, Frames, as_slice, reading
 from fastkr.io.optional import require
-from fastkr.io.readers.base import Contents, Reader
+from fastkr.io.readers.base import Reader
 
 _PNG, _JPEG = b"\x89PNG\r\n\x1a\n", b"\xff\xd8\xff"
 _PNG_DEPTH_AT = 24

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from fastkr.io.angles.lists import read_angle_list
+from fastkr.io.contents import AngleList, Contents, now
 from fastkr.io.frames import BadFileError, reading
 from fastkr.io.names import listing, role_of
 from fastkr.io.readers import (
@@ -21,7 +22,7 @@ from fastkr.io.readers import (
     zarr_store,
 )
 from fastkr.io.readers.archive import Archive
-from fastkr.io.readers.base import HEAD_BYTES, AngleList, Contents, Reader, now
+from fastkr.io.readers.base import HEAD_BYTES, Reader
 from fastkr.io.readers.folder import Folder
 
 # The first that knows a file's head reads it.

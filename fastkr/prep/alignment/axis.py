@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fastkr._checks import real_number, require_memory
 from fastkr.backends.runtime.threads import thread_scope
+from fastkr.geometry.line_integrals import LineIntegrals
 from fastkr.prep.alignment.motion import (
     LEAST_COLUMNS,
     LEAST_ROWS,
@@ -21,8 +22,7 @@ from fastkr.prep.alignment.motion import (
 )
 from fastkr.prep.alignment.thumbnails import Thumbnails, checked_stack, spread_views
 from fastkr.prep.center import has_opposites
-from fastkr.prep.pipeline.step import Shape
-from fastkr.tuning.survey import LineIntegrals
+from fastkr.prep.pipeline.passes import Shape
 
 # A constant with no derivation is empirical: benchmarks/prep/geometry_faults.py judges them.
 STEEPEST = 45  # degrees: beyond it the axis is nearer to X
@@ -73,7 +73,7 @@ def found_tilt(scan: LineIntegrals, angles: np.ndarray) -> tuple[float, float] |
         return None
     small = Thumbnails.read(scan, angles, _with_opposites(angles, _GLANCE_VIEWS), *_GLANCE_SIZE)
     if len(small.views) < 3 or (small.centroids is None and not has_opposites(angles)):
-        return None  # the details of a slab move as they would about a tilted axis
+        return None  # the details of a plate move as they would about a tilted axis
     glance = Fit(small, None, shaky=False).run(_GLANCE)
     # One step falls short of the whole tilt.
     if not _is_certain(replace(glance, tilt=1.5 * glance.tilt), scan.shape, _SUSPECT_SIGMAS):

@@ -8,13 +8,8 @@ import numpy as np
 from fastkr._checks import warn
 from fastkr.backends.runtime.calls import Loops
 from fastkr.backends.runtime.threads import check_interrupt, parallel_map
-from fastkr.priors.edges.data_step import (
-    Coefficients,
-    DataStep,
-    LineLayout,
-    is_truncated,
-    misfit_of,
-)
+from fastkr.geometry.layout import LineLayout
+from fastkr.priors.edges.data_step import Coefficients, DataStep, is_truncated, misfit_of
 from fastkr.priors.edges.outline import has_wedge
 from fastkr.solvers.cg import ConvergenceWarning
 
@@ -22,7 +17,7 @@ from fastkr.solvers.cg import ConvergenceWarning
 TOLERANCE = 1e-3
 MOST_STEPS = 500
 # What the rays hardly see drifts slowly into place, and inertia halves the steps. Elsewhere it
-# saves a tenth. With more of it, or before the first steps have settled, the image rings.
+# saves a tenth. With more of it, or before the first steps have settled, the image oscillates.
 _INERTIA, _INERTIA_IN_A_WEDGE, _INERTIA_IF_TRUNCATED = 0.3, 0.5, 0.58
 _FIRST_INERTIAL_STEP = 4
 # Where the rays see all of the ball, the damping for each view that settles soonest is this
@@ -45,9 +40,10 @@ def _inertia(layout: LineLayout) -> float:
 
 
 def quickest_damping(layout: LineLayout, damping: float) -> float:
+    """For slices apart, from the one that makes the threshold an edge's height."""
     if is_truncated(layout) or has_wedge(layout.angles):
         return damping
-    views = len(layout.angles)
+    views = len(layout.angles) * layout.multiplicity
     return float(views * _DAMPING_GAIN * (damping / views) ** _DAMPING_POWER)
 
 
