@@ -213,5 +213,40 @@ SIGNATURES = {
         depths=_REALS, lowest=float, highest=float, tolls=_REALS, tolled=int, scratch=_REALS_OUT,
         n=int,
     ),
+    "modes_to_mesh": _numba_only(
+        "untilting", spectrum=_COMPLEX, width=int, count=int, modes=_REALS, groups=int,
+        places=_REALS, gains=_REALS, skews=_REALS, columns=int, table=_REALS, out=_REALS_OUT,
+        line=_REALS_OUT,
+    ),
+    "mesh_to_modes": _numba_only(
+        "untilting", mesh=_REALS, groups=int, columns=int, first=int,
+        mirrored=_REALS, spectrum=Array("complex", written=True),
+    ),
+    "rows_to_waves": _numba_only(
+        "untilting", mesh=_REALS, rows=int, columns=int, heights=_REALS, tapers=_REALS, count=int,
+        scales=_REALS, shifts=_REALS, table=_REALS, plan=_INDICES, roots=_COMPLEX, highest=int,
+        waves=_REALS_OUT, stride=int, scratch=_REALS_OUT,
+    ),
+    "untilt_waves": _numba_only(
+        "untilting", waves=_REALS_OUT, stride=int, highest=int, columns=int, modes=_REALS,
+        gains=_REALS, margin=int, fine=_INDICES, fine_roots=_COMPLEX, plan=_INDICES, roots=_COMPLEX,
+        table=_REALS, sources=_REALS, unseen=_INDICES, weights=_REALS, centring=_REALS,
+        reaches=_REALS, scratch=_REALS_OUT,
+    ),
+    "waves_to_rows": _numba_only(
+        "untilting", waves=_REALS, stride=int, highest=int, gains=_REALS, plan=_INDICES,
+        roots=_COMPLEX, places=_REALS, shares=_REALS, table=_REALS, mesh=_REALS_OUT, rows=int,
+        columns=int, scratch=_REALS_OUT,
+    ),
+    "bridge_gaps": _numba_only(
+        "untilting", rays=_REALS_OUT, views=int, width=int, order=_INDICES, columns=_INDICES,
+        gapped_views=_INDICES, view_count=int, gapped_columns=_INDICES, column_count=int,
+        sums=_REALS_OUT, weights=_REALS_OUT,
+    ),
+    "restack_slices": _numba_only(
+        "untilting", start=int, stop=int, images=_REALS, planes=int, pixels=int, stretches=_REALS,
+        heights=_REALS, slices=int, origin=float, terms=_REALS, lowest=float, highest=float,
+        out=_REALS_OUT, scratch=_REALS_OUT,
+    ),
 }
 # fmt: on
