@@ -152,7 +152,7 @@ def reconstruct(
     survey = Survey.of_stack(stack, spread)
     with thread_scope(threads):
         geometry = geometry_for(survey, views, values)
-        values["size"] = values["size"] or geometry.planes.default_size
+        values["size"] = values["size"] or geometry.default_size
         recipe = analyse(survey, geometry, values)
         slices = range(recipe.grid.shape[0])
         reconstructor = recipe.build(recipe.job(len(slices), dtype=dtype.name, weights=spread))

@@ -73,12 +73,14 @@ def _needs(stored: Stored, recipe: RawRecipe) -> Iterator[str]:
     count, (_, height, width) = len(recipe.slices), recipe.grid.shape
     yield f"volume: {count} × {height} × {width}, {_bytes(4 * count * height * width)}"
     plan = recipe.prior.estimate(recipe.job(count))
-    _, slices, slabs = sharing(stored, recipe, active_threads())
+    _, slices, slabs, scratch = sharing(stored, recipe, active_threads())
     yield f"solver: {plan.solver}"
     yield (
         f"memory: about {_bytes(plan.memory + slabs)}, "
         f"of which {_bytes(slabs)} is for slabs of {slices} slices"
     )
+    if scratch:
+        yield f"scratch: {_bytes(scratch)} beside the output, since memory is short"
 
 
 def _bytes(count: float) -> str:

@@ -2,8 +2,9 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from fastkr.geometry.domain import Domain
 from fastkr.geometry.grid import Grid
 from fastkr.geometry.layout import Layout
-from fastkr.geometry.line_integrals import LineIntegrals, Rows
+from fastkr.geometry.line_integrals import LineIntegrals, PlaneReader, Rows
 from fastkr.geometry.rays import Rays
 from fastkr.options import Option, Values
 
@@ -72,6 +73,20 @@ class Geometry(ABC):
     def planes(self) -> "RowGeometry":
         """The rays of each plane's sinogram."""
 
+    @property
+    def default_size(self) -> int:
+        """The side of an image, unless the caller gives one."""
+        return self.planes.default_size
+
+    @property
+    def field_size(self) -> int:
+        """The side of an image that shows the whole field."""
+        return self.planes.field_size
+
+    def surveyed(self, sample: Callable[[], Rows]) -> Self:
+        """This scan, with what it must learn from a sample of its rows to lay out its planes."""
+        return self
+
     def tuned(self, planes: "RowGeometry") -> "Geometry":
         """This scan, once tuning has chosen a model for its planes."""
         return self
@@ -99,12 +114,22 @@ class Geometry(ABC):
         """The sinograms of some planes, from the `rows` that they need, or from more."""
         return scan.take(places(planes, rows))
 
+    def plane_reader(
+        self, planes: range, memory: float, folder: Path | None = None, in_order: bool = True
+    ) -> PlaneReader | None:
+        """A reader of these planes, if so many share their rows that slabs would repeat its work.
+
+        What does not fit in `memory` bytes goes to files in the `folder`. If the planes are read
+        `in_order` it may ask for the rows of any of them, and otherwise for those of each read.
+        """
+        return None
+
     def to_slices(self, images: np.ndarray, planes: range, slices: range) -> np.ndarray:
         """Some slices, from the images of the `planes` that they need."""
         return images
 
     def as_planes(self, scan: LineIntegrals) -> LineIntegrals:
-        """The sinograms of all planes, each made when it is read."""
+        """What tuning takes for the sinograms of all planes, each made when it is read."""
         return _Planes(self, scan)
 
     def describe(self) -> list[str]:
@@ -172,12 +197,10 @@ class RowGeometry(Geometry):
 
     @property
     def default_size(self) -> int:
-        """The side of an image, unless the caller gives one."""
         return self.shape[1]
 
     @property
     def field_size(self) -> int:
-        """The side of an image that shows the whole field."""
         return self.default_size
 
     @property

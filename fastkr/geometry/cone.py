@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from fastkr._checks import positive_integer, real_number
 from fastkr.backends.voxels import WARP_REACH
 from fastkr.geometry.fan import FanBeam
+from fastkr.geometry.planes.cone import LevelledCone
 from fastkr.geometry.vectors import ViewVectors
 
 _STEEPEST_ROLL = math.pi / 4  # beyond it the axis is nearer to the rows than to the columns
 
 
-class ConeBeam:
+class ConeBeam(LevelledCone):
     """A scan of a volume from a point source that circles it, onto a flat detector.
 
     In the plane of the source all is as in `FanBeam`. A voxel is a cube with the side
@@ -153,8 +154,8 @@ class ConeBeam:
         rows = self._center_row + np.outer(heights, [1 / (1 - nearness), 1 / (1 + nearness)])
         return range(math.floor(rows.min()), math.floor(rows.max()) + 2)
 
-    def rows_needed(self, slices: range) -> range:
-        """The detector rows that these slices are made from. They may lie off the detector."""
+    def rows_seen(self, slices: range) -> range:
+        """The detector rows that these slices are seen in. They may lie off the detector."""
         upright = self.upright_rows(slices)
         if not self._roll:
             return upright
@@ -173,16 +174,18 @@ class ConeBeam:
 
     def changed(self, **arguments: Any) -> "ConeBeam":
         """The same scanner, but for these arguments."""
-        return self.from_record({**self.record(), **arguments})
+        return self.from_record({**self.record(), "dropped": (), **arguments})
 
     def record(self) -> dict[str, Any]:
-        record = {name: getattr(self, name) for name in ("angles", *_KEYWORDS)}
+        record = {name: getattr(self, name) for name in ("angles", *_KEYWORDS, "dropped")}
         return {"type": self.name, "detector_shape": list(self.detector_shape), **record}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "ConeBeam":
         keywords = {name: record[name] for name in _KEYWORDS}
-        return cls(record["angles"], record["detector_shape"], **keywords)
+        cone = cls(record["angles"], record["detector_shape"], **keywords)
+        cone.dropped = tuple(record.get("dropped", ()))
+        return cone
 
 
 _KEYWORDS = "source_to_axis", "source_to_detector", "center", "center_row", "pixel_size", "roll"

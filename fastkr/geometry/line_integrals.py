@@ -1,6 +1,6 @@
 """A scan's line integrals, wherever they are kept, to be read a few rows at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -43,3 +43,17 @@ class LineIntegrals(Protocol):
 
     def projections(self, views: np.ndarray, bands: Sequence[range]) -> Iterator[Rows]:
         """Some views of each band of rows in turn."""
+
+
+ReadRows = Callable[[range], Rows]  # gives every view of some of a detector's rows
+
+
+class PlaneReader(Protocol):
+    """Makes many planes at once, and keeps them for the reads to come. Threads may share it."""
+
+    memory: int  # bytes at its peak
+    scratch: int  # and in files
+    rows_at_once: int  # that it asks for
+
+    def read(self, planes: range, read: ReadRows) -> Rows:
+        """Their sinograms, to read only. `read` is asked for a few rows at a time, if for any."""

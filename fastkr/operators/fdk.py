@@ -59,14 +59,14 @@ def fdk(
 ) -> np.ndarray:
     """The box's voxels, per unit of length, from finite (views, rows, columns).
 
-    The stack begins at `first_row`, and has those of the box's `rows_needed` that the detector has.
+    The stack begins at `first_row`, and has those of the box's `rows_seen` that the detector has.
     A voxel gets nothing from a view that does not see it, and is 0 outside the field.
     """
     loops, fan = Loops(require_numba("a cone beam"), dtype), cone.middle_plane
     (height, columns), volume = cone.detector_shape, np.zeros(box.shape, loops.dtype)
     lowest = box.corner[2] + cone.center_row
     slices = range(math.floor(lowest), math.ceil(lowest + box.voxel * (box.shape[0] - 1)) + 1)
-    rows, needed = (_on(height, r) for r in (cone.upright_rows(slices), cone.rows_needed(slices)))
+    rows, needed = (_on(height, r) for r in (cone.upright_rows(slices), cone.rows_seen(slices)))
     if not (rows and needed):
         return volume
     if needed.start < first_row or needed.stop > first_row + stack.shape[1]:

@@ -31,8 +31,8 @@ def geometry_for(survey: Survey, angles: np.ndarray | Geometry, values: Values) 
 
 
 def analyse(survey: Survey, geometry: Geometry, values: Values) -> Recipe:
-    planes = geometry.planes
-    size = values["size"] or planes.field_size
+    geometry = geometry.surveyed(lambda: survey.sample)
+    planes, size = geometry.planes, values["size"] or geometry.field_size
     Bounds.of(values).check_size(size)
     _refuse_before_tuning(planes, values)
     prior = prior_kind(values).tune(survey.of_planes(geometry), planes, values)

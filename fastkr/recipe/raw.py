@@ -127,7 +127,7 @@ class RawRecipe(Recipe):
         preparation = with_recorded_steps(source, record["steps"]).preparation
         geometry = geometry_from_record(record["geometry"]).tuned(prior.geometry)
         rows = preparation.shape[1]
-        grid = geometry.grid(rows, options["size"] or prior.geometry.field_size)
+        grid = geometry.grid(rows, options["size"] or geometry.field_size)
         return cls(options, geometry, prior, rows, grid, preparation, range(grid.shape[0]))
 
 

@@ -27,7 +27,7 @@ from fastkr.volume import remote
 from fastkr.volume.connection import Connection
 from fastkr.volume.drafting import Drafting
 from fastkr.volume.remote import Order, Shared, Unseen
-from fastkr.volume.slabs import Missing, sharing
+from fastkr.volume.slabs import Missing, reading, sharing
 
 _TASKS_PER_THREAD = 2  # one running, and one ready to start
 _COPIES_IN_TRANSIT = 4  # of a slab that is sent: as read, pickled, and in the buffers of the way
@@ -65,7 +65,7 @@ class OnCluster(Drafting):
         self._workers_wrote = self._fetched = False
 
     def make_slabs(self) -> Missing:
-        teams, height, _ = sharing(self.stored, self.recipe, self.threads)
+        teams, height, *_ = sharing(self.stored, self.recipe, self.threads)
         try:
             self._with_workers_reading(self.draft.missing(teams * height))
             if left := self.draft.missing(teams * height):
@@ -95,7 +95,8 @@ class OnCluster(Drafting):
 
     def _with_workers_reading(self, parts: list[slice]) -> None:
         """Go on until a worker cannot read the scan."""
-        rows = self.rows_to_unpack(parts)
+        own = reading(self.recipe, self.threads)
+        rows = self.rows_to_unpack(parts, own.reader.rows_at_once if own else None)
         copies, first = (self._unpacked(rows), rows.start) if rows else ((), 0)
 
         def start(part: slice) -> Any:

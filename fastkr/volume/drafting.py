@@ -8,12 +8,17 @@ from functools import partial
 from itertools import count
 from typing import Any
 
+import numpy as np
+
+from fastkr.backends.runtime.select import resolve_backend
 from fastkr.io.names import listing
 from fastkr.io.output.draft import Draft
+from fastkr.io.output.journal import Origin
 from fastkr.io.output.target import Output
 from fastkr.io.output.writers.base import DATA_CHECKSUM
 from fastkr.prep.pipeline.stored import Stored
 from fastkr.recipe.raw import RawRecipe
+from fastkr.recipe.recipe import ThroughPlanes
 from fastkr.volume.origins import changed_rows, data_checksum, stamp_of
 from fastkr.volume.slabs import Missing
 
@@ -67,21 +72,39 @@ class Drafting(ABC):
         if rows := changed_rows(self.stored.scan.frames, self.draft.origins(), stamp):
             raise self.target.refusal([f"its data, which have changed in row {listing(rows, 3)}"])
 
-    def rows_to_unpack(self, parts: list[slice]) -> range | None:
-        """All that these parts need, if a plain copy pays. The scratch folder is then ready."""
+    def rows_to_unpack(self, parts: list[slice], at_once: int | None = None) -> range | None:
+        """All that these parts need, if a plain copy pays. The scratch folder is then ready.
+
+        They are read `at_once`, or else as many as a part needs.
+        """
         recipe, side = self.recipe, self.recipe.grid.side
         rows = recipe.stored_rows(slice(parts[0].start, parts[-1].stop))
         tallest = max(part.stop - part.start for part in parts)
-        if not (need := self.stored.unpacked_bytes(rows, len(recipe.stored_rows(slice(tallest))))):
+        at_once = at_once or len(recipe.stored_rows(slice(tallest)))
+        if not (need := self.stored.unpacked_bytes(rows, at_once)):
             return None
         lacking = len(recipe.slices) - self.draft.done
         self.target.require_space(need + self.target.bytes_for((lacking, side, side)))
         self.target.scratch.mkdir(exist_ok=True)
         return rows
 
-    def unpack(self, parts: list[slice]) -> None:
-        if rows := self.rows_to_unpack(parts):
+    def unpack(self, parts: list[slice], at_once: int | None = None) -> None:
+        if rows := self.rows_to_unpack(parts, at_once):
             self.stored.unpack(rows, self.target.scratch / "all", partial(self.report, "unpacking"))
+
+    def built(self) -> ThroughPlanes:
+        """The reconstructor, in this process."""
+        job = self.recipe.job(len(self.recipe.slices), progress=self._planning, kept=False)
+        _log.info("back end: %s", resolve_backend(job.backend))
+        return self.recipe.build(job)
+
+    def _planning(self, done: float) -> None:
+        self.report("planning", done)
+        if done == 1:
+            self.report_slices()
+
+    def write(self, part: slice, slices: np.ndarray, origin: Origin) -> None:
+        self.draft.add(self.draft.pen.store(part.start, slices, origin))
 
     def report_slices(self) -> None:
         """Those that are safe in the draft."""

@@ -5,6 +5,7 @@ import uuid
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +17,11 @@ from fastkr.io.frames import ALL, Frames, Gathered, Raw, unpacked
 from fastkr.io.output.draft import Pen
 from fastkr.io.output.journal import Entry, Origin
 from fastkr.prep.pipeline.passes import Slab
-from fastkr.priors.base import Reconstructor
 from fastkr.recipe.raw import RawRecipe
+from fastkr.recipe.recipe import ThroughPlanes
+from fastkr.volume.ordered import SlabMaker
 from fastkr.volume.origins import origin_of, stamp_of
-from fastkr.volume.slabs import Missing, made_from
+from fastkr.volume.slabs import Missing, made_from, reading
 
 _MOST_RUNS = 2  # held by a worker, since a run that is killed cannot clear up
 
@@ -70,7 +72,7 @@ class _Held:
         self.shared, self.files = shared, ExitStack()
         self._lock = threading.Lock()
         self._frames: Frames | None = None
-        self._reconstructor: Reconstructor | None = None
+        self._built: tuple[ThroughPlanes, SlabMaker | None] | None = None
 
     def frames(self) -> Frames:
         with self._lock:
@@ -81,16 +83,22 @@ class _Held:
                 self._frames = self.files.enter_context(self.shared.reopening())
             return self._frames
 
-    def reconstructor(self) -> Reconstructor:
+    def built(self) -> tuple[ThroughPlanes, SlabMaker | None]:
+        """The reconstructor, and what keeps planes for later tasks if the geometry needs that."""
         from distributed import get_worker
 
         with self._lock:
-            if self._reconstructor is None:
-                recipe = self.shared.recipe
+            if self._built is None:
+                shared, recipe, tasks = self.shared, self.shared.recipe, get_worker().state.nthreads
                 # The worker's other threads wait for this, so it may use their cores.
-                with thread_scope(max(self.shared.threads, get_worker().state.nthreads)):
-                    self._reconstructor = recipe.build(recipe.job(len(recipe.slices), kept=False))
-            return self._reconstructor
+                with thread_scope(max(shared.threads, tasks)):
+                    made = recipe.build(recipe.job(len(recipe.slices), kept=False))
+                    own = reading(recipe, shared.threads, sharers=tasks)
+                self._built = (
+                    made,
+                    SlabMaker(recipe, made, own.reader, shared.stamp) if own else None,
+                )
+            return self._built
 
 
 _held: dict[str, _Held] = {}
@@ -119,18 +127,34 @@ def keep(shared: Shared) -> Shared:
     return shared
 
 
+class _UnreadError(Exception):
+    """Tells a failure to read the scan from one in the work on it."""
+
+
+def _read(order: Order, held: _Held, rows: range) -> Slab:
+    slab = order.slab.cropped(rows)
+    if len(slab.data):
+        return slab
+    try:
+        frames = Gathered.joined("the scan", order.copies) if order.copies else held.frames()
+        own = slice(rows.start - order.first_copied, rows.stop - order.first_copied)
+        return replace(slab, data=frames.read(ALL, own))
+    except (OSError, ValueError, ImportError) as error:
+        raise _UnreadError(str(error) or repr(error)) from error
+
+
 def make_slab(order: Order, shared: Shared) -> Made | Unseen:
-    held, slab = _held_for(shared), order.slab
-    if not len(slab.data):
-        try:
-            frames = Gathered.joined("the scan", order.copies) if order.copies else held.frames()
-            rows = slice(slab.rows.start - order.first_copied, slab.rows.stop - order.first_copied)
-            slab = replace(slab, data=frames.read(ALL, rows))
-        except (OSError, ValueError, ImportError) as error:
-            return Unseen(str(error) or repr(error))
-    reconstructor, origin = held.reconstructor(), origin_of(slab, shared.stamp)
-    with thread_scope(shared.threads):
-        slices, missing = made_from(slab, order.part, shared.recipe, reconstructor)
+    held = _held_for(shared)
+    (reconstructor, maker), read = held.built(), partial(_read, order, held)
+    try:
+        with thread_scope(shared.threads):
+            if maker:
+                slices, origin, missing = maker.make(order.part, read)
+            else:
+                origin = origin_of(slab := read(order.slab.rows), shared.stamp)
+                slices, missing = made_from(slab, order.part, shared.recipe, reconstructor)
+    except _UnreadError as error:
+        return Unseen(str(error))
     if not shared.pen.can_write():
         return Made((slices, origin), missing)
     return Made(shared.pen.store(order.part.start, slices, origin), missing)

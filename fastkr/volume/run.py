@@ -21,6 +21,7 @@ from fastkr.recipe.raw import analyse_raw, as_json, file_options
 from fastkr.volume.cluster import OnCluster
 from fastkr.volume.connection import connection_to
 from fastkr.volume.drafting import Progress
+from fastkr.volume.ordered import InOrder
 from fastkr.volume.origins import (
     UNKNOWN_CHECKSUM,
     data_checksum,
@@ -30,7 +31,7 @@ from fastkr.volume.origins import (
 )
 from fastkr.volume.record import run_identity, run_record
 from fastkr.volume.replay import Replay
-from fastkr.volume.slabs import chosen_rows, slice_bytes
+from fastkr.volume.slabs import chosen_rows, reading, slice_bytes
 from fastkr.volume.teams import InTeams
 
 _log = logging.getLogger("fastkr")
@@ -191,7 +192,8 @@ def reconstruct_volume(
         shape = (len(own.slices), *own.grid.shape[1:])[3 - scan.frames.stored_axes :]
         with target.drafting(shape, record) as draft:
             parts = own, stored, stamp, target, draft, report
-            (OnCluster(*parts, cluster, threads or 1) if cluster else InTeams(*parts)).complete()
+            here = InOrder if reading(own, 1) else InTeams
+            (OnCluster(*parts, cluster, threads or 1) if cluster else here(*parts)).complete()
         _log.info("wrote: %s, %s, float32", output, " × ".join(map(str, shape)))
     return record
 

@@ -1,5 +1,7 @@
 """Which slices a run makes, and how many at a time."""
 
+import math
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +9,7 @@ import numpy as np
 from fastkr import _checks as checks
 from fastkr._inputs import missing_rays
 from fastkr.geometry.base import clipped, places
+from fastkr.geometry.line_integrals import PlaneReader
 from fastkr.prep.pipeline.passes import Shape, Slab
 from fastkr.prep.pipeline.stored import Stored
 from fastkr.priors.base import Reconstructor
@@ -16,7 +19,8 @@ _SLABS_IN_FLIGHT = 4  # for a team: being read, prepared, reconstructed and writ
 _SLICES_IN_LANES = 16  # fewer waste the widest vectors, and more for a thread gain nothing
 _MOST_RAYS_AT_ONCE = 50_000_000  # beyond this the threads share one batch
 _MOST_BATCHES_FOR_HALO = 3  # a halo is read and prepared twice, so its slabs are taller
-
+_IMAGES_IN_FLIGHT = 4  # of a slice made in order: its plane's, kept, restacked and being written
+_READER_SHARE = 0.75  # of the memory that slabs leave, beyond which a reader of planes takes files
 
 Missing = dict[int, int]  # how many rays each prepared row lacks
 
@@ -25,6 +29,15 @@ class Sharing(NamedTuple):
     teams: int  # of threads, each with a slab of its own
     slices: int  # in a slab
     memory: int  # bytes of all slabs in flight
+    scratch: int = 0  # bytes of files
+
+
+class Reading(NamedTuple):
+    """For a geometry whose planes are made many at a time."""
+
+    reader: PlaneReader
+    slices: int  # in a slab
+    memory: int  # bytes of the slabs and the reader
 
 
 def chosen_rows(rows: slice | None, count: int) -> range:
@@ -51,8 +64,40 @@ def slice_bytes(stored: Stored, shape: Shape, side: int) -> int:
     return each
 
 
+def reading(
+    recipe: RawRecipe,
+    threads: int,
+    part: slice = slice(None),
+    folder: Path | None = None,
+    sharers: int = 0,
+) -> Reading | None:
+    """For this part of the slices, in order, or else for so many `sharers` that take any slabs."""
+    each = 4 * (math.prod(recipe.prior.geometry.shape) + _IMAGES_IN_FLIGHT * recipe.grid.side**2)
+    spare = max(
+        len(recipe.planes_needed(end)[1]) for end in (recipe.slices[:1], recipe.slices[-1:])
+    )
+    free, batches = (
+        checks.free_memory(),
+        max(threads, min(recipe.prior.halo, _MOST_BATCHES_FOR_HALO)),
+    )
+    slices = int(np.clip(free / 4 / each / max(sharers, 1) - spare, 1, _SLICES_IN_LANES * batches))
+    slices = min(
+        max(slices - slices % _SLICES_IN_LANES or slices, recipe.prior.block), len(recipe.slices)
+    )
+    slabs, planes = (
+        max(sharers, 1) * (slices + spare) * each,
+        recipe.planes_needed(recipe.slices[part]),
+    )
+    reader = recipe.geometry.plane_reader(
+        planes[1], _READER_SHARE * (free - slabs), folder, not sharers
+    )
+    return None if reader is None else Reading(reader, slices, slabs + reader.memory)
+
+
 def sharing(stored: Stored, recipe: RawRecipe, threads: int) -> Sharing:
-    """Nothing in it grows with the scan's rows."""
+    """Unless the geometry has a reader of planes, nothing in it grows with the scan's rows."""
+    if own := reading(recipe, threads):
+        return Sharing(1, own.slices, own.memory, own.reader.scratch)
     (views, _, width), count = recipe.preparation.shape, len(recipe.slices)
     each = slice_bytes(stored, recipe.preparation.shape, recipe.grid.side)
     middle = recipe.slices[count // 2 :][:1]

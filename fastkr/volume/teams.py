@@ -1,14 +1,10 @@
 """Slabs in this process. Each team of threads prepares and reconstructs slabs of its own."""
 
-import logging
 import threading
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 
-import numpy as np
-
-from fastkr.backends.runtime.select import resolve_backend
 from fastkr.backends.runtime.threads import (
     active_threads,
     check_interrupt,
@@ -28,10 +24,8 @@ class InTeams(Drafting):
 
     def make_slabs(self) -> Missing:
         recipe, threads, caller = self.recipe, active_threads(), threading.current_thread()
-        teams, height, _ = sharing(self.stored, recipe, threads)
+        teams, height, *_ = sharing(self.stored, recipe, threads)
         self.unpack(parts := self.draft.missing(height))
-        job = recipe.job(len(recipe.slices), progress=self._planning, kept=False)
-        logging.getLogger("fastkr").info("back end: %s", resolve_backend(job.backend))
         missing: Missing = {}
         taking = threading.Lock()
 
@@ -50,7 +44,7 @@ class InTeams(Drafting):
                     slices, lacking = made_from(slab, part, recipe, reconstructor)
                 if written:
                     written.result()
-                written = writers.submit(self._write, part, slices, origin)
+                written = writers.submit(self.write, part, slices, origin)
                 missing.update(lacking)
                 del read, slab, slices
                 if threading.current_thread() is caller:
@@ -65,19 +59,11 @@ class InTeams(Drafting):
         ):
             reads = (readers.submit(self._read, part) for part in parts)
             coming = deque(islice(reads, teams))
-            reconstructor = recipe.build(job)
+            reconstructor = self.built()
             parallel_map(work, range(teams))
         self.report_slices()
         return missing
 
-    def _planning(self, done: float) -> None:
-        self.report("planning", done)
-        if done == 1:
-            self.report_slices()
-
     def _read(self, part: slice) -> tuple[slice, Slab, Origin]:
         slab = self.stored.read(self.recipe.stored_rows(part))
         return part, slab, origin_of(slab, self.stamp)
-
-    def _write(self, part: slice, slices: np.ndarray, origin: Origin) -> None:
-        self.draft.add(self.draft.pen.store(part.start, slices, origin))

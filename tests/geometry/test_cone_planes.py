@@ -2,6 +2,7 @@
 
 import sys
 from collections import Counter
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,10 +10,11 @@ from scipy.special import erf
 
 from fastkr.backends.runtime import select
 from fastkr.backends.runtime.threads import parallel_map, thread_scope
+from fastkr.geometry.base import clipped
 from fastkr.geometry.cone import ConeBeam
+from fastkr.geometry.line_integrals import Rows
 from fastkr.geometry.planes import scratch, stack
-from fastkr.geometry.planes.route import ConePlanes
-from fastkr.geometry.planes.stack import PlaneStack
+from fastkr.tuning.survey import InMemory
 
 pytest.importorskip("numba")
 
@@ -40,10 +42,10 @@ def scan_of(cone, blobs=BLOBS, width=WIDTH):
     return np.float32(np.sqrt(2 * np.pi) * width * sum(np.exp(-m / 2 / width**2) for m in misses))
 
 
-def true_planes(route, blobs=BLOBS, width=WIDTH):
-    beam, cone = route.beam, route.cone
+def true_planes(cone, blobs=BLOBS, width=WIDTH):
+    beam = cone.planes
     s = (np.arange(beam.n_detectors) - beam.center)[:, None]
-    heights = (np.arange(route.count) - cone.center_row)[:, None, None]
+    heights = (np.arange(cone.detector_shape[0]) - cone.center_row)[:, None, None]
     cos, sin = (f(beam.angles)[:, None, None, None] for f in (np.cos, np.sin))
     depths, weights = np.polynomial.hermite_e.hermegauss(3)
     total = 0
@@ -55,8 +57,20 @@ def true_planes(route, blobs=BLOBS, width=WIDTH):
 
 
 def planes_of(cone, data):
-    route = ConePlanes(cone)
-    return route, route.to_planes(data, range(route.count), range(route.count))
+    whole = range(data.shape[1])
+    return cone.to_planes(rows_of(data), whole, whole).stack.transpose(1, 0, 2)
+
+
+def rows_of(data):
+    return Rows(data.transpose(1, 0, 2), None)
+
+
+def sample_of(cone, data, rows):
+    return cone.as_planes(InMemory(*rows_of(data))).rows(rows).stack.transpose(1, 0, 2)
+
+
+def offsets_of(cone):
+    return np.arange(cone.planes.n_detectors) - cone.planes.center
 
 
 def error(found, truth):
@@ -70,7 +84,7 @@ def reader(data):
 @pytest.fixture(scope="module")
 def usual():
     data = scan_of(cone_of())
-    return data, *planes_of(cone_of(), data)
+    return data, cone_of(), planes_of(cone_of(), data)
 
 
 JITTER = np.random.default_rng(0).uniform(-0.02, 0.02, 96)
@@ -95,23 +109,22 @@ def test_planes_are_parallel_scans_of_their_surfaces(name):
     cone = cone_of(**SCANS[name][0])
     data = scan_of(cone)
     data.flags.writeable = False
-    route, planes = planes_of(cone, data)
-    sample = route.sample(reader(data), range(route.count))
+    planes = planes_of(cone, data)
+    sample = sample_of(cone, data, range(data.shape[1]))
     # With half of the ramp filter, the norm is that of the image.
     found, unlevelled, truth = (
         np.fft.rfft(each, 128) * np.sqrt(np.arange(65))
-        for each in (planes, sample, true_planes(route))
+        for each in (planes, sample, true_planes(cone))
     )
     assert error(found, truth) < SCANS[name][1] * error(unlevelled, truth) < 0.1
 
 
 def test_sample_is_the_middle_plane_there_and_has_white_noise():
     cone = cone_of(shape=(65, 64))
-    route = ConePlanes(cone)
-    middle = route.sample(reader(scan_of(cone)), range(32, 33))
-    assert error(middle, true_planes(route)[:, 32:33]) < 0.005
+    middle = sample_of(cone, scan_of(cone), range(32, 33))
+    assert error(middle, true_planes(cone)[:, 32:33]) < 0.005
     noise = np.random.default_rng(0).normal(size=(96, 65, 64))
-    power = np.abs(np.fft.rfftn(route.sample(reader(noise), range(8, 56)), norm="ortho")) ** 2
+    power = np.abs(np.fft.rfftn(sample_of(cone, noise, range(8, 56)), norm="ortho")) ** 2
     # Two sides are averaged. Interpolation loses a part of the upper half of the frequencies.
     octants = power[:24, :12, :16].reshape(2, 12, 2, 6, 2, 8).mean(axis=(1, 3, 5))
     assert octants == pytest.approx(0.5, rel=0.2)
@@ -123,8 +136,8 @@ def test_object_that_is_wider_and_taller_than_the_field_keeps_its_values():
     u, v = np.arange(64) - 31.5, np.arange(64)[:, None] - 31.5
     chords = np.sqrt(50**2 - (DISTANCE * u) ** 2 / (DISTANCE**2 + u**2))
     data = chords * np.hypot(1, v / np.hypot(DISTANCE, u))
-    route, planes = planes_of(cone, np.broadcast_to(data, (96, 64, 64)))
-    assert np.abs(planes / np.sqrt(50**2 - route.turn.offsets**2) - 1).max() < 2e-3
+    planes = planes_of(cone, np.broadcast_to(data, (96, 64, 64)))
+    assert np.abs(planes / np.sqrt(50**2 - offsets_of(cone) ** 2) - 1).max() < 2e-3
 
 
 def test_unseen_frequencies_of_a_thin_disc_are_predicted():
@@ -132,15 +145,15 @@ def test_unseen_frequencies_of_a_thin_disc_are_predicted():
     cone, radius = cone_of(), 14.0
     x, y = np.mgrid[-12:13:3, -12:13:3].reshape(2, -1)
     blobs = np.column_stack([x, y, 0 * x + 20])[np.hypot(x, y) < radius]
-    route, planes = planes_of(cone, scan_of(cone.changed(angles=TURN[:1]), blobs).repeat(96, 0))
-    truth = true_planes(route, blobs)
+    planes = planes_of(cone, scan_of(cone.changed(angles=TURN[:1]), blobs).repeat(96, 0))
+    truth = true_planes(cone, blobs)
     assert error(planes.sum(axis=(0, 2)), truth.sum(axis=(0, 2))) < 0.05
 
 
 def test_lines_that_no_view_has_are_missing():
     cone = cone_of(TURN[:36])
-    route, planes = planes_of(cone, scan_of(cone))
-    angles, skews = route.beam.angles[:, None], np.arcsin(route.turn.offsets / DISTANCE)
+    planes = planes_of(cone, scan_of(cone))
+    angles, skews = cone.planes.angles[:, None], np.arcsin(offsets_of(cone) / DISTANCE)
     sources = np.stack([angles + skews, angles + np.pi - skews]) - TURN[35] / 2
     depth = TURN[35] / 2 - np.abs(np.angle(np.exp(1j * sources))).min(axis=0)
     missing = np.isnan(planes[:, 32])
@@ -149,57 +162,59 @@ def test_lines_that_no_view_has_are_missing():
 
 
 def test_missing_rays_are_bridged(usual):
-    data, route, planes = usual
+    data, cone, planes = usual
     holed = np.where(np.random.default_rng(0).random(data.shape) < 0.02, np.nan, data)
     holed[:, :, 20], holed[7], holed[:, 41], holed[50, 30, 30] = np.nan, np.nan, np.nan, np.inf
     before = holed.copy()
-    assert error(planes_of(route.cone, holed)[1], planes) < 0.03
+    assert error(planes_of(cone, holed), planes) < 0.03
     np.testing.assert_array_equal(holed, before)
-    assert not planes_of(route.cone, np.full(data.shape, np.nan))[1].any()
+    assert not planes_of(cone, np.full(data.shape, np.nan)).any()
 
 
-def test_views_that_are_not_used_are_taken_from_the_other_side(usual):
-    data, route, _ = usual
+def test_views_that_have_no_ray_are_taken_from_the_other_side(usual):
+    data, cone, _ = usual
     holed = data.copy()
-    holed[30:50] = 1e6
-    part = ConePlanes(route.cone, np.r_[:30, 50:96])
-    assert error(part.to_planes(holed, range(64), range(64)), true_planes(part)) < 0.05
+    holed[30:50] = np.nan
+    part = cone.surveyed(lambda: rows_of(holed[:, ::9]))
+    assert ConeBeam.from_record(part.record()).dropped == tuple(range(30, 50)) and not cone.dropped
+    bridged = error(planes_of(cone, holed), true_planes(cone))
+    assert error(planes_of(part, holed), true_planes(part)) < bridged / 4
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 def test_planes_scale_with_the_data(usual, scale):
-    data, route, planes = usual
-    assert (
-        error(planes_of(route.cone, data * np.float64(scale))[1] / np.float64(scale), planes) < 1e-5
-    )
+    data, cone, planes = usual
+    assert error(planes_of(cone, data * np.float64(scale)) / np.float64(scale), planes) < 1e-5
 
 
 @pytest.mark.parametrize("planes", [range(1), range(14, 19), range(32, 33), range(50, 64)])
 def test_planes_do_not_depend_on_which_are_made_together(usual, planes):
-    data, route, whole = usual
-    rows = route.rows_needed(planes)
+    data, cone, whole = usual
+    rows = cone.rows_needed(planes)
     assert len(rows) < 64
     with thread_scope(3):
-        part = route.to_planes(reader(data)(rows), rows, planes)
+        part = cone.to_planes(rows_of(reader(data)(rows)), rows, planes).stack.transpose(1, 0, 2)
     np.testing.assert_allclose(part, whole[:, planes.start : planes.stop], atol=1e-5 * whole.max())
 
 
 @pytest.mark.parametrize(("memory", "joined"), [(1e9, 1e9), (1e9, 0), (0, 0)])
 def test_stack_gives_the_same_planes_in_any_memory(usual, memory, joined, monkeypatch, tmp_path):
-    (data, route, whole), reads = usual, Counter()
+    (data, cone, whole), reads = usual, Counter()
     monkeypatch.setattr(stack, "_MOST_JOINED_BYTES", joined)
 
     def read(rows):
         reads.update(rows)
-        return reader(data)(rows)
+        return rows_of(reader(data)(rows))
 
-    planes = PlaneStack(route, read, range(64), memory, tmp_path)
-    assert bool(planes.needs.scratch) == (memory == 0)
+    planes = cone.plane_reader(range(64), memory, tmp_path)
+    assert bool(planes.scratch) == (memory == 0)
     slabs = [range(max(first - 2, 0), min(first + 6, 64)) for first in range(0, 64, 4)]
     for slab in slabs:
-        for own in parallel_map(planes.read, [slab, slab]):
-            np.testing.assert_allclose(own, reader(whole)(slab), atol=1e-5 * whole.max())
-    once = [band.rows for band in route.bands_for(range(64))] if not joined else [range(64)]
+        for own in parallel_map(partial(planes.read, read=read), [slab, slab]):
+            np.testing.assert_allclose(
+                own.stack, rows_of(reader(whole)(slab)).stack, atol=1e-5 * whole.max()
+            )
+    once = [band.rows for band in cone._bands_for(range(64))] if not joined else [range(64)]
     assert reads == sum(map(Counter, once), Counter())
     assert not list(tmp_path.iterdir())
 
@@ -212,8 +227,8 @@ def test_scratch_file_that_does_not_fit_is_refused(tmp_path):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("side", [3, 37])
 def test_slices_are_read_from_the_planes_at_their_heights(side, dtype):
-    route, line = (
-        ConePlanes(cone_of(distance=70, center_row=20.3)),
+    cone, line = (
+        cone_of(distance=70, center_row=20.3),
         np.arange(side) - (side - 1) / 2,
     )
     shrink = np.sqrt(1 - (line[:, None] ** 2 + line**2) / 70**2)
@@ -223,14 +238,12 @@ def test_slices_are_read_from_the_planes_at_their_heights(side, dtype):
         return (np.sin(1.2 * z + line) + erf(z / 9) * line[:, None] / side).astype(dtype)
 
     images, truth = body(heights * shrink), body(heights)
-    volume = route.to_slices(images, range(64), range(64))
+    volume = cone.to_slices(images, range(64), range(64))
     assert volume.dtype == dtype and np.abs(volume - truth)[6:56].max() < 0.012
     for slices in range(3), range(20, 21), range(40, 50), range(63, 64):
-        planes = route.planes_needed(slices)
-        part = route.to_slices(images[planes.start : planes.stop], planes, slices, (-0.5, 0.7))
-        np.testing.assert_allclose(
-            part, volume[slices.start : slices.stop].clip(-0.5, 0.7), atol=1e-4
-        )
+        planes = clipped(cone.planes_needed(slices), 64)
+        part = cone.to_slices(images[planes.start : planes.stop], planes, slices)
+        np.testing.assert_allclose(part, volume[slices.start : slices.stop], atol=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -245,8 +258,8 @@ def test_any_small_scan_gives_finite_planes(seed):
         center_row=rng.uniform(-2, 3) * rows,
         roll=rng.choice([0, 0.7]),
     )
-    route, planes = planes_of(cone, rng.random((views, rows, columns)))
-    assert planes.shape == (len(route.beam.angles), rows, route.beam.n_detectors)
+    planes = planes_of(cone, rng.random((views, rows, columns)))
+    assert planes.shape == (len(cone.planes.angles), rows, cone.planes.n_detectors)
     assert np.abs(planes).max() < 5 and np.isfinite(planes).all()
 
 
@@ -254,4 +267,4 @@ def test_without_numba_the_error_names_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "numba", None)
     monkeypatch.setattr(select, "_numba_failure", None)
     with pytest.raises(ValueError, match="a cone beam needs Numba"):
-        ConePlanes(cone_of())
+        cone_of().plane_reader(range(64), 1e9)

@@ -178,7 +178,7 @@ def test_any_box_is_a_part_of_the_volume_and_needs_only_its_rows(roll):
         (range(14, 40), slice(30, 31), every),
         (range(40), every, slice(7, 8)),
     ]:
-        rows = cone.rows_needed(slices)
+        rows = cone.rows_seen(slices)
         first, box = max(rows.start, 0), box_of(cone, 53, slices, down, right)
         part = fdk(stack[:, first : rows.stop], cone, box, first_row=first)
         assert relative(part, whole[slices.start : slices.stop, down, right]) < ROUNDING["float32"]

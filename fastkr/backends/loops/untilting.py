@@ -287,8 +287,7 @@ def _between_planes(line: Reals, stride: int, fractions: Lanes, terms: Reals) ->
 @compiled()
 def restack_slices(
     start: int, stop: int, images: Reals, planes: int, pixels: int, stretches: Reals,
-    heights: Reals, slices: int, origin: float, terms: Reals, lowest: float, highest: float,
-    out: Reals, scratch: Reals,
+    heights: Reals, slices: int, origin: float, terms: Reals, out: Reals, scratch: Reals,
 ) -> None:  # fmt: skip
     """out[k, p] is images[:, p] at origin + heights[k] · stretches[p], in some blocks of pixels."""
     n, pad = lanes(images), SINC_TAPS // 2
@@ -315,7 +314,7 @@ def restack_slices(
                 for below in range(first + 1, min(int(max(a, b)), planes - 1) + 1):
                     own = _between_planes(lines + (below * width + j), width, places - below, terms)
                     value = if_less(places - below, zeros(images), value, own)
-                store(out + (k * pixels + p + j), smaller(larger(value, lowest), highest))
+                store(out + (k * pixels + p + j), value)
 
 
 @inlined

@@ -246,8 +246,7 @@ SIGNATURES = {
     ),
     "restack_slices": _numba_only(
         "untilting", start=int, stop=int, images=_REALS, planes=int, pixels=int, stretches=_REALS,
-        heights=_REALS, slices=int, origin=float, terms=_REALS, lowest=float, highest=float,
-        out=_REALS_OUT, scratch=_REALS_OUT,
+        heights=_REALS, slices=int, origin=float, terms=_REALS, out=_REALS_OUT, scratch=_REALS_OUT,
     ),
 }
 # fmt: on

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from fastkr.backends.taps import SINC_TAPS, WINDOW_TAPS
-from fastkr.geometry.cone import ConeBeam
 from fastkr.geometry.planes.turn import Turn
 from fastkr.transforms.lanes import smooth_length
 from fastkr.transforms.untilting import HEIGHT_OVERSAMPLING, Heights
@@ -38,25 +37,23 @@ class Band:
     heights: Heights  # whose rows count from the first of those
 
 
-def _band(
-    cone: ConeBeam, turn: Turn, planes: np.ndarray, levels: np.ndarray, **others: Any
-) -> Band:
-    scales = math.cos(cone.roll) / np.cos(turn.skews)
-    shifts = cone.center_row - turn.across * math.sin(cone.roll)
-    ends, last = np.outer(levels[[0, -1]], scales) + shifts, cone.detector_shape[0] - 1
+def _band(turn: Turn, planes: np.ndarray, levels: np.ndarray, **others: Any) -> Band:
+    scales = math.cos(turn.cone.roll) / np.cos(turn.skews)
+    shifts = turn.cone.center_row - turn.across * math.sin(turn.cone.roll)
+    ends, last = np.outer(levels[[0, -1]], scales) + shifts, turn.cone.rows - 1
     low, high = math.floor(ends.min()) + 1 - SINC_TAPS // 2, math.floor(ends.max()) + SINC_TAPS // 2
     rows = range(min(max(low, 0), last), min(max(high, 0), last) + 1)
     heights = Heights(levels=levels, scales=scales, shifts=shifts - rows.start, **others)
     return Band(range(planes[0], planes[-1] + 1), rows, heights)
 
 
-def _octave(cone: ConeBeam, turn: Turn, shares: np.ndarray) -> Band:
+def _octave(turn: Turn, shares: np.ndarray) -> Band:
     """For the planes that have a share in it, which are on one side of the middle."""
     planes = np.flatnonzero(shares)
-    heights = planes - cone.center_row
+    heights = planes - turn.cone.center_row
     logarithms, top = np.log(np.abs(heights)), max(np.abs(heights).max(), 1)
-    spread = (turn.offsets[-1] + 0.5) / cone.focal_length
-    slope = (1 + _SLOPE_GROWTH * (_OBJECT_SHARE * spread) ** 2) / cone.focal_length
+    spread = turn.radius / turn.cone.fan.focal_length
+    slope = (1 + _SLOPE_GROWTH * (_OBJECT_SHARE * spread) ** 2) / turn.cone.fan.focal_length
     step = 1 / (HEIGHT_OVERSAMPLING * top)
     climb = math.atanh(min(spread, 0.99)) / step
     margin, fade = (math.ceil(share * climb + samples) for share, samples in (_MARGIN, _FADE))
@@ -64,24 +61,24 @@ def _octave(cone: ConeBeam, turn: Turn, shares: np.ndarray) -> Band:
     length = smooth_length(math.ceil(span) + 2 * margin + fade)
     start = logarithms.min() - step * (length + fade - span) / 2
     return _band(
-        cone, turn, planes, np.sign(heights[0]) * np.exp(start + step * np.arange(length + fade)),
+        turn, planes, np.sign(heights[0]) * np.exp(start + step * np.arange(length + fade)),
         length=length, slope=slope / step, highest=int(length / (2 * HEIGHT_OVERSAMPLING)),
         places=(logarithms - start) / step, shares=shares[planes],
     )  # fmt: skip
 
 
-def unlevelled(cone: ConeBeam, turn: Turn, plane: int) -> Band:
+def _unlevelled(turn: Turn, plane: int) -> Band:
     """The rays that pass the axis at a plane's height, as they are."""
     return _band(
-        cone, turn, np.array([plane]), np.full(WINDOW_TAPS, plane - cone.center_row),
+        turn, np.array([plane]), np.full(WINDOW_TAPS, plane - turn.cone.center_row),
         length=WINDOW_TAPS, slope=0.0, highest=0, places=np.full(1, WINDOW_TAPS // 2 - 1),
         shares=np.ones(1),
     )  # fmt: skip
 
 
-def bands_of(cone: ConeBeam, turn: Turn) -> list[Band]:
+def bands_of(turn: Turn) -> list[Band]:
     """In the order of their planes. Each plane's shares in them sum to 1."""
-    heights, bands = np.arange(cone.detector_shape[0]) - cone.center_row, []
+    heights, bands = np.arange(turn.cone.rows) - turn.cone.center_row, []
     for side in (-1, 1):
         own = side * heights
         left, top = (own >= _LEVEL_HEIGHT).astype(float), own.max()
@@ -90,7 +87,7 @@ def bands_of(cone: ConeBeam, turn: Turn) -> list[Band]:
             if top > _LOWEST_TOP and bottom * (1 - 4 * _BLEND) > own[left > 0].min():
                 rise = np.clip((own / bottom - 1) / (2 * _BLEND) + 0.5, 0, 1)
                 shares = left * rise**2 * (3 - 2 * rise)
-            bands.append(_octave(cone, turn, shares))
+            bands.append(_octave(turn, shares))
             left, top = left - shares, bottom
-    bands += [unlevelled(cone, turn, p) for p, w in enumerate(heights) if abs(w) < _LEVEL_HEIGHT]
+    bands += [_unlevelled(turn, p) for p, w in enumerate(heights) if abs(w) < _LEVEL_HEIGHT]
     return sorted(bands, key=lambda band: (band.planes.start, band.planes.stop))

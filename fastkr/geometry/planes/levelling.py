@@ -7,16 +7,17 @@ import numpy as np
 
 from fastkr.backends.runtime.calls import Loops
 from fastkr.backends.runtime.threads import active_threads, parallel_map, split
+from fastkr.geometry.base import places
+from fastkr.geometry.line_integrals import ReadRows
 from fastkr.geometry.planes.bands import Band
 from fastkr.geometry.planes.scratch import ScratchArray
-from fastkr.geometry.planes.turn import Turn
+from fastkr.geometry.planes.turn import Turn, with_missing
 from fastkr.transforms.untilting import Untilting
 
-Read = Callable[[range], np.ndarray]  # gives the (views, rows, columns) line integrals of some rows
 Store = np.ndarray | ScratchArray
 Allocate = Callable[[tuple[int, ...]], Store]
 
-READ_BYTES = 1 << 28  # of rows that are asked for at once
+_READ_BYTES = 1 << 27  # of rows that are asked for at once
 
 
 def in_memory(shape: tuple[int, ...]) -> np.ndarray:
@@ -27,22 +28,26 @@ def hull(ranges: Sequence[range]) -> range:
     return range(min(each.start for each in ranges), max(each.stop for each in ranges))
 
 
-def within(part: range, whole: range) -> slice:
-    return slice(part.start - whole.start, part.stop - whole.start)
+def overlap(first: range, second: range) -> range:
+    return range(max(first.start, second.start), min(first.stop, second.stop))
 
 
-def _fill(loops: Loops, turn: Turn, read: Read, rows: range, meshes: Store) -> np.ndarray:
+def rows_at_once(turn: Turn) -> int:
+    return max(active_threads(), _READ_BYTES // turn.row_bytes)
+
+
+def _fill(loops: Loops, turn: Turn, read: ReadRows, rows: range, meshes: Store) -> np.ndarray:
     """Returns which rows have any ray."""
 
     def carry(data: np.ndarray, first: int, index: int) -> bool:
-        mesh = turn.to_mesh(loops, data[:, index], rows[first + index])
+        mesh = turn.to_mesh(loops, data[index], rows[first + index])
         meshes[:, first + index] = np.zeros((), np.float32) if mesh is None else mesh
         return mesh is not None
 
     sound: list[bool] = []
-    for some in split(len(rows), max(active_threads(), READ_BYTES // turn.row_bytes)):
-        data = read(rows[some])
-        sound += parallel_map(partial(carry, data, some.start), range(data.shape[1]))
+    for some in split(len(rows), rows_at_once(turn)):
+        data = with_missing(read(rows[some]))
+        sound += parallel_map(partial(carry, data, some.start), range(len(data)))
         del data
     return np.array(sound)
 
@@ -69,8 +74,8 @@ def sizes(turn: Turn, bands: Sequence[Band]) -> tuple[int, int, int]:
     return work, 4 * len(turn.angles) * len(planes) * columns, (2 * height + waves) * line
 
 
-def levelled(turn: Turn, bands: Sequence[Band], read: Read, allocate: Allocate) -> Store:
-    """The bands' shares of their planes, as (directions, planes, offsets)."""
+def levelled(turn: Turn, bands: Sequence[Band], read: ReadRows, allocate: Allocate) -> Store:
+    """The bands' shares of their planes, as (planes, directions, offsets)."""
     loops = Loops("numba", np.float32)
     rows, planes = hull([band.rows for band in bands]), hull([band.planes for band in bands])
     groups, line = -(-turn.modes // loops.lanes), (len(turn.offsets), 2, loops.lanes)
@@ -78,7 +83,7 @@ def levelled(turn: Turn, bands: Sequence[Band], read: Read, allocate: Allocate) 
     sound = _fill(loops, turn, read, rows, meshes)
 
     def part(mesh: np.ndarray, band: Band) -> np.ndarray:
-        own = within(band.rows, rows)
+        own = places(band.rows, rows)
         return _bridged(mesh[own], sound[own])
 
     first = meshes[0, : len(rows)]
@@ -88,14 +93,14 @@ def levelled(turn: Turn, bands: Sequence[Band], read: Read, allocate: Allocate) 
         mesh, out = meshes[group, : len(rows)], loops.empty(len(planes), *line)
         out[:] = 0
         for band, step in zip(bands, steps, strict=True):
-            step.add(part(mesh, band), group * loops.lanes, out[within(band.planes, planes)])
+            step.add(part(mesh, band), group * loops.lanes, out[places(band.planes, planes)])
         meshes[group, : len(planes)] = out
 
     parallel_map(level, range(groups))
-    stack = allocate((len(turn.angles), len(planes), len(turn.offsets)))
+    stack = allocate((len(planes), len(turn.angles), len(turn.offsets)))
 
     def finish(plane: int) -> None:
-        stack[:, plane] = turn.to_sinogram(loops, np.ascontiguousarray(meshes[:, plane]))
+        stack[plane, :] = turn.to_sinogram(loops, np.ascontiguousarray(meshes[:, plane]))
 
     parallel_map(finish, range(len(planes)))
     return stack

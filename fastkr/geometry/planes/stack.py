@@ -1,36 +1,32 @@
 """A cone-beam scan's planes, made when they are first read and kept while they are needed."""
 
 import threading
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from fastkr.backends.runtime.threads import active_threads, thread_scope
+from fastkr.backends.runtime.threads import active_threads
+from fastkr.geometry.base import places
+from fastkr.geometry.line_integrals import ReadRows, Rows
 from fastkr.geometry.planes.bands import Band
 from fastkr.geometry.planes.levelling import (
-    READ_BYTES,
-    Read,
     Store,
     hull,
     in_memory,
     levelled,
+    overlap,
+    rows_at_once,
     sizes,
-    within,
 )
-from fastkr.geometry.planes.route import ConePlanes, overlap
 from fastkr.geometry.planes.scratch import ScratchArray
+from fastkr.geometry.planes.turn import Turn
 
 # Neighbouring bands share rows, so they are made together, up to this much work and result.
 _MOST_JOINED_BYTES = 3 << 29
-
-
-class Needs(NamedTuple):
-    """In bytes."""
-
-    memory: int
-    scratch: int
+_COPIES_OF_ROWS = 2  # as they are stored, and prepared
 
 
 class _Run(NamedTuple):
@@ -39,36 +35,24 @@ class _Run(NamedTuple):
 
 
 class PlaneStack:
-    """Any thread may read it. Reading in the order of the planes makes each band once."""
+    """A `PlaneReader`. Reading in the order of the planes makes each band once."""
 
     def __init__(
-        self,
-        route: ConePlanes,
-        read: Read,
-        planes: range,
-        memory: float,
-        folder: Path | None = None,
+        self, turn: Turn, bands: Sequence[Band], memory: float, folder: Path | None, in_order: bool
     ) -> None:
-        """Only `planes` can be read. If their largest band needs more bytes than `memory`, the work
-        goes through scratch files in the `folder`."""
-        self._turn, self._read, self._folder = route.turn, read, folder
-        self._threads, self._lock = active_threads(), threading.Lock()
+        self._turn, self._folder, self._lock = turn, folder, threading.Lock()
         self._made: dict[int, Store] = {}
-        bands = route.bands_for(planes)
-        self._runs = self._joined(bands, min(memory / 2, _MOST_JOINED_BYTES))
-        work, results, each = zip(
-            *(sizes(self._turn, run.bands) for run in self._runs), strict=True
-        )
+        self._runs = self._joined(bands, in_order * min(memory / 2, _MOST_JOINED_BYTES))
+        work, results, each = zip(*(sizes(turn, run.bands) for run in self._runs), strict=True)
         # A run is made while the one before it is kept.
         stored = max(map(sum, zip(work, results, (0, *results), strict=False)))
-        rows = self._turn.row_bytes * len(route.rows_needed(planes))
-        passing = self._threads * max(each) + min(rows, READ_BYTES)
-        self.needs = (
-            Needs(stored + passing, 0) if stored + passing <= memory else Needs(passing, stored)
-        )
+        rows = self.rows_at_once = min(rows_at_once(turn), len(hull([b.rows for b in bands])))
+        passing = active_threads() * max(each) + _COPIES_OF_ROWS * rows * turn.row_bytes
+        self.scratch = 0 if stored + passing <= memory else stored
+        self.memory = stored + passing - self.scratch
 
-    def _joined(self, bands: list[Band], most: float) -> list[_Run]:
-        runs = [bands[:1]]
+    def _joined(self, bands: Sequence[Band], most: float) -> list[_Run]:
+        runs = [[bands[0]]]
         for band in bands[1:]:
             if sum(sizes(self._turn, [*runs[-1], band])[:2]) <= most:
                 runs[-1].append(band)
@@ -76,25 +60,27 @@ class PlaneStack:
                 runs.append([band])
         return [_Run(own, hull([band.planes for band in own])) for own in runs]
 
-    def _stored(self, index: int) -> Store:
-        if index not in self._made:
-            self._made = {i: kept for i, kept in self._made.items() if i == index - 1}
-            allocate = (
-                partial(ScratchArray, folder=self._folder) if self.needs.scratch else in_memory
-            )
-            with thread_scope(self._threads):  # the other readers wait for this
-                self._made[index] = levelled(
-                    self._turn, self._runs[index].bands, self._read, allocate
-                )
-        return self._made[index]
+    def _stored(self, index: int, read: ReadRows, planes: range) -> Store:
+        """The runs that hold any of these planes are kept, since halos are read again."""
+        with self._lock:
+            if index not in self._made:
+                self._made = {
+                    i: kept
+                    for i, kept in self._made.items()
+                    if i == index - 1 or overlap(self._runs[i].planes, planes)
+                }
+                allocate = partial(ScratchArray, folder=self._folder) if self.scratch else in_memory
+                self._made[index] = levelled(self._turn, self._runs[index].bands, read, allocate)
+            return self._made[index]
 
-    def read(self, planes: range) -> np.ndarray:
-        """The (directions, planes, offsets) line integrals, with NaN for lines that no view has."""
-        out = np.zeros((len(self._turn.angles), len(planes), len(self._turn.offsets)), np.float32)
-        for index, run in enumerate(self._runs):
-            if own := overlap(run.planes, planes):
-                with self._lock:
-                    stored = self._stored(index)
-                out[:, within(own, planes)] += stored[:, within(own, run.planes)]
-                del stored
-        return out
+    def read(self, planes: range, read: ReadRows) -> Rows:
+        """Lines that no view has are NaN."""
+        needed = [i for i, run in enumerate(self._runs) if overlap(run.planes, planes)]
+        if len(needed) == 1:
+            whole = self._runs[needed[0]].planes
+            return Rows(self._stored(needed[0], read, planes)[places(planes, whole), :], None)
+        out = np.zeros((len(planes), len(self._turn.angles), len(self._turn.offsets)), np.float32)
+        for index in needed:
+            own = overlap(whole := self._runs[index].planes, planes)
+            out[places(own, planes)] += self._stored(index, read, planes)[places(own, whole), :]
+        return Rows(out, None)

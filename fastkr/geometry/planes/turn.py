@@ -7,6 +7,7 @@ so after the transform each line is taken from the side that measured it.
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -15,8 +16,9 @@ import scipy.sparse
 from fastkr.backends import taps
 from fastkr.backends.runtime.calls import Loops
 from fastkr.geometry.arcs import Arcs
-from fastkr.geometry.cone import ConeBeam
-from fastkr.geometry.regridding import Regridding, ring_size_for
+from fastkr.geometry.fan import FanBeam
+from fastkr.geometry.line_integrals import Rows
+from fastkr.geometry.regridding import Regridding, circle_size_for
 
 _ARC_FADE = np.radians(60)  # from the end of an arc, over which its rays come to count in full
 _REPEAT_COLUMNS = 0.3  # views whose rays stay this near each other are averaged
@@ -27,28 +29,45 @@ def _eased(depths: np.ndarray) -> np.ndarray:
     return np.asarray(np.sin(np.pi / 2 * np.clip(depths, 0, 1)) ** 2)
 
 
+def with_missing(rows: Rows) -> np.ndarray:
+    """The line integrals, with NaN for those that have no weight."""
+    if rows.weights is None:
+        return rows.stack
+    if ((rows.weights != 0) & (rows.weights != 1)).any():
+        raise ValueError("a cone beam's weights must be 0 or 1, since its transform mixes the rays")
+    return np.where(rows.weights > 0, rows.stack, np.float32(np.nan))
+
+
+class Cone(NamedTuple):
+    fan: FanBeam  # in the plane of the source
+    rows: int
+    center_row: float
+    roll: float
+
+
 class Turn:
-    def __init__(self, cone: ConeBeam, used: np.ndarray) -> None:
+    def __init__(self, cone: Cone, used: np.ndarray) -> None:
         """`used` lists the views that hold data."""
-        angles, self._used = cone.angles[used], used
+        self.cone, fan, width = cone, cone.fan, cone.fan.n_detectors
+        angles, self._used = fan.angles[used], used
         self._order = np.argsort(angles % (2 * np.pi), kind="stable")
-        self._cone, fan, width = cone, cone.middle_plane, cone.detector_shape[1]
-        self._sides = cone.center + 0.5, width - 0.5 - cone.center
+        self._sides = fan.center + 0.5, width - 0.5 - fan.center
         self._arcs = Arcs.of(angles)
-        self.views = ring_size_for(angles, 2 * np.pi, _REPEAT_COLUMNS / max(self._sides))
+        self.views = circle_size_for(angles, 2 * np.pi, _REPEAT_COLUMNS / max(self._sides))
         self._regridding = Regridding.onto(self.views, angles, mirrored=False)
         self._step, reached = self._regridding.step, self._regridding.angles
         self._start = float(reached[0])
         self._reached = np.rint((reached - self._start) / self._step).astype(np.int64)
         self.modes = self.views // 2 + 1
-        self.row_bytes = 4 * len(cone.angles) * width  # of a detector row
+        self.row_bytes = 4 * fan.n_views * width  # of a detector row
 
         # Near the axis the mesh falls on the detector's columns, if their mirror images do.
-        half = round(2 * cone.center) % 2 / 2
+        half = round(2 * fan.center) % 2 / 2
         count = max(round(float(fan.offsets_at(max(self._sides))) - 0.5 - half), 0)
         self.offsets = np.arange(-count - half, count + half + 0.5)
-        self.skews = np.arcsin(self.offsets / cone.focal_length)
-        self.across = cone.focal_length * np.tan(self.skews)  # from the axis, on the detector
+        self.radius = count + half + 0.5  # of the field
+        self.skews = np.arcsin(self.offsets / fan.focal_length)
+        self.across = fan.focal_length * np.tan(self.skews)  # from the axis, on the detector
         # Columns that the short side lacks.
         self._before, self._after = (int(max(self._sides) - side) for side in self._sides)
 
@@ -63,6 +82,22 @@ class Turn:
         self.angles = self._circle[:directions][self._kept]
         shares = weights[:directions] / np.where(self._known, total, np.nan)
         self._shares = None if (shares == 0.5).all() else shares.astype(np.float32)
+
+    def columns_at(self, across: np.ndarray, rows: np.ndarray | int) -> np.ndarray:
+        """Where the rays so far from the axis's image meet these rows."""
+        fan, _, center_row, roll = self.cone
+        return fan.center + across / math.cos(roll) + (rows - center_row) * math.tan(roll)
+
+    def nearest_rays(self, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each offset in these directions, the view that looks most nearly along it or against
+        it, and how far from the axis's image that view has the offset."""
+        turns = self.cone.fan.angles[self._used] - self.angles[directions, None]
+        front, back = np.cos(turns).argmax(axis=1), np.cos(turns).argmin(axis=1)
+        shape = len(self._kept), len(self.offsets)
+        behind = np.zeros(shape, bool) if self._shares is None else self._shares < 0.5
+        behind = behind[self._kept][directions]
+        views = self._used[np.where(behind, back[:, None], front[:, None])]
+        return views, np.where(behind, -self.across, self.across)
 
     def _inward(self, across: np.ndarray) -> np.ndarray:
         """Columns to the nearer end of the detector."""
@@ -86,17 +121,17 @@ class Turn:
     @cached_property
     def _completion(self) -> tuple[np.ndarray, scipy.sparse.csr_array]:
         """The widened turn's rays that were not measured, and their shares of those that were."""
-        width, reached = self._cone.detector_shape[1], self._reached
+        width, reached = self.cone.fan.n_detectors, self._reached
         wide = self._before + width + self._after
         lacking = np.ones((self.views, wide), bool)
         lacking[reached, self._before : self._before + width] = False
         views, columns = np.nonzero(lacking)
-        across = columns - self._before - self._cone.center
-        opposite = views + (np.pi - 2 * np.arctan(across / self._cone.focal_length)) / self._step
+        across = columns - self._before - self.cone.fan.center
+        opposite = views + (np.pi - 2 * np.arctan(across / self.cone.fan.focal_length)) / self._step
         depths = self._arcs.depth(self._start + self._step * opposite)
         mirrored = (depths >= -self._arcs.step) & (self._inward(-across) >= 0)
         views = np.where(mirrored, opposite, views) % self.views
-        columns = np.clip(self._cone.center + np.where(mirrored, -across, across), 0, width - 1)
+        columns = np.clip(self.cone.fan.center + np.where(mirrored, -across, across), 0, width - 1)
 
         lower, left = np.searchsorted(reached, views, "right") - 1, columns.astype(np.int64)
         later = (views - reached[lower]) / np.diff(reached, append=self.views)[lower]
@@ -145,11 +180,11 @@ class Turn:
         multiplied by the cosine of its slope. None if it has no ray."""
         if (rays := self._bridged(loops, sinogram)) is None:
             return None
-        cone, spectrum = self._cone, scipy.fft.rfft(self._whole(loops, rays).T)
+        cone, spectrum = self.cone, scipy.fft.rfft(self._whole(loops, rays).T)
         height, width = row - cone.center_row, len(spectrum)
-        places = cone.center + self.across / math.cos(cone.roll) + height * math.tan(cone.roll)
+        places = self.columns_at(self.across, row)
         up = (height + self.across * math.sin(cone.roll)) / math.cos(cone.roll)
-        gains = 1 / np.hypot(1, up / np.hypot(cone.focal_length, self.across)) / self.views
+        gains = 1 / np.hypot(1, up / np.hypot(cone.fan.focal_length, self.across)) / self.views
         tables = np.clip(places + self._before, 0, width - 1), gains, self.skews / (2 * np.pi)
         groups, columns = -(-self.modes // loops.lanes), len(self.offsets)
         mesh = loops.empty(groups, columns, 2, loops.lanes)
