@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -130,6 +131,11 @@ def stored_array(
     if not np.isfinite([least, most]).all() or (below and not 0 <= least <= most < below):
         raise ValueError(f"{name} holds numbers that are out of range")
     return value
+
+
+def read_only(path: str) -> Any:
+    """An attribute that shows a checked value, which must not be changed afterwards."""
+    return property(attrgetter(path), doc="")
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fastkr._checks import size_in_words
 from fastkr.backends.runtime.threads import active_threads, thread_scope
 from fastkr.cli.console import Console
 from fastkr.cli.inputs import model_of, open_scan
@@ -71,15 +72,11 @@ def _describe_angles(degrees: np.ndarray) -> str:
 
 def _needs(stored: Stored, recipe: RawRecipe) -> Iterator[str]:
     count, (_, height, width) = len(recipe.slices), recipe.grid.shape
-    yield f"volume: {count} × {height} × {width}, {_bytes(4 * count * height * width)}"
+    yield f"volume: {count} × {height} × {width}, {size_in_words(4 * count * height * width)}"
     plan = recipe.prior.estimate(recipe.job(count))
     _, slices, slabs = sharing(stored, recipe, active_threads())
     yield f"solver: {plan.solver}"
     yield (
-        f"memory: about {_bytes(plan.memory + slabs)}, "
-        f"of which {_bytes(slabs)} is for slabs of {slices} slices"
+        f"memory: about {size_in_words(plan.memory + slabs)}, "
+        f"of which {size_in_words(slabs)} is for slabs of {slices} slices"
     )
-
-
-def _bytes(count: float) -> str:
-    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.3g} MB"

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from fastkr import _checks as checks
+from fastkr._checks import read_only
 from fastkr._inputs import as_stack, as_weights, check_out, new_images, warn_of_missing
 from fastkr.backends.runtime.select import resolve_backend
 from fastkr.backends.runtime.threads import thread_scope
@@ -91,6 +92,14 @@ class Plan:
     ('circulant', (64, 64))
     """
 
+    geometry: RowGeometry = read_only("_engine.geometry")
+    kernel: Kernel = read_only("_engine.problem.kernel")
+    nu: float = read_only("_engine.nu")
+    solver: str = read_only("_engine.solver.name")
+    dtype: np.dtype = read_only("_engine.problem.dtype")
+    threads: int | None = read_only("_threads")
+    engine: Engine = read_only("_engine")
+
     def __init__(
         self,
         geometry: RowGeometry,
@@ -116,36 +125,8 @@ class Plan:
             self._engine = planned_engine(geometry, kernel, nu, replace(job, progress=report))
 
     @property
-    def geometry(self) -> RowGeometry:
-        return self._engine.geometry
-
-    @property
-    def kernel(self) -> Kernel:
-        return self._engine.problem.kernel
-
-    @property
-    def nu(self) -> float:
-        return self._engine.nu
-
-    @property
-    def solver(self) -> str:
-        return self._engine.solver.name
-
-    @property
     def backend(self) -> str:
         return resolve_backend(self._engine.problem.backend)
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self._engine.problem.dtype
-
-    @property
-    def threads(self) -> int | None:
-        return self._threads
-
-    @property
-    def engine(self) -> Engine:
-        return self._engine
 
     def __repr__(self) -> str:
         settings = f"nu={self.nu:g}, solver={self.solver!r}, dtype={self.dtype.name!r}"

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastkr._checks import one_of, positive_number
+from fastkr._checks import one_of, positive_number, read_only
 from fastkr.geometry.angles import checked_angles
 from fastkr.geometry.arcs import Arcs
 from fastkr.geometry.base import RowGeometry
@@ -82,6 +82,15 @@ class FanBeam(RowGeometry):
         Option("source_to_detector", "likewise", positive_number, None, number, "D"),
         Option("detector", "a fan beam's (default: flat)", choices=lambda: DETECTORS),
     )
+    angles: np.ndarray = read_only("_straight.angles")
+    n_detectors: int = read_only("_straight.n_detectors")
+    source_to_axis: float = read_only("_to_axis")
+    source_to_detector: float = read_only("_to_detector")
+    center: float = read_only("_straight.center")
+    pixel_size: float = read_only("_pixel_size")
+    detector: str = read_only("_detector")
+    support: float | None = read_only("_straight.support")
+    shape: tuple[int, int] = read_only("_straight.shape")
 
     def __init__(
         self,
@@ -121,48 +130,12 @@ class FanBeam(RowGeometry):
         return cls(angles, detector[1], detector=values["detector"] or "flat", **own)
 
     @property
-    def angles(self) -> np.ndarray:
-        return self._straight.angles
-
-    @property
-    def n_detectors(self) -> int:
-        return self._straight.n_detectors
-
-    @property
-    def source_to_axis(self) -> float:
-        return self._to_axis
-
-    @property
-    def source_to_detector(self) -> float:
-        return self._to_detector
-
-    @property
-    def center(self) -> float:
-        return self._straight.center
-
-    @property
-    def pixel_size(self) -> float:
-        return self._pixel_size
-
-    @property
-    def detector(self) -> str:
-        return self._detector
-
-    @property
-    def support(self) -> float | None:
-        return self._straight.support
-
-    @property
     def image_pixel_size(self) -> float:
         return self._pixel_size * self._to_axis / self._to_detector
 
     @property
     def magnification(self) -> float:
         return self._to_detector / self._to_axis
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self._straight.shape
 
     def grid(self, rows: int, side: int) -> Grid:
         return self._straight.grid(rows, side)

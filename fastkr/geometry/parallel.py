@@ -14,6 +14,7 @@ from fastkr._checks import (
     nonnegative_number,
     positive_integer,
     positive_number,
+    read_only,
     real_number,
 )
 from fastkr.geometry.angles import checked_angles, warn_of_wrong_unit
@@ -78,6 +79,12 @@ class ParallelBeam(RowGeometry):
     name = "ParallelBeam"
     has_parallel_views = True
     half_fan = 0.0
+    angles: np.ndarray = read_only("_angles")
+    n_detectors: int = read_only("_width")
+    center: float = read_only("_center")
+    pixel_size: float = read_only("_pixel_size")
+    image_pixel_size: float = read_only("_pixel_size")
+    support: float | None = read_only("_support")
 
     def __init__(
         self,
@@ -132,30 +139,6 @@ class ParallelBeam(RowGeometry):
         return [f"views: regridded onto {self.circle_size} even directions"] * bool(
             self.circle_size
         )
-
-    @property
-    def angles(self) -> np.ndarray:
-        return self._angles
-
-    @property
-    def n_detectors(self) -> int:
-        return self._width
-
-    @property
-    def center(self) -> float:
-        return self._center
-
-    @property
-    def pixel_size(self) -> float:
-        return self._pixel_size
-
-    @property
-    def image_pixel_size(self) -> float:
-        return self._pixel_size
-
-    @property
-    def support(self) -> float | None:
-        return self._support
 
     @property
     def regrid(self) -> int:

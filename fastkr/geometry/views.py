@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastkr._checks import finite_array, positive_integer, positive_number, real_array
+from fastkr._checks import finite_array, positive_integer, positive_number, read_only, real_array
 from fastkr.geometry.base import RowGeometry
 from fastkr.geometry.grid import Grid
 from fastkr.geometry.layout import Layout
@@ -81,6 +81,8 @@ class Views(RowGeometry):
     """
 
     name = "Views"
+    rotations: np.ndarray = read_only("_rotations")
+    points: np.ndarray = read_only("_points")
 
     def __init__(self, rotations: Any, points: ArrayLike) -> None:
         self._rotations = _checked_rotations(rotations)
@@ -179,14 +181,6 @@ class Views(RowGeometry):
         matrices *= np.sign(np.diagonal(triangles, axis1=1, axis2=2))[:, None]
         matrices[:, 0] *= np.sign(np.linalg.det(matrices))[:, None]
         return matrices
-
-    @property
-    def rotations(self) -> np.ndarray:
-        return self._rotations
-
-    @property
-    def points(self) -> np.ndarray:
-        return self._points
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastkr._checks import finite_array, one_of, positive_number
+from fastkr._checks import finite_array, one_of, positive_number, read_only
 from fastkr.backends.gaussian import CDF_METHODS, Chords, add_gram, sum_generators
 from fastkr.geometry.layout import LineLayout
 from fastkr.geometry.rays import Rays
@@ -116,20 +116,15 @@ class _FewGaussians(Mixture):
     """A mixture whose narrowest term matters, so that fast series may resolve every term."""
 
     _coupling: Coupling | None = None
+    object_radius: float | None = read_only("_object_radius")
+    coupling: Coupling | None = read_only("_coupling")
+    terms: Terms = read_only("_pairs")
 
     def __init__(self, terms: Terms, cdf: str, object_radius: float | None) -> None:
         super().__init__(terms, cdf)
         self._object_radius = (
             None if object_radius is None else positive_number(object_radius, "object_radius")
         )
-
-    @property
-    def object_radius(self) -> float | None:
-        return self._object_radius
-
-    @property
-    def coupling(self) -> Coupling | None:
-        return self._coupling
 
     def with_coupling(self, coupling: Coupling | None) -> Self:
         kernel = copy.copy(self)
@@ -152,10 +147,6 @@ class _FewGaussians(Mixture):
     def cdf(self) -> str:
         """How Gram entries evaluate the bivariate normal CDF: "exact" or "tsay-ke"."""
         return self._cdf
-
-    @property
-    def terms(self) -> Terms:
-        return self._pairs
 
 
 class Gaussian(_FewGaussians):

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from fastkr import _checks as checks
+from fastkr._checks import read_only
 from fastkr._inputs import (
     as_stack,
     as_weights,
@@ -44,6 +45,10 @@ def _centred(image: np.ndarray, out: np.ndarray) -> None:
 
 
 class _IteratingPlan(ABC):
+    geometry: Beam = read_only("_geometry")
+    solver: str = read_only("_step.solver_name")
+    dtype: np.dtype = read_only("_step.dtype")
+
     def __init__(self, geometry: Beam, step: DataStep, bounds: Bounds, threads: int | None) -> None:
         self._geometry, self._step, self._threads = geometry, step, threads
         self._bounds, self._loops = bounds, Loops(step.backend, step.dtype)
@@ -51,18 +56,6 @@ class _IteratingPlan(ABC):
         self._lock = threading.Lock()
         retain_for(self)
         step.projector(geometry.n_detectors)
-
-    @property
-    def geometry(self) -> Beam:
-        return self._geometry
-
-    @property
-    def solver(self) -> str:
-        return self._step.solver_name
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self._step.dtype
 
     def reconstruct(
         self,
