@@ -37,17 +37,16 @@ INLINE double NAMED(pair_weight)(int64_t place, int64_t width) {
 /* Entry j of row i of a triangle that is packed by rows, for j from i on. */
 #define PACKED_ROW(factor, count, i) ((factor) + (i) * (count) - (i) * ((i) + 1) / 2)
 
-/* Overwrite each slice's b with x, where UᵀU x = b. U is read once each way. Its rows go four at a
- * time, since reading and writing b is what costs. The last four have no columns beyond them. */
-static void NAMED(solve_factored)(const double *factor, int64_t count, double *all, int64_t slices,
-                                  int64_t stride) {
-    const int64_t blocks = (count + 3) / 4;
-    for (int64_t turn = 0; turn < 2 * blocks; turn++) {
-        const bool onward = turn < blocks;
-        const int64_t first = 4 * (onward ? turn : 2 * blocks - 1 - turn), end = MIN(first + 4, count);
+/* The two halves of solving UᵀU x = b, each of which overwrites every slice's b and reads U once. Its
+ * rows go four at a time, since reading and writing b is what costs. The last four have no columns
+ * beyond them. */
+static void NAMED(substitute_forward)(const double *factor, int64_t count, double *all,
+                                      int64_t slices, int64_t stride) {
+    for (int64_t first = 0; first < count; first += 4) {
+        const int64_t end = MIN(first + 4, count);
         const double *u[4];
         for (int k = 0; k < 4; k++) u[k] = PACKED_ROW(factor, count, MIN(first + k, count - 1));
-        for (double *b = all; b < all + slices * stride && onward; b += stride) {
+        for (double *b = all; b < all + slices * stride; b += stride) {
             double x[4] = {0};
             for (int64_t i = first; i < end; i++) {
                 x[i - first] = b[i] /= u[i - first][i];
@@ -56,7 +55,16 @@ static void NAMED(solve_factored)(const double *factor, int64_t count, double *a
             SIMD for (int64_t j = end; j < count; j++)
                 b[j] -= x[0] * u[0][j] + x[1] * u[1][j] + x[2] * u[2][j] + x[3] * u[3][j];
         }
-        for (double *b = all; b < all + slices * stride && !onward; b += stride) {
+    }
+}
+
+static void NAMED(substitute_backward)(const double *factor, int64_t count, double *all,
+                                       int64_t slices, int64_t stride) {
+    for (int64_t first = (count + 3) / 4 * 4 - 4; first >= 0; first -= 4) {
+        const int64_t end = MIN(first + 4, count);
+        const double *u[4];
+        for (int k = 0; k < 4; k++) u[k] = PACKED_ROW(factor, count, MIN(first + k, count - 1));
+        for (double *b = all; b < all + slices * stride; b += stride) {
             double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
             _Pragma("omp simd reduction(+ : s0, s1, s2, s3)") for (int64_t j = end; j < count; j++)
                 s0 += u[0][j] * b[j], s1 += u[1][j] * b[j], s2 += u[2][j] * b[j], s3 += u[3][j] * b[j];
@@ -89,7 +97,8 @@ static void NAMED(systems_job)(const void *context, int64_t start, int64_t stop,
                 }
             }
         }
-        NAMED(solve_factored)(system->factor, count, all, slices, circle->unknowns);
+        NAMED(substitute_forward)(system->factor, count, all, slices, circle->unknowns);
+        NAMED(substitute_backward)(system->factor, count, all, slices, circle->unknowns);
     }
 }
 
