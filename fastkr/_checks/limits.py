@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from pathlib import Path, PurePosixPath
 
 _PROC = Path("/proc")
@@ -52,12 +53,18 @@ def _unescaped(path: str) -> str:
     return re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), path)
 
 
+def _system_memory() -> float:
+    with suppress(OSError, KeyError):  # a hundredth of a second sooner than importing psutil
+        return 1024.0 * _numbers(_PROC / "meminfo")["MemAvailable"]
+    with suppress(OSError, ImportError):
+        return float(import_module("psutil").virtual_memory().available)
+    with suppress(AttributeError, *_UNREADABLE):  # on Linux, psutil too needs /proc
+        return 0.75 * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return math.inf
+
+
 def _memory_left() -> Iterator[float]:
-    try:
-        yield 1024.0 * _numbers(_PROC / "meminfo")["MemAvailable"]
-    except (OSError, KeyError):
-        if hasattr(os, "sysconf"):
-            yield 0.75 * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    yield _system_memory()
     for folder in _cgroups(_PROC, "memory"):
         for name, kinds in _MEMORY_FILES.items():
             with suppress(*_UNREADABLE):
@@ -72,7 +79,7 @@ def _memory_left() -> Iterator[float]:
 
 def free_memory() -> float:
     """Bytes that this process could still take, by the system, its cgroups and its ulimits."""
-    return max(0.0, min(_memory_left(), default=math.inf))
+    return max(0.0, min(_memory_left()))
 
 
 @cache

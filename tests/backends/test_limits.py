@@ -4,6 +4,7 @@ import os
 import re
 import sys
 
+import psutil
 import pytest
 from processes import python
 
@@ -85,6 +86,13 @@ def test_no_limits(machine):
     assert (free_memory(), fastkr.get_num_threads()) == (102.4 * GB, 64)
     with pytest.raises(MemoryError, match="a job needs 200 GB of memory and 102 GB is free: bin"):
         require_memory(200 * GB, "a job", "bin")
+
+
+def test_memory_is_known_without_proc_and_sysconf(tmp_path, monkeypatch):
+    total = psutil.virtual_memory().total
+    monkeypatch.setattr(limits, "_PROC", tmp_path)
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    assert 0 < free_memory() <= total
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")

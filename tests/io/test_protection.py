@@ -1,6 +1,8 @@
 """A run replaces nothing that the scan draws on, and nothing else without being told to."""
 
 import os
+import shutil
+import sys
 from pathlib import Path
 
 import h5py
@@ -16,6 +18,7 @@ from fastkr.volume import reconstruct_volume, run
 
 SCAN = SmallScan(views=12, rows=20, width=16, center=7.5)
 MODEL = {"center": SCAN.center, "gamma": 40.0, "nu": 1e-3, "threads": 1, "air": False}
+SLICE = "v/slice_00001.tif"
 
 
 @pytest.fixture(autouse=True)
@@ -54,9 +57,9 @@ def master(virtual):
     return "master.h5"
 
 
-def beside(option, name):
+def beside(option, name, image=SCAN.flats):
     Path(name).parent.mkdir(exist_ok=True)
-    np.savetxt(name, SCAN.degrees) if option == "angles" else tifffile.imwrite(name, SCAN.flats)
+    np.savetxt(name, SCAN.degrees) if option == "angles" else tifffile.imwrite(name, image)
     return f"{scan_at('a.h5')} --{option} {name}"
 
 
@@ -83,6 +86,7 @@ DANGERS = {
         f"{linked('b.h5', linked('v/slice_1.tif', '../' + scan_at('a.h5')))} -o v"
     ),
     "the flats": lambda: f"{beside('flats', 'f.tif')} -o f.tif",
+    "the mask": lambda: f"{beside('mask', 'm.tif', np.ones((16, 16), 'u1'))} -o m.tif",
     "the folder of the flats": lambda: f"{beside('flats', 'v/slice_0.tif')} -o v",
     "the sidecar": lambda: f"{beside('angles', 'v.npy.json')} -o v.npy",
     "the draft": lambda: f"{scan_at('v.h5.partial/volume')} -o v.h5",
@@ -120,6 +124,55 @@ def test_a_result_in_the_scans_folder_can_be_made_again(name):
     assert read_volume(Path("scan", name))[0].shape == (2, 9, 9)
 
 
+STRANGERS = {
+    "a slice with a longer name": ("v", lambda: shutil.copy(SLICE, "v/slice_00001_segmented.tif")),
+    "a slice that was edited": ("v", lambda: tifffile.imwrite(SLICE, SCAN.counts[0])),
+    "another program's slice": ("v", lambda: tifffile.imwrite("v/slice_00099.tif", SCAN.counts)),
+    "a link to a slice": ("v", lambda: os.symlink("slice_00001.tif", "v/slice_00099.tif")),
+    "an empty folder": ("v", lambda: os.mkdir("v/to do")),
+    "a level": ("v.zarr", lambda: shutil.copytree("v.zarr/1", "v.zarr/7")),
+    "another program's store": ("v.zarr", lambda: Path("v.zarr/zarr.json").write_text("{}")),
+    "notes with the record's name": ("v.npy", lambda: Path("v.npy.json").write_text("{}")),
+    "a folder with the draft's name": ("v.h5", lambda: scan_at("v.h5.partial/scan/b.h5")),
+}
+
+
+@pytest.mark.parametrize("stranger", STRANGERS)
+def test_overwriting_spares_what_no_run_wrote(stranger, tmp_path):
+    name, appear = STRANGERS[stranger]
+    options = {**MODEL, "rows": slice(2), "overwrite": True}
+    for _ in range(2):
+        reconstruct_volume(scan_at("a.h5"), name, **options)
+    appear()
+    before = contents(tmp_path)
+    with pytest.raises(FileExistsError, match="never replaced"):
+        reconstruct_volume("a.h5", name, **options)
+    assert contents(tmp_path) == before
+
+
+def test_a_file_that_joins_the_old_output_during_the_run_is_spared():
+    reconstruct_volume(scan_at("a.h5"), "v", **MODEL)
+    mine = Path("v/slice_00001_segmented.tif")
+    with pytest.raises(FileExistsError, match=r"segmented.*\n20 slices are kept"):
+        reconstruct_volume("a.h5", "v", overwrite=True, progress=lambda *_: mine.touch(), **MODEL)
+    assert mine.exists()
+
+
+def test_the_output_is_locked_without_fcntl(monkeypatch):
+    import filelock  # noqa: F401  (here it needs what it would not need on Windows)
+
+    monkeypatch.setitem(sys.modules, "fcntl", None)
+    refusals = []
+
+    def intrude(*_):
+        with pytest.raises(FileExistsError, match="another run") as refusal:
+            reconstruct_volume("a.h5", "v.h5", overwrite=True, **MODEL)
+        refusals.append(refusal)
+
+    reconstruct_volume(scan_at("a.h5"), "v.h5", progress=intrude, **MODEL)
+    assert refusals and sorted(os.listdir()) == ["a.h5", "v.h5"]
+
+
 def test_a_link_in_a_draft_is_not_written_through():
     with pytest.raises(KeyboardInterrupt):
         reconstruct_volume(scan_at("a.h5"), "v", progress=stop_at(0), **MODEL)
@@ -147,7 +200,7 @@ def intruder_for(name):
 def test_an_output_that_appears_during_tuning_is_kept(name, resume, monkeypatch):
     (file, appear), tune = intruder_for(name), run.analyse_raw
     monkeypatch.setattr(run, "analyse_raw", lambda *arguments: appear() or tune(*arguments))
-    with pytest.raises(FileExistsError, match="--overwrite"):
+    with pytest.raises(FileExistsError, match=r"--overwrite|move (it|them) away"):
         reconstruct_volume(scan_at("a.h5"), name.removesuffix(".json"), resume=resume, **MODEL)
     assert file.read_text() == "someone's"
     assert not list(Path().glob("*.partial"))
@@ -158,7 +211,7 @@ def test_an_output_that_appears_later_is_kept_and_so_is_the_work(name):
     file, appear = intruder_for(name)
     with pytest.raises(FileExistsError, match=r"appeared.*\n20 slices are kept"):
         reconstruct_volume(scan_at("a.h5"), name, progress=lambda *_: appear(), **MODEL)
-    with pytest.raises(FileExistsError, match="move it away"):
+    with pytest.raises(FileExistsError, match=r"move (it|them) away"):
         reconstruct_volume("a.h5", name, resume=True, **MODEL)
     assert file.read_text() == "someone's"
     file.unlink()

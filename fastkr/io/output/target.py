@@ -5,11 +5,9 @@ import json
 import os
 import re
 import shutil
-import sys
 import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
-from itertools import islice
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -86,33 +84,26 @@ class Output:
                 f"output {self.name} is in the scan's folder and is no result of fastkr's, "
                 "so it counts as an input, and is never replaced: choose another name"
             )
-        _check_kind(self.path, self._format.members)
-        _check_kind(self.partial, _IN_PARTIAL)
-        if self._sidecar:
-            _check_kind(self._sidecar, "")
+        _check_kind(self.path, self._format.is_folder, self._format.own_files)
+        _check_kind(self.partial, True, _working_files)
+        if self._sidecar and os.path.lexists(self._sidecar) and not _record_or_none(self._sidecar):
+            raise FileExistsError(
+                f"{self._sidecar} is no record of fastkr's, and is never replaced: "
+                "move it away, or choose another output"
+            )
 
     def _check_unused(self) -> None:
         """Refuse what only --overwrite allows."""
         if self._overwrite:
             return
         if self._exists:
-            raise self._in_the_way(self.name)
-        self._check_sidecar()
+            kept = "move it away and give --resume, or " if self._journal.exists() else ""
+            raise FileExistsError(f"{self.name} exists: {kept}give --overwrite to replace it")
         if self._journal.exists() and not self._resume:
             raise FileExistsError(
                 f"{self.partial} holds an unfinished run: "
                 "give --resume to finish it, or --overwrite to start again"
             )
-
-    def _check_sidecar(self) -> None:
-        """A record whose volume is gone is not in the way."""
-        sidecar = None if self._overwrite else self._sidecar
-        if sidecar and sidecar.exists() and not _record_or_none(sidecar):
-            raise self._in_the_way(sidecar)
-
-    def _in_the_way(self, path: Path) -> FileExistsError:
-        kept = "move it away and give --resume, or " if self._journal.exists() else ""
-        return FileExistsError(f"{path} exists: {kept}give --overwrite to replace it")
 
     def bytes_for(self, shape: tuple[int, ...]) -> int:
         return self._format.bytes_for(shape)
@@ -212,11 +203,10 @@ class Output:
         if not draft.finished:
             raise RuntimeError("the draft was not finished")
         self._clear_scratch()
-        self._check_place()
         if not self._overwrite and self._exists:
             raise FileExistsError(f"{self.name} has appeared during the run: move it away")
+        self._check_place()
         if self._sidecar:
-            self._check_sidecar()
             remove(self.partial / "record.json")
             write_whole(self.partial / "record.json", json_bytes(draft.record))
             (self.partial / "record.json").replace(self._sidecar)
@@ -244,32 +234,44 @@ def _rename_without_replacing(draft: Path, path: Path) -> None:
         draft.rename(path)
 
 
-def _check_kind(path: Path, members: str) -> None:
-    """If it is there, it must be a plain file, or a folder whose files all match `members`."""
-    if path.exists() and not (path.is_dir() if members else path.is_file()):
-        raise FileExistsError(f"{path} is not a {'folder' if members else 'plain file'}")
-    files = (file for file in path.rglob("*") if file.is_symlink() or not file.is_dir())
-    found = (file.relative_to(path).as_posix() for file in files)
-    others = list(islice((name for name in found if not re.fullmatch(members, name)), 3))
-    if others:
+def _working_files(partial: Path) -> set[Path]:
+    """None in a folder that only has the name: a run's first file is its lock."""
+    names = {file.relative_to(partial).as_posix() for file in partial.rglob("*")}
+    begun = names & {"lock", "progress.json"}
+    return {partial / name for name in names if begun and re.fullmatch(_IN_PARTIAL, name)}
+
+
+def _check_kind(path: Path, is_folder: bool, own_files: Callable[[Path], set[Path]]) -> None:
+    """If it is there, it must be a plain file, or a folder that holds only what a run wrote."""
+    if path.exists() and not (path.is_dir() if is_folder else path.is_file()):
+        raise FileExistsError(f"{path} is not a {'folder' if is_folder else 'plain file'}")
+    found = set(path.rglob("*"))
+    if found and (others := found - {file.parent for file in found} - own_files(path)):
+        names = sorted(file.relative_to(path).as_posix() for file in others)
         raise FileExistsError(
-            f"the folder {path} holds other files (such as {listing(others)}), "
-            "and is never replaced: choose another output"
+            f"the folder {path} holds other files (such as {listing(names[:3])}) than fastkr "
+            "wrote, and is never replaced: move them away, or choose another output"
         )
 
 
 @contextmanager
 def _locked(path: Path, name: Path) -> Iterator[None]:
-    with path.open("a") as file:
-        if sys.platform != "win32":
-            import fcntl
-
+    """By filelock only where there is no `flock`, since it hooks into the whole process."""
+    with ExitStack() as held:
+        try:
             try:
+                import fcntl
+            except ImportError:
+                from filelock import FileLock
+
+                held.enter_context(FileLock(path, timeout=0))
+            else:
+                file = held.enter_context(path.open("a"))
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise FileExistsError(f"another run is writing {name}") from None
-            except OSError:
-                pass  # some network file systems have no locks
+        except (BlockingIOError, TimeoutError):
+            raise FileExistsError(f"another run is writing {name}") from None
+        except OSError:
+            path.touch()  # some network file systems have no locks
         yield
 
 

@@ -31,7 +31,7 @@ def writer_for(name: str | os.PathLike[str]) -> type[Writer]:
     path = Path(name)
     is_folder = not path.suffix or os.fspath(name).endswith(("/", os.sep)) or path.is_dir()
     for writer in WRITERS:
-        if path.name.lower().endswith(writer.suffixes) and (writer.members or not is_folder):
+        if path.name.lower().endswith(writer.suffixes) and (writer.is_folder or not is_folder):
             return writer
     if is_folder:
         return FolderWriter

@@ -49,7 +49,7 @@ class Writer(ABC):
 
     suffixes: ClassVar[tuple[str, ...]] = ()  # in lower case; messages name the first
     package: ClassVar[str] = "numpy"  # that the format needs
-    members: ClassVar[str] = ""  # for a folder, a regular expression for the paths of its files
+    is_folder: ClassVar[bool] = False
     has_sidecar: ClassVar[bool] = False  # the record goes to NAME.json
     needs_statistics: ClassVar[bool] = False
 
@@ -87,6 +87,11 @@ class Writer(ABC):
     @abstractmethod
     def read_record(cls, path: Path) -> Record:
         """Of a finished output. Raises whatever the format's library does if there is none."""
+
+    @classmethod
+    def own_files(cls, path: Path) -> set[Path]:
+        """Those in an output's folder that a run wrote, by what they hold and not by name alone."""
+        return set()
 
     @classmethod
     @abstractmethod

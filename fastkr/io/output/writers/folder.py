@@ -1,6 +1,7 @@
 """A TIFF for each slice, numbered by its row. The first holds the whole record."""
 
 import io
+import re
 from pathlib import Path
 
 import numpy as np
@@ -20,10 +21,12 @@ from fastkr.io.output.writers.base import (
 )
 from fastkr.io.output.writers.tiff import TiffWriter, write_tiff
 
+_HEAD_BYTES = 4096
+
 
 class FolderWriter(Writer):
     package = "tifffile"
-    members = r"slice_\d.*\.tif"
+    is_folder = True
 
     def __init__(self, path: Path, shape: tuple[int, ...], record: Record) -> None:
         super().__init__(path, shape, record)
@@ -67,10 +70,23 @@ class FolderWriter(Writer):
         return TiffWriter.read_record(_slices_in(path)[0])
 
     @classmethod
+    def own_files(cls, path: Path) -> set[Path]:
+        return set(filter(_is_ours, _slices_in(path)))
+
+    @classmethod
     def middle_slice(cls, path: Path) -> np.ndarray:
         files = _slices_in(path)
         return require("tifffile", "reading TIFF").imread(files[len(files) // 2])
 
 
 def _slices_in(folder: Path) -> list[Path]:
-    return sorted(folder.glob("slice_[0-9]*.tif"), key=lambda file: (len(file.name), file.name))
+    files = (file for file in folder.iterdir() if re.fullmatch(r"slice_\d{5,}\.tif", file.name))
+    return sorted(files, key=lambda file: (len(file.name), file.name))
+
+
+def _is_ours(file: Path) -> bool:
+    """Its description, which comes before the pixels, starts with the record's version."""
+    if file.is_symlink() or not file.is_file():
+        return False
+    with file.open("rb") as stream:
+        return b'"fastkr_version": ' in stream.read(_HEAD_BYTES)

@@ -32,7 +32,7 @@ _GREY_DEVIATIONS = 4  # about the mean, within which a viewer starts, so that ou
 
 class OmeZarrWriter(Writer):
     suffixes = (".ome.zarr", ".zarr")
-    members = r"(\d+/)?zarr\.json|\d+/c(/\d+)+"
+    is_folder = True
     needs_statistics = True
 
     def __init__(self, path: Path, shape: tuple[int, ...], record: Record) -> None:
@@ -94,6 +94,16 @@ class OmeZarrWriter(Writer):
     @classmethod
     def read_record(cls, path: Path) -> Record:
         return json.loads((path / METADATA).read_bytes())["attributes"]["fastkr"]
+
+    @classmethod
+    def own_files(cls, path: Path) -> set[Path]:
+        try:
+            cls.read_record(path)
+            levels = _pyramid(path, ZarrArray.stored_at(path / "0").shape)
+        except (OSError, ValueError, LookupError, TypeError):
+            return set()
+        metadata = {folder / METADATA for folder in (path, *(level.path for level in levels))}
+        return metadata.union(*(level.chunk_files() for level in levels))
 
     @classmethod
     def middle_slice(cls, path: Path) -> np.ndarray:
