@@ -5,11 +5,11 @@ import importlib
 import os
 import signal
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
 from fastkr.cli.console import Console
-from fastkr.cli.start import importing_quickly
 
 __all__ = ["main"]
 
@@ -27,15 +27,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     int
         The exit status: 0, 1 for a failure, 2 for bad usage, or 130 if interrupted.
     """
-    with importing_quickly() if argv is None else nullcontext():
-        from fastkr.cli.arguments import UsageError, parse
-
     console = Console()
+    bad_usage: tuple[type[Exception], ...] = ()
     try:
-        options = parse(argv)
-        with console.listening(getattr(options, "quiet", False)), _stopping_cleanly():
-            importlib.import_module(f"fastkr.cli.{options.command}").run(options, console)
-    except UsageError as error:
+        with _importing(), _uncollected() if argv is None else nullcontext():
+            arguments = importlib.import_module("fastkr.cli.arguments")
+            bad_usage = (arguments.UsageError,)
+            options = arguments.parse(argv)
+            command = importlib.import_module(f"fastkr.cli.{options.command}")
+        # A batch system's SIGTERM saves the progress, as Ctrl-C does.
+        with (
+            console.listening(getattr(options, "quiet", False)),
+            _handling(signal.SIGTERM, signal.default_int_handler),
+        ):
+            command.run(options, console)
+    except bad_usage as error:
         console.fail(error)
         return 2
     except KeyboardInterrupt as error:
@@ -52,13 +58,35 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 @contextmanager
-def _stopping_cleanly() -> Iterator[None]:
-    """A batch system's SIGTERM saves the progress, as Ctrl-C does."""
-    if threading.current_thread() is not threading.main_thread():
+def _handling(number: int, handler: Callable[[int, Any], Any]) -> Iterator[None]:
+    """Unless the process was told to ignore that signal, or this thread cannot hear it."""
+    before = signal.getsignal(number)
+    if threading.current_thread() is not threading.main_thread() or before is signal.SIG_IGN:
         yield
         return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    signal.signal(number, handler)
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, before)
+        signal.signal(number, before)
+
+
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Ctrl-C waits for the end, since an interrupted import may hide it or raise anything."""
+    heard: list[int] = []
+    with _handling(signal.SIGINT, lambda number, _: heard.append(number)):
+        yield
+    if heard:
+        raise KeyboardInterrupt
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Imports make many objects and free none, so the collector need never look at them."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

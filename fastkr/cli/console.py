@@ -1,23 +1,35 @@
-"""What the command prints. Findings go to standard output, and trouble to standard error."""
+"""What the command prints. Findings go to standard output, and trouble to standard error.
+
+This loads nothing heavy, so that it can tell of Ctrl-C during the other imports.
+"""
 
 import logging
+import os
 import sys
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TextIO
-
-from fastkr._checks import free_memory, size_in_words
 
 _BAR_WIDTH = 24
 _LOG_SECONDS = 10.0  # between lines of progress, where there is no terminal to redraw one
 _EXPECTED = (ValueError, TypeError, OSError, MemoryError, ImportError)
 
 
-def _print(text: str, stream: TextIO, end: str = "\n") -> None:
+def _print(text: str, stream: TextIO | None, end: str = "\n") -> None:
+    """A stream that is closed, full or no longer read must not stop the work."""
+    if stream is None or stream.closed:
+        return
     encoding = stream.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding), end=end, file=stream, flush=True)
+    try:
+        print(text.encode(encoding, "replace").decode(encoding), end=end, file=stream, flush=True)
+    except OSError as error:
+        # Or Python would try what is left again when it exits, and fail.
+        with suppress(OSError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+        if stream is not sys.stderr and not isinstance(error, BrokenPipeError):
+            _print(f"fastkr: warning: standard output is lost: {error.strerror}", sys.stderr)
 
 
 def _clock(seconds: float) -> str:
@@ -72,6 +84,8 @@ class Console(logging.Handler):
             if isinstance(error, OSError) and error.strerror:
                 cause = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
             elif isinstance(error, MemoryError) and " is free" not in cause:  # not foreseen
+                from fastkr._checks import free_memory, size_in_words
+
                 left = size_in_words(free_memory())
                 cause = f"out of memory ({cause}), with {left} left: allow more, or give --bin"
             elif not isinstance(error, _EXPECTED):
@@ -83,7 +97,7 @@ class Console(logging.Handler):
         _print(" ".join(f"fastkr: {text}".split()), sys.stderr)
 
     def progress(self, stage: str, fraction: float) -> None:
-        now, terminal = time.monotonic(), sys.stderr.isatty()
+        now, terminal = time.monotonic(), sys.stderr and sys.stderr.isatty()
         started, initial = self._starts.setdefault(stage, (now, fraction))
         finished = fraction == 1 and stage == "reconstructing"
         if self._quiet or (

@@ -7,8 +7,7 @@ parts of c are orthonormal coordinates. It is put on a grid in (θ, φ) and read
 import math
 
 import numpy as np
-import scipy.fft
-import scipy.sparse
+import scipy.fft  # and with it `scipy`, which loads `scipy.sparse` on first use
 
 from fastkr.transforms.harmonics import latitudes, zonal_rule
 
@@ -67,7 +66,7 @@ class GreatCircles:
                 tables[order][degree - order] = scales[order] * row
         return tables
 
-    def _reading_matrix(self, points: np.ndarray, taps: int) -> scipy.sparse.csr_array:
+    def _reading_matrix(self, points: np.ndarray, taps: int) -> "scipy.sparse.csr_array":
         x, y, z = points.T
         places = np.stack([np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)])[:, :, None]
         places *= self._columns / (2 * np.pi)
@@ -103,7 +102,7 @@ class GreatCircles:
             )
 
 
-def even_rows(values: np.ndarray, columns: np.ndarray, width: int) -> scipy.sparse.csr_array:
+def even_rows(values: np.ndarray, columns: np.ndarray, width: int) -> "scipy.sparse.csr_array":
     """A sparse matrix whose row i holds values[i] at columns[i]."""
     index = np.int32 if max(values.size, width) < 2**31 else np.int64
     starts = np.arange(len(values) + 1, dtype=index) * values[0].size
