@@ -10,6 +10,7 @@ import pytest
 from processes import printed_by
 from reference import (
     BACKENDS,
+    ROUNDED,
     assert_same_to_rounding,
     exact_image,
     kernel_of_width,
@@ -20,6 +21,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import fastkr
 from fastkr import phantoms
+from fastkr.backends.runtime.threads import thread_scope
 
 ANGLES = phantoms.even_angles(20)
 # Between them these use every optional library that the engine can.
@@ -44,7 +46,7 @@ def test_same_images_without_a_library(absent, tmp_path):
     assert printed_by(script, tmp_path / "images.npy") == ("c" if absent == "numba" else "numba")
     here = {}
     exec(IMAGES, here)
-    assert relative_error(np.load(tmp_path / "images.npy"), here["images"]) < 1e-5
+    assert relative_error(np.load(tmp_path / "images.npy"), here["images"]) < ROUNDED
 
 
 @pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="counts threads through /proc")
@@ -69,6 +71,36 @@ print(os.wait()[1])
     assert printed_by(script) == "0"
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_fork_waits_while_another_thread_sets_blas_or_compiles():
+    """OpenBLAS hangs only now and then, so the moment at which it may is drawn out here."""
+    script = """
+import os, signal, threading, time
+from numba.core.compiler_lock import global_compiler_lock
+from fastkr.backends.runtime import jit, threads
+swap, inside = threads._swap_blas_threads, threading.Event()
+def linger():
+    inside.set(); time.sleep(0.2); inside.clear()
+threads._swap_blas_threads = lambda counts: linger() or swap(counts)
+def reconstruct():
+    with threads.thread_scope(): pass
+def compile():
+    with global_compiler_lock: linger()
+for work in (reconstruct, compile):
+    (other := threading.Thread(target=work)).start()
+    inside.wait()
+    if os.fork() == 0:
+        signal.alarm(20)
+        early = inside.is_set()
+        (own := threading.Thread(target=work)).start()
+        own.join()
+        os._exit(early)
+    print(os.wait()[1])
+    other.join()
+"""
+    assert printed_by(script, PYTHONWARNINGS="ignore").split() == ["0", "0"]
+
+
 @pytest.mark.parametrize("solver", ["circulant", "dense", "iterative"])
 def test_one_plan_serves_concurrent_callers_and_restores_blas(solver):
     angles = ANGLES if solver == "circulant" else phantoms.golden_angles(20)
@@ -83,6 +115,22 @@ def test_one_plan_serves_concurrent_callers_and_restores_blas(solver):
             images = list(callers.map(plan.reconstruct, sinograms))
         assert threadpool_info() == before
     assert_same_to_rounding(images, expected)
+
+
+def test_blas_is_held_at_one_thread_whichever_thread_calls():
+    """A fork hangs a product that OpenBLAS has shared out."""
+
+    def counts():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    def counts_in_a_call():
+        with thread_scope():
+            return counts()
+
+    with threadpool_limits(2, user_api="blas"), ThreadPoolExecutor(1) as other:
+        before = counts()
+        assert counts_in_a_call() == other.submit(counts_in_a_call).result() == {1}
+        assert counts() == before
 
 
 def test_memory_is_flat_over_many_calls():

@@ -26,7 +26,7 @@ ROUNDING = {"float32": 2e-6, "float64": 1e-14}
 def backend(request, monkeypatch):
     if request.param == "numba":
         return "numba"
-    if not native.is_built() or request.param > native.vector_bytes():
+    if not native.is_built() or request.param > native.widest_vector_bytes():
         pytest.skip("this install or processor lacks that instruction set")
     monkeypatch.setattr(native, "vector_bytes", lambda: request.param)
     return "c"

@@ -41,7 +41,8 @@ def test_attenuation_and_its_tally(backend, dtype, width, beams):
 
     light = np.where((data > dark) & (data < 119), data - dark.astype(float), np.nan)
     expected = light if beam is None else np.log(beam / light) - levels[:, None, None]
-    np.testing.assert_allclose(room[:, 2:5], expected, rtol=0, atol=1e-6)
+    # The logarithm is under 4, and within 3e-7 of itself. Three terms under 8 are rounded.
+    np.testing.assert_allclose(room[:, 2:5], expected, rtol=0, atol=4 * 3e-7 + 3 * 8 * 2.0**-24)
     assert (room[:, [0, 1, 5]] == 7).all()
     np.testing.assert_array_equal(seen.dead, np.isnan(light).sum(axis=0))
     np.testing.assert_array_equal(seen.still, ((data == data[0]) & (data < 119)).all(axis=0))

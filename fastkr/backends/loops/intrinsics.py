@@ -1,7 +1,7 @@
 """Pointers and vectors for Numba, so that its loops read as their C twins and surely vectorise.
 
 Numba's own loops over a few lanes stay scalar. These types compile to LLVM's vectors, which are as
-wide as the processor's registers.
+wide as the processor's registers, unless FASTKR_VECTOR_BYTES says otherwise.
 """
 
 import operator
@@ -23,6 +23,8 @@ from numba.extending import (
     unbox,
 )
 
+from fastkr.backends.runtime.native import chosen_width
+
 # What the loops' annotations call these types.
 Reals = Any
 Indices = Any
@@ -36,7 +38,7 @@ _ROOT_BITS = {32: 0x5F3759DF, 64: 0x5FE6EB50C7B537A9}  # the offsets with the le
 _FUSED = ("contract",)
 
 
-def _vector_bytes() -> int:
+def _widest_vector_bytes() -> int:
     """Those of the processor that Numba compiles for."""
     config: Any = numba.config
     features = config.CPU_FEATURES
@@ -46,7 +48,7 @@ def _vector_bytes() -> int:
     return 64 if "+avx512f" in names else 32 if "+avx" in names else 16
 
 
-VECTOR_BYTES = _vector_bytes()
+VECTOR_BYTES = chosen_width(_widest_vector_bytes())
 
 
 class Pointer(types.CPointer):

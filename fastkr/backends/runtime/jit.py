@@ -5,67 +5,45 @@ import logging
 import multiprocessing
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 import llvmlite.binding
 import numba
 import numpy as np
 from numba.core import event
-from numba.core.types import unliteral
+from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import register_jitable
 
-from fastkr.backends.loops.intrinsics import Pointer, external
+from fastkr.backends.loops.intrinsics import VECTOR_BYTES, Pointer, external
 from fastkr.backends.runtime import native
+from fastkr.backends.runtime.numba_cache import cached
 from fastkr.backends.runtime.select import forked
 from fastkr.backends.runtime.signatures import SIGNATURES, Array, Signature
-from fastkr.backends.runtime.threads import active_threads, parallel_map
+from fastkr.backends.runtime.threads import active_threads, hold_across_forks, parallel_map
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
 _INNER = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _SCALARS = {int: numba.int64, float: numba.float64}
 
-
-@cache
-def _sources_stamp() -> tuple[tuple[float, int], ...]:
-    files = sorted((Path(__file__).parents[1] / "loops").glob("*.py"))
-    return tuple((file.stat().st_mtime, file.stat().st_size) for file in files)
+hold_across_forks(global_compiler_lock)  # or a child might find it held for ever
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """`njit` without the GIL, cached on disk if any cache folder is writable."""
-
-    def decorate(function: Callable[..., Any]) -> Any:
-        try:
-            loop = numba.njit(cache=True, **(_OPTIONS | options))(function)
-        except RuntimeError:
-            return numba.njit(**(_OPTIONS | options))(function)
-        with suppress(AttributeError):  # Numba by itself misses edits to callees in other files
-            index = loop._cache._cache_file
-            index._source_stamp = index._source_stamp, _sources_stamp()
-        return loop
-
-    return decorate
-
-
-def _compiled_once(inner: Any) -> Any:
-    """Numba would compile it again for each constant that it is called with."""
-    with suppress(AttributeError):
-        typed = inner.get_call_template
-        inner.get_call_template = lambda kinds, named: typed(tuple(map(unliteral, kinds)), named)
-    return inner
+    return lambda function: cached(function, numba.njit(**(_OPTIONS | options)), VECTOR_BYTES)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
-    """For a function that only compiled loops call."""
-    return _compiled_once(numba.njit(**_INNER)(function))
+    """For a function that only compiled loops call. Unlike one of `njit`, it is not compiled
+    again for each constant that it is called with."""
+    return register_jitable(**_INNER)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A subroutine that LLVM always copies into its caller, where constants reach it."""
-    return _compiled_once(numba.njit(forceinline=True, **_INNER)(function))
+    return register_jitable(forceinline=True, **_INNER)(function)
 
 
 _shared_loops: list[tuple[Any, tuple[Any, ...]]] = []

@@ -1,6 +1,7 @@
 """The C library in csrc/, which an install may lack."""
 
 import ctypes
+import os
 from functools import cache
 from importlib.util import find_spec
 
@@ -25,7 +26,21 @@ def library() -> ctypes.CDLL:
     return ctypes.CDLL(_path())
 
 
+def chosen_width(widest: int) -> int:
+    """The bytes in a vector, for a back end that has at most `widest` on this processor."""
+    widths = [str(width) for width in INSTRUCTION_SETS if width <= widest]
+    if (asked := os.environ.get("FASTKR_VECTOR_BYTES") or widths[-1]) not in widths:
+        raise ValueError(
+            f"FASTKR_VECTOR_BYTES is {asked}, but this processor's vectors have "
+            f"{' or '.join(widths)} bytes"
+        )
+    return int(asked)
+
+
+def widest_vector_bytes() -> int:
+    return int(ctypes.CFUNCTYPE(ctypes.c_int64)(("widest_vector_bytes", library()))())
+
+
 @cache
 def vector_bytes() -> int:
-    """The widest vectors that this processor has."""
-    return int(ctypes.CFUNCTYPE(ctypes.c_int64)(("widest_vector_bytes", library()))())
+    return chosen_width(widest_vector_bytes())

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from itertools import repeat
 from typing import Any, TypeVar
 
 from fastkr._checks import positive_integer, thread_count
@@ -27,10 +28,9 @@ class _Shared:
     """What all callers in a process share."""
 
     def __init__(self) -> None:
-        self.lock = threading.Lock()
         self.pool = ThreadPoolExecutor(_MOST_WORKERS, thread_name_prefix="fastkr")
         self.open_scopes = 0
-        self.blas_limit: Any = None
+        self.hosts_blas_threads: list[int] = []
 
 
 _shared = _Shared()
@@ -39,12 +39,23 @@ _shared = _Shared()
 def _start_afresh_in_child() -> None:
     global _shared
     if _shared.open_scopes:
-        _shared.blas_limit.restore_original_limits()
+        _swap_blas_threads(_shared.hosts_blas_threads)
     _shared = _Shared()
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_start_afresh_in_child)
+
+
+def hold_across_forks(lock: Any) -> None:
+    """Have a fork wait for this re-entrant lock, and so for the end of what it guards."""
+    if hasattr(os, "register_at_fork"):
+        release = lock.release
+        os.register_at_fork(before=lock.acquire, after_in_parent=release, after_in_child=release)
+
+
+# OpenBLAS stops its threads at a fork, and hangs if their count is being changed meanwhile.
+hold_across_forks(_setting_blas := threading.RLock())
 
 
 def set_num_threads(n: int | None) -> None:
@@ -78,11 +89,24 @@ def active_threads() -> int:
 
 
 @cache
-def _blas_controller() -> Any:
+def _blas_libraries() -> list[Any]:
     import scipy.linalg.cython_lapack  # noqa: F401  (SciPy's BLAS must be loaded to be seen)
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _swap_blas_threads(counts: Iterable[int]) -> list[int]:
+    """Give each BLAS its count of threads, and return those that they had."""
+    before = [library.get_num_threads() for library in _blas_libraries()]
+    for library, had, count in zip(_blas_libraries(), before, counts, strict=False):
+        if had != count:
+            # Recent threadpoolctl silently ignores every thread but the first that set a count.
+            disown = getattr(library, "clear_controlling_thread", lambda force: None)
+            disown(force=True)
+            library.set_num_threads(count)
+            disown(force=True)
+    return before
 
 
 @contextmanager
@@ -103,18 +127,18 @@ def thread_scope(threads: int | None = None) -> Iterator[None]:
     """
     count = thread_count(threads) or active_threads()
     shared = _shared
-    with shared.lock:
+    with _setting_blas:
         if shared.open_scopes == 0:
-            shared.blas_limit = _blas_controller().limit(limits=1)
+            shared.hosts_blas_threads = _swap_blas_threads(repeat(1))
         shared.open_scopes += 1
     try:
         with _local_threads(count):
             yield
     finally:
-        with shared.lock:
+        with _setting_blas:
             shared.open_scopes -= 1
             if shared.open_scopes == 0:
-                shared.blas_limit.restore_original_limits()
+                _swap_blas_threads(shared.hosts_blas_threads)
 
 
 class _Abandoned(BaseException):
