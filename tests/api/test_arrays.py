@@ -2,7 +2,16 @@
 
 import numpy as np
 import pytest
-from reference import HEAD, assert_same_to_rounding, disc, noisy_scan, relative_error, rmse
+from reference import (
+    HEAD,
+    ITERATED,
+    ROUNDED,
+    assert_same_to_rounding,
+    disc,
+    noisy_scan,
+    relative_error,
+    rmse,
+)
 
 import fastkr
 from fastkr import phantoms
@@ -230,7 +239,9 @@ def test_threads_and_stacking_do_not_change_a_slice(solver):
         images = fastkr.reconstruct(
             stack, angles, weights=weights, solver=solver, threads=threads, **FIXED
         )
-        assert max(map(relative_error, images, alone)) < 5e-5
+        errors = np.array(list(map(relative_error, images, alone)))
+        iterated = (solver == "iterative") | (weights != 1).any(axis=(0, 2))
+        assert (errors < np.where(iterated, ITERATED, ROUNDED)).all(), errors
 
 
 @pytest.mark.parametrize(

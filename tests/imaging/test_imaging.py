@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from reference import PROMISE, direct_image, kernel_of_width, noisy_scan, relative_error
+from reference import PROMISE, ROUNDED, direct_image, kernel_of_width, noisy_scan, relative_error
 
 import fastkr
 from fastkr import phantoms
@@ -122,7 +122,7 @@ def test_fit_of_a_stack_has_a_rows_axis_everywhere():
     stack = np.stack([noisy_scan(angles, 16, seed=seed) * 1e6**seed for seed in range(3)], axis=1)
     plan = fastkr.Plan(fastkr.ParallelBeam(angles, 16), fastkr.Gaussian(30), 1e-2)
     whole, last = plan.fit(stack), plan.fit(stack[:, 2])
-    assert relative_error(whole.coefficients[:, 2], last.coefficients) < 1e-5
+    assert relative_error(whole.coefficients[:, 2], last.coefficients) < ROUNDED
     assert relative_error(whole.project([0.3, 1])[:, 2], last.project([0.3, 1])) < 1e-4
     for result in (lambda f: f.image(), lambda f: f.evaluate([[0.1, 0.2]]), lambda f: f.std()):
         assert relative_error(result(whole)[2], result(last)) < 1e-4

@@ -6,6 +6,7 @@ import pickle
 import h5py
 import numpy as np
 import pytest
+from reference import ITERATED
 from scan_support import real_file, relative_error
 from scipy import ndimage
 from solid_scans import CENTER, HALF_TURN, ROWS, balls, jitter, saved, views_of
@@ -93,10 +94,10 @@ def test_a_tilt_is_corrected_unasked_whatever_the_rows(run, clean_runs, caplog):
     assert "axis: tilted by" in caplog.text
     assert record["axis_tilt"] == pytest.approx(3, abs=0.1)
     assert relative_error(volume[INNER], clean[INNER]) < 0.04
-    assert relative_error(run(TILTED, rows=slice(9, 12), threads=1)[0], volume[9:12]) < 1e-4
-    assert relative_error(run(TILTED, recipe=record)[0], volume) < 1e-4
+    assert relative_error(run(TILTED, rows=slice(9, 12), threads=1)[0], volume[9:12]) < ITERATED
+    assert relative_error(run(TILTED, recipe=record)[0], volume) < ITERATED
     binned = run(TILTED, binning=2)[0]
-    assert relative_error(run(TILTED, binning=2, rows=slice(22, 23))[0], binned[11:12]) < 1e-4
+    assert relative_error(run(TILTED, binning=2, rows=slice(22, 23))[0], binned[11:12]) < ITERATED
 
 
 @pytest.mark.filterwarnings("ignore:the data fit no object")
@@ -104,7 +105,7 @@ def test_a_given_centre_holds_for_every_row_unless_a_tilt_is_asked_for(run, clea
     with pytest.warns(UserWarning, match="give --axis-tilt auto"):
         upright, record = run(TILTED, center=CENTER)
     assert "alignment" not in steps_of(record)
-    assert relative_error(run(TILTED, center=CENTER, axis_tilt=0)[0], upright) < 1e-4
+    assert relative_error(run(TILTED, center=CENTER, axis_tilt=0)[0], upright) < ITERATED
     clean = clean_runs[CENTER][0]
     assert relative_error(upright[INNER], clean[INNER]) > 0.08
     for tilt in ("auto", 3):
@@ -145,7 +146,7 @@ def test_align_cures_jitter_and_records_the_shifts(run, clean_runs):
     assert record["center"] == CENTER
     assert relative_error(volume[INNER], clean_runs[CENTER][0][INNER]) < 0.04
     assert np.abs(steps_of(record)["alignment"]["across"] - across).max() < 0.2
-    assert relative_error(run(shaken, recipe=record, rows=slice(0, 3))[0], volume[:3]) < 1e-4
+    assert relative_error(run(shaken, recipe=record, rows=slice(0, 3))[0], volume[:3]) < ITERATED
 
 
 def test_an_axis_along_x_is_noticed_and_read_transposed(run, clean_runs):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from reference import (
     BACKENDS,
+    ITERATED,
     assert_same_to_rounding,
     disc,
     kernel_of_width,
@@ -156,7 +157,7 @@ def test_tiny_and_flat_scans_give_finite_images(kind, shape, value):
 def test_a_choice_travels_and_plans_on_either_back_end(backend):
     choice, reports = pickle.loads(pickle.dumps(edges.tune(SINOGRAM, GEOMETRY))), []
     plan = edges.EdgePlan(choice, backend=backend, threads=2, progress=reports.append)
-    assert relative_error(plan.reconstruct(SINOGRAM), sharp()) < 1e-5
+    assert relative_error(plan.reconstruct(SINOGRAM), sharp()) < ITERATED
     assert reports[-1] == 1
     assert choice.noise == pytest.approx(0.01 * SINOGRAM.max(), rel=0.25)
 

@@ -2,7 +2,14 @@
 
 import numpy as np
 import pytest
-from reference import assert_same_to_rounding, disc, kernel_of_width, noisy_scan, relative_error
+from reference import (
+    PROMISE,
+    assert_same_to_rounding,
+    disc,
+    kernel_of_width,
+    noisy_scan,
+    relative_error,
+)
 from scipy.optimize import nnls
 
 import fastkr
@@ -83,8 +90,8 @@ def test_a_large_projector_in_float32_is_within_the_iterations_tolerance():
     image = np.random.default_rng(0).uniform(size=(1, 145, 145))
     rough, fine = (ParallelProjector(layout, disc(145), 0.2, np.dtype(d), "auto") for d in "fd")
     rays = fine.project(image)
-    assert relative_error(rough.project(image), rays) < 3e-4
-    assert relative_error(rough.backproject(rays), fine.backproject(rays)) < 3e-4
+    assert relative_error(rough.project(image), rays) < PROMISE["float32"]
+    assert relative_error(rough.backproject(rays), fine.backproject(rays)) < PROMISE["float32"]
 
 
 @pytest.mark.parametrize(("side", "center", "dtype"), [(13, 6.0, "float32"), (14, 5.3, "float64")])

@@ -10,6 +10,12 @@ from fastkr import phantoms
 from fastkr.backends.runtime import native
 
 PROMISE = {"float32": 1e-3, "float64": 1e-6}
+# How far apart two float32 images of one model may be, in relative error. An iteration may stop a
+# step sooner on one CPU or in one stack than in another, so each image keeps only the promise.
+ITERATED = 2 * PROMISE["float32"]
+# With no iteration they differ by rounding, of 1.2e-7 in each of about ten stages. The estimator's
+# gain grows with frequency as the ramp's does, by up to 64 on the tests' detectors of 128 columns.
+ROUNDED = 1e-4
 BACKENDS = ["numba", "c"] if native.is_built() else ["numba"]
 FALLBACK = BACKENDS[-1]  # C, if it is built
 HEAD = phantoms.shepp_logan()
@@ -20,7 +26,10 @@ def relative_error(value, reference):
 
 
 def assert_same_to_rounding(value, reference):
-    """The last bits of float32 depend on the CPU, the threads and where arrays lie in memory."""
+    """The last bits of float32 depend on the CPU, the threads and where arrays lie in memory.
+
+    Only the last stages differ here, so the bound is one rounding at the largest gain.
+    """
     assert np.shape(value) == np.shape(reference)
     np.testing.assert_allclose(
         value, reference, rtol=0, atol=1e-5 * np.abs(reference).max(), equal_nan=False

@@ -7,6 +7,7 @@ import shutil
 import h5py
 import numpy as np
 import pytest
+from reference import ROUNDED
 from scan_support import (
     OUTPUTS,
     SmallScan,
@@ -103,7 +104,7 @@ def test_any_damage_gives_the_right_volume_or_a_refusal(name, path, expected, tm
             assert "progress.json is damaged" in str(error) and trial % 4 == 3
             assert not output.exists()
             continue
-        assert relative_error(read_volume(output)[0], expected[0]) < 1e-5
+        assert relative_error(read_volume(output)[0], expected[0]) < ROUNDED
         assert read_record(output) == record == expected[1]
         shutil.rmtree(output) if output.is_dir() else output.unlink()
 
@@ -117,7 +118,7 @@ def test_only_the_damaged_slices_are_made_again(path, expected, tmp_path, caplog
         reconstruct_volume(path, tmp_path / "slices", resume=True, **MODEL)
     assert "2 slices are damaged or absent" in caplog.text
     assert "22 of 37 slices are done" in caplog.text
-    assert relative_error(read_volume(tmp_path / "slices")[0], expected[0]) < 1e-5
+    assert relative_error(read_volume(tmp_path / "slices")[0], expected[0]) < ROUNDED
 
 
 def test_no_changed_bit_of_a_journal_is_believed(path, tmp_path):
@@ -155,7 +156,7 @@ def test_a_draft_that_is_damaged_during_the_run_is_not_published(
         reconstruct_volume(path, tmp_path / name, progress=vandal, **MODEL)
     assert not (tmp_path / name).exists()
     reconstruct_volume(path, tmp_path / name, resume=True, **MODEL)
-    assert relative_error(read_volume(tmp_path / name)[0], expected[0]) < 1e-5
+    assert relative_error(read_volume(tmp_path / name)[0], expected[0]) < ROUNDED
 
 
 @pytest.mark.parametrize(
@@ -184,7 +185,7 @@ def test_a_changed_pixel_that_was_not_yet_used_is_in_the_volume(path, tmp_path):
     alter(path, np.s_[3, LATE_ROW, 7])
     resumed = reconstruct_volume(path, tmp_path / "v.npy", resume=True, **MODEL)
     assert resumed == reconstruct_volume(path, tmp_path / "w.npy", **MODEL)
-    assert relative_error(np.load(tmp_path / "v.npy"), np.load(tmp_path / "w.npy")) < 1e-5
+    assert relative_error(np.load(tmp_path / "v.npy"), np.load(tmp_path / "w.npy")) < ROUNDED
 
 
 def test_the_run_of_another_release_is_refused(path, tmp_path, monkeypatch):
@@ -235,7 +236,7 @@ def test_a_copy_of_the_scan_resumes(storage, path, expected, tmp_path, monkeypat
     with caplog.at_level(logging.INFO, "fastkr"):
         reconstruct_volume(copy, tmp_path / "v.mrc", resume=True, **MODEL)
     assert "24 of 37 slices are done" in caplog.text
-    assert relative_error(read_volume(tmp_path / "v.mrc")[0], expected[0]) < 1e-5
+    assert relative_error(read_volume(tmp_path / "v.mrc")[0], expected[0]) < ROUNDED
 
 
 def test_an_untouched_scan_is_not_read_again(path, tmp_path, monkeypatch):

@@ -4,7 +4,7 @@ import threading
 
 import numpy as np
 import pytest
-from reference import HEAD, relative_error
+from reference import HEAD, ROUNDED, relative_error
 
 from fastkr import phantoms
 from fastkr.priors.base import RowByRow
@@ -31,7 +31,7 @@ def test_progress_rises_to_the_end_in_the_calling_thread(scan, threads):
             told.append((done, threading.get_ident()))
 
     reconstruct_volume(path, output, threads=threads, progress=progress, **MODEL)
-    assert relative_error(np.load(output), expected) < 1e-5
+    assert relative_error(np.load(output), expected) < ROUNDED
     assert told == sorted(told)
     assert told[-1][0] == 1
     assert {thread for _, thread in told} == {threading.get_ident()}
@@ -51,4 +51,4 @@ def test_a_failed_slab_ends_the_run_and_is_made_on_resuming(scan, monkeypatch):
     monkeypatch.setattr(RowByRow, "slab", images)
     assert "slices are kept" in failure.value.__notes__[0]
     reconstruct_volume(path, output, threads=2, resume=True, **MODEL)
-    assert relative_error(np.load(output), expected) < 1e-5
+    assert relative_error(np.load(output), expected) < ROUNDED
