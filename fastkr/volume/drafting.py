@@ -31,6 +31,7 @@ class Drafting(ABC):
     target: Output
     draft: Draft
     report: Progress
+    _told = -1
 
     @abstractmethod
     def make_slabs(self) -> Missing:
@@ -83,6 +84,8 @@ class Drafting(ABC):
         if rows := self.rows_to_unpack(parts):
             self.stored.unpack(rows, self.target.scratch / "all", partial(self.report, "unpacking"))
 
-    def report_slices(self) -> None:
-        """Those that are safe in the draft."""
-        self.report("reconstructing", self.draft.done / len(self.recipe.slices))
+    def report_slices(self, made: int = 0) -> None:
+        """Each count is told once. Those that are made may not all be in the draft yet."""
+        if (done := max(made, self.draft.done)) != self._told:
+            self._told = done
+            self.report("reconstructing", done / len(self.recipe.slices))

@@ -2,7 +2,9 @@
 
 import logging
 import os
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +20,7 @@ from fastkr.options import Values
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.table import checked_shape
 from fastkr.recipe.raw import analyse_raw, as_json, file_options
-from fastkr.volume.cluster import OnCluster
-from fastkr.volume.connection import connection_to
-from fastkr.volume.drafting import Progress
+from fastkr.volume.drafting import Drafting, Progress
 from fastkr.volume.origins import (
     UNKNOWN_CHECKSUM,
     data_checksum,
@@ -156,7 +156,13 @@ def reconstruct_volume(
         slice_bytes(stored, expected, side)
         if not (target.can_resume or replay):
             target.require_space(target.bytes_for((expected[1], side, side)))
-        cluster = None if scheduler is None else stack.enter_context(connection_to(scheduler))
+        drafting: Callable[..., Drafting] = InTeams
+        if scheduler is not None:
+            from fastkr.volume.cluster import OnCluster
+            from fastkr.volume.connection import connection_to
+
+            connection = stack.enter_context(connection_to(scheduler))
+            drafting = partial(OnCluster, connection=connection, threads=threads or 1)
 
         stamp, choices = stamp_of(scan.inputs), replay.record if replay else asked
         digest, view = stored.digest(), view_checksum(scan.frames, chosen)
@@ -190,8 +196,7 @@ def reconstruct_volume(
             return record
         shape = (len(own.slices), *own.grid.shape[1:])[3 - scan.frames.stored_axes :]
         with target.drafting(shape, record) as draft:
-            parts = own, stored, stamp, target, draft, report
-            (OnCluster(*parts, cluster, threads or 1) if cluster else InTeams(*parts)).complete()
+            drafting(own, stored, stamp, target, draft, report).complete()
         _log.info("wrote: %s, %s, float32", output, " × ".join(map(str, shape)))
     return record
 

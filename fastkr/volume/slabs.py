@@ -16,6 +16,7 @@ _SLABS_IN_FLIGHT = 4  # for a team: being read, prepared, reconstructed and writ
 _SLICES_IN_LANES = 16  # fewer waste the widest vectors, and more for a thread gain nothing
 _MOST_RAYS_AT_ONCE = 50_000_000  # beyond this the threads share one batch
 _MOST_BATCHES_FOR_HALO = 3  # a halo is read and prepared twice, so its slabs are taller
+_LEAST_SLABS = 4  # for a lone team, so that reading and writing overlap its work
 
 
 Missing = dict[int, int]  # how many rays each prepared row lacks
@@ -67,7 +68,7 @@ def sharing(stored: Stored, recipe: RawRecipe, threads: int) -> Sharing:
         np.clip(_MOST_RAYS_AT_ONCE // (_SLICES_IN_LANES * views * width), 1, min(threads, batches))
     )
     wanted = max(min(recipe.prior.halo, _MOST_BATCHES_FOR_HALO), spare // _SLICES_IN_LANES, 1)
-    rounds = max(-(-batches // (teams * wanted)), 2 // teams)  # one team reads while it works
+    rounds = max(-(-batches // (teams * wanted)), _LEAST_SLABS if teams == 1 else 1)
     slices = min(_SLICES_IN_LANES * -(-batches // (teams * rounds)), count)
     room = checks.free_memory() / 4 / each
     teams = int(np.clip(room // (slices + spare), 1, teams))

@@ -33,7 +33,7 @@ class InTeams(Drafting):
         job = recipe.job(len(recipe.slices), progress=self._planning, kept=False)
         logging.getLogger("fastkr").info("back end: %s", resolve_backend(job.backend))
         missing: Missing = {}
-        taking = threading.Lock()
+        made, taking = [self.draft.done], threading.Lock()
 
         def work(_: int) -> None:
             written: Future[None] | None = None
@@ -52,9 +52,10 @@ class InTeams(Drafting):
                     written.result()
                 written = writers.submit(self._write, part, slices, origin)
                 missing.update(lacking)
+                made.append(len(slices))
                 del read, slab, slices
                 if threading.current_thread() is caller:
-                    self.report_slices()
+                    self.report_slices(sum(made))
             if written:
                 written.result()
 
