@@ -36,6 +36,7 @@ class Drafting(ABC):
     target: Output
     draft: Draft
     report: Progress
+    _told = -1
 
     @abstractmethod
     def make_slabs(self) -> Missing:
@@ -106,6 +107,8 @@ class Drafting(ABC):
     def write(self, part: slice, slices: np.ndarray, origin: Origin) -> None:
         self.draft.add(self.draft.pen.store(part.start, slices, origin))
 
-    def report_slices(self) -> None:
-        """Those that are safe in the draft."""
-        self.report("reconstructing", self.draft.done / len(self.recipe.slices))
+    def report_slices(self, made: int = 0) -> None:
+        """Each count is told once. Those that are made may not all be in the draft yet."""
+        if (done := max(made, self.draft.done)) != self._told:
+            self._told = done
+            self.report("reconstructing", done / len(self.recipe.slices))

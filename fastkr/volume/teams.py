@@ -27,7 +27,7 @@ class InTeams(Drafting):
         teams, height, *_ = sharing(self.stored, recipe, threads)
         self.unpack(parts := self.draft.missing(height))
         missing: Missing = {}
-        taking = threading.Lock()
+        made, taking = [self.draft.done], threading.Lock()
 
         def work(_: int) -> None:
             written: Future[None] | None = None
@@ -46,9 +46,10 @@ class InTeams(Drafting):
                     written.result()
                 written = writers.submit(self.write, part, slices, origin)
                 missing.update(lacking)
+                made.append(len(slices))
                 del read, slab, slices
                 if threading.current_thread() is caller:
-                    self.report_slices()
+                    self.report_slices(sum(made))
             if written:
                 written.result()
 
