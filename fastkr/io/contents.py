@@ -9,6 +9,7 @@ import numpy as np
 
 from fastkr.io.frames import BadFileError, Frames
 from fastkr.io.names import listing
+from fastkr.io.scanners.description import Scanner
 
 Part = TypeVar("Part")
 # A part of a scan, or a function that opens it: what an option replaces is never opened.
@@ -41,6 +42,7 @@ class Contents:
     pixel_size: tuple[float, str] | None = None  # with its unit, in any spelling
     # Of a fan or a cone, from its source to the axis and to the detector, in the pixel size's unit.
     distances: tuple[float, float] | None = None
+    scanner: Scanner | None = None  # where the file is a laboratory scanner's own
     energy: tuple[float, str] | None = None  # of the photons, with its unit
     propagation: tuple[float, str] | None = None  # from the object to the detector, with its unit
     files: Later[list[Path]] = None  # every other file or folder that it draws on

@@ -33,7 +33,8 @@ class Scan:
     ----------
     path : path
         An HDF5, NeXus, TIFF, MRC, FITS, EDF, ``.npy``, ``.npz`` or ``.mat`` file, or a folder of
-        TIFF, FITS, EDF, PNG, BMP or JPEG files, or a Zarr store.
+        TIFF, FITS, EDF, PNG, BMP or JPEG files, or a Zarr store; or a laboratory scanner's folder
+        or header.
     dataset : str, optional
         The array, the NXtomo entry, or the channel (such as ``"C0"``), in a file that has several.
     axes : str, optional
@@ -89,16 +90,20 @@ class Scan:
             instance_of(text, name, (str, type(None)), "a string")
         self.path = Path(path)
         given = {"dataset": dataset, "axes": axes, "flats": flats, "darks": darks, "raw": raw}
-        self._raw = raw
+        # A folder whose angles or axes are given is described by its user, not by its scanner.
+        self._open = partial(open_file, raw=raw, plain=angles is not None or axes is not None)
         # For a run's record. Angles are recorded anyway, so it says only that they were given.
         self.keywords: dict[str, str | bool] = {"angles": True} if angles is not None else {}
         self.keywords |= {name: _for_record(name, v) for name, v in given.items() if v is not None}
         self.inputs = [self.path]  # which no output may replace
         with ExitStack() as self._resources:
-            self._opened = open_file(self.path, self._resources, raw=raw)
+            self._opened = self._open(self.path, self._resources)
             found = _contents(self._opened, dataset, self.path)
             self._found, self._dataset, self._place = found, dataset, self.path.absolute()
             self.format, self.notes = found.format, found.notes
+            self.scanner = found.scanner
+            if self.scanner and axes is not None:
+                raise ValueError(f"axes does not apply to {self.path}, which fixes their order")
             if self.format.startswith("JPEG"):
                 warn(
                     f"{self.path} is JPEG, which has lost detail, and whose values may not be in "
@@ -159,7 +164,7 @@ class Scan:
         It raises OSError or ValueError if the files are not there, or have another shape.
         """
         return partial(
-            _reopened, self._place, self._dataset, self._axes, self._raw, self.shape, self.dtype
+            _reopened, self._place, self._dataset, self._axes, self._open, self.shape, self.dtype
         )
 
     def close(self) -> None:
@@ -265,7 +270,7 @@ class Scan:
         instance_of(given, f"{role}s", (str, os.PathLike), "a path")
         if archive := self._inner(given):
             return archive.frames(os.fspath(given))
-        opened = open_file(Path(given), self._resources, role, self._raw)
+        opened = self._open(Path(given), self._resources, role)
         with reading(given):
             if isinstance(opened, Archive):
                 frames = opened.references(role)
@@ -316,12 +321,12 @@ def _reopened(
     path: Path,
     dataset: str | None,
     axes: str | None,
-    raw: str | None,
+    opening: Callable[[Path, ExitStack], Contents | Archive],
     shape: tuple[int, ...],
     dtype: np.dtype,
 ) -> Iterator[Frames]:
     with ExitStack() as resources:
-        found = _contents(open_file(path, resources, raw=raw), dataset, path)
+        found = _contents(opening(path, resources), dataset, path)
         frames = _views(found, axes)
         if found.growing and len(frames) > shape[0]:
             frames = Gathered(frames.name, [(frames, view) for view in range(shape[0])])

@@ -144,7 +144,7 @@ class Phase(Step):
             number,
             "METRES",
         ),
-        Option("pixel_unit", "of the pixel size, for --paganin", choices=lambda: (*METRES, "um")),
+        Option("pixel_unit", "of the pixel size", choices=lambda: (*METRES, "um")),
     )
 
     delta_beta: float
@@ -154,7 +154,7 @@ class Phase(Step):
 
     @classmethod
     def check(cls, shape: Shape, values: Values) -> Shape:
-        for option in cls.options[1:]:
+        for option in cls.options[1:3]:
             if values["paganin"] is None and option.is_given(values):
                 raise ValueError(f"{option.name} is for paganin, which is not given")
         return shape

@@ -5,14 +5,33 @@ import numpy as np
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.table import geometry_kind, geometry_of
 from fastkr.io.scan import Scan
+from fastkr.io.scanners.description import Scanner
+from fastkr.io.units import canonical
 from fastkr.options import Values
 from fastkr.prep.center import Axis, locate_axis
 from fastkr.prep.pipeline.source import Source
 from fastkr.tuning.survey import Survey
 
 
+def scanner_of(values: Values, scan: Scan) -> Scanner | None:
+    """What the file says of its columns and rows does not hold once they are exchanged."""
+    return None if values["axis_along"] == "x" else scan.scanner
+
+
+def pixel_of(values: Values, scan: Scan) -> tuple[float, str]:
+    """The detector's pitch and its unit, by the options or else the file."""
+    given, unit = values["pixel_size"], values["pixel_unit"]
+    if not (size := given or scan.pixel_size):
+        return 1.0, "pixel"
+    is_own = not given or (scan.distances is not None and given == scan.pixel_size)
+    return canonical(size, unit or (scan.pixel_unit if is_own else ""))
+
+
 def with_scanner(values: Values, scan: Scan) -> Values:
     """With the distances and the pitch that the file states, unless options give them."""
+    lacks_unit = scan.pixel_size and not scan.pixel_unit
+    if values["pixel_unit"] and not (values["pixel_size"] or values["paganin"] or lacks_unit):
+        raise ValueError("pixel_unit is that of pixel_size, which is not given")
     if scan.distances and values["source_to_axis"] is None:
         # A pitch that is given brings its own unit.
         assert scan.pixel_size is not None

@@ -9,6 +9,7 @@ import numpy as np
 from fastkr._version import __version__
 from fastkr.options import Values
 from fastkr.prep.pipeline.stored import Stored
+from fastkr.prep.scanner import pixel_of
 from fastkr.recipe.raw import RawRecipe, as_json
 
 
@@ -23,9 +24,7 @@ def run_record(
 ) -> dict[str, Any]:
     """What goes into the output: a summary to read, and under "recipe" all that repeats the run."""
     scan, given, slices = stored.scan, recipe.options["pixel_size"], recipe.for_rows(rows).slices
-    stated = (scan.pixel_size, scan.pixel_unit) if scan.pixel_size else (1.0, "pixel")
-    own = scan.distances is not None and given == scan.pixel_size  # it came with the distances
-    pixel_size, unit = (given, "") if given and not own else stated
+    pixel_size, unit = pixel_of(recipe.options, scan)
     record = {
         "fastkr_version": __version__,
         **recipe.summary(),

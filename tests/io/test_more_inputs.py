@@ -1,6 +1,7 @@
 import struct
 
 import h5py
+import mrcfile
 import numpy as np
 import pytest
 import scan_formats as formats
@@ -10,7 +11,9 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 from scan_support import SmallScan, write_exchange
 
+from fastkr import prep
 from fastkr.io import Scan
+from fastkr.volume import reconstruct_volume
 
 SCAN = SmallScan()
 
@@ -169,3 +172,30 @@ def test_angles_from_files_of_arrays(tmp_path):
     scipy.io.savemat(tmp_path / "a.mat", {"a": SCAN.degrees, "b": SCAN.angles})
     with pytest.raises(ValueError, match=r"one list of angles.* holds a, b"):
         Scan(scan_path, angles=tmp_path / "a.mat")
+
+
+def test_of_several_modalities_those_that_could_be_scans_are_listed(tmp_path):
+    with h5py.File(tmp_path / "a.nxs", "w") as file:
+        file["entry/xrd/data"], file["entry/fluo/data"] = np.ones((9,) * 5), np.ones((9,) * 4)
+        file["entry/stxm/data"] = SCAN.counts
+    with pytest.raises(ValueError, match=r"could be scans: /entry/stxm/data \(48, 5, 40\): name"):
+        Scan(tmp_path / "a.nxs")
+
+
+def test_a_given_unit_goes_into_the_output(tmp_path):
+    path, fixed = write_exchange(tmp_path / "a.h5", SCAN), {"gamma": 50, "nu": 1, "center": 20.75}
+    record = reconstruct_volume(path, tmp_path / "v.mrc", pixel_size=0.65, pixel_unit="um", **fixed)
+    assert (record["pixel_size"], record["pixel_unit"]) == (0.65, "µm")
+    with mrcfile.open(tmp_path / "v.mrc") as file:
+        assert file.voxel_size.x == pytest.approx(6500)
+    with pytest.raises(ValueError, match="pixel_unit is that of pixel_size"):
+        reconstruct_volume(path, tmp_path / "w.mrc", pixel_unit="um")
+
+
+def test_one_frame_with_a_flat_of_its_shape_is_ambiguous():
+    frame, flat = SCAN.counts[0], SCAN.flats[0]
+    with pytest.warns(UserWarning, match=r"ambiguous.* data\[None\].* flat.mean"):
+        prep.to_attenuation(frame, flat=flat)
+    assert_allclose(prep.to_attenuation(frame[None], flat=flat)[0], np.log(flat / frame), atol=1e-5)
+    right = np.log(flat.mean(axis=0) / frame)
+    assert_allclose(prep.to_attenuation(frame, flat=flat.mean(axis=0)), right, atol=1e-5)

@@ -48,6 +48,8 @@ def test_a_released_record_gives_its_volume(kept, tmp_path, caplog):
     # Each of the two is within the promise of the exact estimate.
     assert relative_error(volume, expected) < 2 * PROMISE["float32"]
     assert record.keys() <= again.keys()
+    if record["recipe"]["options"]["pixel_unit"] == "um":  # which 0.2 wrongly left out
+        record["pixel_unit"] = "µm"
     for name in ("center", "pixel_size", "pixel_unit", "first_row", "slices", "size", "prior"):
         assert again[name] == record[name], name
 

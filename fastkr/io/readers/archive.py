@@ -108,7 +108,7 @@ class Archive(ABC):
         return self.angles(name) if name else None
 
     def _images(self) -> list[str]:
-        return [name for name, shape in self.shapes.items() if sum(n > 1 for n in shape) >= 2]
+        return [name for name, shape in self.shapes.items() if _axes(shape) >= 2]
 
     def likeliest_data(self) -> str:
         names = [name for name in self._images() if _role(name) in ("data", None)]
@@ -118,6 +118,14 @@ class Archive(ABC):
                 f"{self.path} holds no sinogram or stack; its arrays are {listing(self.shapes)}"
             )
         names.sort(key=lambda name: -math.prod(self.shapes[name]))
+        if _axes(self.shapes[names[0]]) > 3:  # such as a map of spectra or of diffraction patterns
+            fewer = [n for n in self._images() if _role(n) in ("data", None)]
+            fewer = [f"{n} {self.shapes[n]}" for n in fewer if _axes(self.shapes[n]) <= 3]
+            hint = f". These could be scans: {listing(fewer, 12)}: name one with --dataset"
+            raise BadFileError(
+                f"{self.path}:{names[0]} has shape {self.shapes[names[0]]}, not a sinogram's or a "
+                f"stack's{hint if fewer else ''}"
+            )
         least = math.prod(self.shapes[names[0]]) / 10
         rivals = [name for name in names if math.prod(self.shapes[name]) > least]
         if len(rivals) > 1:
@@ -134,7 +142,7 @@ class Archive(ABC):
             size = math.prod(shape)
             if role in ("flat", "dark"):
                 views = self.shapes.get(data)
-                return sum(n > 1 for n in shape) >= 2 if views is None else _may_match(shape, views)
+                return _axes(shape) >= 2 if views is None else _may_match(shape, views)
             return 1 < size == max(shape, default=0) and (lengths is None or size in lengths)
 
         def closeness(name: str) -> tuple[bool, int]:
@@ -143,6 +151,10 @@ class Archive(ABC):
 
         names = [n for n in self.shapes if n != data and _role(n) == role and fits(self.shapes[n])]
         return max(filter(self.is_written, names), key=closeness, default=None)
+
+
+def _axes(shape: tuple[int, ...]) -> int:
+    return sum(size > 1 for size in shape)
 
 
 def _may_match(reference: tuple[int, ...], views: tuple[int, ...]) -> bool:

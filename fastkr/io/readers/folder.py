@@ -62,7 +62,7 @@ class Folder:
             size(pattern) > max(map(size, drawn))
             or (len(files) >= _FEWEST_VIEWS and _role(pattern, "") == "data")
             for pattern, files in self.series.items()
-            if pattern not in drawn and not _is_result(files[0])
+            if pattern not in drawn and not is_result(files[0])
         ):
             self.series = {p: files for p, files in self.series.items() if p not in drawn}
 
@@ -122,7 +122,7 @@ class Folder:
         return found
 
     def _angle_list(self) -> Later[AngleList]:
-        lists = [file for file in self.members if file.parent == self.path and _is_list(file)]
+        lists = [file for file in self.members if file.parent == self.path and is_angle_list(file)]
         return partial(read_angle_list, lists[0]) if len(lists) == 1 else None
 
     def _files(self, patterns: list[Path]) -> list[Path]:
@@ -230,7 +230,7 @@ class Folder:
         files = [
             file
             for file in self.members
-            if file in self.used or (file.suffix.lower() in suffixes and not _is_result(file))
+            if file in self.used or (file.suffix.lower() in suffixes and not is_result(file))
         ]
         return [*{file.parent: None for file in files}, *files, *self.linked, *more]
 
@@ -246,12 +246,12 @@ def _members(folder: Path, depth: int) -> Iterator[Path]:
                 yield from _members(folder / entry.name, depth - 1)
 
 
-def _is_list(file: Path) -> bool:
+def is_angle_list(file: Path) -> bool:
     suffix = file.suffix.lower()
     return suffix in LIST_SUFFIXES and ("tlt" in suffix or role_of(file.stem) == "angles")
 
 
-def _is_result(file: Path) -> bool:
+def is_result(file: Path) -> bool:
     holder = file.with_name(file.name + ".json") if file.suffix == ".npy" else file
     try:
         with holder.open("rb") as stream:

@@ -23,7 +23,8 @@ from fastkr.io.readers import (
 )
 from fastkr.io.readers.archive import Archive
 from fastkr.io.readers.base import HEAD_BYTES, Reader
-from fastkr.io.readers.folder import Folder
+from fastkr.io.readers.folder import Folder, is_angle_list
+from fastkr.io.scanners import table as scanners
 
 # The first that knows a file's head reads it.
 READERS: dict[str, Reader] = {
@@ -44,22 +45,28 @@ _TILT_LISTS = (".tlt", ".rawtlt")
 
 
 def known_formats() -> str:
-    """Such as "a file (HDF5 or TIFF), a Zarr store, or a folder of TIFF files"."""
+    """Such as "a file (HDF5 or TIFF), ..., or a folder of TIFF files"."""
 
     def either(names: list[str]) -> str:
         return " or ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))
 
     images = [reader.name for reader in READERS.values() if reader.in_folders]
     files = [reader.name for reader in READERS.values()]
-    return f"a file ({either(files)}), a Zarr store, or a folder of {either(images)} files"
+    others = "a Zarr store, a laboratory scanner's folder or header"
+    return f"a file ({either(files)}), {others}, or a folder of {either(images)} files"
 
 
 def open_file(
-    path: Path, resources: ExitStack, wanted: str = "data", raw: str | None = None
+    path: Path,
+    resources: ExitStack,
+    wanted: str = "data",
+    raw: str | None = None,
+    plain: bool = False,
 ) -> Contents | Archive:
     """What a file or folder holds, or the archive to ask. `resources` closes it.
 
     `raw` is the layout of headerless files. Flats and darks may be in another format all the same.
+    A `plain` folder is its images alone, whatever a scanner wrote beside them.
     """
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
@@ -71,17 +78,37 @@ def open_file(
         )
     opened: Contents | Archive
     with reading(path):
+        if raw is None and (found := _of_scanner(path, plain or wanted != "data")):
+            return found
         if not path.is_dir():
             opened = (_reader_of(path) if raw is None or is_named else readers[-1]).open(path)
         elif raw is None and zarr_store.is_store(path):
             opened = zarr_store.Zarr(path)
         else:
-            return Folder(path, readers).contents(wanted)
+            found = Folder(path, readers).contents(wanted)
+            if wanted == "data" and (unused := scanners.headers_in(path)):
+                found.notes.append(
+                    f"not used, since the angles or the layout are given: {unused[0].name}. "
+                    "Name it in place of the folder to use it"
+                )
+            return found
     if isinstance(opened, Archive):
         resources.callback(opened.close)
     else:
         _add_lists_beside(opened, path)
     return opened
+
+
+def _of_scanner(path: Path, plain: bool) -> Contents | None:
+    if not path.is_dir():
+        return scanners.opened(path) if scanners.reader_of(path) else None
+    if (
+        plain
+        or not (headers := scanners.headers_in(path))
+        or any(map(is_angle_list, path.iterdir()))
+    ):
+        return None
+    return scanners.opened(scanners.only_one(headers))
 
 
 def angles_in(path: Path, lengths: tuple[int, ...]) -> AngleList:

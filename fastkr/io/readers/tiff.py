@@ -72,6 +72,8 @@ def read_tiff(path: Path) -> Contents:
         if master := re.search(r'<(?:\w+:)?BinaryOnly[^>]*MetadataFile="([^"]+)"', xml):
             files.append(path.parent / html.unescape(master[1]))
             xml = _master_xml(path, files[0])
+        if "<!ENTITY" in xml:
+            raise BadFileError(f"{path} declares XML entities, and entities are never expanded")
         series = []
         if xml and (len(pages) > 1 or "FileName" in xml):
             series = _ome_series(path, xml if master else None, files, notes)

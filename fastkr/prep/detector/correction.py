@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from fastkr._checks import finite_array, one_of, real_array
+from fastkr._checks import finite_array, one_of, real_array, warn
 from fastkr.backends.rays import attenuate
 from fastkr.backends.runtime.threads import parallel_slices
 from fastkr.io.references import mean_frame
@@ -49,6 +49,13 @@ def to_attenuation(
     if one_of(values, "values", VALUES) != "counts" and (flat is not None or dark is not None):
         raise ValueError(f"flat and dark apply to counts, not to {values}")
     stack, shape = as_stack(data)
+    is_alike = flat is not None and flat_places is None and np.shape(flat) == shape
+    if is_alike and len(shape) == 2 and shape[0] > 1:
+        warn(
+            f"data and flat both have shape {shape}, which is ambiguous: they are taken as a "
+            "sinogram and flats to average. For one projection give data[None]; for a sinogram "
+            "give flat.mean(axis=0)"
+        )
     offset = None if dark is None else reference_frame(dark, "dark", shape[1:])
     if flat_places is None:
         light = None if flat is None else reference_frame(flat, "flat", shape[1:])

@@ -19,6 +19,7 @@ from fastkr.prep.phase import Phase
 from fastkr.prep.pipeline.passes import Pass, Shape
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.step import Step
+from fastkr.prep.rectification import Rectification
 from fastkr.prep.stripes.removal import Stripes
 
 STEPS: list[type[Step]] = [
@@ -33,6 +34,7 @@ STEPS: list[type[Step]] = [
     Air,
     Binning,
     Stripes,
+    Rectification,
     Alignment,
     Phase,
     Hardening,
