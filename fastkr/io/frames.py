@@ -34,6 +34,8 @@ def reading(path: Any) -> Iterator[None]:
 class Frames(ABC):
     """A (frames, rows, columns) array. A stored array of two axes is one frame."""
 
+    series: int | None = None  # the frames of each time, where a fourth axis was run together
+
     def __init__(self, name: Any, shape: Sequence[int], dtype: Any) -> None:
         self.name = str(name)
         self.dtype = np.dtype(dtype)
@@ -267,6 +269,33 @@ class Gathered(Frames):
                 source.read_into(block[start:stop], range(picks[start][1], last + 1), rows, columns)
                 start = stop
         return block
+
+
+def is_series(shape: Sequence[int]) -> bool:
+    """Whether it is (times, views, rows, columns)."""
+    return len(shape) == 4 and min(shape) > 1
+
+
+class _AtTime:
+    def __init__(self, array: Any, time: int) -> None:
+        self.array, self.time = array, time
+        self.shape, self.dtype, self.ndim = array.shape[1:], array.dtype, 3
+
+    def __getitem__(self, key: tuple[slice, ...]) -> Any:
+        return self.array[(slice(self.time, self.time + 1), *key)]
+
+
+def chunked(name: Any, array: Any, chunks: Sequence[int] | None) -> Frames:
+    """An HDF5 or Zarr array. The times of a series follow each other."""
+    if (is_timed := is_series(array.shape)) and math.prod(array.shape[:2]) > LONGEST_SIDE:
+        raise BadFileError(f"{name} claims shape {array.shape}, which no scan has")
+    times = [_AtTime(array, time) for time in range(array.shape[0])] if is_timed else [array]
+    parts = [Sliceable(name, time) for time in times]
+    for part in parts if chunks else ():
+        part.use_chunks((*(1,) * array.ndim, *(chunks or ()))[-part.array.ndim :])
+    frames = Gathered.joined(name, parts)
+    frames.series = array.shape[1] if is_timed else None
+    return frames
 
 
 def unpacked(source: Frames, rows: range, path: Path, report: Callable[[float], object]) -> Raw:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 from pathlib import Path
@@ -15,9 +16,9 @@ from fastkr._checks import instance_of, require_memory, warn
 from fastkr.geometry.angles import checked_angles
 from fastkr.io.angles.lists import in_radians
 from fastkr.io.angles.of_scan import check_count, reconciled, without_surplus
-from fastkr.io.contents import Contents, Later, now
+from fastkr.io.contents import AngleList, Contents, Later, now
 from fastkr.io.frames import ALL, LONGEST_SIDE, BadFileError, Flipped, Frames, Gathered, reading
-from fastkr.io.orientation import as_images, axes_for, oriented
+from fastkr.io.orientation import as_images, axes_for, axis_names, oriented
 from fastkr.io.readers.archive import Archive
 from fastkr.io.readers.table import angles_in, open_file
 from fastkr.io.references import mean_frame
@@ -102,7 +103,13 @@ class Scan:
             self._found, self._dataset, self._place = found, dataset, self.path.absolute()
             self.format, self.notes = found.format, found.notes
             self.scanner = found.scanner
-            if self.scanner and axes is not None:
+            self.series = found.data.series  # the views of each time, in an array of four axes
+            if self.series:
+                found.knows_axes = True
+                self.notes.append(
+                    f"series: {len(found.data) // self.series} times, one after another"
+                )
+            if axes and (self.scanner or (self.series and axis_names(axes)[0] != "theta")):
                 raise ValueError(f"axes does not apply to {self.path}, which fixes their order")
             if self.format.startswith("JPEG"):
                 warn(
@@ -202,15 +209,28 @@ class Scan:
 
     def _given_angles(self, angles: Any) -> np.ndarray:
         if not isinstance(angles, str | os.PathLike):
-            radians = checked_angles(angles(self.shape[0]) if callable(angles) else angles)
+            given = angles(self.series or self.shape[0]) if callable(angles) else angles
+            radians = checked_angles(self._of_all_times(given))
             return self._matched(radians, "angles", is_file=False)
         archive = self._inner(angles)
         if archive:
             with reading(self.path):
                 stored = archive.angles(os.fspath(angles))
         else:
-            stored = angles_in(Path(angles), self.shape)
-        return self._matched(in_radians(stored), stored.source)
+            stored = angles_in(Path(angles), (*self.shape, self.series or 0))
+        return self._matched(self._radians(stored), stored.source)
+
+    def _radians(self, stored: AngleList) -> np.ndarray:
+        return in_radians(replace(stored, values=self._of_all_times(stored.values)))
+
+    def _of_all_times(self, angles: Any) -> Any:
+        """A series may have a row of angles for each time, or one that serves them all."""
+        if not self.series:
+            return angles
+        table = len(self._found.data) // self.series, self.series
+        if np.shape(angles) == table or np.size(angles) == self.series:
+            return np.resize(angles, self.shape[0])
+        return angles
 
     def _own_angles(self) -> np.ndarray | None:
         found, views = self._found, self.shape[0]
@@ -222,8 +242,9 @@ class Scan:
             if not found.assumes_half_turn:
                 return None
             warn(f"{self.path} has no theta: assuming even steps from 0 to 180°, 180° left out")
-            return np.arange(views) * np.pi / views
-        radians, part = without_surplus(in_radians(stored), views, found)
+            each = self.series or views
+            return np.arange(views) % each * np.pi / each
+        radians, part = without_surplus(self._radians(stored), views, found)
         self.notes.append(f"angles: {stored.source.removeprefix(f'{self.path}:')}{part}")
         return self._matched(radians, stored.source)
 

@@ -178,7 +178,9 @@ def test_of_several_modalities_those_that_could_be_scans_are_listed(tmp_path):
     with h5py.File(tmp_path / "a.nxs", "w") as file:
         file["entry/xrd/data"], file["entry/fluo/data"] = np.ones((9,) * 5), np.ones((9,) * 4)
         file["entry/stxm/data"] = SCAN.counts
-    with pytest.raises(ValueError, match=r"could be scans: /entry/stxm/data \(48, 5, 40\): name"):
+    with pytest.raises(
+        ValueError, match=r"be scans: /entry/fluo/data .*, /entry/stxm/data \(48, 5, 40\): name"
+    ):
         Scan(tmp_path / "a.nxs")
 
 
@@ -199,3 +201,26 @@ def test_one_frame_with_a_flat_of_its_shape_is_ambiguous():
     assert_allclose(prep.to_attenuation(frame[None], flat=flat)[0], np.log(flat / frame), atol=1e-5)
     right = np.log(flat.mean(axis=0) / frame)
     assert_allclose(prep.to_attenuation(frame, flat=flat.mean(axis=0)), right, atol=1e-5)
+
+
+@pytest.mark.parametrize("listed", ["once", "whole", "table"])
+@pytest.mark.parametrize("suffix", [".h5", ".npz", ".zarr"])
+def test_the_times_of_a_series_follow_each_other(suffix, listed, tmp_path):
+    table = SCAN.degrees.reshape(3, 16) if listed != "once" else np.tile(SCAN.degrees[:16], (3, 1))
+    arrays = {"data": SCAN.counts.reshape(3, 16, 5, 40), "flat": SCAN.flats}
+    arrays["theta"] = {"once": table[0], "whole": table.ravel(), "table": table}[listed]
+    path = tmp_path / f"a{suffix}"
+    if suffix == ".npz":
+        np.savez(path, **arrays)
+    elif suffix == ".zarr":
+        for name, array in arrays.items():
+            zarr.open_group(path)[name] = array
+    else:
+        with h5py.File(path, "w") as file:
+            for name, array in arrays.items():
+                file.create_dataset(f"exchange/{name}", data=array, compression="gzip")
+    for given in (None, np.radians(arrays["theta"])):
+        with Scan(path, angles=given) as scan:
+            assert scan.series == 16
+            assert_array_equal(scan.frames.read(slice(9, 40), slice(1, 3)), SCAN.counts[9:40, 1:3])
+            assert_allclose(np.degrees(scan.angles), table.ravel())

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastkr.io.angles.lists import unit_in
 from fastkr.io.contents import AngleList, Contents, now
-from fastkr.io.frames import BadFileError, Frames, Gathered
+from fastkr.io.frames import LONGEST_SIDE, BadFileError, Frames, Gathered, is_series
 from fastkr.io.names import listing, moment_of, role_of
 
 _IMAGE_KEYS = {"data": 0, "flat": 1, "dark": 2}
@@ -50,10 +50,11 @@ class Archive(ABC):
         return unit_in(posixpath.basename(name).replace("_", " "))
 
     def angles(self, name: str) -> AngleList:
+        """A list, or a table with a row for each time of a series."""
         stored = self.frames(name)
-        if math.prod(stored.shape) != max(stored.shape):
+        if _axes(stored.shape) > 2 or math.prod(stored.shape) > LONGEST_SIDE:
             raise BadFileError(f"{stored.name} is not a list of angles: it has several columns")
-        return AngleList(stored.read().ravel(), self.unit_of(name), stored.name)
+        return AngleList(stored.read().squeeze(), self.unit_of(name), stored.name)
 
     def contents(self, dataset: str | None) -> Contents:
         """Tell the parts apart by their names and shapes."""
@@ -65,7 +66,7 @@ class Archive(ABC):
         found = Contents(self.format, self.frames(name), growing=self.growing)
         sizes = found.data.shape[3 - found.data.stored_axes :]
         keys = self._nearest("key", name, sizes[:1])
-        found.angles = partial(self._likeliest_angles, name, sizes)
+        found.angles = partial(self._likeliest_angles, name, (*sizes, found.data.series or 0))
         if keys:
             sort_by_key(found, self.frames(keys).read().ravel())
         else:
@@ -111,21 +112,21 @@ class Archive(ABC):
         return [name for name, shape in self.shapes.items() if _axes(shape) >= 2]
 
     def likeliest_data(self) -> str:
-        names = [name for name in self._images() if _role(name) in ("data", None)]
-        names = [name for name in names if _role(name) == "data"] or names
+        every = [name for name in self._images() if _role(name) in ("data", None)]
+        names = [name for name in every if _role(name) == "data"] or every
         if not names:
             raise BadFileError(
                 f"{self.path} holds no sinogram or stack; its arrays are {listing(self.shapes)}"
             )
         names.sort(key=lambda name: -math.prod(self.shapes[name]))
-        if _axes(self.shapes[names[0]]) > 3:  # such as a map of spectra or of diffraction patterns
-            fewer = [n for n in self._images() if _role(n) in ("data", None)]
-            fewer = [f"{n} {self.shapes[n]}" for n in fewer if _axes(self.shapes[n]) <= 3]
-            hint = f". These could be scans: {listing(fewer, 12)}: name one with --dataset"
-            raise BadFileError(
-                f"{self.path}:{names[0]} has shape {self.shapes[names[0]]}, not a sinogram's or a "
-                f"stack's{hint if fewer else ''}"
-            )
+        if _axes(self.shapes[names[0]]) > 3:  # such as maps of spectra
+            possible = [n for n in every if _axes(self.shapes[n]) <= 3 or is_series(self.shapes[n])]
+            if possible not in ([], names[:1]):
+                raise BadFileError(
+                    f"{self.path} holds several kinds of data. These could be scans: "
+                    f"{listing((f'{name} {self.shapes[name]}' for name in possible), 12)}: "
+                    "name one with --dataset"
+                )
         least = math.prod(self.shapes[names[0]]) / 10
         rivals = [name for name in names if math.prod(self.shapes[name]) > least]
         if len(rivals) > 1:
@@ -143,6 +144,8 @@ class Archive(ABC):
             if role in ("flat", "dark"):
                 views = self.shapes.get(data)
                 return _axes(shape) >= 2 if views is None else _may_match(shape, views)
+            if is_series(views := self.shapes.get(data, ())) and shape == views[:2]:
+                return role == "angles"
             return 1 < size == max(shape, default=0) and (lengths is None or size in lengths)
 
         def closeness(name: str) -> tuple[bool, int]:

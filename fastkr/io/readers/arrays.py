@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 
 from fastkr.io.contents import Contents
-from fastkr.io.frames import BadFileError, Frames, Raw, column_major
+from fastkr.io.frames import BadFileError, Frames, Raw, column_major, is_series
 from fastkr.io.readers.archive import Archive
 from fastkr.io.readers.base import Reader
 
@@ -33,7 +33,11 @@ def _npy_frames(path: Path, start: int, name: str) -> Frames:
         raise BadFileError(f"{name} holds pickled Python objects, which are never loaded")
     if fortran_order:
         return column_major(Raw(path, offset, shape[::-1], dtype, name))
-    return Raw(path, offset, shape, dtype, name)
+    if not is_series(shape):
+        return Raw(path, offset, shape, dtype, name)
+    frames = Raw(path, offset, (shape[0] * shape[1], *shape[2:]), dtype, name)
+    frames.series = shape[1]
+    return frames
 
 
 def read_npy(path: Path) -> Contents:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from fastkr._checks import warn
-from fastkr.io.frames import BadFileError, Frames, Sliceable
+from fastkr.io.frames import BadFileError, Frames, chunked
 from fastkr.io.optional import require
 from fastkr.io.readers.hdf5_files import (
     Mode,
@@ -40,14 +40,11 @@ class _Store:
 def frames_of(dataset: Any, label: str, mode: Mode) -> Frames:
     if dataset.is_virtual:
         sources = _Sources(dataset, label, mode, _DEEPEST)
-        chunks = sources.chunks
-        frames = Sliceable(label, _InPieces(dataset, sources) if sources.are_many else dataset)
-    else:
-        frames = Sliceable(label, dataset)
-        chunks = _checked(dataset, label, mode, 0).chunks
-    if chunks:
-        frames.use_chunks(((1,) * dataset.ndim + chunks)[-dataset.ndim :])
-    return frames
+        array = _InPieces(dataset, sources) if sources.are_many else dataset
+        return chunked(label, array, sources.chunks)
+    frames = chunked(label, dataset, None)  # a shape that no scan has is refused first
+    chunks = _checked(dataset, label, mode, 0).chunks
+    return chunked(label, dataset, chunks) if chunks else frames
 
 
 def is_blank(dataset: Any) -> bool:

@@ -114,7 +114,9 @@ class MatlabHdf5(Hdf5):
         return {name[1:]: shape[::-1] for name, shape in shapes if not name.startswith("/#")}
 
     def frames(self, name: str) -> Frames:
-        return column_major(super().frames(_as_path(name)))
+        if (stored := super().frames(_as_path(name))).series:
+            raise BadFileError(f"{stored.name} has four axes, not a sinogram's or a stack's")
+        return column_major(stored)
 
     def contents(self, dataset: str | None) -> Contents:
         dataset = dataset and _as_path(dataset)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fastkr._checks import warn
-from fastkr.io.frames import BadFileError, Frames, Sliceable
+from fastkr.io.frames import BadFileError, Frames, chunked
 from fastkr.io.optional import require
 from fastkr.io.readers.archive import Archive
 
@@ -52,8 +52,7 @@ class Zarr(Archive):
         storage = {**array.metadata.to_dict(), "attributes": None}
         if "pickle" in str(storage).lower():
             raise BadFileError(f"{label} is stored as pickles, which are never loaded")
-        frames = Sliceable(label, array)
-        frames.use_chunks(array.chunks)
+        frames = chunked(label, array, array.chunks)
         # Zarr leaves out a chunk of zeros, so one that is lost cannot be told from it.
         if frames.stored_axes > 1 and (lacking := array.nchunks - array.nchunks_initialized):
             warn(
