@@ -13,6 +13,7 @@ from fastkr.cli.console import Console
 from fastkr.cli.inputs import model_of, open_scan
 from fastkr.io.angles.lists import LIST_SUFFIXES, read_angles
 from fastkr.io.scan import Scan
+from fastkr.io.scanners.table import reader_of
 from fastkr.options import Values
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stored import Stored
@@ -24,7 +25,7 @@ from fastkr.volume.slabs import chosen_rows, sharing
 
 def run(options: argparse.Namespace, console: Console) -> None:
     path = Path(options.input)
-    if path.suffix.lower() in LIST_SUFFIXES and path.is_file():
+    if path.suffix.lower() in LIST_SUFFIXES and path.is_file() and not reader_of(path):
         degrees = np.degrees(read_angles(path))
         console.say(f"a list of {len(degrees)} angles\n{_describe_angles(degrees)}")
         return

@@ -5,9 +5,11 @@ import warnings
 
 import numpy as np
 import pytest
+import scan_formats as formats
 import scanner_layouts as layouts
 import tifffile
 from numpy.testing import assert_allclose
+from scan_support import SmallScan
 from scanner_layouts import LAYOUTS, TEXT_LAYOUTS, LabScan
 
 from fastkr.io import Scan
@@ -173,3 +175,15 @@ def test_no_header_leads_outside_its_folder(way, tmp_path):
     for header in headers:
         with pytest.raises(ValueError, match=r"outside its folder|own holds none"):
             Scan(header)
+
+
+def test_no_ome_tiff_leads_outside_its_folder(tmp_path):
+    path = formats.ome_files(tmp_path, SmallScan())["path"]
+    path.write_bytes(path.read_bytes().replace(b'FileName="part1.', b'FileName="../t1.'))
+    with pytest.raises(ValueError, match=r"\.\./t1.ome.tif, which is outside its folder"):
+        Scan(path)
+
+
+def test_a_renamed_header_finds_the_only_series(tmp_path):
+    right = essentials(header := layouts.waygate(tmp_path, LAB))
+    assert_allclose(essentials(header.rename(tmp_path / "Copy of it.pca")), right)

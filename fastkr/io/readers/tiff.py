@@ -68,12 +68,10 @@ def read_tiff(path: Path) -> Contents:
     files: list[Path] = []
     with opened(path) as file:
         pages = whole_pages(path, file)
-        first, xml = pages[0], file.ome_metadata or ""
+        first, xml = pages[0], _checked(path, file.ome_metadata or "")
         if master := re.search(r'<(?:\w+:)?BinaryOnly[^>]*MetadataFile="([^"]+)"', xml):
             files.append(path.parent / html.unescape(master[1]))
-            xml = _master_xml(path, files[0])
-        if "<!ENTITY" in xml:
-            raise BadFileError(f"{path} declares XML entities, and entities are never expanded")
+            xml = _checked(files[0], _master_xml(path, files[0]))
         series = []
         if xml and (len(pages) > 1 or "FileName" in xml):
             series = _ome_series(path, xml if master else None, files, notes)
@@ -124,6 +122,15 @@ def _shaped_axes(stated: dict[str, Any], first: Any, pages: int) -> dict[str, in
         names = "TZ"[-len(sizes) :] if 0 < len(sizes) <= 2 else "ABDEFGHJ"[: len(sizes)]
     holds = math.prod(sizes) == pages or stated.get("truncated")
     return dict(zip(names, sizes, strict=True)) if holds else None
+
+
+def _checked(path: Path, xml: str) -> str:
+    if "<!ENTITY" in xml:
+        raise BadFileError(f"{path} declares XML entities, and entities are never expanded")
+    for _, name in re.findall(r"""(?s)(?:FileName|MetadataFile)\s*=\s*(["'])(.*?)\1""", xml):
+        if re.search(r"^[/\\]|^\w:|(^|[/\\])\.\.[/\\]", name := html.unescape(name)):
+            raise BadFileError(f"{path} names the file {name[:80]}, which is outside its folder")
+    return xml
 
 
 def _master_xml(path: Path, master: Path) -> str:

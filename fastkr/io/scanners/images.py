@@ -6,6 +6,7 @@ So no header leads outside it.
 
 import re
 from collections import defaultdict
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -85,7 +86,7 @@ class Images:
         self.all = next((files for files in named if files), {}) or _only_series(
             folder, header, prefixes
         )
-        if first == 1 and 0 in self.all:
+        if first == 1 and 0 in self.all and max(self.all) <= (count or 0):  # renumbered from 0
             first = 0
         self.count = count = count or max(self.all) + 1 - first
         views = {n - first: file for n, file in self.all.items() if first <= n < first + count}
@@ -96,7 +97,7 @@ class Images:
         if len(views) < count:
             lacking = [view + first for view in range(count) if view not in views]
             warn(f"{folder} holds {len(views)} of its {count} views: it lacks {listing(lacking)}")
-        if extra := [file.name for n, file in self.all.items() if n > first + count]:
+        if extra := [file.name for n, file in self.all.items() if not first <= n <= first + count]:
             warn(f"{header} has {count} views, so these images are not used: {listing(extra)}")
         self.views, self.files = np.array(list(views)), list(views.values())
         self.frames = stack(self.files)
@@ -138,7 +139,10 @@ def _only_series(folder: Path, header: Path, prefixes: list[str]) -> dict[int, P
             f"{header} is for TIFF images named {next(filter(None, prefixes), '')} and a number, "
             f"but {folder} holds {listing(f'{prefix}*' for prefix in long) if long else 'none'}"
         )
-    return numbered(folder, long[0])
+    # The name itself may end in digits.
+    letters = zip(*(file.stem[:-1] for file in series[long[0]]), strict=False)
+    shared = takewhile(lambda same: len(set(same)) == 1, letters)
+    return numbered(folder, "".join(same[0] for same in shared))
 
 
 def described(
@@ -156,8 +160,13 @@ def described(
 
 def add_white_level(found: Contents, level: float, source: str) -> None:
     """For images that the scanner has divided by its flats. With no level, their brightest part."""
-    if not level > 0:
-        views = found.data.read(slice(None, None, -(-len(found.data) // 3)))
-        level, source = float(np.nanquantile(views, 0.99)), "the images' brightest parts"
-    found.flats = constant(found.data.name, level, (1, *found.data.shape[1:]))
-    found.notes.append(f"white level: {level:g}, from {source}")
+
+    def flat() -> Frames:
+        value, origin = level, source
+        if not level > 0:
+            views = found.data.read(slice(None, None, -(-len(found.data) // 3)))
+            value, origin = float(np.nanquantile(views, 0.99)), "the images' brightest parts"
+        found.notes.append(f"white level: {value:g}, from {origin}")
+        return constant(found.data.name, value, (1, *found.data.shape[1:]))
+
+    found.flats = flat

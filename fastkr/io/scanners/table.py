@@ -36,7 +36,7 @@ def reader_of(path: Path) -> Read | None:
 
 def headers_in(folder: Path) -> list[Path]:
     """Without those of reconstructions and references."""
-    headers = [file for file in members(folder) if file.is_file() and reader_of(file)]
+    headers = [file for file in members(folder) if reader_of(file) and file.is_file()]
     return [file for file in headers if not _COMPANION.fullmatch(file.name)]
 
 
