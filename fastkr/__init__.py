@@ -13,6 +13,7 @@ if _TYPE_CHECKING:
     from fastkr.core.fit import Fit
     from fastkr.core.plan import Plan
     from fastkr.core.stream import Stream
+    from fastkr.geometry.cone import ConeBeam
     from fastkr.geometry.fan import FanBeam
     from fastkr.geometry.parallel import ParallelBeam
     from fastkr.geometry.views import Views
@@ -21,6 +22,7 @@ if _TYPE_CHECKING:
     from fastkr.tuning.choice import tune
 
 __all__ = [
+    "ConeBeam",
     "FanBeam",
     "Fit",
     "Gaussian",
@@ -42,6 +44,7 @@ __all__ = [
 
 # Names load on first use, since importing NumPy or SciPy would start BLAS threads.
 _HOMES = {
+    "ConeBeam": "geometry.cone",
     "FanBeam": "geometry.fan",
     "Fit": "core.fit",
     "Gaussian": "kernels.gaussian",

@@ -10,9 +10,11 @@ from fastkr.geometry.phantoms import (
     random_ellipses,
     shepp_logan,
 )
+from fastkr.geometry.solids import Solid, solid
 
 __all__ = [
     "Phantom",
+    "Solid",
     "even_angles",
     "gaussian_noise",
     "golden_angles",
@@ -20,4 +22,5 @@ __all__ = [
     "random_angles",
     "random_ellipses",
     "shepp_logan",
+    "solid",
 ]

@@ -21,7 +21,7 @@ from benchmarks.support.timing import describe_machine, print_table
 from fastkr.geometry.cone import ConeBeam
 from fastkr.geometry.solids import solid
 from fastkr.operators.direct import DirectProjector
-from fastkr.operators.fdk import box_of, fdk
+from fastkr.operators.fdk import fdk
 
 
 def scanner(views, size, half_fan, degrees=360, **more):
@@ -74,7 +74,7 @@ def agreement(peer, views, size):
     jobs = [(solid(kind).scan(cone, 2), cone, range(size)) for kind, cone in cases.values()]
     rows = []
     for name, (stack, cone, _), (theirs, _) in zip(cases, jobs, by_rtk(peer, jobs), strict=True):
-        ours, where = fdk(stack, cone, box_of(cone, size)), seen_by_all(cone)
+        ours, where = fastkr.fbp(stack, cone), seen_by_all(cone)
         truth = solid(cases[name][0]).volume(cone)
         rows.append(
             {
@@ -95,16 +95,14 @@ def clocked(function):
 
 def speed(peer, views, size):
     cone = scanner(views, size, 10)
-    stack, box = solid("rod").scan(cone), box_of(cone, size)
+    stack, grid = solid("rod").scan(cone), cone.grid(size, size)
     projector, volume = (
-        DirectProjector(cone.vectors, box, box.within(size / 2)),
-        fdk(stack, cone, box),
+        DirectProjector(cone.vectors, grid, grid.within(size / 2)),
+        fdk(stack, cone, grid),
     )
-    middle = slice(size // 2, size // 2 + 1)
-    cuts = [box_of(cone, size, range(size)[middle])]
-    cuts += [box_of(cone, size, down=middle), box_of(cone, size, right=middle)]
+    cuts = [grid.part(*[slice(None)] * axis, slice(size // 2, size // 2 + 1)) for axis in range(3)]
     work = {
-        "FDK": lambda: fdk(stack, cone, box),
+        "FDK": lambda: fastkr.fbp(stack, cone),
         "FDK of one slice": lambda: fdk(stack, cone, cuts[0]),
         "FDK of three cuts": lambda: [fdk(stack, cone, cut) for cut in cuts],
         "project": lambda: projector.project(volume),

@@ -1,6 +1,6 @@
 """Filtered backprojection: the baseline."""
 
-from collections.abc import Callable
+from functools import singledispatch
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -15,62 +15,32 @@ from fastkr.core.batches import in_batches
 from fastkr.core.cleaning import clean
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.beam import checked_beam
+from fastkr.geometry.cone import ConeBeam
 from fastkr.geometry.missing import fill_missing
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.imaging.fourier import FourierImager
 from fastkr.imaging.spectra import ViewSpectra
+from fastkr.operators.fdk import fdk, filled
+from fastkr.operators.filters import FILTERS, filter_response, view_shares
 from fastkr.recipe.analysis import geometry_for
 from fastkr.transforms.lanes import convolve_rows, smooth_length
 from fastkr.tuning.survey import Survey
 
-# Each window, of the frequency in radians per pixel.
-_WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "ramp": np.ones_like,
-    "shepp-logan": lambda omega: np.sinc(omega / (2 * np.pi)),
-    "cosine": lambda omega: np.cos(omega / 2),
-    "hamming": lambda omega: 0.54 + 0.46 * np.cos(omega),
-    "hann": lambda omega: 0.5 + 0.5 * np.cos(omega),
-}
-FILTERS = tuple(_WINDOWS)
-# A gap this many times the mean of the others is a missing wedge, which no view stands for.
-_WEDGE_GAPS = 8
 _TOLERANCES = {"float32": 3e-4, "float64": 3e-7}  # of gridding: a third of the promised accuracy
 _COPIES_IN_HAND = 3  # of a slice's rays and of its pixels
-
-
-def _view_shares(angles: np.ndarray, turn: float) -> np.ndarray:
-    """The angle that each view stands for: half the gap on either side, shared among repeats."""
-    places = np.round((angles - angles[0]) % turn / 1e-7) * 1e-7
-    unique, owner, counts = np.unique(
-        np.where(places > turn - 1e-6, 0, places), return_inverse=True, return_counts=True
-    )
-    gaps = np.diff(unique, append=turn)
-    if len(gaps) > 2 and gaps.max() > _WEDGE_GAPS * (
-        others := (turn - gaps.max()) / (len(gaps) - 1)
-    ):
-        gaps[gaps.argmax()] = others
-    return np.asarray(((gaps + np.roll(gaps, 1)) / (2 * counts))[owner])
 
 
 def _ray_shares(geometry: ParallelBeam) -> np.ndarray:
     """Each ray's part in its line. Off centre, the short side fades into its opposite."""
     if not geometry.two_sided:
-        return _view_shares(geometry.angles, np.pi)[:, None]
+        return view_shares(geometry.angles, np.pi)[:, None]
     left, right = geometry.sides
     short = min(left, right) + 0.5
     band = max(min(short, abs(right - left)), 0.5)
     towards_long_side = (np.arange(geometry.n_detectors) - left) * np.sign(right - left)
     beyond = np.clip((np.abs(towards_long_side) - short) / band + 1, 0, 1)
     fade = (1 + np.sign(towards_long_side) * np.sin(np.pi / 2 * beyond) ** 2) / 2
-    return np.outer(_view_shares(geometry.angles, 2 * np.pi), fade)
-
-
-def _filter_response(name: str, length: int) -> np.ndarray:
-    """From the ramp's samples in space, which unlike samples of |ω| leave no offset."""
-    distance = np.minimum(np.arange(length), length - np.arange(length))
-    ramp = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0.0)
-    ramp[0] = 0.25
-    return np.fft.rfft(ramp).real * _WINDOWS[name](2 * np.pi * np.fft.rfftfreq(length))
+    return np.outer(view_shares(geometry.angles, 2 * np.pi), fade)
 
 
 def fbp(
@@ -87,7 +57,8 @@ def fbp(
     """Reconstruct by filtered backprojection, with the conventions of `reconstruct`.
 
     Uneven views are weighted by the angle that they stand for, and missing rays are interpolated.
-    A fan scan is first rebinned to parallel rays.
+    A fan scan is first rebinned to parallel rays. A cone scan gets FDK, which needs Numba, with
+    Parker's weights for a short scan and Wang's for an offset detector.
 
     Parameters
     ----------
@@ -118,43 +89,59 @@ def fbp(
     with thread_scope(threads):
         views, stack, single = checked_scan(array, angles)
         scan = geometry_for(Survey.of_stack(stack, None), views, values)
-        geometry, rebinning = checked_beam(scan, "fbp").as_parallel(finest=True)
         require_images_fit((len(stack) + 8, size, size), dtype)
-        backend, field = backend_for(stack.size), max(geometry.sides) + 0.5
-        # Filtered views reach past the detector's short side, to the edge of the field.
-        lead, trail = (int(field - side) + 2 for side in geometry.sides)
-        width, shares = lead + geometry.n_detectors + trail, _ray_shares(geometry).astype(dtype)
-        length = smooth_length(2 * (geometry.n_detectors + max(lead, trail)))
-        loops, response = Loops(backend, dtype), _filter_response(filter, length)
-        # Linear interpolation between columns, up to the first zero of its spectrum.
-        spectra = ViewSpectra(
-            geometry.angles,
-            width,
-            lead + geometry.center,
-            field + 8,
-            2 * np.pi,
-            lambda omega: np.sinc(omega / (2 * np.pi)) ** 2,
-        )
-        line = np.arange(size) - (size - 1) / 2
-        inside, tolerance = np.hypot(line, line[:, None]) <= field, _TOLERANCES[dtype.name]
-        imager = FourierImager([spectra], inside, tolerance, backend)
-        out = np.empty((len(stack), size, size), dtype)
-
-        def work(some: slice) -> int:
-            data, weights, scales, missing = clean(stack[some], None, loops, geometry.pixel_size)
-            data = data if weights is None else fill_missing(data, weights > 0)
-            if rebinning:
-                data = rebinning.apply(loops, data, None)[0]
-            padded = np.zeros((*data.shape[:2], width), dtype)
-            np.multiply(data, shares, out=padded[..., lead : width - trail])
-            for views in padded:
-                convolve_rows(loops, views, response, length)
-            imager.render(padded, out[some])
-            for image, scale in zip(out[some], scales, strict=True):
-                if scale != 1:
-                    image *= scale
-            return missing
-
-        each = dtype.itemsize * _COPIES_IN_HAND * (stack[0].size + size**2)
-        warn_of_missing(sum(in_batches(work, len(stack), imager.batch, each)), stack.size)
+        out = _backprojected(scan, stack, filter, size, dtype)
     return out[0] if single else out
+
+
+@singledispatch
+def _backprojected(
+    scan: Geometry, stack: np.ndarray, filter: str, size: int, dtype: np.dtype
+) -> np.ndarray:
+    """From (rows, views, detector)."""
+    geometry, rebinning = checked_beam(scan, "fbp").as_parallel(finest=True)
+    backend, field = backend_for(stack.size), max(geometry.sides) + 0.5
+    # Filtered views reach past the detector's short side, to the edge of the field.
+    lead, trail = (int(field - side) + 2 for side in geometry.sides)
+    width, shares = lead + geometry.n_detectors + trail, _ray_shares(geometry).astype(dtype)
+    length = smooth_length(2 * (geometry.n_detectors + max(lead, trail)))
+    loops, response = Loops(backend, dtype), filter_response(filter, length)
+    # Linear interpolation between columns, up to the first zero of its spectrum.
+    spectra = ViewSpectra(
+        geometry.angles,
+        width,
+        lead + geometry.center,
+        field + 8,
+        2 * np.pi,
+        lambda omega: np.sinc(omega / (2 * np.pi)) ** 2,
+    )
+    line = np.arange(size) - (size - 1) / 2
+    inside, tolerance = np.hypot(line, line[:, None]) <= field, _TOLERANCES[dtype.name]
+    imager = FourierImager([spectra], inside, tolerance, backend)
+    out = np.empty((len(stack), size, size), dtype)
+
+    def work(some: slice) -> int:
+        data, weights, scales, missing = clean(stack[some], None, loops, geometry.pixel_size)
+        data = data if weights is None else fill_missing(data, weights > 0)
+        if rebinning:
+            data = rebinning.apply(loops, data, None)[0]
+        padded = np.zeros((*data.shape[:2], width), dtype)
+        np.multiply(data, shares, out=padded[..., lead : width - trail])
+        for views in padded:
+            convolve_rows(loops, views, response, length)
+        imager.render(padded, out[some])
+        for image, scale in zip(out[some], scales, strict=True):
+            if scale != 1:
+                image *= scale
+        return missing
+
+    each = dtype.itemsize * _COPIES_IN_HAND * (stack[0].size + size**2)
+    warn_of_missing(sum(in_batches(work, len(stack), imager.batch, each)), stack.size)
+    return out
+
+
+@_backprojected.register
+def _(scan: ConeBeam, stack: np.ndarray, filter: str, size: int, dtype: np.dtype) -> np.ndarray:
+    views, missing = filled(stack.swapaxes(0, 1))
+    warn_of_missing(missing, stack.size)
+    return fdk(views, scan, scan.grid(len(stack), size), filter, dtype)

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastkr.api.filtered import FILTERS, fbp
+from fastkr.api.filtered import fbp
 from fastkr.geometry.beam import Beam
 from fastkr.geometry.line_integrals import Rows
+from fastkr.operators.filters import FILTERS
 from fastkr.options import Values
 from fastkr.priors.base import COUPLE_ROWS
 from fastkr.priors.table import PRIORS

@@ -14,6 +14,7 @@ from fastkr.geometry.grid import Grid
 from fastkr.geometry.layout import Layout
 from fastkr.geometry.line_integrals import LineIntegrals, PlaneReader, Rows
 from fastkr.geometry.rays import Rays
+from fastkr.geometry.vectors import ViewVectors
 from fastkr.options import Option, Values
 
 
@@ -86,6 +87,11 @@ class Geometry(ABC):
     def surveyed(self, sample: Callable[[], Rows]) -> Self:
         """This scan, with what it must learn from a sample of its rows to lay out its planes."""
         return self
+
+    @property
+    def vectors(self) -> ViewVectors:
+        """The source and the detector in each view. If it may have any rows, for one at z = 0."""
+        raise ValueError(f"{self!r} has no flat detector")
 
     def tuned(self, planes: "RowGeometry") -> "Geometry":
         """This scan, once tuning has chosen a model for its planes."""

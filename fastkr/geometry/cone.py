@@ -2,18 +2,19 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastkr._checks import positive_integer, real_number
+from fastkr._checks import flag, positive_integer, real_number
 from fastkr.backends.voxels import WARP_REACH
 from fastkr.geometry.fan import FanBeam
 from fastkr.geometry.planes.cone import LevelledCone
 from fastkr.geometry.vectors import ViewVectors
+from fastkr.options import Option, Values, number
 
-_STEEPEST_ROLL = math.pi / 4  # beyond it the axis is nearer to the rows than to the columns
+STEEPEST_ROLL = math.pi / 4  # beyond it the axis is nearer to the rows than to the columns
 
 
 class ConeBeam(LevelledCone):
@@ -50,6 +51,24 @@ class ConeBeam(LevelledCone):
     """
 
     name = "ConeBeam"
+    options = (
+        Option("cone", "with the two distances: the rows make one cone", flag, False, parse=None),
+        *(option for option in FanBeam.options if option.name.startswith("source_to")),
+        Option(
+            "center_row",
+            "a cone's row in the plane of the source, from 0 (default: the middle)",
+            real_number,
+            None,
+            number,
+            "Y",
+        ),
+        Option(
+            "direction",
+            "of a cone's turn (default: as given, unless opposite rays show it reversed)",
+            choices=lambda: ("given", "reversed"),
+        ),
+    )
+    is_reversed = False  # whether the angles are the negatives of the scan's own
 
     def __init__(
         self,
@@ -77,8 +96,31 @@ class ConeBeam(LevelledCone):
             (self._rows - 1) / 2 if center_row is None else real_number(center_row, "center_row")
         )
         self._roll = real_number(roll, "roll")
-        if abs(self._roll) > _STEEPEST_ROLL:
+        if abs(self._roll) > STEEPEST_ROLL:
             raise ValueError(f"roll is in radians, and must be within ±π/4, not {roll:g}")
+
+    @classmethod
+    def check(cls, values: Values) -> None:
+        if not values["cone"]:
+            given = "direction" if values["center_row"] is None else "center_row"
+            raise ValueError(f"{given} is for a cone beam: give cone too")
+        if values["source_to_axis"] is None or values["source_to_detector"] is None:
+            raise ValueError("a cone beam needs both source_to_axis and source_to_detector")
+        if values["support"] is not None:
+            raise ValueError("a cone beam takes no support: its rays are always rebinned")
+        FanBeam.check(values)
+
+    @classmethod
+    def from_options(cls, angles: np.ndarray, detector: tuple[int, int], values: Values) -> Self:
+        row, tilt = values["center_row"], values.get("axis_tilt")
+        own = {
+            "angles": angles,
+            "detector_shape": detector,
+            "center_row": None if row is None else (row + 0.5) / values["pixel_scale"] - 0.5,
+            "roll": math.radians(tilt) if isinstance(tilt, float) else 0.0,
+            "reversed": values["direction"] == "reversed",
+        }
+        return cls.from_record({**values, **own})
 
     @property
     def angles(self) -> np.ndarray:
@@ -164,6 +206,24 @@ class ConeBeam(LevelledCone):
         rows = self._center_row + along * math.cos(self._roll) - across * math.sin(self._roll)
         return range(math.floor(rows.min()) - WARP_REACH, math.ceil(rows.max()) + 1 + WARP_REACH)
 
+    def describe(self) -> list[str]:
+        across = math.degrees(self._fan.half_fan)
+        furthest = max(self._center_row, self._rows - 1 - self._center_row) + 0.5
+        lines = [
+            f"cone: {across:.3g}° to the side and "
+            f"{math.degrees(math.atan(furthest / self.focal_length)):.3g}° along the axis, from a "
+            f"source {self.source_to_axis:g} from the axis and {self.source_to_detector:g} from "
+            f"the detector; voxels of {self.image_pixel_size:.4g}"
+        ]
+        if self._roll:
+            lines.append(
+                f"axis: tilted by {math.degrees(self._roll):.2f}°, which is taken as the "
+                "detector's roll (see --axis-tilt)"
+            )
+        return (
+            lines + ["angles: the object turns the other way (see --direction)"] * self.is_reversed
+        )
+
     def __repr__(self) -> str:
         return (
             f"ConeBeam({len(self.angles)} angles, detector_shape={self.detector_shape}, "
@@ -172,19 +232,34 @@ class ConeBeam(LevelledCone):
             f"center_row={self._center_row:g}, pixel_size={self.pixel_size:g}, roll={self._roll:g})"
         )
 
-    def changed(self, **arguments: Any) -> "ConeBeam":
+    def changed(self, **arguments: Any) -> Self:
         """The same scanner, but for these arguments."""
-        return self.from_record({**self.record(), "dropped": (), **arguments})
+        is_reversed = self.is_reversed and "angles" not in arguments
+        return self.from_record(
+            {**self.record(), "dropped": (), "reversed": is_reversed, **arguments}
+        )
+
+    def turned_back(self) -> Self:
+        """The same scan, of an object that turned the other way."""
+        return self.changed(reversed=not self.is_reversed)
 
     def record(self) -> dict[str, Any]:
-        record = {name: getattr(self, name) for name in ("angles", *_KEYWORDS, "dropped")}
-        return {"type": self.name, "detector_shape": list(self.detector_shape), **record}
+        return {
+            "type": self.name,
+            "angles": -self.angles if self.is_reversed else self.angles,
+            "reversed": self.is_reversed,
+            "detector_shape": list(self.detector_shape),
+            **{name: getattr(self, name) for name in (*_KEYWORDS, "dropped")},
+        }
 
     @classmethod
-    def from_record(cls, record: dict[str, Any]) -> "ConeBeam":
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        angles, is_reversed = record["angles"], flag(record["reversed"], "reversed")
         keywords = {name: record[name] for name in _KEYWORDS}
-        cone = cls(record["angles"], record["detector_shape"], **keywords)
-        cone.dropped = tuple(record.get("dropped", ()))
+        cone = cls(
+            np.negative(angles) if is_reversed else angles, record["detector_shape"], **keywords
+        )
+        cone.dropped, cone.is_reversed = tuple(record.get("dropped", ())), is_reversed
         return cone
 
 

@@ -20,6 +20,7 @@ from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.rays import Rays
 from fastkr.geometry.rebinning import Rebinning
 from fastkr.geometry.skewed import SkewedLayout
+from fastkr.geometry.vectors import ViewVectors
 from fastkr.options import Option, Values, number
 from fastkr.transforms.lanes import smooth_length
 
@@ -73,7 +74,7 @@ class FanBeam(RowGeometry):
     options = (
         Option(
             "source_to_axis",
-            "for a fan beam: in the unit of the pixel size, or else in detector pixels",
+            "for a fan or a cone: in the unit of the pixel size, or else in detector pixels",
             positive_number,
             None,
             number,
@@ -137,6 +138,19 @@ class FanBeam(RowGeometry):
     def magnification(self) -> float:
         return self._to_detector / self._to_axis
 
+    @property
+    def vectors(self) -> ViewVectors:
+        if self._detector == "curved":
+            return super().vectors
+        return ViewVectors.on_circle(
+            self.angles,
+            (1, self.n_detectors),
+            self.center,
+            0,
+            distance=self.focal_length,
+            magnification=self.magnification,
+        )
+
     def grid(self, rows: int, side: int) -> Grid:
         return self._straight.grid(rows, side)
 
@@ -193,8 +207,8 @@ class FanBeam(RowGeometry):
             f"{math.degrees(math.atan(height / self.focal_length)):.2g}° from the cone's "
             "middle plane. At the field's edge, the outermost slices mix what lies up to "
             f"{height * slope:.1f} slices above and below them. That is under one slice "
-            f"only within {int(1 / slope)} of the middle: choose those with --rows, or use a "
-            "cone-beam program"
+            f"only within {int(1 / slope)} of the middle: choose those with --rows, or give "
+            "--cone if the rows share one source"
         ] * (height * slope > 1)
 
     def fan_angles(self, columns: ArrayLike) -> np.ndarray:

@@ -25,6 +25,7 @@ from fastkr.geometry.grid import Grid
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.rays import Rays
 from fastkr.geometry.regridding import Regridding, circle_size_for
+from fastkr.geometry.vectors import ViewVectors
 from fastkr.options import Values
 
 # Large scans get a ball this many kernel widths wider than the field, which makes imaging an
@@ -131,6 +132,10 @@ class ParallelBeam(RowGeometry):
 
     def offsets_at(self, columns: ArrayLike) -> np.ndarray:
         return np.asarray(columns)
+
+    @property
+    def vectors(self) -> ViewVectors:
+        return ViewVectors.on_circle(self._angles, (1, self._width), self._center, 0)
 
     def grid(self, rows: int, side: int) -> Grid:
         return Grid.centred((rows, side, side), self._pixel_size)

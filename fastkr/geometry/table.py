@@ -1,17 +1,21 @@
 """The geometries, and the options that choose among them."""
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from fastkr._checks import positive_number, real_number
 from fastkr.geometry.base import Geometry
+from fastkr.geometry.cone import ConeBeam
 from fastkr.geometry.fan import FanBeam
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.geometry.views import Views
 from fastkr.options import Option, Values, distinct, number
 
-GEOMETRIES: dict[str, type[Geometry]] = {kind.name: kind for kind in (ParallelBeam, FanBeam, Views)}
+GEOMETRIES: dict[str, type[Geometry]] = {
+    kind.name: kind for kind in (ParallelBeam, FanBeam, ConeBeam, Views)
+}
 
 
 def _checked_center(value: Any, name: str) -> float | str:
@@ -41,16 +45,18 @@ def geometry_options() -> tuple[Option, ...]:
 
 
 def geometry_kind(values: Values) -> type[Geometry]:
-    """The geometry whose own options are given, or else a parallel beam."""
-    asked = {
-        kind: option.name
-        for kind in GEOMETRIES.values()
-        for option in kind.options
+    """The first geometry that takes all the options given, so a parallel beam if there are none."""
+    takers = {
+        option.name: [kind for kind in GEOMETRIES.values() if option in kind.options]
+        for option in distinct(kind.options for kind in GEOMETRIES.values())
         if option.is_given(values)
     }
-    if len(asked) > 1:
-        raise ValueError(f"{' and '.join(asked.values())} describe different geometries: give one")
-    chosen = next(iter(asked), ParallelBeam)
+    fitting = (kind for kind in GEOMETRIES.values() if all(kind in own for own in takers.values()))
+    if (chosen := next(fitting, None)) is None:
+        first, second = next(
+            (a, b) for a, b in combinations(takers, 2) if not {*takers[a]} & {*takers[b]}
+        )
+        raise ValueError(f"{first} and {second} describe different geometries: give one")
     chosen.check(values)
     return chosen
 
@@ -59,7 +65,11 @@ def geometry_of(
     angles: np.ndarray, detector: tuple[int, int], values: Values, center: float | None, scale: int
 ) -> Geometry:
     """For data of which each pixel spans `scale` of those that the options count in."""
-    own = {"center": center, "pixel_size": (values["pixel_size"] or 1.0) * scale}
+    own = {
+        "center": center,
+        "pixel_size": (values["pixel_size"] or 1.0) * scale,
+        "pixel_scale": scale,
+    }
     return geometry_kind(values).from_options(angles, detector, {**values, **own})
 
 

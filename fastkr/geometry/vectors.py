@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from fastkr.backends.voxels import WARP_REACH
+from fastkr.geometry.grid import Grid
 
 _ROUNDING = 1e-12
 
@@ -84,6 +85,13 @@ class ViewVectors:
             detector_shape=(len(rows), len(columns)),
         )
 
+    def scaled(self, factor: float) -> "ViewVectors":
+        """The same scanner, measured in voxels that are so many times smaller."""
+        places = (factor * part for part in (self.corners, self.column_steps, self.row_steps))
+        corners, column_steps, row_steps = places
+        sources = self.sources * [factor, factor, factor, 1]
+        return ViewVectors(sources, corners, column_steps, row_steps, self.detector_shape)
+
     @cached_property
     def pixels(self) -> np.ndarray:
         """(views, 3, 3): takes a pixel's (column, row, 1) to its place."""
@@ -107,6 +115,12 @@ class ViewVectors:
         frames[:, 3, 2], frames[:, :, 3] = 1, self.sources
         matrices = np.linalg.inv(frames)[:, :3]
         return np.asarray(matrices / matrices[:, 2:, 3:])
+
+    def matrices_for(self, grid: Grid) -> np.ndarray:
+        """Likewise, for the (j, i, k, 1) of a grid's voxel [k, i, j]."""
+        placing, (z, down, x) = np.diag([1.0, -1.0, 1.0, 1.0]), grid.origin
+        placing[:3, 3] = x, -down, z
+        return np.asarray(self.matrices @ placing)
 
     def upright(self) -> "ViewVectors":
         """These views if each detector's columns run along z, or else such detectors that see all

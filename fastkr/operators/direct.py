@@ -1,7 +1,6 @@
 """Project a box of voxels along any rays that meet flat detectors, and back."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -10,30 +9,11 @@ from fastkr.backends.runtime.calls import Loops
 from fastkr.backends.runtime.select import require_numba
 from fastkr.backends.runtime.threads import active_threads, parallel_map, split
 from fastkr.backends.voxels import Frames, warped, warped_adjoint
+from fastkr.geometry.grid import Grid
 from fastkr.geometry.vectors import ViewVectors
 
 # Each batch of views costs one pass over the volume, which takes as long as about four views.
 _LEAST_VIEWS_AT_ONCE, _FRAME_BYTES_AT_ONCE = 64, 1.5e8
-
-
-class Box(NamedTuple):
-    """Voxel [k, i, j] is at `corner` + `voxel` × (j, −i, k), in the frame of `ViewVectors`."""
-
-    shape: tuple[int, int, int]
-    corner: tuple[float, float, float]
-    voxel: float = 1.0
-
-    def matrices(self, vectors: ViewVectors) -> np.ndarray:
-        """Those of the views, for a voxel's (j, i, k, 1)."""
-        placing = np.diag([self.voxel, -self.voxel, self.voxel, 1.0])
-        placing[:3, 3] = self.corner
-        return np.asarray(vectors.matrices @ placing)
-
-    def within(self, radius: float) -> np.ndarray:
-        """Which pixels of a slice are at most so far from the axis."""
-        down, right = np.ogrid[: self.shape[1], : self.shape[2]]
-        x, y = self.corner[0] + self.voxel * right, self.corner[1] - self.voxel * down
-        return np.asarray(np.hypot(x, y) <= radius)
 
 
 def batches_of_views(shape: tuple[int, int, int], dtype: np.dtype) -> list[slice]:
@@ -45,13 +25,13 @@ def add_backprojection(
     loops: Loops,
     frame_of: Callable[[int], np.ndarray],
     vectors: ViewVectors,
-    box: Box,
+    grid: Grid,
     inside: np.ndarray,
     volume: np.ndarray,
     footprints: bool,
 ) -> None:
     """For upright detectors, whose frames are made on all threads as they are needed."""
-    batches, matrices = batches_of_views(vectors.shape, loops.dtype), box.matrices(vectors)
+    batches, matrices = batches_of_views(vectors.shape, loops.dtype), vectors.matrices_for(grid)
     frames = Frames(loops, max(b.stop - b.start for b in batches), *vectors.detector_shape)
 
     def fill(pair: tuple[int, int]) -> None:
@@ -63,7 +43,7 @@ def add_backprojection(
 
 
 class DirectProjector:
-    """Line integrals by Joseph's method, with lengths in the unit of the vectors.
+    """Line integrals by Joseph's method, with lengths in the unit of the grid's voxel.
 
     `project` and `backproject` are each other's adjoints. Only a slice's pixels `inside` count.
     Rays should climb by no more than 45°, beyond which they step over slices.
@@ -72,14 +52,14 @@ class DirectProjector:
     def __init__(
         self,
         vectors: ViewVectors,
-        box: Box,
+        grid: Grid,
         inside: np.ndarray | None = None,
         dtype: DTypeLike = np.float32,
     ) -> None:
         self._loops = Loops(require_numba("projecting a volume"), dtype)
-        self._vectors, self._upright, self._box = vectors, vectors.upright(), box
+        self._vectors, self._upright, self._grid = vectors, vectors.upright(), grid
         self._warps = None if self._upright is vectors else vectors.onto(self._upright)
-        self.inside = np.ones(box.shape[1:], bool) if inside is None else inside
+        self.inside = np.ones(grid.shape[1:], bool) if inside is None else inside
 
     def _steps(self, view: int) -> np.ndarray:
         """The length of each pixel's ray while it goes one voxel in the plane of a slice."""
@@ -87,18 +67,18 @@ class DirectProjector:
         directions = self._vectors.directions[view].astype(self._loops.dtype)
         row, column = (np.arange(count, dtype=self._loops.dtype) for count in (rows, columns))
         x, y, z = (a * column + (b * row[:, None] + c) for a, b, c in directions)
-        return np.asarray(np.sqrt(1 + z * z / (x * x + y * y)) * float(self._box.voxel))
+        return np.asarray(np.sqrt(1 + z * z / (x * x + y * y)) * float(self._grid.voxel))
 
     def _projected(self, volume: np.ndarray) -> Iterator[list[tuple[int, np.ndarray]]]:
-        matrices = self._box.matrices(self._upright)
+        matrices = self._upright.matrices_for(self._grid)
         for views in batches_of_views(self._upright.shape, self._loops.dtype):
             frames = Frames(self._loops, views.stop - views.start, *self._upright.detector_shape)
             frames.add_projection(matrices[views], volume, self.inside)
             yield list(enumerate(frames.pixels, views.start))
 
     def project(self, volume: np.ndarray) -> np.ndarray:
-        """The box's voxels to (views, rows, columns)."""
-        _require_shape(volume, self._box.shape, "volume")
+        """The grid's voxels to (views, rows, columns)."""
+        _require_shape(volume, self._grid.shape, "volume")
         stack = np.empty(self._vectors.shape, self._loops.dtype)
 
         def finish(pair: tuple[int, np.ndarray]) -> None:
@@ -112,7 +92,7 @@ class DirectProjector:
         return stack
 
     def backproject(self, stack: np.ndarray) -> np.ndarray:
-        """(views, rows, columns) to the box's voxels."""
+        """(views, rows, columns) to the grid's voxels."""
         _require_shape(stack, self._vectors.shape, "stack")
 
         def frame_of(view: int) -> np.ndarray:
@@ -123,9 +103,9 @@ class DirectProjector:
                 self._loops, frame, self._warps[view], self._upright.detector_shape
             )
 
-        volume = np.zeros(self._box.shape, self._loops.dtype)
+        volume = np.zeros(self._grid.shape, self._loops.dtype)
         add_backprojection(
-            self._loops, frame_of, self._upright, self._box, self.inside, volume, True
+            self._loops, frame_of, self._upright, self._grid, self.inside, volume, True
         )
         return volume
 

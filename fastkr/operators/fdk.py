@@ -9,23 +9,13 @@ from fastkr.backends.runtime.calls import Loops
 from fastkr.backends.runtime.select import require_numba
 from fastkr.backends.runtime.threads import parallel_map
 from fastkr.backends.voxels import warped
+from fastkr.geometry.base import clipped
 from fastkr.geometry.cone import ConeBeam
+from fastkr.geometry.grid import Grid
 from fastkr.geometry.missing import fill_missing
-from fastkr.operators.direct import Box, add_backprojection
+from fastkr.operators.direct import add_backprojection
 from fastkr.operators.filters import fan_shares, filter_response
 from fastkr.transforms.lanes import convolve_rows, smooth_length
-
-_ALL = slice(None)
-
-
-def box_of(
-    cone: ConeBeam, size: int, slices: range | None = None, down: slice = _ALL, right: slice = _ALL
-) -> Box:
-    """That of `volume[slices, down, right]`, for slices of this side."""
-    slices = range(cone.detector_shape[0]) if slices is None else slices
-    rows, columns, middle = range(size)[down], range(size)[right], (size - 1) / 2
-    corner = columns.start - middle, middle - rows.start, slices.start - cone.center_row
-    return Box((len(slices), len(rows), len(columns)), corner)
 
 
 def filled(stack: np.ndarray) -> tuple[np.ndarray, int]:
@@ -52,21 +42,21 @@ def filled(stack: np.ndarray) -> tuple[np.ndarray, int]:
 def fdk(
     stack: np.ndarray,
     cone: ConeBeam,
-    box: Box,
+    grid: Grid,
     filter: str = "ramp",
     dtype: DTypeLike = np.float32,
     first_row: int = 0,
 ) -> np.ndarray:
-    """The box's voxels, per unit of length, from finite (views, rows, columns).
+    """A part of the cone's grid, per unit of length, from finite (views, rows, columns).
 
-    The stack begins at `first_row`, and has those of the box's `rows_seen` that the detector has.
+    The stack begins at `first_row`, and has those of the part's `rows_seen` that the detector has.
     A voxel gets nothing from a view that does not see it, and is 0 outside the field.
     """
     loops, fan = Loops(require_numba("a cone beam"), dtype), cone.middle_plane
-    (height, columns), volume = cone.detector_shape, np.zeros(box.shape, loops.dtype)
-    lowest = box.corner[2] + cone.center_row
-    slices = range(math.floor(lowest), math.ceil(lowest + box.voxel * (box.shape[0] - 1)) + 1)
-    rows, needed = (_on(height, r) for r in (cone.upright_rows(slices), cone.rows_seen(slices)))
+    (height, columns), volume = cone.detector_shape, np.zeros(grid.shape, loops.dtype)
+    lowest = round(grid.origin[0] + cone.center_row)
+    slices = range(lowest, lowest + grid.shape[0])
+    rows, needed = (clipped(r, height) for r in (cone.upright_rows(slices), cone.rows_seen(slices)))
     if not (rows and needed):
         return volume
     if needed.start < first_row or needed.stop > first_row + stack.shape[1]:
@@ -94,10 +84,6 @@ def fdk(
         return padded
 
     wide = upright.of_pixels(rows, range(-lead, columns + trail))
-    inside = box.within(fan.field_radius / fan.pitch)
-    add_backprojection(loops, filtered, wide, box, inside, volume, footprints=False)
+    inside = grid.within(fan.field_radius / fan.pitch)
+    add_backprojection(loops, filtered, wide, grid, inside, volume, footprints=False)
     return volume
-
-
-def _on(count: int, rows: range) -> range:
-    return range(max(rows.start, 0), min(rows.stop, count))

@@ -1,13 +1,16 @@
 """The one place where a projector is chosen."""
 
+from functools import singledispatch
 from typing import Protocol
 
 import numpy as np
 
+from fastkr.geometry.base import Geometry
 from fastkr.geometry.beam import Beam, with_views
 from fastkr.geometry.layout import LineLayout
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.skewed import SkewedLayout
+from fastkr.operators.direct import DirectProjector
 from fastkr.operators.fan import FanProjector
 from fastkr.operators.parallel import ParallelProjector
 
@@ -42,8 +45,20 @@ def projector_memory(layout: LineLayout) -> float:
     return _KINDS[type(layout)].memory(layout)
 
 
-def projections(volume: np.ndarray, beam: Beam, backend: str) -> np.ndarray:
-    """The (slices, views, detector) line integrals that the scanner would measure."""
+def projections(volume: np.ndarray, geometry: Geometry, backend: str) -> np.ndarray:
+    """The (rows, views, detector) line integrals that the scanner would measure of its volume."""
+    return _projections(geometry, volume, backend)
+
+
+@singledispatch
+def _projections(geometry: Geometry, volume: np.ndarray, backend: str) -> np.ndarray:
+    vectors = geometry.vectors
+    grid = geometry.grid(vectors.detector_shape[0], volume.shape[-1])
+    return DirectProjector(vectors, grid).project(volume).swapaxes(0, 1)
+
+
+@_projections.register
+def _(beam: Beam, volume: np.ndarray, backend: str) -> np.ndarray:
     # A ball that reaches past every column keeps the rays exactly as they are measured.
     layout = with_views(beam, beam.record()["angles"], support=2.0).layout(())
     rest = np.ones(volume.shape[1:], bool), 0.0, np.dtype(np.float32), backend

@@ -1,14 +1,18 @@
 """From options, and what a file says of its scanner, to the geometry of prepared data."""
 
+from typing import cast
+
 import numpy as np
 
 from fastkr.geometry.base import Geometry
+from fastkr.geometry.cone import ConeBeam
 from fastkr.geometry.table import geometry_kind, geometry_of
 from fastkr.io.scan import Scan
 from fastkr.io.scanners.description import Scanner
 from fastkr.io.units import canonical
 from fastkr.options import Values
 from fastkr.prep.center import Axis, locate_axis
+from fastkr.prep.center.finder import locate_cone
 from fastkr.prep.pipeline.source import Source
 from fastkr.tuning.survey import Survey
 
@@ -62,6 +66,10 @@ def axis_of(survey: Survey, angles: np.ndarray, values: Values, scale: int) -> A
 def geometry_of_source(source: Source, survey: Survey, values: Values) -> Geometry:
     """Of the data as the steps so far leave them. The centre is found unless it is known."""
     center, scale = source.given_center(values), source.preparation.pixel_scale
+    if values["cone"]:
+        cone = cast(ConeBeam, geometry_of(source.angles, source.shape[1:], values, center, scale))
+        given = {"center": center, "roll": values["axis_tilt"], "direction": values["direction"]}
+        return locate_cone(source, cone, [k for k in given if given[k] in (None, "auto")], scale)
     if center is None and (center := source.preparation.center) is None:
         center = axis_of(survey, source.angles, values, scale).noted()
     return geometry_of(source.angles, source.shape[1:], values, center, scale)

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 import fastkr
 from fastkr.geometry.cone import ConeBeam
 from fastkr.geometry.solids import solid
-from fastkr.operators.fdk import box_of, fdk
+from fastkr.operators.fdk import fdk
 
 pytest.importorskip("numba")
 
@@ -38,7 +38,7 @@ def error(volume, kind):
 
 
 def best_fdk(stack, kind):
-    volume = fdk(stack, CONE, box_of(CONE, SIDE))
+    volume = fdk(stack, CONE, CONE.grid(stack.shape[1], SIDE))
     return min(error(gaussian_filter(volume, width), kind) for width in (0, 0.4, 0.5, 0.6, 0.8))
 
 

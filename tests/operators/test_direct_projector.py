@@ -5,15 +5,18 @@ import sys
 import numpy as np
 import pytest
 
+import fastkr
 from fastkr.backends.runtime import select
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.geometry.cone import ConeBeam
+from fastkr.geometry.grid import Grid
 from fastkr.geometry.solids import Solid, solid
 from fastkr.geometry.vectors import ViewVectors
 from fastkr.operators import direct
-from fastkr.operators.direct import Box, DirectProjector
-from fastkr.operators.fdk import box_of, fdk, filled
+from fastkr.operators.direct import DirectProjector
+from fastkr.operators.fdk import fdk, filled
 from fastkr.operators.filters import fan_shares
+from fastkr.operators.projector import projections
 
 pytest.importorskip("numba")
 ANGLES = np.array([0, np.pi / 4, 1.1, np.pi / 2, 3.5, 5.9])
@@ -42,23 +45,23 @@ def tent(distances):
     return np.maximum(1 - np.abs(distances), 0)
 
 
-def centres(box):
-    k, i, j = np.indices(box.shape).reshape(3, -1)
-    return box.corner + box.voxel * np.stack([j, -i, k], 1)
+def centres(grid):
+    z, down, x = np.indices(grid.shape).reshape(3, -1) + np.array(grid.origin)[:, None]
+    return np.stack([x, -down, z], 1)
 
 
 @pytest.mark.parametrize("voxel", [0.4, 1, 1.7, 3])
 @pytest.mark.parametrize("dtype", ROUNDING)
 def test_a_parallel_projection_is_josephs(dtype, voxel):
-    box = Box((21, 9, 19), (-8 * voxel, 4.2 * voxel, -9.3 * voxel), voxel)
+    grid = Grid((21, 9, 19), voxel, (-9.3, -4.2, -8))
     vectors = ViewVectors.on_circle(ANGLES, (19, 14), 6.1, 10.2)
-    volume = np.random.default_rng(0).random(box.shape)
-    rows, columns = vectors.shadows(centres(box))
+    volume = np.random.default_rng(0).random(grid.shape)
+    rows, columns = vectors.shadows(voxel * centres(grid))
     longer = np.maximum(abs(np.cos(ANGLES)), abs(np.sin(ANGLES)))[:, None, None]
     along = tent((np.arange(19)[:, None] - rows[:, None]) / voxel)
     across = tent((np.arange(14)[:, None] - columns[:, None]) / (voxel * longer)) * voxel / longer
     expected = (along * volume.ravel()) @ across.swapaxes(1, 2)
-    found = DirectProjector(vectors, box, dtype=dtype).project(volume)
+    found = DirectProjector(vectors.scaled(1 / voxel), grid, dtype=dtype).project(volume)
     assert found.dtype == dtype
     assert relative(found, expected) < ROUNDING[dtype]
 
@@ -69,11 +72,13 @@ def test_backproject_is_the_adjoint(dtype, name):
     rng = np.random.default_rng(1)
     for voxel in 0.4, 1, 1.7:
         shape, detector = rng.integers(1, 40, 3), tuple(rng.integers(1, 40, 2))
-        box = Box(tuple(shape), tuple(voxel * shape[::-1] * [-0.5, 0.5, -0.5]), voxel)
+        grid = Grid.centred(tuple(shape), voxel)
         vectors = ViewVectors.on_circle(
             ANGLES, detector, detector[1] / 3, detector[0] / 2, **VIEWS[name]
         )
-        projector = DirectProjector(vectors, box, rng.random(shape[1:]) < 0.9, dtype)
+        projector = DirectProjector(
+            vectors.scaled(1 / voxel), grid, rng.random(shape[1:]) < 0.9, dtype
+        )
         volume, stack = rng.normal(size=shape), rng.normal(size=vectors.shape)
         projected, back = projector.project(volume), projector.backproject(stack)
         # Rounding errors have random signs, so they add up as the terms do.
@@ -87,21 +92,21 @@ def test_projections_are_within_two_percent_of_exact_ones(name):
     arguments = {**VIEWS[name], "distance": 3 * VIEWS[name].get("distance", np.inf)}
     vectors = ViewVectors.on_circle(ANGLES, (76, 80), 38.2, 36, **arguments)
     phantom, line = solid("body"), np.arange(72) - 35.5
-    projector = DirectProjector(vectors, Box((72, 72, 72), (-35.5, 35.5, -35.5)))
+    projector = DirectProjector(vectors, Grid.centred((72, 72, 72), 1))
     found = projector.project(phantom.voxels(line, -line, line, 40, 2))
     assert relative(found, phantom.line_integrals(vectors, 40, 2)) < 0.02
 
 
 def test_layers_batches_and_threads_change_nothing(monkeypatch):
-    rng, box = np.random.default_rng(2), Box((600, 9, 17), (-8, 4, -300))
+    rng, grid = np.random.default_rng(2), Grid.centred((600, 9, 17), 1)
     vectors = ViewVectors.on_circle(ANGLES, (640, 20), 9, 320, distance=90)
-    projector = DirectProjector(vectors, box)
-    volume, stack = rng.random(box.shape), rng.random((6, 640, 20))
+    projector = DirectProjector(vectors, grid)
+    volume, stack = rng.random(grid.shape), rng.random((6, 640, 20))
     with thread_scope(1):
         projected, back = projector.project(volume), projector.backproject(stack)
     assert np.vdot(projected, stack) == pytest.approx(np.vdot(volume, back), rel=1e-5)
     parts = [
-        DirectProjector(vectors, Box((200, 9, 17), (-8, 4, k - 300))).project(volume[k : k + 200])
+        DirectProjector(vectors, grid.part(slice(k, k + 200))).project(volume[k : k + 200])
         for k in (0, 200, 400)
     ]
     assert relative(sum(parts), projected) < ROUNDING["float32"]
@@ -116,13 +121,17 @@ def test_layers_batches_and_threads_change_nothing(monkeypatch):
 )
 def test_fdk_is_feldkamps_sum(dtype, name, window):
     cone = scanner(10, shape=(20, 24), center_row=6.3).changed(pixel_size=1.2)
-    stack, box, distance = np.random.default_rng(3).random((10, 20, 24)), box_of(cone, 24), 50 / 1.2
+    stack, grid, distance = (
+        np.random.default_rng(3).random((10, 20, 24)),
+        cone.grid(20, 24),
+        50 / 1.2,
+    )
     u, v = np.arange(24) - 11.5, np.arange(20)[:, None] - 6.3
     weighted = stack * distance / np.sqrt(distance**2 + u**2 + v**2)
     gaps = np.arange(-30, 31)
     ramp = np.convolve(np.sinc(gaps) / 2 - np.sinc(gaps / 2) ** 2 / 4, window, "same")
     views = weighted @ ramp[30 + np.arange(-1, 25) - np.arange(24)[:, None]]
-    (x, y, _), (rows, columns) = centres(box).T, cone.vectors.shadows(centres(box))
+    (x, y, _), (rows, columns) = centres(grid).T, cone.vectors.shadows(centres(grid))
     expected = 0
     for view, angle in enumerate(cone.angles):
         along = tent(np.arange(20)[:, None] - rows[view])
@@ -131,7 +140,7 @@ def test_fdk_is_feldkamps_sum(dtype, name, window):
         expected += (views[view] @ across * along).sum(0) / depth**2
     expected *= np.pi / 10 / 0.48 * (np.hypot(x, y) <= distance * np.sin(np.arctan(12 / distance)))
     tolerance = max(ROUNDING[dtype], 1e-6)  # angles are told apart to 1e-7
-    assert relative(fdk(stack, cone, box, name, dtype).ravel(), expected) < tolerance
+    assert relative(fdk(stack, cone, grid, name, dtype).ravel(), expected) < tolerance
 
 
 SCANS = {
@@ -152,7 +161,7 @@ def test_fdk_is_as_good_on_other_scans_as_on_a_plain_one(name):
     rod = Solid(cylinders=[[1, 0.7, 0.6, 9, 0.1, 0, 0, 1], [1, 0.2, 0.1, 9, 0.3, 0.2, 0, 2]])
     errors = []
     for cone in scanner(), scanner(**SCANS[name]):
-        volume = fdk(rod.scan(cone, 2), cone, box_of(cone, 48, range(10, 28)))
+        volume = fdk(rod.scan(cone, 2), cone, cone.grid(40, 48).part(slice(10, 28)))
         errors.append(relative(volume, rod.volume(cone)[10:28]))
     assert errors[0] < 0.06
     assert errors[1] < 1.25 * errors[0]
@@ -171,19 +180,19 @@ def test_a_short_scan_gets_parkers_weights():
 def test_any_box_is_a_part_of_the_volume_and_needs_only_its_rows(roll):
     cone = scanner(12, center=20.3, center_row=11.6, roll=roll)
     stack = np.random.default_rng(5).random((12, 40, 48))
-    whole, every = fdk(stack, cone, box_of(cone, 53)), slice(None)
+    whole, every = fdk(stack, cone, cone.grid(40, 53)), slice(None)
     for slices, down, right in [
-        (range(33, 34), every, every),
-        (range(3), slice(20, 39), slice(5, 44)),
-        (range(14, 40), slice(30, 31), every),
-        (range(40), every, slice(7, 8)),
+        (slice(33, 34), every, every),
+        (slice(3), slice(20, 39), slice(5, 44)),
+        (slice(14, 40), slice(30, 31), every),
+        (slice(40), every, slice(7, 8)),
     ]:
-        rows = cone.rows_seen(slices)
-        first, box = max(rows.start, 0), box_of(cone, 53, slices, down, right)
-        part = fdk(stack[:, first : rows.stop], cone, box, first_row=first)
-        assert relative(part, whole[slices.start : slices.stop, down, right]) < ROUNDING["float32"]
+        rows = cone.rows_seen(range(40)[slices])
+        first, grid = max(rows.start, 0), cone.grid(40, 53).part(slices, down, right)
+        part = fdk(stack[:, first : rows.stop], cone, grid, first_row=first)
+        assert relative(part, whole[slices, down, right]) < ROUNDING["float32"]
     with pytest.raises(ValueError, match="these slices need the rows"):
-        fdk(stack[:, :20], cone, box_of(cone, 48, range(30, 31)))
+        fdk(stack[:, :20], cone, cone.grid(40, 48).part(slice(30, 31)))
 
 
 def test_missing_pixels_rows_and_views_are_interpolated():
@@ -200,4 +209,28 @@ def test_without_numba_the_error_names_it(monkeypatch):
     monkeypatch.setattr(select, "_numba_failure", None)
     cone = scanner(4)
     with pytest.raises(ValueError, match="a cone beam needs Numba"):
-        fdk(np.zeros((4, 40, 48)), cone, box_of(cone, 48))
+        fdk(np.zeros((4, 40, 48)), cone, cone.grid(40, 48))
+
+
+def test_fbp_takes_a_cone_and_its_projections_give_the_data_back():
+    cone, body = scanner(center_row=18.2), Solid([[2, 0.7, 0.6, 0.5, 0.1, 0, 0, 1]])
+    stack = body.scan(cone, 2)
+    holed = stack.copy()
+    holed[3, 20, 24] = np.nan
+    with pytest.warns(Warning, match="1 of"):
+        volume = fastkr.fbp(holed, cone, "shepp-logan", size=40, dtype="float64", threads=2)
+    assert np.isnan(holed[3, 20, 24])
+    assert volume.dtype == np.float64
+    assert relative(volume, body.volume(cone, 40)) < 0.1
+    assert relative(projections(volume, cone, "numba").swapaxes(0, 1), stack) < 0.05
+    with pytest.raises(ValueError, match="has 39 rows"):
+        fastkr.fbp(stack[:, 1:], cone)
+
+
+@pytest.mark.parametrize("is_fan", [False, True])
+def test_a_row_geometry_has_vectors_too(is_fan):
+    beam = scanner(7, center=22.2).middle_plane if is_fan else fastkr.ParallelBeam(ANGLES, 48, 22.2)
+    head = fastkr.phantoms.shepp_logan()
+    rods = Solid(cylinders=[[v, a, b, 1, x, y, 0, turn] for v, a, b, x, y, turn in head.ellipses])
+    found = rods.line_integrals(beam.vectors, 24)[:, 0] * beam.image_pixel_size
+    np.testing.assert_allclose(found, head.sinogram(beam), atol=1e-5)

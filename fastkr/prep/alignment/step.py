@@ -62,12 +62,15 @@ class Alignment(Step):
         if values["align"]:
             check_size(shape)
         asked = "align" if values["align"] else "axis_tilt 'auto'"
-        if (values["align"] or values["axis_tilt"] == "auto") and not is_parallel(values):
+        seeks_tilt = values["axis_tilt"] == "auto" and not values["cone"]
+        if (values["align"] or seeks_tilt) and not is_parallel(values):
             raise ValueError(f"{asked} is for parallel beams")
         return shape
 
     @classmethod
     def calibrate(cls, source: Source, values: Values) -> Self | None:
+        if values["cone"]:  # its geometry takes the tilt as a roll
+            return None
         asked, (_, rows, columns) = values["axis_tilt"], source.shape
         tilt = None if asked in (None, "auto") else math.radians(asked)
         center = source.given_center(values)

@@ -1,6 +1,8 @@
 """Choose the way to find the axis that suits a scan."""
 
 import logging
+from collections.abc import Collection
+from functools import singledispatch
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +13,11 @@ from fastkr._inputs import as_sinogram, as_stack, check_views
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.beam import Beam, checked_beam, with_views
+from fastkr.geometry.cone import ConeBeam
+from fastkr.geometry.line_integrals import LineIntegrals
 from fastkr.prep.center.background import is_contained, without_background
-from fastkr.prep.center.cleaning import cleaned_rows
+from fastkr.prep.center.cleaning import MOST_ROWS, cleaned_rows
+from fastkr.prep.center.cone import found_cone
 from fastkr.prep.center.fan import fan_center
 from fastkr.prep.center.focus import sharpest_center
 from fastkr.prep.center.mirrors import (
@@ -26,6 +31,7 @@ from fastkr.prep.center.mirrors import (
     shortest_arc,
 )
 from fastkr.prep.center.seam import SEAM_VIEWS, join_halves, join_truncated
+from fastkr.tuning.survey import InMemory
 
 _LEAST_PAIRED = 0.25  # the share of the views that need an opposite
 _log = logging.getLogger("fastkr")
@@ -63,7 +69,7 @@ def find_center(sinogram_or_stack: ArrayLike, angles: ArrayLike | Geometry) -> f
     sinogram_or_stack : array_like, shape (views, detector) or (views, rows, detector)
         Line integrals, not counts. NaN marks a missing ray. Of a stack, the rows that show the
         most are used.
-    angles : array_like, shape (views,), (views, 1) or (1, views), or a ParallelBeam or FanBeam
+    angles : array_like, shape (views,), (views, 1) or (1, views), or a geometry
         Radians. A geometry's own centre is at most a first guess.
 
     Returns
@@ -78,7 +84,32 @@ def find_center(sinogram_or_stack: ArrayLike, angles: ArrayLike | Geometry) -> f
     >>> round(fastkr.prep.find_center(head.sinogram(angles, 64, center=33), angles))
     33
     """
+    return _center_for(angles, sinogram_or_stack)
+
+
+@singledispatch
+def _center_for(angles: ArrayLike | Geometry, sinogram_or_stack: ArrayLike) -> float:
     return locate_axis(sinogram_or_stack, angles).warned()
+
+
+@_center_for.register
+def _(cone: ConeBeam, sinogram_or_stack: ArrayLike) -> float:
+    stack = as_stack(as_sinogram(sinogram_or_stack), cone.middle_plane.shape)[0]
+    if len(stack) != (rows := cone.detector_shape[0]):
+        raise ValueError(f"the stack has {len(stack)} rows but the geometry's detector has {rows}")
+    with thread_scope():
+        return locate_cone(InMemory(stack, None), cone, ["center"]).center
+
+
+def locate_cone(
+    scan: LineIntegrals, cone: ConeBeam, sought: Collection[str], scale: int = 1
+) -> ConeBeam:
+    """As `found_cone`. Where that has too few rays, the middle rows are taken as a fan."""
+    if (found := found_cone(scan, cone, sought, scale)) is not None or "center" not in sought:
+        return found or cone
+    nearest = np.argsort(np.abs(np.arange(scan.shape[1]) - cone.center_row))[:MOST_ROWS]
+    stack = scan.rows(np.sort(nearest).tolist()).usable().swapaxes(0, 1)
+    return cone.changed(center=locate_axis(stack, cone.middle_plane).warned())
 
 
 def locate_axis(sinogram_or_stack: ArrayLike, angles: ArrayLike | Geometry) -> Axis:

@@ -160,7 +160,7 @@ class Orientation(Transposing, Step):
         if (
             values["axis_along"]
             or min(source.shape[1:]) < _LEAST_SIDE
-            or not geometry_kind(values).has_parallel_views
+            or not (geometry_kind(values).has_parallel_views or values["cone"])
         ):
             return None
         certain, possible = _evidence(_rough_thumbnails(source, values["values"]))
