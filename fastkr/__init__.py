@@ -8,6 +8,7 @@ from fastkr._version import __version__
 if _TYPE_CHECKING:
     from fastkr.api.arrays import gram, reconstruct
     from fastkr.api.filtered import fbp
+    from fastkr.api.projector import Projector
     from fastkr.backends.runtime.library import get_include, get_library
     from fastkr.backends.runtime.threads import get_num_threads, set_num_threads
     from fastkr.core.fit import Fit
@@ -28,6 +29,7 @@ __all__ = [
     "Gaussian",
     "ParallelBeam",
     "Plan",
+    "Projector",
     "Stream",
     "Views",
     "__version__",
@@ -50,6 +52,7 @@ _HOMES = {
     "Gaussian": "kernels.gaussian",
     "ParallelBeam": "geometry.parallel",
     "Plan": "core.plan",
+    "Projector": "api.projector",
     "Stream": "core.stream",
     "Views": "geometry.views",
     "bivariate_normal_cdf": "kernels.normal",

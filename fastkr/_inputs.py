@@ -91,6 +91,23 @@ def as_weights(weights: Any, stack_shape: tuple[int, ...], single: bool) -> np.n
     return spread
 
 
+def require_finite(array: np.ndarray, name: str) -> None:
+    """For an operator, which unlike a reconstruction cannot leave a value out."""
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite: put 0 for what is NaN, infinite or masked")
+
+
+def as_images(image: Any, dimension: int) -> tuple[np.ndarray, bool]:
+    """A stack of finite images with so many equal sides, and whether one came alone."""
+    array = real_array(image, "image")
+    sides = set(array.shape[-dimension:])
+    if array.ndim - dimension not in (0, 1) or len(sides) != 1 or array.size == 0:
+        one = ", ".join("n" * dimension)
+        raise ValueError(f"image must have shape ({one}) or (rows, {one}), not {array.shape}")
+    require_finite(array, "image")
+    return (array[None], True) if array.ndim == dimension else (array, False)
+
+
 def require_images_fit(shape: tuple[int, ...], dtype: np.dtype) -> None:
     way_out = "take fewer rows at a time or a smaller size, or give a plan a memory-mapped out"
     require_memory(math.prod(shape) * dtype.itemsize, f"a result of shape {shape}", way_out)

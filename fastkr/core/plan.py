@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,10 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from fastkr import _checks as checks
 from fastkr._checks import read_only
-from fastkr._inputs import as_stack, as_weights, check_out, new_images, warn_of_missing
+from fastkr._inputs import as_images, as_stack, as_weights, check_out, new_images, warn_of_missing
 from fastkr.backends.runtime.select import resolve_backend
 from fastkr.backends.runtime.threads import thread_scope
+from fastkr.core.adjoint import Adjoint
 from fastkr.core.engine import Engine
 from fastkr.core.fit import Fit
 from fastkr.core.planning import Job, planned_engine
@@ -177,6 +179,30 @@ class Plan:
             missing = self._engine.reconstruct(stack, weights, out[None] if single else out)
         warn_of_missing(missing, stack.size)
         return out
+
+    @cached_property
+    def _adjoint(self) -> Adjoint:
+        return Adjoint(self._engine)
+
+    def adjoint(self, image: ArrayLike) -> np.ndarray:
+        """Apply the transpose of `reconstruct`, for data with no weights and no missing rays.
+
+        It carries the gradient of a loss from the image to the sinogram.
+
+        Parameters
+        ----------
+        image : array_like, shape (n, n) or (rows, n, n)
+            Of any size n.
+
+        Returns
+        -------
+        ndarray, shape (views, detector) or (views, rows, detector)
+            Of the plan's dtype.
+        """
+        images, single = as_images(image, len(self._engine.image_shape(None)))
+        with thread_scope(self._threads):
+            stack = self._adjoint(images)
+        return np.array(stack[0] if single else stack.transpose(1, 0, 2), self.dtype, order="C")
 
     def fit(self, sinogram: ArrayLike, *, weights: ArrayLike | None = None) -> Fit:
         """Solve for the estimate as a function.

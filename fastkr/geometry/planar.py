@@ -66,6 +66,13 @@ class PlanarLayout(LineLayout):
             absent = ~views_seen(weights[..., self.inside_margins])
             weights = self.on_mesh(weights, 1)
             weights[absent] = 0  # such a view has no padding either
+        data = self.carried_to_mesh(data, backend)
+        if self.regridding:
+            return self.regridding.apply(Loops(backend, data.dtype), data, weights)
+        return data, weights
+
+    def carried_to_mesh(self, data: np.ndarray, backend: str) -> np.ndarray:
+        """Each view by itself, from the detector's columns."""
         if self.shift and self.regridding:
             data = quickly_shifted(Loops(backend, data.dtype), data, self.shift, *self._padding)
             data = data if any(self._padding) else self.on_mesh(data, 0)
@@ -76,9 +83,7 @@ class PlanarLayout(LineLayout):
             inner = data[..., own]
             data[..., : own.start] = inner[..., :END_COLUMNS].mean(axis=-1, keepdims=True) * left
             data[..., own.stop :] = inner[..., -END_COLUMNS:].mean(axis=-1, keepdims=True) * right
-        if self.regridding:
-            return self.regridding.apply(Loops(backend, data.dtype), data, weights)
-        return data, weights
+        return data
 
     @property
     def _padding(self) -> tuple[int, int]:

@@ -19,6 +19,12 @@ class Spectra(Protocol):
     def fill(self, loops: Loops, coefficients: np.ndarray, values: np.ndarray) -> None:
         """Write the values of (slices, views, mesh) coefficients, laid out as `Gridder` has it."""
 
+    def unshared(self) -> "Spectra":
+        """The same samples with a value for each, as the gridder's adjoint needs."""
+
+    def adjoint(self, loops: Loops, values: np.ndarray, slices: int) -> np.ndarray:
+        """The adjoint of `fill`: (slices, views, mesh)."""
+
     def energy(self, values: np.ndarray) -> np.ndarray:
         """About the sum of the samples' squares, for each lane."""
 

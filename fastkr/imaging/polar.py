@@ -3,13 +3,15 @@
 They come from the chords' own transforms (see kernels/series.py), so the ends of the chords count.
 """
 
+from typing import Self
+
 import numpy as np
 import scipy.fft
 
 from fastkr.backends.runtime.calls import Loops
 from fastkr.backends.runtime.threads import parallel_map, parallel_slices, split
 from fastkr.geometry.layout import LineLayout
-from fastkr.geometry.parity import fold, half_scales
+from fastkr.geometry.parity import fold, half_scales, unfold
 from fastkr.kernels import series
 from fastkr.kernels.base import Terms
 from fastkr.transforms.dirichlet import waves
@@ -30,7 +32,7 @@ class PolarSpectra:
     ) -> None:
         radius, mesh = layout.rays.radius, layout.mesh
         degrees = series.degree_count(band, radius)
-        self.folds = layout.mirrored
+        self.folds, self._width = layout.mirrored, len(mesh)
         modes = series.chord_modes(degrees, mesh[len(mesh) // 2 :] if self.folds else mesh, radius)
         modes *= half_scales(len(mesh)) if self.folds else 1
         self.modes = [np.ascontiguousarray(modes[parity::2], dtype) for parity in (0, 1)]
@@ -121,3 +123,31 @@ class PolarSpectra:
             np.subtract(circle[:, directions:], circle[:, :directions], out=out.imag)
 
         parallel_map(work, reversed(range(len(self.circles))))
+
+    def unshared(self) -> Self:
+        return self
+
+    def adjoint(self, loops: Loops, values: np.ndarray, slices: int) -> np.ndarray:
+        """The adjoint of `fill`: (slices, views, mesh)."""
+        lanes = values.reshape(len(values), 2, -1)
+        return np.array(parallel_map(lambda i: self._adjoint(lanes[..., i]), range(slices)))
+
+    def _adjoint(self, values: np.ndarray) -> np.ndarray:
+        harmonics = [np.zeros((len(modes), len(modes)), complex) for modes in self.modes]
+        for omega, directions, tables, samples in self.circles:
+            real, imaginary = values[samples].T.reshape(2, len(omega), directions)
+            spectrum = scipy.fft.rfft(np.hstack([real - imaginary, real + imaginary]), workers=1)
+            spectrum[:, 1:] *= 2
+            for parity, table in enumerate(tables):
+                used = table.shape[1]
+                own = np.ascontiguousarray(spectrum[:, parity : 2 * used : 2], complex)
+                harmonics[parity][:used, :used] += (table.T @ own.view(float)).view(complex)
+        even, odd = (self._coefficients(np.tril(own), p) for p, own in enumerate(harmonics))
+        return unfold(even, odd, self._width) if self.folds else even + odd
+
+    def _coefficients(self, harmonics: np.ndarray, parity: int) -> np.ndarray:
+        """The adjoint of `_harmonics`."""
+        turns = self.modes[parity].T @ harmonics.view(float)
+        if self._phases is not None:
+            turns.view(complex)[:] *= self._phases[:, parity::2].conj()
+        return np.asarray(self.waves[parity] @ turns.T)

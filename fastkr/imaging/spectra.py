@@ -1,6 +1,8 @@
 """Fourier samples of an image along its views: the ordinary backprojection, and its adjoint."""
 
+import copy
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
@@ -41,6 +43,12 @@ class ViewSpectra:
         sources = 2 * bins + (index % length > bins) if shared else 2 * index
         self.lines = Lines(np.cos(angles), np.sin(angles), omega, factors, sources)
         self._gains = np.bincount(sources // 2, np.abs(factors) ** 2)
+
+    def unshared(self) -> Self:
+        other = copy.copy(self)
+        other.lines = self.lines._replace(sources=2 * np.arange(len(self.lines.radii)))
+        other._gains = np.abs(self.lines.factors) ** 2
+        return other
 
     def _run(self, name: str, loops: Loops, rays: np.ndarray, values: np.ndarray) -> None:
         stacked, bins = values.ndim == 3, len(self._gains)

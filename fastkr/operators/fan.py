@@ -8,7 +8,7 @@ from fastkr.backends.runtime.threads import parallel_map
 from fastkr.geometry.interpolation import sinc_taps, windowed_sinc
 from fastkr.geometry.layout import LineLayout
 from fastkr.geometry.rays import Rays
-from fastkr.operators.parallel import ParallelProjector
+from fastkr.operators.parallel import ParallelProjector, radius_of
 
 # Parallel directions in a half turn for each pixel of the ball's radius: π would just hold the
 # finest detail at its rim. Each ray is interpolated from this many of them on either side.
@@ -24,7 +24,13 @@ class FanProjector:
     """As `ParallelProjector`. The rays are interpolated from parallel ones that miss no detail."""
 
     def __init__(
-        self, layout: LineLayout, inside: np.ndarray, width: float, dtype: np.dtype, backend: str
+        self,
+        layout: LineLayout,
+        inside: np.ndarray,
+        width: float,
+        dtype: np.dtype,
+        backend: str,
+        rough: bool = True,
     ) -> None:
         from scipy.sparse import csr_array
 
@@ -50,7 +56,7 @@ class FanProjector:
         distinct, owner = np.unique(np.round(offsets[needed], 6), return_inverse=True)
         lines = np.zeros(offsets.shape, int)
         lines[needed] = owner
-        half = math.ceil(len(inside) / 2) + _SPARE_COLUMNS
+        half = math.ceil(radius_of(inside)) + _SPARE_COLUMNS
         mesh = np.arange(-half, half) + 0.5
         firsts, taps = sinc_taps(distinct - mesh[0], np.ones(len(distinct)), len(mesh))
         self._across = rows_of(taps, firsts[:, None] + np.arange(taps.shape[1]), len(mesh))
@@ -61,7 +67,7 @@ class FanProjector:
         angles = np.flatnonzero(used) * np.pi / directions
         rays = Rays.planar(angles, mesh, half)
         parallel = LineLayout(rays, 1.0, half, angles, 1.0)
-        self._parallel = ParallelProjector(parallel, inside, width, dtype, backend)
+        self._parallel = ParallelProjector(parallel, inside, width, dtype, backend, rough)
         self.inside, self.batch = inside, self._parallel.batch
 
     @staticmethod

@@ -18,23 +18,36 @@ def _blob_spectrum(width: float, omega: np.ndarray) -> np.ndarray:
     return fade * np.exp(-((width * omega) ** 2) / 2)
 
 
+def radius_of(inside: np.ndarray) -> float:
+    """In pixels: half the image's side, or more if its corners count."""
+    squares = (np.arange(len(inside)) - (len(inside) - 1) / 2) ** 2
+    furthest = np.max(np.where(inside, squares, -np.inf), axis=1) + squares
+    return float(np.sqrt(furthest.max(initial=len(inside) ** 2 / 4)))
+
+
 class ParallelProjector:
     """A `Projector` whose blobs are Gaussians, faded out at the Nyquist frequency."""
 
     def __init__(
-        self, layout: LineLayout, inside: np.ndarray, width: float, dtype: np.dtype, backend: str
+        self,
+        layout: LineLayout,
+        inside: np.ndarray,
+        width: float,
+        dtype: np.dtype,
+        backend: str,
+        rough: bool = True,
     ) -> None:
         self.inside = inside
         self._spectra = ViewSpectra(
             layout.angles,
             len(layout.mesh),
             -layout.mesh[0] / layout.pitch,
-            len(inside) / 2 + _CLEARANCE,
+            radius_of(inside) + _CLEARANCE,
             np.pi + _FADE,
             lambda omega: _blob_spectrum(width, omega),
             shared=False,
         )
-        grades = (ROUGH_GRADE, *GRADES) if len(inside) >= _LEAST_ROUGH_SIDE else GRADES
+        grades = (ROUGH_GRADE, *GRADES) if rough and len(inside) >= _LEAST_ROUGH_SIDE else GRADES
         grade = next(grade for grade in grades if grade.dtype == dtype)
         self._gridder = Gridder([self._spectra.lines], inside, grade, backend)
         self.batch = self._gridder.loops.lanes
