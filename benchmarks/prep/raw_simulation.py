@@ -41,6 +41,20 @@ class Specimen:
         spread = np.full(2, min(radius, 1.5 * half))
         if kind == "tube":
             self.spheroids.append((x, y, 0, 0.9 * radius, np.inf, -0.9 * value))
+        if kind in ("can", "wound"):  # a thin wall, and layers within half a pixel of the axis
+            x, y = rng.uniform(-0.5, 0.5, 2)
+            self.spheroids = [
+                (x, y, 0, radius - d, np.inf, m * value) for d, m in ((0, 6), (2, -6))
+            ]
+        for layer in np.arange(0.9 * radius, 0.2 * radius, -6) if kind == "wound" else ():
+            x, y = rng.uniform(-0.5, 0.5, 2)
+            self.spheroids += [
+                (x, y, 0, layer - d, np.inf, m * value) for d, m in ((0, 2), (3, -2))
+            ]
+        self.scanner = {}  # the options that describe it
+        if kind == "fan":
+            far = rng.uniform(1.5, 4) * columns
+            self.scanner = {"source_to_axis": far, "source_to_detector": 2 * far, "pixel_size": 2.0}
         if sides := {"slab": (1e4, 0.2), "plate": (rng.uniform(1.1, 4), 0.2), "box": (2, 1.5)}.get(
             kind
         ):
@@ -49,10 +63,13 @@ class Specimen:
             self.spheroids, self.boxes = [], [(length, width, value)]
             spread = np.minimum([length, width], half)
         count, sizes = (150, (0.01, 0.05)) if kind == "grains" else (12, (0.04, 0.2))
+        if kind in ("voids", "wound"):
+            count, sizes = {"voids": 20, "wound": 1}[kind], (0.01, 0.04)
         for _ in range(count):
             turn, size = rng.uniform(0, 2 * np.pi), rng.uniform(*sizes) * spread.min() + 0.5
             place = spread * 0.75 * np.sqrt(rng.random()) * [np.cos(turn), np.sin(turn)]
             contrast = rng.uniform(-1, 2) * value * (4 if kind == "slab" else 1)
+            contrast = -value if kind == "voids" else contrast
             self.spheroids.append(
                 (*place, rng.uniform(0, rows), size, size * rng.uniform(1, 3), contrast)
             )
@@ -87,17 +104,26 @@ class Specimen:
             ]
         )
 
-    def line_integrals(self):
-        cos, sin = np.cos(self.angles)[:, None], np.sin(self.angles)[:, None]
-        edges = np.arange(self.columns + 1) - 0.5 - self.center
-        stack = np.zeros((len(cos), self.rows, self.columns))
+    def line_integrals(self, shifts=0.0):
+        """With each view so many columns too far on."""
+        edges = np.arange(self.columns + 1) - 0.5 - self.center - np.reshape(shifts, (-1, 1))
+        angles = self.angles[:, None]
+        if far := self.scanner.get("source_to_axis"):
+            angles = angles - np.arctan((edges[:, 1:] - 0.5) / far)
+            edges = far * np.sin(np.arctan(edges / far))
+        cos, sin = np.cos(angles), np.sin(angles)
+        stack, sides = np.zeros((len(cos), self.rows, self.columns)), (edges[:, :-1], edges[:, 1:])
+        shadows = {}  # most rows share their largest discs
         for row in range(self.rows):
             for x, y, radius, value in self._discs(row):
-                t = np.clip((edges - x * cos - y * sin) / radius, -1, 1)
-                stack[:, row] += value * radius**2 * np.diff(t * np.sqrt(1 - t**2) + np.arcsin(t))
+                if (disc := (x, y, radius)) not in shadows:
+                    t = np.clip((np.float32(sides) - np.float32(x * cos + y * sin)) / radius, -1, 1)
+                    low, high = t * np.sqrt(1 - t**2) + np.arcsin(t)
+                    shadows[disc] = radius**2 * (high - low) / np.diff(edges)
+                stack[:, row] += value * shadows[disc]
         for length, width, value in self.boxes:
             a, b = length * (abs(cos) + 1e-9), width * (abs(sin) + 1e-9)
-            overlap = np.clip(a + b - abs(edges[1:] - 0.5), 0, 2 * np.minimum(a, b))
+            overlap = np.clip(a + b - abs(edges[:, 1:] - 0.5), 0, 2 * np.minimum(a, b))
             stack += (value * overlap * length * width / (a * b))[:, None]
         return stack
 
@@ -109,7 +135,8 @@ class Exposure:
         self.specimen, self.rng = specimen, np.random.default_rng([specimen.seed, 2])
         self.exact = specimen.line_integrals()
         self.beam = beam * self.rng.uniform(0.9, 1.1, self.exact.shape[1:])
-        self.values, self.places = "counts", None
+        self.values, self.places, self.degrees = "counts", None, specimen.degrees
+        self.scale = 1.0  # of the prepared values, over the line integrals
         self.data = self.shot(np.exp(-self.exact))
         self.flats, self.darks = (self.shot(np.full((20, 1, 1), light)) for light in (1, 0))
 
@@ -126,6 +153,9 @@ class Exposure:
                 None,
                 None,
             )
+        elif form == "emission":
+            self.values, self.flats, self.scale = form, None, self.beam.mean() / self.exact.max()
+            self.data = self.shot(self.scale * np.maximum(self.exact, 0) / self.beam)
         elif form != "counts":
             noisy = -np.log(np.maximum(self.data - DARK * 1.0, 0.5) / self.beam)
             self.data = (self.exact if form == "exact" else noisy).astype("f4")
@@ -136,7 +166,7 @@ class Exposure:
         arrays = {"data": self.data, "data_white": self.flats, "data_dark": self.darks}
         with h5py.File(folder / "scan.h5", "w") as file:
             if self.places is None:
-                for name, array in {**arrays, "theta": self.specimen.degrees}.items():
+                for name, array in {**arrays, "theta": self.degrees}.items():
                     if array is not None:
                         file[f"exchange/{name}"] = array
             else:
@@ -146,9 +176,7 @@ class Exposure:
                 file["entry/definition"] = "NXtomo"
                 file["entry/instrument/detector/data"] = np.concatenate([*arrays.values()])[order]
                 file["entry/instrument/detector/image_key"] = keys[order]
-                file["entry/sample/rotation_angle"] = np.resize(self.specimen.degrees, len(keys))[
-                    order
-                ]
+                file["entry/sample/rotation_angle"] = np.resize(self.degrees, len(keys))[order]
         return folder / "scan.h5"
 
     def dosed(self, doses):

@@ -22,7 +22,7 @@ from fastkr.operators.projector import projections
 from fastkr.prep.alignment.step import Alignment
 from fastkr.prep.alignment.thumbnails import binned_views, pixel_means
 from fastkr.prep.center import find_center
-from fastkr.prep.consistency import examine
+from fastkr.prep.judging.consistency import examine
 from fastkr.prep.pipeline.source import Source
 from fastkr.recipe.raw import RawRecipe
 from fastkr.tuning.survey import Survey, spread_rows
@@ -176,9 +176,8 @@ def report(scan: Scan, output: Path, record: dict[str, Any], transcript: Transcr
     said, axis = list(transcript.warnings), page.note("It is examined only for parallel beams.")
     if recipe.geometry.has_parallel_views:
         # A run that was resumed or replayed has not looked.
-        options = recipe.options
-        center, sample = source.given_center(options), Survey(source).sample
-        misfit, problem = examine(source, sample, source.angles, center, options["align"])
+        found = examine(source, Survey(source).sample, source.angles, None, recipe.options["align"])
+        misfit, problem = found.verdict.misfit**2, found.problem
         said += [problem] * bool(problem)
         axis = page.figures(_axis_plots(source, recipe.center)) + page.note(
             f"Views that are held out keep a misfit of {misfit:.3f} beyond their noise. "

@@ -4,7 +4,6 @@ from fastkr.prep.air.levelling import level_air
 from fastkr.prep.alignment.axis import find_shifts, find_tilt
 from fastkr.prep.alignment.step import align_views
 from fastkr.prep.center import find_center
-from fastkr.prep.consistency import check_consistency
 from fastkr.prep.detector.binning import bin_pixels
 from fastkr.prep.detector.correction import to_attenuation
 from fastkr.prep.detector.marks import mask_gaps
@@ -15,6 +14,7 @@ from fastkr.prep.detector.starved import bound_starved
 from fastkr.prep.detector.values import infer_values
 from fastkr.prep.detector.zingers import remove_zingers
 from fastkr.prep.hardening import correct_hardening, find_hardening
+from fastkr.prep.judging.consistency import check_consistency
 from fastkr.prep.phase import retrieve_phase
 from fastkr.prep.stripes.removal import remove_stripes
 

@@ -53,11 +53,11 @@ def test_every_option_reaches_the_model(fastkr_, tmp_path):
     np.save("light.npy", np.exp(-SCAN.attenuation))
     assert fastkr_(
         "reconstruct light.npy -o v.h5 --angle-range 0 176.25 --endpoint --values attenuation "
-        "--rows -3:-1 --center 20 --gamma 90 --nu 0.01 --support 1 --size 31 --pixel-size 2 "
+        "--rows -3:-1 --center 20.5 --gamma 90 --nu 0.01 --support 1 --size 31 --pixel-size 2 "
         "--solver dense --remove-stripes 5 --threads 1 -q"
     ) == (0, "", "")
     stack = fastkr.prep.remove_stripes(np.load("light.npy")[:, 2:4], 5)
-    model = {"center": 20, "gamma": 90, "nu": 0.01, "support": 1, "size": 31, "pixel_size": 2}
+    model = {"center": 20.5, "gamma": 90, "nu": 0.01, "support": 1, "size": 31, "pixel_size": 2}
     volume, record = read_volume(tmp_path / "v.h5")
     assert relative_error(volume, fastkr.reconstruct(stack, SCAN.angles, **model)) < 1e-3
     assert record["solver"] == "dense"
@@ -66,7 +66,7 @@ def test_every_option_reaches_the_model(fastkr_, tmp_path):
 def test_bad_pixels_are_counted_once_and_an_empty_row_is_zero(fastkr_):
     with h5py.File("scan.h5", "r+") as file:
         file["exchange/data_white"][:, 1, 13] = file["exchange/data"][:, 3] = 0
-    status, out, err = fastkr_("reconstruct scan.h5 -o v.npy")
+    status, out, err = fastkr_("reconstruct scan.h5 -o v.npy --no-bridge-rows")
     assert (status, err) == (0, "")
     assert f"missing: {48 + 48 * 40} of 9600 rays" in out
     assert relative_error(np.load("v.npy")[1], SCAN.truth()[1]) < 0.1

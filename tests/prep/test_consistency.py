@@ -81,6 +81,6 @@ def test_a_run_warns_even_if_nothing_is_tuned_and_of_a_wrong_centre(tmp_path):
     with pytest.warns(UserWarning, match="give --align"):
         reconstruct_volume(shaken, tmp_path / "a.npy", center=CENTER, **model)
     clean = saved(tmp_path / "clean.npz", CLEAN)
-    with pytest.warns(UserWarning, match="4 columns from where --center"):
+    with pytest.warns(UserWarning, match="at 32.3, 4 columns from where --center"):
         record = reconstruct_volume(clean, tmp_path / "b.npy", center=CENTER - 4, **model)
     assert record["center"] == pytest.approx(CENTER - 4)

@@ -11,6 +11,7 @@ from scan_support import project, random_discs, real_file, relative_error
 from fastkr import phantoms, prep
 from fastkr.cli import main
 from fastkr.io import Scan
+from fastkr.prep.analysis import findings_of
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.table import calibrated
 from fastkr.recipe.raw import file_options
@@ -57,6 +58,11 @@ def prepared(path, **options):
     with Scan(path) as scan:
         source = calibrated(Source.of(scan, scan.angles), file_options(options))
         return source.sample(), [step.name for step in source.preparation.steps]
+
+
+def examined(path, **options):
+    with Scan(path) as scan:
+        return findings_of(Source.of(scan, scan.angles), file_options(options))
 
 
 @pytest.mark.parametrize("added", [0.05, -0.7, DIP, FLICKER, FADING + 0.1])
@@ -292,14 +298,14 @@ def test_stripes_are_named_and_their_removal_does_not_depend_on_the_slab(tmp_pat
     striped = (changing_rows() + gains).astype("f4")
     np.savez(tmp_path / "a.npz", data=striped, theta=np.degrees(ANGLES))
     with pytest.warns(UserWarning, match="--remove-stripes"):
-        prepared(tmp_path / "a.npz")
+        examined(tmp_path / "a.npz")
     by_row = prepared(tmp_path / "a.npz", stripes=11)[0]
     assert_allclose(by_row, prep.remove_stripes(striped), atol=1e-6)
 
 
 def look_at(folder, data):
     np.savez(folder / "a.npz", data=data, theta=np.degrees(ANGLES))
-    prepared(folder / "a.npz", values="attenuation")
+    examined(folder / "a.npz", values="attenuation")
 
 
 @pytest.mark.parametrize("height", [0.03, -0.5])
@@ -313,8 +319,8 @@ def test_a_tube_is_no_stripe(tmp_path, height):
     look_at(tmp_path, noisy(EXACT) + height * np.isin(range(WIDTH), np.r_[23:27, 70:74]))
 
 
-@pytest.mark.parametrize(("columns", "radius"), [([50], 0.7), ([49, 50], 1.5), (range(47, 51), 3)])
-def test_a_stripe_at_the_axis_is_warned_of_and_a_pin_is_not(tmp_path, columns, radius):
+@pytest.mark.parametrize(("columns", "radius"), [([50], 0.7), ([49, 50], 1.5), (range(49, 53), 3)])
+def test_a_stripe_beside_the_axis_is_warned_of_and_a_pin_is_not(tmp_path, columns, radius):
     with pytest.warns(UserWarning, match="--remove-stripes"):
         look_at(tmp_path, noisy(EXACT) + 0.3 * np.isin(range(WIDTH), columns))
     pin = project([[0, 0, radius, 0.15 / radius]], ANGLES, WIDTH, 48.25)
@@ -325,7 +331,7 @@ def test_a_stripe_in_a_tilt_series_is_warned_of(tmp_path):
     data = noisy(slab()) + 0.1 * np.isin(range(WIDTH), [60, 61])
     np.savez(tmp_path / "a.npz", data=data, theta=np.degrees(TILTS))
     with pytest.warns(UserWarning, match="--remove-stripes"):
-        prepared(tmp_path / "a.npz", values="attenuation")
+        examined(tmp_path / "a.npz", values="attenuation")
 
 
 def test_views_are_dropped_by_index_and_by_angle(tmp_path, capsys):

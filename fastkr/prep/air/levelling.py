@@ -13,6 +13,8 @@ from fastkr.prep.air.margins import Margins, flat_margins
 from fastkr.prep.air.slivers import edge_level, sliver_margins
 from fastkr.prep.air.tilted_plate import are_tilts, plate_fading, plate_levels
 from fastkr.prep.detector.logarithm import Logarithm
+from fastkr.prep.judging.judge import CURE, Judge, judged
+from fastkr.prep.judging.sampling import sample_of
 from fastkr.prep.pipeline.passes import Pass, Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import (
@@ -84,7 +86,20 @@ class Air(Step):
             return None
         # Counts with no flat are measured from their brightest columns, and some are brighter.
         relative = source.preparation.summary()["values"] == "counts" and source.scan.flat is None
-        return cls.of(source.sample(), source.angles, bool(values["air"]), relative)
+        step = cls.of(source.sample(), source.angles, bool(values["air"]), relative)
+        return step if step is None or values["air"] or step._helps(source, values) else None
+
+    def _helps(self, source: Source, values: Values) -> bool:
+        """A plate's shadow may pass for air, but levelling by it makes the views agree no better.
+
+        A level that is the same in every view, or changes slowly over an arc, cannot be judged.
+        """
+        if not np.ptp(self.levels) or are_tilts(source.angles):
+            return True
+        sample = sample_of(source, values)
+        levelled = sample.with_data(sample.data - self.levels.astype(np.float32)[:, None, None])
+        judge = Judge(sample, (verdict := judged(levelled)).center, levels=True)
+        return verdict.whole or judge.error_of(levelled) < judge.verdict.error / np.sqrt(CURE)
 
     @classmethod
     def of(

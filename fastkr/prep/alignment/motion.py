@@ -142,7 +142,7 @@ class Fit:
         def cost(window: Window) -> float:
             model = self._model(group, window, frequencies)
             channels = model.channels(stack)
-            precisions = model.precisions(channels, self._noise)
+            precisions = model.precisions(channels, model.noises(self._noise**2))
             misfit = np.sum(channels * (precisions @ channels)) / stack.shape[1]
             return float(misfit - np.linalg.slogdet(precisions)[1].sum())
 
@@ -212,7 +212,7 @@ class Fit:
     ) -> tuple[np.ndarray, ...]:
         """A group's curvature in its shifts, and by row its gradient and the tilt's curvature."""
         channels = model.channels(stack)
-        precisions = model.precisions(channels, self._noise)
+        precisions = model.precisions(channels, model.noises(self._noise**2))
         best = np.quantile(np.einsum("cvv->cv", precisions), 0.8, axis=1)
         used = best * model.power(channels) * (1 - _LEAST_PREDICTED) > 1
         precisions, parts = precisions[used], [model.channels(slope)[used] for slope in slopes]

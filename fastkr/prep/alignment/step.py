@@ -20,6 +20,8 @@ from fastkr.prep.alignment.axis import (
     found_tilt,
 )
 from fastkr.prep.alignment.resampling import ROWS_EACH_WAY, move_views
+from fastkr.prep.judging.judge import judged
+from fastkr.prep.judging.sampling import sample_of
 from fastkr.prep.pipeline.passes import Shape, Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import float_stack
@@ -83,17 +85,28 @@ class Alignment(Step):
         if is_parallel(values) and (tilt is None or keeps_rows):
             tilt, axis = found_tilt(source, source.angles) or (0.0, center)
             if tilt and keeps_rows:
-                warn(
-                    f"the axis is tilted by {math.degrees(tilt):.2f}°, so no one centre suits "
-                    "every row: give --axis-tilt auto, with --center for the middle row"
+                turned = cls(
+                    math.degrees(tilt), [(rows - 1) / 2, axis or 0], [], [], [rows, columns]
                 )
+                if turned._helps(source, values):
+                    warn(
+                        f"the axis is tilted by {turned.degrees:.2f}°, so no one centre suits "
+                        "every row: give --axis-tilt auto, with --center for the middle row"
+                    )
                 tilt = 0.0
             center = axis if center is None else center
         if not tilt and not values["align"]:
             return None
         pivot = [(rows - 1) / 2, (columns - 1) / 2 if center is None else round(center, 3)]
         right, down = np.round(across, 3).tolist(), np.round(along, 3).tolist()
-        return cls(round(math.degrees(tilt or 0), 4), pivot, right, down, [rows, columns])
+        step = cls(round(math.degrees(tilt or 0), 4), pivot, right, down, [rows, columns])
+        return step if asked or values["align"] or step._helps(source, values) else None
+
+    def _helps(self, source: Source, values: Values) -> bool:
+        """Whether the rows then fit an object, and no worse than before."""
+        sample = sample_of(source, values)
+        before, after = judged(sample), judged(sample.like(source.trying(self).sample()))
+        return after.error < before.error and not after.fails
 
     @property
     def halo(self) -> int:  # type: ignore[override]

@@ -47,9 +47,10 @@ class Window:
 
 class ViewModel:
     def __init__(self, angles: np.ndarray, window: Window, columns: int, frequencies: int) -> None:
+        """With no `frequencies`, it is of the window's mean level and its slope alone."""
         self.angles, self.window = angles, window
         self._spacing = np.pi / (window.reach * (_ROOM if window.whole else 1))
-        count = max(2, min(frequencies, int(_HIGHEST_FREQUENCY / self._spacing)))
+        count = min(frequencies, max(2, int(_HIGHEST_FREQUENCY / self._spacing))) or 1
         # Half a step up, since at 0 the odd part is nothing. The lowest hold the low moments.
         self.frequencies = self._spacing * (np.arange(count) + 0.5)
         offsets = np.arange(columns) - window.center
@@ -59,10 +60,13 @@ class ViewModel:
             weights = taper(offsets, window.reach)
         phases = np.outer(self.frequencies, offsets)
         basis = np.concatenate([np.cos(phases), np.sin(phases)]) * weights
-        if not window.whole:  # a level, such as a plate's, tells nothing
+        if frequencies and not window.whole:  # a level, such as a plate's, tells nothing
             basis -= np.outer(basis.sum(axis=1), weights) / weights.sum()
         self._basis = basis.astype(np.float32)
-        self.noise_gain = np.sum(basis**2, axis=1)
+
+    def noises(self, variances: np.ndarray | float) -> np.ndarray:
+        """The variance of each channel, from that of each column."""
+        return np.asarray(np.sum(self._basis**2 * variances, axis=1, dtype=float))
 
     def channels(self, stack: np.ndarray) -> np.ndarray:
         """(channels, views, rows): the even parts of each frequency, and then the odd."""
@@ -100,12 +104,14 @@ class ViewModel:
         power = (even.var(axis=1).mean(axis=1) + np.mean(odd**2, axis=(1, 2))) / 2
         return np.tile(power, 2)
 
-    def precisions(self, channels: np.ndarray, noise: float) -> np.ndarray:
+    def precisions(
+        self, channels: np.ndarray, noises: np.ndarray, uneven_beam: bool = False
+    ) -> np.ndarray:
         """For each channel, the inverse covariance of the views."""
-        noises, variation = noise**2 * self.noise_gain, self.variation(channels)
+        variation = self.variation(channels)
         signal = np.maximum(variation - noises, _MODEL_ERROR * variation) + 1e-12
         static = np.minimum(_SYMMETRIC_PART * self.power(channels) / signal, _MOST_STATIC)
-        if self.window.on_axis:
+        if self.window.on_axis and not uneven_beam:
             static[len(self.frequencies) :] = _STATIC_ERROR
         covariance = self._correlations + static[:, None, None]
         diagonal = np.arange(len(self.angles))

@@ -17,8 +17,11 @@ _MEDIAN_SECOND_DIFFERENCE = 1.652  # in size, of unit white noise: 0.6745 √6
 
 def cleaned_rows(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows that show the most, scaled and with gaps filled, and which views are left."""
-    step = -(-stack.shape[1] // _RANKED_ROWS)
-    shown = {}
+    step, shown = -(-stack.shape[1] // _RANKED_ROWS), {}
+    views = np.flatnonzero(np.isfinite(stack[:, step // 2 :: step]).any(axis=(1, 2)))
+    if not len(views):
+        return stack[:0], views
+    stack = stack if len(views) == len(stack) else stack[views]  # but for those dropped
     for row in range(step // 2, stack.shape[1], step):
         if _measured(stack[:, row]).mean() > _LEAST_MEASURED:
             sinogram = _filled(stack[:: -(-len(stack) // RANKING_VIEWS), row]).astype(float)
@@ -32,7 +35,7 @@ def cleaned_rows(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     sinograms = np.stack(parallel_map(lambda row: _filled(row[kept]), rows))
     sinograms /= max(sinograms.max(), -sinograms.min()) or 1
     _remove_spikes(sinograms)
-    return sinograms.swapaxes(0, 1), kept
+    return sinograms.swapaxes(0, 1), views[kept]
 
 
 def _measured(sinogram: np.ndarray) -> np.ndarray:

@@ -15,9 +15,9 @@ _SHORTEST_ARC = np.radians(150)  # on real scans of 90°, the search was up to 5
 _SETTLED_COLUMNS = 1.0  # a guess this far off all but only turns the views
 
 
-def _parallel_views(stack: np.ndarray, fan: Beam, arcs: Arcs) -> tuple[np.ndarray, np.ndarray]:
+def parallel_views(stack: np.ndarray, fan: Beam) -> tuple[np.ndarray, np.ndarray]:
     """The directions that every column has from one side. The columns keep their places."""
-    columns = np.arange(fan.n_detectors) - fan.center
+    columns, arcs = np.arange(fan.n_detectors) - fan.center, Arcs.of(fan.angles)
     sources = fan.angles[:, None] + fan.fan_angles(columns)
     whole = arcs.depth(sources[:, [0, -1]]).min(axis=1) >= -arcs.step / 2
     order = np.argsort(fan.angles % (2 * np.pi))
@@ -33,7 +33,7 @@ def fan_center(stack: np.ndarray, fan: Beam, locate: Locate) -> tuple[float | No
     """For finite (views, rows, detector) data. The fan's own centre is the first guess."""
     arcs = Arcs.of(fan.angles)
     for _ in range(_ROUNDS):
-        views, angles = _parallel_views(stack, fan, arcs)
+        views, angles = parallel_views(stack, fan)
         if arcs.length < _SHORTEST_ARC or len(angles) < 3:
             return None, "a fan that covers so short an arc does not show its axis"
         center, warning = locate(views, angles)

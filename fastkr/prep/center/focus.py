@@ -57,6 +57,8 @@ def _details(data: np.ndarray) -> np.ndarray:
     """(views, fine columns, rows): what is small in each view, and then as much again of zeros."""
     width = data.shape[2]
     bends = ndimage.gaussian_filter1d(data, _DETAIL, order=2, mode="nearest")
+    # A stripe, which nearly all views share, would pass for a bead on the axis.
+    bends -= np.clip(0, *np.quantile(bends, [0.1, 0.9], axis=0))
     bends *= taper(np.arange(width) - (width - 1) / 2, width / 2 - 1) ** 0.25
     return fft.irfft(fft.rfft(bends, 2 * width), 2 * width * _FINE).transpose(0, 2, 1)
 

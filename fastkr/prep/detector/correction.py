@@ -8,7 +8,7 @@ from fastkr._checks import finite_array, one_of, real_array, warn
 from fastkr.backends.rays import attenuate
 from fastkr.backends.runtime.threads import parallel_slices
 from fastkr.io.references import mean_frame
-from fastkr.prep.detector.values import VALUES
+from fastkr.prep.detector.values import LINEAR, VALUES
 from fastkr.prep.pipeline.stacks import as_stack, mean_of_known, median_of_known
 
 # A view or a flat's pixel with under this share of the usual light is behind a shutter or a slit.
@@ -33,10 +33,10 @@ def to_attenuation(
     Parameters
     ----------
     data : array_like, shape (views, detector) or (views, rows, detector)
-    values : {"counts", "transmission", "attenuation"}, optional
-        What `data` holds; see `infer_values`.
+    values : {"counts", "transmission", "attenuation", "emission"}, optional
+        What `data` holds; see `infer_values`. Emission only loses its dark.
     flat, dark : array_like, optional
-        For counts only: one frame, in the shape of ``data[0]``, or several to average. With no
+        For counts: one frame, in the shape of ``data[0]``, or several to average. With no
         flat, each row is normalised by the air at the detector's edges.
     flat_places : array_like, optional
         For each flat, how many views were taken before it. The flats are then interpolated in time.
@@ -46,8 +46,7 @@ def to_attenuation(
     ndarray
         float32, in the shape of `data`, with NaN for missing rays.
     """
-    if one_of(values, "values", VALUES) != "counts" and (flat is not None or dark is not None):
-        raise ValueError(f"flat and dark apply to counts, not to {values}")
+    check_references(one_of(values, "values", VALUES), flat is not None, dark is not None)
     stack, shape = as_stack(data)
     is_alike = flat is not None and flat_places is None and np.shape(flat) == shape
     if is_alike and len(shape) == 2 and shape[0] > 1:
@@ -71,6 +70,11 @@ def to_attenuation(
     return out.reshape(shape)
 
 
+def check_references(values: str, flat: bool, dark: bool) -> None:
+    if values != "counts" and (flat or (dark and values != "emission")):
+        raise ValueError(f"flats and darks apply to counts, not to {values}")
+
+
 def line_integrals(
     data: np.ndarray,
     out: np.ndarray,
@@ -79,15 +83,19 @@ def line_integrals(
     dark: np.ndarray | None = None,
     ceiling: float = np.inf,
     levels: np.ndarray | None = None,
+    follows: bool = True,
 ) -> None:
     """`to_attenuation` of a stack in any type. `flat` is one frame, or one for each view.
 
-    Rays from the `ceiling` up are missing, and each view's level is subtracted.
+    Rays from the `ceiling` up are missing, and each view's level is subtracted. With no flat, the
+    air is taken view by view if it `follows` and the ends look clear.
     """
     shifts = np.zeros(len(data), np.float32) if levels is None else levels.astype(np.float32)
-    if values == "attenuation":
+    if values in LINEAR:
         with np.errstate(over="ignore"):
             np.subtract(data, shifts[:, None, None], out=out, dtype=np.float32, casting="unsafe")
+        if dark is not None:
+            out -= dark
         if data.dtype.kind == "f":
             np.copyto(out, np.nan, where=np.isinf(out))
         if ceiling < np.inf:
@@ -104,7 +112,7 @@ def line_integrals(
     bad = _stuck_pixels(seen.still, len(data)) | _flickering_pixels(seen.dead, len(data))
     out[:, bad] = np.nan
     if beam is None:
-        air = np.broadcast_to(_air(out)[..., None], out.shape)
+        air = np.broadcast_to(_air(out, follows)[..., None], out.shape)
         attenuate(out, np.inf, 0, air, shifts, out)
 
 
@@ -177,7 +185,7 @@ def _flickering_pixels(count: np.ndarray, views: int) -> np.ndarray:
     return np.asarray(count > 5 * ndimage.median_filter(count, (1, 7), mode="mirror") + often)
 
 
-def _air(counts: np.ndarray) -> np.ndarray:
+def _air(counts: np.ndarray, follows: bool) -> np.ndarray:
     """The open beam, (views, rows). It follows the source if most views have clear edges."""
     width = int(np.clip(counts.shape[2] // 32, 1, 16))
     ends = np.concatenate([counts[..., : 2 * width], counts[..., -2 * width :]], axis=2)
@@ -191,7 +199,7 @@ def _air(counts: np.ndarray) -> np.ndarray:
     # Elsewhere the object or a slit covers an edge, and the brightest steady columns are air.
     runs = counts[..., : counts.shape[2] // width * width].reshape(*counts.shape[:2], -1, width)
     steady = np.fmax.reduce(median_of_known(mean_of_known(runs, 3), 0), 1)
-    clear &= median_of_known(np.where(clear, level, np.nan), 0) > 0.8 * steady
+    clear &= follows & (median_of_known(np.where(clear, level, np.nan), 0) > 0.8 * steady)
     air, views = np.where(clear, level, steady), np.arange(len(counts))
     # A flat stretch of a truncated object passes for air in a few views, and must leave no jumps.
     seen = np.sum(~np.isnan(level), axis=0)

@@ -10,12 +10,17 @@ from fastkr.backends.runtime.workspace import aligned_empty
 from fastkr.io.frames import BadFileError
 from fastkr.io.scan import Scan
 from fastkr.options import Option, Values
-from fastkr.prep.detector.correction import line_integrals
+from fastkr.prep.detector.correction import check_references, line_integrals
 from fastkr.prep.detector.marks import Marks
-from fastkr.prep.detector.values import VALUES, look_of
+from fastkr.prep.detector.values import VALUES, intensity_of, look_of
+from fastkr.prep.judging.judge import judged
+from fastkr.prep.judging.sample import Sample
+from fastkr.prep.judging.sampling import sample_of
 from fastkr.prep.pipeline.passes import Pass, Slab
 from fastkr.prep.pipeline.source import Source
+from fastkr.prep.pipeline.stacks import mean_of_known
 from fastkr.prep.pipeline.step import Step
+from fastkr.tuning.survey import spread_rows
 
 _LEAST_LIT_SHARE = 0.05  # of a flat's pixels: even a narrow slit leaves more above the dark
 
@@ -31,6 +36,48 @@ def _usable_references(scan: Scan) -> tuple[bool, bool, str]:
     return flat is not None, has_dark, ""
 
 
+def _reading(source: Source, values: Values, dark: bool) -> tuple[str, str, str, bool]:
+    """For a scan with no flat: its values, why, any doubt, and whether the object is all in view.
+
+    They are what they look like, unless the views fit an object better with the logarithm than
+    without, or the other way about.
+    """
+    light = source.sample().astype(np.float32)
+    if dark and source.scan.dark is not None:
+        light -= source.scan.dark[spread_rows(source.shape[1])]
+    sample = sample_of(source, values, light)
+    logarithms = sample.with_data(-np.log(np.where(sample.data > 0, sample.data, np.nan)))
+    if values["values"]:
+        return "counts", "as given", "", judged(logarithms).whole
+    counted = dark or source.scan.dtype.kind != "f"
+    seen, doubt = look_of(light, counted)
+    reason, linear = "by their look; see --values", seen == "attenuation"
+    own, other = (sample, logarithms) if linear else (logarithms, sample)
+    verdict = judged(own)
+    if np.any(sample.data <= 0):
+        linear = linear and not (dark and doubt)
+    elif linear or doubt or verdict.is_suspect:
+        # The beam's shape is not known, so only what changes from view to view can tell.
+        first, second = (judged(each, static=True) for each in (own, other))
+        # Where it is uneven, dark ends are no air, and the brightest columns may be.
+        uneven = linear and verdict.is_suspect and first.cures(verdict) and _is_lit_beside(sample)
+        if (second.beats(first) and first.misfit) or uneven:
+            linear, doubt = not linear, ""
+            reason = "since the views then fit an object better; see --values"
+        elif first.beats(second) and second.misfit:
+            doubt = ""
+    if linear:
+        return "emission" if dark else "attenuation", reason, doubt, False
+    verdict = verdict if own is logarithms else judged(logarithms)
+    return intensity_of(light, counted), reason, doubt, verdict.whole
+
+
+def _is_lit_beside(sample: Sample) -> bool:
+    """Whether the brightest columns lie beyond all that turns."""
+    moving, brightest = sample.moving_columns(), np.nanargmax(mean_of_known(sample.data, (0, 1)))
+    return bool(len(moving) and not moving[0] < brightest < moving[-1])
+
+
 @dataclass(frozen=True)
 class Logarithm(Step):
     name = "logarithm"
@@ -44,6 +91,7 @@ class Logarithm(Step):
     dark: bool
     reason: str
     remark: str = ""
+    follows: bool = True  # with no flat, whether the air at the ends is taken view by view
     # The work of the steps on either side, when they are joined to this one.
     ceiling: float = np.inf
     levels: np.ndarray | None = None
@@ -63,15 +111,17 @@ class Logarithm(Step):
         flat, dark, remark = _usable_references(scan)
         if asked not in (None, "counts"):
             if scan.references_given:
-                raise ValueError(f"flats and darks apply to counts, not to {asked}")
-            remark = "; the flats and darks are not used" if flat or dark else remark
-            step = cls(asked, False, False, "as given", remark)
-        elif asked or flat or dark:
-            reason = "as given" if asked else "since there are flats or darks"
-            step = cls("counts", flat, dark, reason, remark)
+                check_references(asked, flat, dark)
+            used = dark and asked == "emission"
+            remark = "; the flats and darks are not used" if (flat or dark) and not used else remark
+            step = cls(asked, False, used, "as given", remark)
+        elif flat:
+            step = cls(
+                "counts", flat, dark, "as given" if asked else "since there are flats", remark
+            )
         else:
-            seen, doubt = look_of(source.sample(), scan.dtype.kind != "f")
-            step = cls(seen, False, False, "by their look; see --values", remark)
+            seen, reason, doubt, whole = _reading(source, values, dark)
+            step = cls(seen, False, dark, reason, remark, whole)
         if step.flat and scan.flat is not None:
             lit = np.mean(scan.flat > (scan.dark if dark and scan.dark is not None else 0))
             if lit < _LEAST_LIT_SHARE:
@@ -88,7 +138,7 @@ class Logarithm(Step):
         slab = slab.cropped(rows)
         flat, dark = slab.flat if self.flat else None, slab.dark if self.dark else None
         levels = None if self.levels is None else self.levels[slab.views]
-        line_integrals(slab.data, out, self.values, flat, dark, self.ceiling, levels)
+        line_integrals(slab.data, out, self.values, flat, dark, self.ceiling, levels, self.follows)
 
     def apply(self, slab: Slab) -> Slab:
         self.write(slab, slab.rows, data := aligned_empty(slab.data.shape, np.dtype(np.float32)))
@@ -99,6 +149,7 @@ class Logarithm(Step):
             "counts": f"−log after dividing by {'the flat' if self.flat else 'the air'}",
             "transmission": "−log",
             "attenuation": "no logarithm",
+            "emission": "no logarithm" + ", and the dark is subtracted" * self.dark,
         }
         return f"values: {self.values} ({self.reason}): {action[self.values]}{self.remark}"
 

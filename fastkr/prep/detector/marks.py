@@ -19,7 +19,6 @@ _DEPTHS = (8, 10, 12, 14, 15, 16, 20, 24, 31, 32, 63, 64)  # bits
 _NEAR = 0.97  # of the ceiling: light that saturates also comes this near, and a mark's does not
 _MOST_SATURATED = 0.02  # of the rays: more say too much of the object to be left out
 _LEAST_SATURATED = 1e-4
-_LEAST_GAIN = 0.05  # counts a photon, in any camera
 _AIR_COLUMNS = 4  # an end of the detector that is at the ceiling for this many is air
 
 
@@ -42,7 +41,12 @@ def mask_gaps(data: ArrayLike) -> np.ndarray:
     stack, shape = float_stack(data)
     slab = Slab.whole(real_array(data, "data").reshape(stack.shape))
     step = Marks.of([slab], [], counts=True)
-    return (stack if step is None else step.apply(slab).data).reshape(shape)
+    if step is None:
+        return stack.reshape(shape)
+    masked = step.apply(slab).data
+    if len(blank := np.flatnonzero(np.isnan(masked).all(axis=(0, 2)))):
+        warn(f"{len(blank)} rows from row {blank[0]} lie in a gap: their slices are blank")
+    return masked.reshape(shape)
 
 
 def _ceiling(arrays: Iterable[np.ndarray]) -> float | None:
@@ -110,11 +114,6 @@ class Marks(Step):
         ends = (lines[:, :_AIR_COLUMNS], lines[:, -_AIR_COLUMNS:])
         air = ceiling < 2**16 and any(end.all(axis=1).sum() > len(end) / 4 for end in ends)
         if pixels.any() and len(lines) and not air and near < 0.1 * pixels.mean():
-            blank = {row for at, slab in zip(fixed, slabs, strict=True) for row in _full(at, slab)}
-            if blank:
-                warn(
-                    f"{len(blank)} rows from row {min(blank)} lie in a gap: their slices are blank"
-                )
             return cls(ceiling, max(share, float(pixels.mean())), True)
         # Spots of up to three rays are zingers, which cost less to mend than to leave out.
         paired = sum(int(np.sum(at[..., 3:] & at[..., :-3])) for at in marked) / rays
@@ -159,12 +158,8 @@ def _in_flat(slab: Slab, ceiling: float) -> np.ndarray | bool:
     return np.asarray(_at(slab.flat, ceiling).reshape(-1, *slab.data.shape[1:]).all(axis=0))
 
 
-def _full(pixels: np.ndarray, slab: Slab) -> list[int]:
-    return [slab.rows[row] for row in np.flatnonzero(pixels.all(axis=1))]
-
-
 def _is_noisy(data: np.ndarray) -> bool:
     """A simulation without noise may put its air at the ceiling, and loses nothing by it."""
     counts = np.where(data < data.max(), data, np.nan)
     noise = robust_deviation(np.diff(counts, 6, axis=0)) / np.sqrt(924)
-    return noise**2 > _LEAST_GAIN * float(data.mean())
+    return noise > max(0.5, float(data.max()) / 1000)  # more than rounding and sharp edges give

@@ -46,8 +46,8 @@ def _middle(arrays: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def median_of_few(arrays: np.ndarray) -> np.ndarray:
-    """Along a short first axis, of floats with no NaN."""
-    return _middle(list(arrays.reshape(len(arrays), -1))).reshape(arrays.shape[1:])
+    """Along a short first axis, of floats. Where any is NaN, so is the median."""
+    return _middle(list(arrays.reshape(len(arrays), arrays[0].size))).reshape(arrays.shape[1:])
 
 
 def running_median(lines: np.ndarray, window: int) -> np.ndarray:

@@ -23,7 +23,7 @@ from fastkr.prep.alignment.thumbnails import (
     pixel_means,
     spread_views,
 )
-from fastkr.prep.detector.values import infer_values
+from fastkr.prep.detector.values import LINEAR, infer_values
 from fastkr.prep.pipeline.passes import Shape
 from fastkr.prep.pipeline.source import Source, Transposing
 from fastkr.prep.pipeline.step import Step
@@ -128,7 +128,7 @@ def _rough_thumbnails(source: Source, values: str | None) -> Thumbnails:
         if values in (None, "counts") and flat is not None and np.ptp(flat):
             dark = np.zeros_like(flat) if dark is None else dark
             data = -np.log((data - dark) / (flat - dark))
-        elif (values or infer_values(data)) != "attenuation":
+        elif (values or infer_values(data)) not in LINEAR:
             data = -np.log(data)
     data[~np.isfinite(data)] = np.nan
     return Thumbnails.of(data, views, source.angles, height, width)

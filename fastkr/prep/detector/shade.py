@@ -9,7 +9,11 @@ from scipy import ndimage
 
 from fastkr._checks import flag
 from fastkr.options import Option, Values
+from fastkr.prep.alignment.thumbnails import spread_views
 from fastkr.prep.detector.dropping import in_words
+from fastkr.prep.judging.judge import CURE, judged
+from fastkr.prep.judging.sample import Sample
+from fastkr.prep.judging.sampling import sample_of
 from fastkr.prep.pipeline.passes import Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import (
@@ -69,7 +73,22 @@ class Shade(Step):
 
     @classmethod
     def calibrate(cls, source: Source, values: Values) -> Self | None:
-        return cls.of(source.sample(), source.angles) if values["mask_shaded"] else None
+        if not values["mask_shaded"]:
+            return None
+        sample, step = sample_of(source, values), cls.of(source.sample(), source.angles)
+        if len(views := _beside_a_whole_object(sample)) > 2 * len(step.spans if step else ()):
+            return cls([[view, 0, source.shape[2]] for view in views.tolist()])
+        return step if step and step._helps(sample) else None
+
+    def _helps(self, sample: Sample) -> bool:
+        """Whether the views fit better without these, as they do not without a plate's edge."""
+        order = np.argsort(sample.angles, kind="stable")
+        shaded = np.isin(order, [span[0] for span in self.spans])
+        borders = np.flatnonzero(np.convolve(np.diff(shaded), [1, 1]))[:_LEAST_VIEWS]
+        places = np.union1d(spread_views(sample.angles[order], 5 * _LEAST_VIEWS), borders)
+        before = judged(sample.of_views(order[places]))
+        after = judged(sample.of_views(order[places[~shaded[places]]]))
+        return after.cures(before) or after.error < before.error / CURE
 
     @classmethod
     def of(cls, stack: np.ndarray, angles: np.ndarray) -> Self | None:
@@ -132,6 +151,32 @@ class Shade(Step):
 
     def record(self) -> dict[str, Any]:
         return asdict(self)
+
+
+def _beside_a_whole_object(sample: Sample) -> np.ndarray:
+    """The views that something far outside the field crosses, such as a load frame's pillar.
+
+    Most views show an object that is all in view, and so has one mass. These have more.
+    """
+    mass = mean_of_known(sample.data, (1, 2))
+    views = sample.measured_views()
+    views = views[np.argsort(sample.angles[views], kind="stable")]
+    if len(views) < _LEAST_VIEWS:
+        return views[:0]
+    mass, air = mass[views], np.fmin.reduce(mean_of_known(sample.data[views], 1), 1)
+    # A change of dose lifts the clearest part of a view too.
+    excess, uneven = (
+        (each - np.median(each)) / max(np.median(mass - air), 1e-30) for each in (mass, mass - air)
+    )
+    runs = ndimage.label(excess > _LEAST_EXCESS / 2)[0]
+    heavy = (runs > 0) & np.isin(runs, runs[uneven > 0.5])
+    if not heavy.any() or np.quantile(np.abs(excess[~heavy]), 0.75) > _LEAST_EXCESS:
+        return views[:0]
+    heavy = ndimage.binary_dilation(heavy)
+    rest = judged(sample.of_views(views[~heavy]))
+    if not rest.whole or rest.is_suspect or judged(sample).whole:
+        return views[:0]
+    return np.sort(views[heavy])
 
 
 def _abrupt_excess(

@@ -13,6 +13,7 @@ from fastkr.options import Option, Values
 from fastkr.prep.detector.correction import reference_frame, unlit_pixels, unlit_views
 from fastkr.prep.detector.logarithm import Logarithm
 from fastkr.prep.detector.probes import probed_slabs, sampled_slabs
+from fastkr.prep.detector.values import LINEAR
 from fastkr.prep.pipeline.passes import Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import float_stack
@@ -123,7 +124,7 @@ class Starved(Step):
 
     @classmethod
     def calibrate(cls, source: Source, values: Values) -> Self | None:
-        if not values["bound_starved"] or values["values"] == "attenuation":
+        if not values["bound_starved"] or values["values"] in LINEAR:
             return None
         slabs = [
             slab
@@ -133,7 +134,7 @@ class Starved(Step):
         if not slabs:
             return None
         coming = Logarithm.with_doubt(source, values)[0]
-        return None if coming.values == "attenuation" else cls.of(slabs, coming.flat, coming.dark)
+        return None if coming.values in LINEAR else cls.of(slabs, coming.flat, coming.dark)
 
     @classmethod
     def of(cls, slabs: list[Slab], flat: bool, dark: bool) -> Self | None:

@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike
 from fastkr._checks import flag
 from fastkr.backends.rays import find_pits
 from fastkr.options import Option, Values
+from fastkr.prep.detector.medians import median_of_few
+from fastkr.prep.judging.judge import Judge, judged
+from fastkr.prep.judging.sampling import sample_of
 from fastkr.prep.pipeline.passes import Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import (
@@ -84,29 +87,46 @@ class Zingers(Step):
     depths: list[float]  # that a spot must have at each
     clearest: float  # the least line integral that is not a spot's
     share: float = 0.0  # of the rays looked at
+    sign: int = (
+        1  # or −1 for peaks, in a signal that grows with the light; all else is then negated
+    )
 
     @classmethod
     def calibrate(cls, source: Source, values: Values) -> Self | None:
         if (asked := values["remove_zingers"]) is False:
             return None
-        if (step := cls.of(source.sample(), source.angles, bool(asked))) is None or asked:
-            return step
-        rows = spread_rows(source.shape[1])[::2]
-        changed = source.then(step).sample(rows) > source.sample(rows)
+        data, kind = source.sample(), source.preparation.summary()["values"]
+        # Line integrals that come ready may be of absorption or of emission.
+        signs = {"emission": [-1], "attenuation": [1, -1]}.get(kind, [1])
+        steps = [step for sign in signs if (step := cls.of(data, source.angles, False, sign))]
+        if asked and not steps:
+            return cls.of(data, source.angles, True, signs[0])
+        if asked or not steps:
+            return max(steps, key=lambda step: step.share, default=None)
         # The sample has no neighbouring rows, which may yet show the spots to be the object's.
-        return step if changed.mean() > step.share / 3 else None
+        step = max(steps, key=lambda step: step.share)
+        mended = source.trying(step).sample()
+        if np.mean(np.abs(mended - data) > 0) < step.share / 3:
+            return None
+        judge = Judge(sample := sample_of(source, values))
+        if step.sign > 0:  # nothing is clearer than air
+            return step if judge.error_of(sample.like(mended)) <= judge.verdict.error else None
+        # A dense particle is a peak too, and where views have moved it is not in the next.
+        after = judged(sample.like(mended))
+        helps = judge.error_of(sample.like(mended)) < 0.9 * judge.verdict.error
+        return step if helps and after.expected and not after.is_suspect else None
 
     @classmethod
-    def of(cls, sample: np.ndarray, angles: np.ndarray, force: bool) -> Self | None:
-        sample = np.ascontiguousarray(sample[:, :: -(-sample.size // _RAYS_LOOKED_AT)])
-        if (step := cls._for_noise_of(sample, angles)) is None:
+    def of(cls, sample: np.ndarray, angles: np.ndarray, force: bool, sign: int = 1) -> Self | None:
+        sample = np.ascontiguousarray(sign * sample[:, :: -(-sample.size // _RAYS_LOOKED_AT)])
+        if (step := cls._for_noise_of(sample, angles, sign)) is None:
             return None
         views = np.arange(len(sample))
         spots, _, depths = step._spots(sample, views, use_rows=False)
         if not force:
             power, noise = np.sum(depths**2), np.mean(np.square(step.depths)) / _SIGMAS**2
             span = _PLAIN_DEPTH * (step.levels[-1] - step.levels[0])
-            plain = depths > max(span, 2 * step.depths[0])
+            plain = depths > max(span, 2 * min(step.depths))
             if plain.sum() < _LEAST_SPOTS or power < _LEAST_POWER * noise * sample.size:
                 return None
             brightest = np.sum(plain & (step._is_under_air(sample[spots])))
@@ -120,7 +140,7 @@ class Zingers(Step):
         return replace(step, share=len(depths) / sample.size)
 
     @classmethod
-    def _for_noise_of(cls, sample: np.ndarray, angles: np.ndarray) -> Self | None:
+    def _for_noise_of(cls, sample: np.ndarray, angles: np.ndarray, sign: int) -> Self | None:
         """None if the data are too few to tell."""
         some = sample[:: max(1, sample.size // 100_000)]
         before, own, after = some[..., :-4], some[..., 2:-2], some[..., 4:]
@@ -140,22 +160,23 @@ class Zingers(Step):
         bins = np.clip((level - low) * (_NOISE_LEVELS / (high - low)), 0, _NOISE_LEVELS - 1)
         groups = [own for k in range(_NOISE_LEVELS) if (own := bins.astype(int) == k).any()]
         noise = np.array([min(map(robust_deviation, bends[:, group])) for group in groups])
-        noise = np.minimum.accumulate(noise[::-1])[::-1]  # the middle levels are mostly edges
+        noise = np.minimum.accumulate(noise[::-sign])[::-sign]  # the middle levels are mostly edges
         depths = np.maximum(_SIGMAS * noise, _LEAST_DEPTH * (high - low))
         levels = [float(level[group].mean()) for group in groups]
-        return cls(angles, levels, depths.tolist(), _clearest(some))
+        return cls(angles, levels, depths.tolist(), _clearest(some), sign=sign)
 
     def _is_under_air(self, values: np.ndarray) -> np.ndarray:
         return values < self.clearest - self.depths[0]
 
     def _spots(
-        self, data: np.ndarray, views: np.ndarray, use_rows: bool = True
+        self, data: np.ndarray, views: np.ndarray, use_rows: bool = True, rows: slice = slice(None)
     ) -> tuple[Index, np.ndarray, np.ndarray]:
         """Where they are, the median around each, and their depths under it."""
         # One cheap pass leaves few rays to look at closely.
-        found = find_pits(data, self.levels, [_LOOKED_AT * depth for depth in self.depths])
+        found = find_pits(data[:, rows], self.levels, [_LOOKED_AT * each for each in self.depths])
+        view, row, column = np.unravel_index(found, data[:, rows].shape)
+        found = np.ravel_multi_index((view, row + (rows.start or 0), column), data.shape)
         # A spot hides another from that pass.
-        view, row, column = np.unravel_index(found, data.shape)
         beside = _mirrored(column[:, None] + [-2, 0, 2], data.shape[2])
         found = np.unique((found - column)[:, None] + beside)
         view, row, column = np.unravel_index(found, data.shape)
@@ -167,45 +188,50 @@ class Zingers(Step):
 
         spots = view, row, column
         echo = np.where(self._is_under_air(data[spots]), _ECHO_UNDER_AIR, _ECHO) * depth
-        echoes = self._in_next_views(data, views, spots) > echo
-        real = echoes.all(axis=0)
+        real, lone = np.zeros((2, len(view)), bool)
         if use_rows:
             across = _in_next_rows(data, spots)
             sides = np.sum(across > echo, axis=0)
             # At the detector's top and bottom, a view stands in for the row that is not there.
-            real |= (sides == 2) | (
-                (sides == 1) & np.isnan(across).any(axis=0) & echoes.any(axis=0)
-            )
+            real, lone = sides == 2, (sides == 1) & np.isnan(across).any(axis=0)
+        before = self._in_next_view(data, views, spots, -1) > echo
+        open_ = np.flatnonzero(before | lone)
+        after = self._in_next_view(data, views, (view[open_], row[open_], column[open_]), 1)
+        real[open_] |= (after > echo[open_]) | (before & lone)[open_]
         return (view[~real], row[~real], column[~real]), median[~real], depth[~real]
 
-    def _in_next_views(self, data: np.ndarray, views: np.ndarray, spots: Index) -> np.ndarray:
-        """(2, spots): the deepest pit that each may have moved to, in the views on either side."""
+    def _in_next_view(
+        self, data: np.ndarray, views: np.ndarray, spots: Index, side: int
+    ) -> np.ndarray:
+        """The deepest pit that each may have moved to, in the view on one side."""
         view, row, column = spots
-        if len(views) < 3:
-            return np.zeros((2, len(view)))
+        if len(views) < 3 or not len(view):
+            return np.zeros(len(view))
         angles = self.angles[views]
         order = np.argsort(angles, kind="stable")
         move = np.median(np.diff(angles[order])) * data.shape[2] / 2
         reach = int(min(np.ceil(move), _FURTHEST_MOVE))
         columns = _mirrored(column[:, None] + np.arange(-reach, reach + 1), data.shape[2])
-        place, echoes = np.argsort(order)[view], []
-        for side in (-1, 1):
-            near = order[_mirrored(place + side, len(order))][:, None], row[:, None], columns
-            echoes.append(np.fmax.reduce(_median_around(data, *near) - data[near], axis=1))
-        return np.array(echoes)
+        near = order[_mirrored(np.argsort(order)[view] + side, len(order))][:, None], row[:, None]
+        depths = _median_around(data, *near, columns) - data[(*near, columns)]
+        return np.asarray(np.fmax.reduce(depths, axis=1))
 
     def apply(self, slab: Slab) -> Slab:
-        spots, median, _ = self._spots(slab.data, slab.views)
-        if not len(median):
-            return slab
-        data = slab.data.copy()
+        return self.rows_of(slab, slab.rows)
+
+    def rows_of(self, slab: Slab, rows: range) -> Slab:
+        data, own = np.multiply(slab.data, self.sign, order="C"), slab.places_of(rows)
+        near = slice(max(own.start - _ROWS_AWAY, 0), own.stop + _ROWS_AWAY)
+        spots, median, _ = self._spots(data, slab.views, rows=near)
         data[spots] = np.nan
+        wanted = (spots[1] >= own.start) & (spots[1] < own.stop)
+        spots, median = (spots[0][wanted], spots[1][wanted], spots[2][wanted]), median[wanted]
         orders = np.argsort(self.angles[slab.views], kind="stable"), *map(np.arange, data.shape[1:])
         # An edge of the object spoils the guess across it, and the median picks another.
         guesses = [_between(data, spots, axis, order) for axis, order in enumerate(orders)]
         guesses[2] = np.where(np.isnan(guesses[2]), median, guesses[2])
         data[spots] = median_of_known(np.array(guesses), 0)
-        return replace(slab, data=data)
+        return replace(slab.cropped(rows), data=data[:, own] if self.sign > 0 else -data[:, own])
 
     def describe(self) -> str:
         return f"zingers: replaced in about {self.share:.3%} of the rays (see --no-remove-zingers)"
@@ -245,8 +271,12 @@ def _median_around(
     data: np.ndarray, view: np.ndarray, row: np.ndarray, column: np.ndarray
 ) -> np.ndarray:
     middle = np.clip(column, _REACH, data.shape[2] - 1 - _REACH)
-    columns = middle[..., None] + np.arange(-_REACH, _REACH + 1)
-    return median_of_known(data[view[..., None], row[..., None], columns], -1)
+    places = (view * data.shape[1] + row) * data.shape[2] + middle
+    around = data.reshape(-1).take(np.add.outer(np.arange(-_REACH, _REACH + 1), places))
+    medians = median_of_few(around)
+    if (holed := np.isnan(medians)).any():
+        medians[holed] = median_of_known(around[:, holed], 0)
+    return medians
 
 
 def _in_next_rows(data: np.ndarray, spots: Index) -> np.ndarray:

@@ -43,6 +43,7 @@ class Source:
     angles: np.ndarray
     # The bands last asked for, since each step that finds nothing to do leaves them as they were.
     _prepared: dict[range, np.ndarray] = field(default_factory=dict, init=False, compare=False)
+    _tried: list["Source"] = field(default_factory=list, init=False, compare=False)
 
     @classmethod
     def of(cls, scan: Scan, angles: np.ndarray) -> "Source":
@@ -55,7 +56,19 @@ class Source:
             return replace(self, preparation=Preparation(self.stored.shape, (step,)))
         if (references := step.references(self.scan)) is not None:
             self.stored.references = references
-        return replace(self, preparation=self.preparation.then(step))
+        if self._tried and self._tried[0].preparation.steps[-1] is step:
+            return self._tried.pop()  # with the rows that were prepared to judge it
+        after = replace(self, preparation=self.preparation.then(step))
+        if "values" in self.preparation.summary() and not step.halo and step.pixel_scale == 1:
+            views = np.arange(self.shape[0])
+            for band, data in self._prepared.items():
+                after._prepared[band] = step.rows_of(Slab(data, band, views), band).data
+        return after
+
+    def trying(self, step: Pass) -> "Source":
+        """As `then`, for a step that may yet be refused."""
+        self._tried[:] = [self.then(step)]
+        return self._tried[0]
 
     @property
     def scan(self) -> Scan:

@@ -6,10 +6,13 @@ from fastkr.options import Option, Values, distinct
 from fastkr.prep.air.levelling import Air
 from fastkr.prep.alignment.step import Alignment
 from fastkr.prep.detector.binning import Binning
+from fastkr.prep.detector.borders import DarkEnds, Padding
+from fastkr.prep.detector.bridging import Bridging
 from fastkr.prep.detector.dropping import Dropping
 from fastkr.prep.detector.logarithm import Logarithm
 from fastkr.prep.detector.marks import Marks
 from fastkr.prep.detector.orientation import Orientation
+from fastkr.prep.detector.photons import FewPhotons
 from fastkr.prep.detector.references import References
 from fastkr.prep.detector.shade import Shade
 from fastkr.prep.detector.starved import Starved
@@ -26,9 +29,13 @@ STEPS: list[type[Step]] = [
     Orientation,
     References,
     Marks,
+    Padding,
+    FewPhotons,
     Starved,
     Logarithm,
+    Bridging,
     Dropping,
+    DarkEnds,
     Zingers,
     Shade,
     Air,
@@ -52,8 +59,8 @@ def checked_shape(shape: Shape, values: Values) -> Shape:
     return shape
 
 
-def calibrated(source: Source, values: Values) -> Source:
-    for kind in STEPS:
+def calibrated(source: Source, values: Values, kinds: list[type[Step]] | None = None) -> Source:
+    for kind in STEPS if kinds is None else kinds:
         if (step := kind.calibrate(source, values)) is not None:
             source = source.then(step)
     return source

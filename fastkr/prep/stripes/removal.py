@@ -1,13 +1,12 @@
 """Stripes in a sinogram, which become rings in the image."""
 
-import logging
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastkr._checks import integer, warn
+from fastkr._checks import integer
 from fastkr.backends.runtime.threads import parallel_map
 from fastkr.geometry.missing import fill_missing
 from fastkr.options import Option, Values
@@ -17,16 +16,12 @@ from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import float_stack
 from fastkr.prep.pipeline.step import Step
 from fastkr.prep.stripes import gains
-from fastkr.prep.stripes.strength import stripe_strength
 
 _WIDEST_WINDOWS = 5  # the reach of the search for wide stripes
-_PLAIN = 2  # times the least that shows: fainter stripes are mentioned, and not warned of
-_ROWS_APART = 3  # of the sampled ones, in the look for stripes
 _MOST_RANKS = 64  # at which a column's response is sampled
 # A median also shaves the peaks of what lies near the axis. So a column is changed by no more than
 # some usual excesses, or some times what the ranks between these quantiles all show.
 _USUAL_SIGMAS, _MOST_OVER_AGREED, _RANK_QUANTILES = 4, 2, (0.15, 0.85)
-_log = logging.getLogger("fastkr")
 
 
 def remove_stripes(data: ArrayLike, window: int = 11) -> np.ndarray:
@@ -142,17 +137,7 @@ class Stripes(Step):
 
     @classmethod
     def calibrate(cls, source: Source, values: Values) -> Self | None:
-        if values["stripes"] is not None:
-            return cls(values["stripes"])
-        strength, least = stripe_strength(source.sample()[:, ::_ROWS_APART], source.angles)
-        if strength > _PLAIN * least:
-            warn(
-                f"the sinograms have stripes of about {strength:.2g}, which become rings: "
-                "--remove-stripes suppresses them"
-            )
-        elif strength > least:
-            _log.info("stripes: faint, about %.2g, and left in (see --remove-stripes)", strength)
-        return None
+        return None if values["stripes"] is None else cls(values["stripes"])
 
     def apply(self, slab: Slab) -> Slab:
         return self.rows_of(slab, slab.rows)

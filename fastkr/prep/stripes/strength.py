@@ -1,101 +1,71 @@
-"""Whether a scan has stripes that would show as rings."""
+"""Whether removing stripes would do a scan more good than harm.
+
+Removal also takes whatever is centred on the axis, such as a tube or a battery's layers. But that
+looks the same, mirrored, from the other side, and a stripe does not. So the removal is tried, and
+the share of what it takes that made opposite views disagree is measured.
+"""
 
 import numpy as np
-from scipy import ndimage
 
-from fastkr.prep.center import has_opposites, rough_center
-from fastkr.prep.detector.medians import running_median
-from fastkr.prep.pipeline.stacks import robust_deviation
-from fastkr.prep.stripes.gains import SECTORS, sector_means, shared_jumps, wide_offsets
+from fastkr.prep.alignment.resampling import shifted_across
+from fastkr.prep.center import has_opposites
+from fastkr.prep.judging.judge import SIGMAS
+from fastkr.prep.pipeline.stacks import mean_of_known, robust_deviation
+from fastkr.prep.stripes.gains import SECTORS
+from fastkr.prep.stripes.removal import remove_stripes
 
-# benchmarks/prep/raw_scans.py judges these constants together.
-_SEEN_SIGMAS = 3  # times what noise leaves in a mean over the views
-_SEEN_OVER_NOISE = 0.25  # fainter stripes than this share of a ray's noise hardly show
-_SEEN_OVER_CONTRAST = 0.002
-_LONE_SHARE = 0.5  # of its height: a single stripe shows as much as many of this deviation
-_WIDEST_STRONG = 8  # columns: a band of any height may be a stripe if it is no wider
-_MIRROR_SHARE, _MIRROR_COLUMNS = 0.5, 3  # of a band's height, and the error of a rough centre
-_NARROWEST_BACKGROUND, _SLOPE_COLUMNS = 31, 9  # columns
-_MIRROR_STEP = 0.3  # of a band's sharpest step: its mirror image may be sampled less sharply
-# A stripe's steps lie at its two edges, to this share, and the sectors agree on them to that.
-_SQUARENESS, _UNSTEADINESS = 0.8, 0.25
-_FOOT = 0.15  # of its height: lower columns at its sides are the object's
-_ON_AXIS = 0.6  # columns: a pin that is further off moves as it turns
+_SEEN_OVER_NOISE, _SEEN_OVER_CONTRAST = 0.25, 0.002  # fainter stripes hardly show as rings
+_VIEWS, _ROWS = 128, 4  # bound the cost
 
 
-def stripe_strength(sample: np.ndarray, angles: np.ndarray) -> tuple[float, float]:
-    """The size of the stripes in some rows, and the least that would show."""
-    if len(sample) < 2 * SECTORS or sample.shape[2] < 32:
+def stripe_strength(sample: np.ndarray, angles: np.ndarray, center: float) -> tuple[float, float]:
+    """The size of the stripes in some rows, if removal would help; and the least that shows."""
+    order = np.argsort(angles, kind="stable")
+    order = order[np.isfinite(sample[order, :, sample.shape[2] // 3 :]).any(axis=(1, 2))]
+    if len(order) < 2 * SECTORS or sample.shape[2] < 4 * SECTORS:
         return 0.0, np.inf
-    means = sector_means(sample)
-    # Fourth differences leave stripes, noise, and the edges of what is centred on the axis.
-    shared = np.median(np.diff(means, 4), axis=0) / np.sqrt(70)
-    pairs = sample[: 2 * SECTORS]
-    noise = robust_deviation(np.diff(pairs[1::2] - pairs[::2], 4)) / np.sqrt(140)
-    # Those edges are few, so the largest few values of each row do not count.
-    ranked = np.sort(shared**2, axis=1)
-    strength = float(np.sqrt(np.mean(ranked[:, : -max(16, ranked.shape[1] // 50)])))
-    faintest = max(_SEEN_SIGMAS / np.sqrt(len(sample)), _SEEN_OVER_NOISE) * noise
-    least = max(faintest, _SEEN_OVER_CONTRAST * np.ptp(means))
-    return max(strength, _LONE_SHARE * _highest_band(sample, angles, means, least)), least
+    rows = sample[:, :: -(-sample.shape[1] // _ROWS)]
+    some = rows[order[:: -(-len(order) // _VIEWS)]]
+    removed = [mean_of_known(row - remove_stripes(row), 0) for row in some.swapaxes(0, 1)]
+    taken = np.nan_to_num(removed)
+    noise = robust_deviation(np.diff(np.diff(rows[order[: 2 * SECTORS]], axis=0), 4)) / np.sqrt(140)
+    contrast = np.nanmax(mean := mean_of_known(some, 0)) - np.nanmin(mean)
+    faintest = max(SIGMAS / np.sqrt(len(some)), _SEEN_OVER_NOISE) * noise
+    least = float(max(faintest, _SEEN_OVER_CONTRAST * contrast))
+
+    def mirrored(lines: np.ndarray) -> np.ndarray:
+        shift = np.full((1, 1), lines.shape[1] - 1 - 2 * center)
+        return shifted_across(lines[None, :, ::-1].astype(np.float32), shift)[0]
+
+    shared = np.abs(np.arange(taken.shape[1]) - center) < min(center, taken.shape[1] - 1 - center)
+    odd, shares = (taken - mirrored(taken))[:, shared], []
+    for front, back in _facing(rows, angles, order):
+        back = mirrored(back)
+        # A centre that is slightly off adds the slope. Only details count, not the object's shape.
+        terms = [np.diff(each[:, shared]) for each in (front - back, np.gradient(back, axis=1))]
+        known = np.isfinite(terms[0] + terms[1])
+        design = np.stack([np.diff(odd)[known], terms[1][known]], axis=1)
+        if len(design) < SECTORS or not design[:, 0].any():
+            return 0.0, least
+        fit = np.linalg.lstsq(design, terms[0][known])[0]
+        error = np.std(terms[0][known] - design @ fit) / np.linalg.norm(design[:, 0])
+        shares.append(fit[0] if fit[0] > SIGMAS * error else 0)
+    share = min(*shares, 1) * np.mean(odd**2) / 2 / np.mean(taken[:, shared] ** 2)
+    # Fourth powers, since one strong stripe shows more than many faint ones of the same power.
+    size = (np.mean(taken[:, shared] ** 4) / 3) ** 0.25
+    return float(np.sqrt(share) * size) if share > 0.5 else 0.0, least
 
 
-def _highest_band(sample: np.ndarray, angles: np.ndarray, means: np.ndarray, least: float) -> float:
-    """Strong stripes are few too, but a row goes on beyond them as it did before."""
-    bands = wide_offsets(means, sample.shape[2] // 8)
-    bands = np.where(np.abs(bands) > least, bands, wide_offsets(means, _WIDEST_STRONG, np.inf))
-    if not (np.abs(bands) > least).any():
-        return 0.0
-    center, highest = rough_center(np.nan_to_num(sample - bands), angles), 0.0
-    for row, sectors in zip(bands, means.swapaxes(0, 1), strict=True):
-        for (run,) in ndimage.find_objects(ndimage.label(np.abs(row) > least)[0]):
-            height = float(row[run][np.abs(row[run]).argmax()])
-            high = run.start + np.flatnonzero(row[run] / height > _FOOT)
-            core = slice(high[0], high[-1] + 1)
-            lasting = has_opposites(angles) or _is_in_every_sector(sectors, core, height)
-            if abs(height) > highest and lasting and not _is_object(sectors, core, height, center):
-                highest = abs(height)
-    return highest
-
-
-def _is_in_every_sector(sectors: np.ndarray, run: slice, height: float) -> bool:
-    """Over a short arc a bead may stay put in most of the views, though not in all."""
-    sides = sectors[:, [max(run.start - 1, 0), min(run.stop, sectors.shape[1] - 1)]].mean(axis=1)
-    shares = (sectors[:, run].mean(axis=1) - sides) / height
-    return bool(shares.min() > _MIRROR_SHARE and np.ptp(shares) < 2 * _UNSTEADINESS)
-
-
-def _is_object(sectors: np.ndarray, run: slice, height: float, center: float) -> bool:
-    """Whether a band is a rod on the axis, or a tube about it."""
-    first, stop = (round(2 * center + 1) - column for column in (run.stop, run.start))
-    mirror = slice(max(0, first - _MIRROR_COLUMNS), max(0, stop + _MIRROR_COLUMNS))
-    (jumps, spread), edges = shared_jumps(sectors), slice(run.start, run.stop + 1)
-    own, jumps[edges] = np.abs(jumps[edges]), 0
-    up, down = ((way * jumps[mirror.start : mirror.stop + 1]).max(initial=0) for way in (1, -1))
-    if _MIRROR_SHARE * own.max() < min(up, down) and _MIRROR_SHARE * max(up, down) < own.max():
-        return True
-    if not _has_mirror(sectors, run, height, mirror):
-        return False
-    if max(up, down) > _MIRROR_STEP * own.max():
-        return True
-    if mirror.start >= run.stop or mirror.stop <= run.start:
-        return False  # what stands out on the other side is smooth
-    # It is its own mirror image. A rod is round, and moves unless it is right on the axis.
-    width, middle = run.stop - run.start, (run.start + run.stop - 1) / 2
-    square = width <= _WIDEST_STRONG and own[0] + own[-1] > _SQUARENESS * own.sum()
-    steady = spread[edges].max() < _UNSTEADINESS * abs(height)
-    return not (square and steady) or (width <= 2 and abs(middle - center) < _ON_AXIS)
-
-
-def _has_mirror(sectors: np.ndarray, run: slice, height: float, mirror: slice) -> bool:
-    """Whether the columns across the axis stand out too, in most sectors."""
-    window = max(_NARROWEST_BACKGROUND, 4 * (run.stop - run.start) + 1)
-    # On a flank a running median would follow the band, so the flank's slope is taken out first.
-    slopes = np.diff(sectors, prepend=sectors[:, :1])
-    level = np.cumsum(slopes - running_median(slopes, _SLOPE_COLUMNS), axis=1)
-    reliefs = np.array([each - running_median(each, window) for each in (sectors, level)])
-    own, other = (
-        np.median(reliefs[..., place] / height, axis=1).max(initial=0) for place in (run, mirror)
-    )
-    # A stripe may lie on a rim of the object, which has its own mirror image.
-    return bool(other > _MIRROR_SHARE and own - other < _MIRROR_SHARE)
+def _facing(rows: np.ndarray, angles: np.ndarray, order: np.ndarray) -> list[list[np.ndarray]]:
+    """Means of views, and of their opposites. With none, of each end of the arc, twice."""
+    if not has_opposites(angles[order]):
+        ends = np.array_split(order, SECTORS)[:: SECTORS - 1]
+        return [[mean_of_known(rows[end], 0)] * 2 for end in ends]
+    views = order[:: -(-len(order) // _VIEWS)]
+    facing = np.cos(angles[order] - angles[views, None])
+    step = np.ptp(angles[order]) / len(order)
+    near = np.arccos(-facing.min(axis=1)) <= np.arccos(-facing.min()) + step
+    front, back = views[near], order[facing[near].argmin(axis=1)]
+    if len(front) < SECTORS:  # a half turn, whose two ends would each be in both means
+        front, back = front[:1], back[:1]
+    return [[mean_of_known(rows[side], 0) for side in (front, back)]]

@@ -1,0 +1,1 @@
+"""Whether the data fit any object, and what would make them."""
