@@ -1,7 +1,8 @@
 """Measure coupled rows: their error, time, memory, and distance from the dense 3-D solve.
 
-    python -m benchmarks.priors.coupling {quality,edges,svmbir,speed,memory,dense,picture} [--quick]
+    python -m benchmarks.priors.coupling JOB [--quick]
 
+The jobs are quality, voids, edges, svmbir, speed, memory, dense and picture.
 `--baseline PYTHON` compares with the fastkr of another interpreter, and not with uncoupled rows.
 """
 
@@ -25,9 +26,11 @@ from benchmarks.priors.coupling_cases import (
     noisy,
     real_volumes,
     rmse,
+    rod_with_voids,
     scan,
 )
 from benchmarks.support.cases import disc, geometric_mean
+from benchmarks.support.timing import print_table
 
 # Views, noise as a share of the peak, and its blur in pixels.
 SCANS = [(48, 0.005, 0), (48, 0.03, 0), (120, 0.02, 0), (120, 0.06, 0), (360, 0.005, 0)]
@@ -88,6 +91,27 @@ def edge_errors(stack, angles, truth):
         rmse(fastkr.reconstruct(stack, angles, prior=prior, couple_rows=True), truth)
         for prior in ("edges", "smooth")
     ]
+
+
+def voids(options):
+    """The contrast of small features, which RMSE does not show."""
+    rows = []
+    for radius, share in [(2, 0.012), (2, 0.03), (3, 0.03), (4, 0.08)][: 1 if options.quick else 4]:
+        truth, clean, angles, cores = rod_with_voids(radius)
+        stack = noisy(clean, share)
+        volumes = {
+            "FBP": fastkr.fbp(stack, angles),
+            "Rows apart": fastkr.reconstruct(stack, angles),
+            "Coupled": fastkr.reconstruct(stack, angles, couple_rows=True),
+            "Coupled, edges": fastkr.reconstruct(stack, angles, couple_rows=True, prior="edges"),
+        }
+        unit = rmse(volumes["FBP"], truth)
+        kept = {
+            name: f"{1 - own[cores].mean():.2f} ({rmse(own, truth) / unit:.2f})"
+            for name, own in volumes.items()
+        }
+        rows.append({"Radius": radius, "Noise": f"{share:.1%}", **kept})
+    print_table("Contrast of the voids, and RMSE over FBP's", rows)
 
 
 def svmbir(options):
@@ -218,7 +242,9 @@ def picture(options):
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (quality, edges, svmbir, speed, memory, dense, picture)}
+    jobs = {
+        job.__name__: job for job in (quality, voids, edges, svmbir, speed, memory, dense, picture)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=jobs)
     parser.add_argument("--baseline", metavar="PYTHON")

@@ -115,6 +115,21 @@ def scan(name, views, size=128, rows=128):
     return np.array(truth, np.float32), clean.astype(np.float32), angles
 
 
+def rod_with_voids(radius, size=160, rows=32, views=180):
+    """A rod of attenuation 1, its clean scan, the angles, and the voxels wholly inside a void."""
+    angles, side = phantoms.even_angles(views), _FINER * size
+    line = (np.arange(side) - (side - 1) / 2) / _FINER
+    heights = (np.arange(_FINER * rows)[:, None, None] + 0.5) / _FINER
+    rod = np.hypot(line - 3, line[:, None] + 2) < 0.35 * size
+    hollow = np.zeros((len(heights), side, side), bool)
+    for i in range(7):
+        x, z = 12 * i - 36.5, 6.5 + 7 * i % (rows - 12)
+        hollow |= (line - x) ** 2 + (line[:, None] - 15.5) ** 2 + (heights - z) ** 2 < radius**2
+    fine = _coarse((rod & ~hollow).astype(np.float32), [0])
+    cores = _coarse(hollow.astype(np.float32), [0, 1, 2]) == 1
+    return _coarse(fine, [1, 2]), _projected(fine, angles), angles, cores
+
+
 def noisy(clean, share, blur=0.0, seed=0):
     """Add noise of `share` of the peak, blurred along the rows and the columns."""
     noise = np.random.default_rng(seed).standard_normal(clean.shape, np.float32)

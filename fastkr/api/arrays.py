@@ -62,6 +62,7 @@ def reconstruct(
     pixel_size: float = 1.0,
     size: int | None = None,
     support: float | None = None,
+    sharpness: float = 0.0,
     gamma: float | None = None,
     nu: float | None = None,
     weights: ArrayLike | None = None,
@@ -95,6 +96,9 @@ def reconstruct(
         The radius of the ball that holds the object, in half detector widths. By default it is
         chosen for the scan. It is larger for an object that is wider than the detector and, if
         views are few and γ and ν are left out, smaller for one that leaves much of it empty.
+    sharpness : float
+        Above 0 for more detail and more noise, and below for less, with either prior. Each step up
+        chooses as for half the noise, so try −2 to 2. It does not go with `nu`.
     gamma, nu : float, optional
         The Gaussian kernel's γ and the penalty ν, in the paper's units. Whichever is left out is
         chosen from the data, once for a whole stack. For ``prior="smooth"`` only.
@@ -142,6 +146,7 @@ def reconstruct(
     named: dict[str, Any] = {"center": center, "pixel_size": pixel_size, "size": size}
     named |= {"gamma": gamma, "nu": nu, "prior": prior, "nonnegative": nonnegative}
     named["couple_rows"] = checks.flag(couple_rows, "couple_rows") or None
+    named["sharpness"] = sharpness
     named |= {"support": support, "upper_bound": upper_bound, "mask": mask}
     values = array_options({**named, "strength": strength, "solver": solver, **options})
     array, dtype = as_sinogram(sinogram), checks.float_dtype(dtype)

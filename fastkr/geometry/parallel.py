@@ -141,9 +141,10 @@ class ParallelBeam(RowGeometry):
         return Grid.centred((rows, side, side), self._pixel_size)
 
     def describe(self) -> list[str]:
-        return [f"views: regridded onto {self.circle_size} even directions"] * bool(
-            self.circle_size
-        )
+        own = self.circle(mirrored=not self.two_sided)
+        even = own is not None and own.directions == self.circle_size and own.counts.all()
+        regridded = bool(self.circle_size) and not even  # even views are only shifted or averaged
+        return [f"views: regridded onto {self.circle_size} even directions"] * regridded
 
     @property
     def regrid(self) -> int:

@@ -1,13 +1,14 @@
 """How a kernel ties each row of a stack to the rows above and below."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from fastkr._checks import finite_array, nonnegative_number
 
+MOST_HALO = 12  # rows that a tuned filter reaches, and so that a slab is read with
 _TERMS = 2  # the compiled loops are written for this many
 _SWEEPS = 5  # of alternating least squares
 _HEAVIEST = 1e7  # of a fit's weights, whose normal equations must stay well conditioned
@@ -66,6 +67,13 @@ class Coupling:
         """At these radians per column and per row: (horizontal, vertical)."""
         across = self.across @ _column_responses(self.reach, horizontal)
         return np.asarray(1 + across.T @ (self.along @ _row_responses(self.halo, vertical)))
+
+    def stretched(self, factor: float) -> "Coupling":
+        """The filter that reaches this many times as far along the axis."""
+        halo = max(self.halo, min(math.ceil(factor * self.halo), MOST_HALO))
+        wanted = _row_responses(self.halo, np.minimum(factor * _GRID, np.pi))
+        mixing = np.linalg.lstsq(_row_responses(halo, _GRID).T, wanted.T, rcond=None)[0]
+        return replace(self, along=self.along @ mixing.T, width=factor * self.width)
 
     def record(self) -> dict[str, Any]:
         taps = {"along": self.along.tolist(), "across": self.across.tolist()}

@@ -12,9 +12,11 @@ from fastkr._inputs import new_images
 from fastkr.backends.runtime.workspace import aligned_empty
 from fastkr.core.planning import Estimate, Job
 from fastkr.geometry.base import RowGeometry
+from fastkr.geometry.beam import checked_beam
 from fastkr.geometry.line_integrals import Rows
-from fastkr.options import Option, Values
+from fastkr.options import Option, Values, number
 from fastkr.priors.series import UnsuitedError
+from fastkr.tuning.sharpness import checked_sharpness
 from fastkr.tuning.survey import Survey
 
 LEAST_COUPLED_ROWS = 16  # a file with fewer is coupled only if that is asked for
@@ -23,6 +25,14 @@ COUPLE_ROWS = Option(
     f"reconstruct in 3-D (default: with {LEAST_COUPLED_ROWS} rows or more, and no --gamma or --nu)",
     flag,
     parse=None,
+)
+SHARPNESS = Option(
+    "sharpness",
+    "more detail and more noise above 0, and less below: try -2 to 2 (default: 0)",
+    checked_sharpness,
+    0.0,
+    number,
+    "S",
 )
 
 
@@ -49,6 +59,15 @@ class RowByRow:
             weights = np.broadcast_to(distinct / self.weight_unit, weights.shape)
         self.fill(data.stack, weights, out, slices.start - rows.start)
         return out
+
+
+def larger_ball(geometry: RowGeometry) -> str:
+    """A line for a ball that tuning has enlarged, or nothing."""
+    if (radius := geometry.domain.object_radius) is None:
+        return ""
+    beam = checked_beam(geometry, "a larger ball")
+    pixels = max(radius, beam.ball_radius) / beam.pitch
+    return f"ball: {pixels:.0f} pixels in radius, since the object reaches past the detector\n"
 
 
 class Prior(ABC):
@@ -95,13 +114,17 @@ class Prior(ABC):
     @abstractmethod
     def build(self, job: Job) -> Reconstructor: ...
 
+    def with_sharpness(self, sharpness: float) -> Self:
+        """What `tune` gives for another sharpness, at once and without the data."""
+        raise ValueError(f"the prior {self.name} has no sharpness")
+
     def carried_to(self, own: Self) -> Self:
         """This smoothing for another scan, for which `own` was tuned, or else `UnsuitedError`."""
         raise UnsuitedError(f"the prior {self.name} cannot be carried from scan to scan")
 
     @abstractmethod
     def describe(self) -> str:
-        """One line on what was chosen."""
+        """A line or two on what was chosen."""
 
     def summary(self) -> dict[str, Any]:
         """The choices that a reader of a run's record looks for first."""

@@ -11,13 +11,15 @@ from fastkr.geometry.beam import checked_beam
 from fastkr.kernels.gaussian import Gaussian, GaussianSum
 from fastkr.kernels.record import kernel_from_record
 from fastkr.options import Option, Values, number
-from fastkr.priors.base import COUPLE_ROWS, Prior, Reconstructor, RowByRow
+from fastkr.priors.base import COUPLE_ROWS, SHARPNESS, Prior, Reconstructor, RowByRow, larger_ball
 from fastkr.priors.bounds import BOUND_OPTIONS, Bounds
 from fastkr.priors.edges.plans import BoundedPlan
 from fastkr.priors.series import carried_geometry, check_noise
 from fastkr.tuning.choice import Choice, choose_parameters
 from fastkr.tuning.extent import fitted_to_object
+from fastkr.tuning.resolution import RayNoise
 from fastkr.tuning.rows import row_bands
+from fastkr.tuning.sharpness import checked_sharpness, refuse_given_penalty
 from fastkr.tuning.survey import Survey
 
 
@@ -25,6 +27,7 @@ from fastkr.tuning.survey import Survey
 class Smooth(Prior):
     name = "smooth"
     options = (
+        SHARPNESS,
         Option(
             "gamma",
             "the kernel's gamma (default: from the data)",
@@ -44,6 +47,7 @@ class Smooth(Prior):
 
     @classmethod
     def check(cls, values: Values) -> None:
+        refuse_given_penalty(values["sharpness"], values["nu"])
         if Bounds.of(values) and values["nu"] is not None:
             positive_number(values["nu"], "for a nonnegative or bounded image, nu")
 
@@ -56,7 +60,10 @@ class Smooth(Prior):
         choice = choose_parameters(
             geometry, survey.sample, gamma, nu, False, values["solver"] == "auto", bands
         )
-        return cls(choice, Bounds.of(values), bands is not None)
+        return cls(choice, Bounds.of(values), bands is not None).with_sharpness(values["sharpness"])
+
+    def with_sharpness(self, sharpness: float) -> Self:
+        return replace(self, choice=self.choice.with_sharpness(sharpness))
 
     def carried_to(self, own: Self) -> Self:
         check_noise(self.choice.noise, own.choice.noise)
@@ -83,6 +90,14 @@ class Smooth(Prior):
         return RowByRow(fill, job, engine.problem.layout.rays.dimension, engine.weight_unit)
 
     def describe(self) -> str:
+        resolution = self.choice.resolution
+        return (
+            larger_ball(self.geometry)
+            + self.describe_kernel()
+            + (f"\n{resolution.describe()}" if resolution else "")
+        )
+
+    def describe_kernel(self) -> str:
         choice = self.choice
         noise = "" if math.isnan(choice.noise) else f"; noise {choice.noise:.3g}"
         rows = "; the rows are not coupled, which would gain nothing" if self.in_3d else ""
@@ -94,13 +109,15 @@ class Smooth(Prior):
         )
 
     def summary(self) -> dict[str, Any]:
-        kernel = self.choice.kernel
+        kernel, resolution = self.choice.kernel, self.choice.resolution
         return {
             "gamma": float(kernel.gamma),
             "nu": float(self.choice.nu),
             "kernel": repr(kernel),
             "couple_rows": kernel.coupling is not None,
             "vertical_width": self.choice.vertical_width,
+            "sharpness": self.choice.sharpness,
+            **(resolution.summary() if resolution else {}),
         }
 
     def record(self) -> dict[str, Any]:
@@ -111,6 +128,8 @@ class Smooth(Prior):
             "noise": None if math.isnan(choice.noise) else float(choice.noise),
             **self.bounds.record(),
             "in_3d": self.in_3d,
+            "rays": choice.rays.record(),
+            "sharpness": choice.sharpness,
         }
 
     @classmethod
@@ -119,6 +138,9 @@ class Smooth(Prior):
         if not isinstance(kernel, Gaussian | GaussianSum):
             raise ValueError(f"tuning never chooses the kernel {kernel!r}")
         nu, noise = nonnegative_number(record["nu"], "nu"), math.nan if noise is None else noise
-        return cls(
-            Choice(kernel, nu, noise, geometry), Bounds.of(record), flag(record["in_3d"], "in_3d")
+        # Release 0.2 recorded neither.
+        rays = RayNoise.from_record(record["rays"]) if "rays" in record else RayNoise(1.0)
+        choice = Choice(
+            kernel, nu, noise, geometry, rays, checked_sharpness(record.get("sharpness", 0))
         )
+        return cls(choice, Bounds.of(record), flag(record["in_3d"], "in_3d"))

@@ -1,6 +1,6 @@
 """From a user's data to a choice of kernel, penalty and ball."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import singledispatch
 from typing import Any
 
@@ -10,6 +10,7 @@ from fastkr import _checks as checks
 from fastkr._inputs import as_stack, as_weights
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.geometry.base import RowGeometry
+from fastkr.geometry.beam import Beam
 from fastkr.geometry.fan import FanBeam
 from fastkr.geometry.line_integrals import Rows
 from fastkr.geometry.parallel import ParallelBeam
@@ -17,8 +18,15 @@ from fastkr.kernels.gaussian import Gaussian, GaussianSum
 from fastkr.solvers.problem import kernel_widths
 from fastkr.tuning.fan import tune_fan
 from fastkr.tuning.planar import tune_planar
+from fastkr.tuning.resolution import RayNoise, Resolution, resolution_of
 from fastkr.tuning.rows import RowBands, row_bands
 from fastkr.tuning.sample import sample_of, sampled_slices
+from fastkr.tuning.sharpness import (
+    checked_sharpness,
+    length_factor,
+    noise_factor,
+    refuse_given_penalty,
+)
 from fastkr.tuning.survey import Survey
 
 
@@ -43,12 +51,19 @@ class Choice:
     vertical_width : float
         How far the rows are smoothed into each other, in rows: the standard deviation of the
         Gaussian blur that would pass as much noise. It is 0 unless the kernel couples them.
+    sharpness : float
+        The one that was asked for. `with_sharpness` gives another.
+    resolution : tuple or None
+        `in_plane` and `along_axis`, the full widths at half maximum of a point's image, in pixels,
+        and `noise`, the standard deviation of a pixel. None for `Views`.
     """
 
     kernel: Gaussian | GaussianSum
     nu: float
     noise: float
     geometry: RowGeometry
+    rays: RayNoise = field(default=RayNoise(1.0), repr=False, compare=False)
+    sharpness: float = 0.0
 
     @property
     def width(self) -> float:
@@ -58,6 +73,31 @@ class Choice:
     @property
     def vertical_width(self) -> float:
         return self.kernel.coupling.width if self.kernel.coupling else 0.0
+
+    @property
+    def resolution(self) -> Resolution | None:
+        return _resolution(self.geometry, self)
+
+    def with_sharpness(self, sharpness: float) -> "Choice":
+        """The choice that `tune` makes for another `sharpness`, at once and without the data."""
+        sharpness, kernel = checked_sharpness(sharpness), self.kernel
+        if (steps := sharpness - self.sharpness) and kernel.coupling:
+            kernel = kernel.with_coupling(kernel.coupling.stretched(length_factor(steps)))
+        nu = self.nu * noise_factor(steps) ** 2
+        return replace(self, kernel=kernel, nu=nu, sharpness=sharpness)
+
+
+@singledispatch
+def _resolution(geometry: RowGeometry, choice: Choice) -> Resolution | None:
+    return None
+
+
+@_resolution.register
+def _(beam: Beam, choice: Choice) -> Resolution:
+    pitch, kernel = beam.pitch, choice.kernel
+    terms = tuple((weight, gamma * pitch**2) for weight, gamma in kernel.terms)
+    model = terms, choice.nu / pitch**2, kernel.coupling
+    return resolution_of(beam.parallel_proxy, beam.ball_radius / pitch, *model, choice.rays)
 
 
 @singledispatch
@@ -99,6 +139,7 @@ def tune(
     nu: float | None = None,
     weights: ArrayLike | None = None,
     couple_rows: bool = False,
+    sharpness: float = 0.0,
     threads: int | None = None,
 ) -> Choice:
     """Choose the kernel and the penalty that should give the least error, and estimate the noise.
@@ -115,12 +156,15 @@ def tune(
     couple_rows : bool
         Take the rows for neighbouring slices of one object, and choose a kernel in three
         dimensions. Rows that turn out to be unrelated get the planar one.
+    sharpness : float
+        Above 0 for more detail and more noise, and below for less. Each step up chooses as for half
+        the noise. It does not go with `nu`.
     threads : int, optional
 
     Returns
     -------
     Choice
-        With `kernel`, `nu`, `noise`, `geometry`, `width` and `vertical_width`.
+        With `kernel`, `nu`, `noise`, `geometry`, `width`, `vertical_width` and `resolution`.
 
     Examples
     --------
@@ -135,8 +179,10 @@ def tune(
     checks.instance_of(geometry, "geometry", RowGeometry, "a ParallelBeam, a FanBeam or Views")
     gamma = None if gamma is None else checks.positive_number(gamma, "gamma")
     nu = None if nu is None else checks.nonnegative_number(nu, "nu")
+    refuse_given_penalty(checked_sharpness(sharpness), nu)
     stack, single = as_stack(sinogram, geometry.shape)
     with thread_scope(threads):
         survey = Survey.of_stack(stack, as_weights(weights, stack.shape, single))
         bands = row_bands(survey, geometry) if checks.flag(couple_rows, "couple_rows") else None
-        return choose_parameters(geometry, survey.sample, gamma, nu, True, True, bands)
+        choice = choose_parameters(geometry, survey.sample, gamma, nu, True, True, bands)
+    return choice.with_sharpness(sharpness)

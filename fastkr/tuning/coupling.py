@@ -13,12 +13,15 @@ from scipy.ndimage import gaussian_filter1d
 from fastkr.geometry.circle import circular_gaps
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.kernels.base import Terms
-from fastkr.kernels.coupling import Coupling, fitted_taps, width_passing
+from fastkr.kernels.coupling import MOST_HALO, Coupling, fitted_taps, width_passing
 from fastkr.kernels.gaussian import Gaussian, GaussianSum
 from fastkr.kernels.series import spectrum
 from fastkr.tuning.bands import Speeds
-from fastkr.tuning.power import Power
+from fastkr.tuning.power import Power, folded
+from fastkr.tuning.resolution import RayNoise
 from fastkr.tuning.rows import JointPower, RowBands, measure_rows
+from fastkr.tuning.sample import Sample
+from fastkr.tuning.voids import attenuation, plain_radius, with_voids
 
 # A constant with no derivation is empirical: benchmarks/priors/coupling.py judges them.
 _POSITIONS = (np.arange(3) + 0.5) / 3  # the midpoint rule along the radius
@@ -31,7 +34,15 @@ _LEAST_GAIN, _LEAST_GAIN_IN_NO_ORDER = 0.01, 0.1
 _LOWEST_SHARE = 0.1  # of the vertical frequencies: the planar kernel is for these
 _SMOOTHING = 2.0  # of their advantage over the mean, in steps of `_EDGES`
 _MOST_DISAGREEMENT = 2.0  # of the noise that single rows show, over that which the bands show
-_HALOS = (1, 2, 3, 4, 6, 8, 12)  # those that are tried, each with as many columns either side
+_HALOS = (
+    1,
+    2,
+    3,
+    4,
+    6,
+    8,
+    MOST_HALO,
+)  # those that are tried, each with as many columns either side
 _MOST_REACH = 4  # of those columns: the response is smoother across the rows than along them
 _PRICE = 0.002  # of each row of the halo, as a share of the squared error
 _HIGHEST_RESPONSE = 1.5
@@ -60,13 +71,17 @@ def _is_in_order(signal: np.ndarray) -> bool:
 class RowModel:
     """An image's error at each (omega, vertical), as risk.py has it for evenly spread views."""
 
-    def __init__(self, joint: JointPower, planar: Power, angles: np.ndarray, radius: float) -> None:
+    def __init__(
+        self, joint: JointPower, planar: Power, angles: np.ndarray, radius: float, void: float
+    ) -> None:
+        """`radius` is the ball's, and `void` that of the smallest void that must not fade."""
+        self._void = void
         omega, steps = (_EDGES[1:] + _EDGES[:-1]) / 2, np.diff(_EDGES)[:, None]
         self.omega, self.vertical, self._planar = omega, joint.vertical, planar
         signal, noise = (_interpolated(omega, joint.omega, p) for p in (joint.signal, joint.noise))
         sharp = max(planar.sharpness, 0)
-        self.signal = signal / (1 + sharp * (omega / (2 * np.pi - omega))[:, None] ** 3)
-        self.noise = noise + (signal - self.signal)
+        self.signal = signal / (1 + folded(sharp, omega)[:, None])
+        self.noise, self.ray_noise = noise + (signal - self.signal), noise
         self._in_order = _is_in_order(signal)
         self._wanted = np.outer(
             _pixel_mean(planar.sharpness, omega), _pixel_mean(sharp * self._in_order, self.vertical)
@@ -97,12 +112,12 @@ class RowModel:
         """What the planar kernel is tuned on: the lowest vertical frequencies."""
         lowest = np.s_[:, : max(1, round(_LOWEST_SHARE * len(self.vertical)))]
         clear = self.signal[lowest].mean(axis=1) / self.noise[lowest].mean(axis=1)
-        usual = self.signal.mean(axis=1) / self.noise.mean(axis=1)
-        logs = gaussian_filter1d(np.log(np.maximum(clear / usual, 1)), _SMOOTHING, mode="nearest")
         planar, mistaken = self._planar, self._mistaken_for_noise
+        signal, noise = planar.signal + mistaken, planar.noise - mistaken
+        usual = _interpolated(self.omega, planar.omega, (signal / (noise + 1e-100))[:, None])[:, 0]
+        logs = gaussian_filter1d(np.log(np.maximum(clear / usual, 1)), _SMOOTHING, mode="nearest")
         advantage = np.exp(np.interp(planar.omega, self.omega, logs)) if self.gains else 1
-        noise = (planar.noise - mistaken) / advantage
-        return replace(planar, signal=planar.signal + mistaken, noise=noise)
+        return replace(planar, signal=signal, noise=noise / advantage)
 
     @cached_property
     def _mistaken_for_noise(self) -> np.ndarray:
@@ -125,15 +140,24 @@ class RowModel:
         linear, square = (np.sum(self._of_signal * kept**n, 1, keepdims=True) for n in (1, 2))
         white = np.sum(self._of_noise * kept**2, axis=1, keepdims=True) + 1e-100
         noise = (white + _LEAK * white.sum() * np.diff(_EDGES)[:, None] / np.pi) * self.noise
-        weights = square * self.signal + noise
-        best = np.minimum(linear * self.signal * wanted / weights, _HIGHEST_RESPONSE)
 
-        def bias(response: np.ndarray) -> float:
+        def best_for(signal: np.ndarray) -> np.ndarray:
+            return np.minimum(
+                linear * signal * wanted / (square * signal + noise), _HIGHEST_RESPONSE
+            )
+
+        frequency, halved = np.hypot(omega[:, None], vertical), np.where(vertical > 0, 1, 0.5)
+        signal = with_voids(
+            self.signal, frequency, linear * halved, self._void, best_for, self.noise
+        )
+        best, weights = best_for(signal), square * signal + noise
+
+        def bias(response: np.ndarray, signal: np.ndarray) -> float:
             lost = (self._whole * wanted - 2 * linear * response) * wanted + square * response**2
-            return float(np.sum(lost * self.signal))
+            return float(np.sum(lost * signal))
 
         def error(response: np.ndarray) -> float:
-            return bias(response) + float(np.sum(noise * response**2))
+            return bias(response, signal) + float(np.sum(noise * response**2))
 
         weights = weights / (np.mean(noise * best**2) + 1e-250) + _LEAST_WEIGHT
         chosen, least = None, np.inf
@@ -147,11 +171,11 @@ class RowModel:
         assert chosen is not None
         response = chosen.response(omega, vertical)
         passed = np.sum(white * np.minimum(response**2, 1), axis=0) / white.sum()
-        width = width_passing(np.average(passed, weights=np.where(vertical > 0, 1, 0.5)))
+        width = width_passing(np.average(passed, weights=halved))
         # An object that is drawn from the planar kernel has this signal, times ν.
         drawn = 2 * self._chord.mean() * own * self._planar.deviation**2
         planar_bias = len(vertical) * np.sum((self._whole - 2 * linear + square) * drawn)
-        share = nu * bias(response) / planar_bias if planar_bias > 0 else 1.0
+        share = nu * bias(response, self.signal) / planar_bias if planar_bias > 0 else 1.0
         return replace(chosen, width=width, bias=max(float(share), 0.0))
 
 
@@ -160,13 +184,15 @@ def related_rows(
     beam: ParallelBeam,
     speeds: Speeds,
     planar: Power,
-    scale: float,
+    sample: Sample,
     radius: float,
 ) -> RowModel | None:
     """The model of the rows, if they tell more together than apart. `radius` is the ball's."""
-    if rows is None or (joint := measure_rows(rows, beam, speeds, planar, scale)) is None:
+    if rows is None or (joint := measure_rows(rows, beam, speeds, planar, sample.scale)) is None:
         return None
-    model = RowModel(joint, planar, speeds.geometry.angles, radius)
+    angles = speeds.geometry.angles
+    void = plain_radius(planar, len(angles), attenuation(planar, sample.data))
+    model = RowModel(joint, planar, angles, radius, void)
     return model if model.useful else None
 
 
@@ -178,3 +204,12 @@ def coupled(
         return kernel
     terms = tuple((weight, gamma * pitch**2) for weight, gamma in kernel.terms)
     return kernel.with_coupling(related.coupling(terms, nu))
+
+
+def ray_noise(sample: Sample, planar: Power, related: RowModel | None) -> RayNoise:
+    table = planar.omega, np.zeros(1), planar.ray_noise[:, None]
+    omega, vertical, noise = (
+        (related.omega, related.vertical, related.ray_noise) if related else table
+    )
+    variance = noise * sample.scale**2 / sample.known
+    return RayNoise.of(sample.weight * sample.known, omega, vertical, variance)

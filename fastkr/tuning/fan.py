@@ -2,21 +2,21 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from fastkr.geometry.fan import FanBeam
-from fastkr.kernels.gaussian import Gaussian, GaussianSum
+from fastkr.kernels.gaussian import Gaussian
 from fastkr.tuning import search
 from fastkr.tuning.bands import Speeds, measure
-from fastkr.tuning.coupling import coupled, related_rows
-from fastkr.tuning.planar import kernel_of, with_ball, with_margin
+from fastkr.tuning.coupling import coupled, ray_noise, related_rows
+from fastkr.tuning.planar import Tuned, kernel_of, with_ball, with_margin
 from fastkr.tuning.power import Power, separate
+from fastkr.tuning.resolution import RayNoise
 from fastkr.tuning.risk import Risk
 from fastkr.tuning.rows import RowBands
 from fastkr.tuning.sample import Sample
-from fastkr.tuning.truncation import cut_ends
+from fastkr.tuning.truncation import Cut, cut_ends
 
 _NEAREST_SOURCE = 0.6  # an object is taken to end within this share of the source's distance
 _LOSS = 1.01  # a circle of fewer directions is worth this much of the predicted RMSE
@@ -24,14 +24,7 @@ _INTERLEAVED = 0.6  # of the rays from the other side, as many fall between this
 _CHORDS = np.sqrt(1 - ((np.arange(4) + 0.5) / 4) ** 2)  # across a disc, over its diameter
 
 
-class TunedFan(NamedTuple):
-    kernel: Gaussian | GaussianSum
-    nu: float
-    noise: float
-    beam: FanBeam
-
-
-def truncation(sample: Sample, fan: FanBeam) -> tuple[tuple[bool, bool], float | None]:
+def truncation(sample: Sample, fan: FanBeam) -> tuple[Cut, float | None]:
     """As `cut_ends`, for a sample of the fan's stand-in."""
     cut, ball = cut_ends(sample.data, sample.geometry)
     if not ball or fan.parallel_proxy.has_air:
@@ -44,7 +37,7 @@ def _swept_radius(fan: FanBeam, radius: float) -> float:
     return radius / (1 - min(radius / fan.focal_length, _NEAREST_SOURCE))
 
 
-def fan_power(sample: Sample, fan: FanBeam, cut: tuple[bool, bool], radius: float) -> Power:
+def fan_power(sample: Sample, fan: FanBeam, cut: Cut, radius: float) -> Power:
     """From the views as they are, whose noise no interpolation has touched."""
     return separate(measure(sample.data, sample.geometry, _swept_radius(fan, radius), cut, False))
 
@@ -83,7 +76,7 @@ def tune_fan(
     wants_noise: bool,
     may_rebin: bool,
     rows: RowBands | None = None,
-) -> TunedFan:
+) -> Tuned:
     """As `tune_planar`. The noise comes with the circle's size, whether it is wanted or not."""
     pitch = fan.pitch
     rebins = bool(fan.circle_size) or (may_rebin and fan.support is None)
@@ -97,11 +90,14 @@ def tune_fan(
     if sample.geometry.n_detectors < 4 or not np.ptp(sample.data, axis=2).any():
         # Nothing to learn from: any mild choice gives the same flat image.
         model = fan.with_model(fan.domain, plain_size if rebins else None)
-        return TunedFan(plain, radius * pitch**2 if nu is None else nu, 0.0, model)
+        return Tuned(
+            plain, radius * pitch**2 if nu is None else nu, 0.0, model, RayNoise(sample.weight)
+        )
     extent = max(radius, (ball or 0) / pitch)
     power = fan_power(sample, fan, cut, extent)
     speeds = Speeds(sample.geometry, _swept_radius(fan, extent), cut, mirrors=False)
-    related = related_rows(rows, fan.parallel_proxy, speeds, power, sample.scale, radius)
+    related = related_rows(rows, fan.parallel_proxy, speeds, power, sample, radius)
+    rays = ray_noise(sample, power, related)
     power = related.planar_power() if related else power
     per_pixel = pitch**2 * sample.weight * sample.known
 
@@ -125,6 +121,6 @@ def tune_fan(
     penalty = best.nu * per_pixel * fan.rebinning(size).multiplicity if nu is None else nu
     noise = power.deviation * math.sqrt(sample.weight) * sample.scale
     kernel = plain if gamma else kernel_of(terms, fan.rebinned(size))
-    return TunedFan(
-        coupled(kernel, related, pitch, penalty / per_pixel), float(penalty), noise, fan
+    return Tuned(
+        coupled(kernel, related, pitch, penalty / per_pixel), float(penalty), noise, fan, rays
     )

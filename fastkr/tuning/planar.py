@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastkr.geometry.beam import Beam
 from fastkr.geometry.circle import circular_gaps
 from fastkr.geometry.parallel import GAP_WIDTHS, ParallelBeam
 from fastkr.kernels.base import Terms
@@ -13,15 +14,16 @@ from fastkr.kernels.gaussian import Gaussian, GaussianSum
 from fastkr.tuning import search
 from fastkr.tuning.bands import Speeds, measure
 from fastkr.tuning.circles import circle_model
-from fastkr.tuning.coupling import coupled, related_rows
+from fastkr.tuning.coupling import coupled, ray_noise, related_rows
 from fastkr.tuning.noise import corrected
 from fastkr.tuning.power import separate
+from fastkr.tuning.resolution import RayNoise
 from fastkr.tuning.risk import Risk
 from fastkr.tuning.rows import RowBands
 from fastkr.tuning.sample import Sample
-from fastkr.tuning.truncation import cut_ends, with_wide_kernel
+from fastkr.tuning.symmetry import WEDGE
+from fastkr.tuning.truncation import cut_ends, tail_share, with_wide_kernel
 
-_WIDEST_GAP = np.radians(30)  # between views: beyond it they miss a wedge
 # A margin makes imaging several times quicker. Small images are quick anyway, and sharper without.
 _LEAST_COLUMNS_FOR_MARGIN = 160
 _WIDEST_MARGIN = 0.1  # of the columns: wider Gaussians have few frequencies, and are quick anyway
@@ -29,6 +31,7 @@ _WIDEST_MARGIN = 0.1  # of the columns: wider Gaussians have few frequencies, an
 # over this power of the views for each kernel width across the detector. Fitted to phantoms and
 # photographs at 257 columns, with 60 to 180 views and 0.1 % noise.
 _MARGIN_LOSS, _MARGIN_LOSS_POWER, _MOST_MARGIN_LOSS = 0.09, 1.8, 0.012
+_BALLS_PER_FIELD = 10
 _FAINTEST_RIM = 0.02  # of the peak, in the outer columns; a disc that fills the field has over 0.08
 
 
@@ -36,7 +39,8 @@ class Tuned(NamedTuple):
     kernel: Gaussian | GaussianSum
     nu: float
     noise: float
-    beam: ParallelBeam
+    beam: Beam
+    rays: RayNoise
 
 
 def kernel_of(terms: Terms, beam: ParallelBeam) -> Gaussian | GaussianSum:
@@ -65,9 +69,12 @@ def with_ball(beam: ParallelBeam, ball: float | None, untuned: bool) -> tuple[fl
     """The ball for a truncated object, and the width of the widest Gaussian for it."""
     tail = 0.0
     # With a missing wedge, even one wide Gaussian costs ten times the steps.
-    whole = beam.circle(not beam.two_sided) or circular_gaps(beam.angles, np.pi).max() < _WIDEST_GAP
+    whole = beam.circle(not beam.two_sided) or circular_gaps(beam.angles, np.pi).max() < WEDGE
     if ball and ball > beam.field_radius and whole and untuned:
         ball, tail = with_wide_kernel(ball, beam)
+    elif ball and not untuned:  # with given parameters, like slices should get the very same model
+        ball = math.ceil(_BALLS_PER_FIELD * ball / beam.field_radius - 1e-9)
+        ball *= beam.field_radius / _BALLS_PER_FIELD
     return ball, tail
 
 
@@ -86,21 +93,23 @@ def tune_planar(
     tuned_ball, tail = with_ball(beam, ball, gamma is None and nu is None)
     beam = beam.with_object_radius(tuned_ball)
     plain = Gaussian(gamma or 0.5 / pitch**2, object_radius=beam.domain.object_radius)
+    rays = RayNoise(sample.weight * sample.known)
     if nu is not None and fixed and not wants_noise and not rows:
-        return Tuned(plain, nu, math.nan, beam)
+        return Tuned(plain, nu, math.nan, beam, rays)
     radius = beam.with_domain(replace(beam.domain, margin=None)).ball_radius / pitch
     if seen.n_detectors < 4 or not np.ptp(sample.data, axis=2).any():
         # Nothing to learn from: any mild choice gives the same flat image.
-        return Tuned(plain, radius * pitch**2 if nu is None else nu, 0.0, beam)
+        return Tuned(plain, radius * pitch**2 if nu is None else nu, 0.0, beam, rays)
     extent = radius if beam.has_air else max(radius, *beam.sides, (ball or 0) / pitch)
     power = separate(measure(sample.data, seen, extent, cut))
     power = corrected(power, sample, extent if any(cut) else None)
     noise = power.deviation * math.sqrt(sample.weight) * sample.scale
     # This turns ν for whole, even data in pixels into the paper's.
     per_pixel = pitch**2 * sample.weight * sample.known
-    related = related_rows(rows, beam, Speeds(seen, extent, cut), power, sample.scale, radius)
+    related = related_rows(rows, beam, Speeds(seen, extent, cut), power, sample, radius)
+    rays = ray_noise(sample, power, related)
     if nu is not None and fixed:
-        return Tuned(coupled(plain, related, pitch, nu / per_pixel), nu, noise, beam)
+        return Tuned(coupled(plain, related, pitch, nu / per_pixel), nu, noise, beam, rays)
     power = related.planar_power() if related else power
 
     def best_for(risk: Risk, multiplicity: float, allow_pair: bool) -> search.Candidate:
@@ -122,10 +131,12 @@ def tune_planar(
     beam, terms = with_margin(beam, best.terms, sample.data), best.terms
     if tail:
         terms = (
-            search.with_wide_tail(terms, tail / pitch) if even else search.with_level(terms, radius)
+            search.with_wide_tail(terms, tail / pitch)
+            if even
+            else search.with_level(terms, radius, tail_share(ball or 0, beam))
         )
     penalty = best.nu * per_pixel * multiplicity if nu is None else nu
     kernel = coupled(
         plain if gamma else kernel_of(terms, beam), related, pitch, penalty / per_pixel
     )
-    return Tuned(kernel, float(penalty), noise, beam)
+    return Tuned(kernel, float(penalty), noise, beam, rays)

@@ -23,6 +23,18 @@ class Power:
     sharpness: float  # 1 for point samples, 0 for pixel means, and below 0 for blurred data
     deviation: float  # of the noise in one ray
 
+    @property
+    def ray_noise(self) -> np.ndarray:
+        """The noise without the folded detail."""
+        return np.asarray(
+            np.maximum(self.noise - self.signal * folded(self.sharpness, self.omega), 0)
+        )
+
+
+def folded(sharpness: float, omega: np.ndarray) -> np.ndarray:
+    """The power that folds back from beyond Nyquist, over the signal's own."""
+    return np.asarray(max(sharpness, 0) * (omega / (2 * np.pi - omega)) ** 3)
+
 
 class _Guess(NamedTuple):
     """The model's parameters, each an array that broadcasts against the frequencies."""
@@ -195,10 +207,12 @@ def separate(bands: Bands) -> Power:
         start = np.array([height, level, slope, roll_off, blur, white])
         limits = {"gtol": _FLAT_SLOPE, "maxiter": _MOST_STEPS}
         fits.append(minimize(model.cost, start, jac=True, method="BFGS", options=limits))
-    best = _Guess(*min(fits, key=lambda fit: fit.fun).x[:, None])
-    law, noise = model.parts(best)
-    deviation = np.sqrt(_noise(best, _OMEGA).mean())
-    signal = model.signal(law, noise)
+    # Unlike fits can be about as likely, and the best alone would then jump with the data.
+    costs, guesses = np.array([fit.fun for fit in fits]), [_Guess(*fit.x[:, None]) for fit in fits]
+    odds = np.exp((costs.min() - costs) / 2)
+    parts = [(model.signal(*model.parts(guess)), model.parts(guess)[1]) for guess in guesses]
+    signal, noise = np.exp(np.average(np.log(np.array(parts) + 1e-300), 0, odds))
+    deviation = np.sqrt(np.average([_noise(guess, _OMEGA).mean() for guess in guesses], 0, odds))
     sharpness = _sharpness(bands, signal, noise)
-    own = signal / (1 + max(sharpness, 0) * (bands.omega / (2 * np.pi - bands.omega)) ** 3)
+    own = signal / (1 + folded(sharpness, bands.omega))
     return Power(bands.omega, own, noise + signal - own, sharpness, float(deviation))

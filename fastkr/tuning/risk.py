@@ -77,7 +77,8 @@ class Risk:
         overlap, share = _overlaps(angles, omega * chord + 1)
         weight = share * (np.diff(edges)[:, None] / chord)[..., None]
         used = share > 0
-        self._omega = np.broadcast_to(omega[..., None], share.shape)[used]
+        self._both, self._owner = np.stack([omega, 2 * np.pi - omega])[..., 0], np.nonzero(used)[0]
+        self._omega = omega[self._owner, 0]
         self._passed = 1.0 if passed is None else np.interp(self._omega, power.omega, passed)
         # A pixel should hold the object's mean, which point samples are sharper than.
         self._wanted = 1 - power.sharpness * (1 - np.sinc(self._omega / (2 * np.pi)))
@@ -90,16 +91,15 @@ class Risk:
         # ∫ ω signal dω from π on, for a signal that falls as ω⁻⁴ there.
         beyond_nyquist = 0.5 * np.pi**2 * signal[-1, 0] * len(chord)
         views = self._views = len(angles)
-        self._unseen = max(energy / views - self._signal.sum(), 0) + beyond_nyquist / views
+        unseen = max(energy / views - self._signal.sum(), 0) + beyond_nyquist / views
+        self._of_nothing = unseen + self._wanted**2 @ self._signal
 
     def __call__(self, terms: Terms, nu: np.ndarray) -> np.ndarray:
         """For each ν, a number in proportion to the mean squared error."""
-        own = spectrum(terms, self._omega) * self._gain
-        alias = spectrum(terms, 2 * np.pi - self._omega) * self._gain
+        own, alias = spectrum(terms, self._both)[:, self._owner] * self._gain
         scale = 1 / (own + alias + nu[:, None])
-        kept, echoed = own * scale, alias * scale
-        bias = (self._wanted - kept * self._passed) ** 2 + echoed * (
-            _HARMFUL_ECHO * echoed - self._folded
-        )
-        per_view = self._unseen + bias @ self._signal + (kept**2 + echoed**2) @ self._noise
-        return np.asarray(self._views * per_view)
+        # The error is a quadratic in that scale, so two products sum it for every ν.
+        kept, echoed = own * self._passed, _HARMFUL_ECHO * alias**2
+        linear = (2 * self._wanted * kept + alias * self._folded) * self._signal
+        square = (kept**2 + echoed) * self._signal + (own**2 + alias**2) * self._noise
+        return np.asarray(self._views * (self._of_nothing - scale @ linear + scale**2 @ square))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-from scipy.ndimage import correlate1d
+from scipy.ndimage import correlate1d, uniform_filter
 
 from fastkr.backends.runtime.threads import parallel_map
 from fastkr.geometry.base import RowGeometry
@@ -87,13 +87,16 @@ def _filled(band: Rows, columns: slice) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _spectra(band: Rows, speeds: Speeds, columns: slice, scale: float) -> tuple[np.ndarray, ...]:
-    """A band's (vertical, views, omega) spectra, and how well each view is known."""
+    """A band's (vertical, views, omega) spectra, the profiles that show its stripes, and how well
+    each view is known."""
     rows, views, _ = band.stack.shape
     spectra, known = np.empty((rows, views, len(speeds.omega)), np.complex64), np.ones(views)
+    profiles = np.empty((rows, 3, speeds.geometry.n_detectors), np.float32)
 
     def transform(data: np.ndarray, row: int) -> None:
         with np.errstate(all="ignore"):
-            spectra[row] = speeds.spectra((data[row] * (1 / scale)).astype(np.float32, copy=False))
+            scaled = (data[row] * (1 / scale)).astype(np.float32, copy=False)
+            spectra[row], profiles[row] = speeds.spectra(scaled), speeds.stripes.profiles(scaled)
 
     # Row by row, which stays in the cache. A ray that is not finite shows in every frequency.
     if band.weights is None:
@@ -103,7 +106,11 @@ def _spectra(band: Rows, speeds: Speeds, columns: slice, scale: float) -> tuple[
         parallel_map(partial(transform, data), range(rows))
     cosines = scipy.fft.dct(np.eye(rows, dtype=np.float32), norm="ortho", axis=0)
     mixed = cosines @ spectra.view(np.float32).reshape(rows, -1)
-    return mixed.view(np.complex64).reshape(spectra.shape), known
+    return (
+        mixed.view(np.complex64).reshape(spectra.shape),
+        np.tensordot(cosines, profiles, 1),
+        known,
+    )
 
 
 def _noise_shape(fast: np.ndarray, counts: np.ndarray, vertical: np.ndarray) -> np.ndarray:
@@ -129,7 +136,12 @@ def _levelled(
 
 
 def _noise(
-    planar: Power, omega: np.ndarray, vertical: np.ndarray, fast: np.ndarray, counts: np.ndarray
+    planar: Power,
+    omega: np.ndarray,
+    vertical: np.ndarray,
+    slow: np.ndarray,
+    fast: np.ndarray,
+    counts: np.ndarray,
 ) -> np.ndarray:
     """Where the views leave no room to measure it, the planar model carries it on."""
     model = np.exp(np.interp(omega, planar.omega, np.log(planar.noise + 1e-100)))
@@ -144,11 +156,13 @@ def _noise(
             model = alike
         model = model + (measured - model) / (1 + variances / _MODEL_ERROR**2) + 1e-100
     # A scintillator blurs a part of the noise both ways, and the camera adds a white part.
-    white = min(model.min() / model[0], shape.min())
     noise = model[:, None] * shape
     if shape.min() < _BLURRED and model.min() < _BLURRED * model[0]:
+        white = min(model.min() / model[0], shape.min()) * np.linspace(0, 1, 11)[:, None, None]
         floor = white * model[0]
-        noise = floor + (model - floor)[:, None] * (shape - white) / (1 - white)
+        tried = floor + (model[:, None] - floor) * (shape - white) / (1 - white)
+        # The white part is the one that leaves the least noise unaccounted for by the data.
+        noise = tried[np.sum(np.maximum(1 - slow / (tried + 1e-100), 0) ** 2, (1, 2)).argmin()]
     # Flaws that all rows share are noise at the lowest vertical frequencies alone.
     chance = 1 + _DEVIATIONS * np.sqrt(2 / np.maximum(counts, 1))
     return np.asarray(np.maximum(noise, fast / chance[:, None]) + 1e-100)
@@ -171,29 +185,26 @@ def measure_rows(
         return Speeds(part, like.radius, like.cut, like.mirrors, _FREQUENCIES)
 
     speeds = speeds_of(rows.views)
-    spectra, known = zip(
+    spectra, profiles, known = zip(
         *(_spectra(b, speeds, beam.shadow, scale) for b in rows.bands), strict=True
     )
-    by_view, stacked = np.mean(known, axis=0), np.concatenate(spectra)
+    by_view, stacked = np.mean(known, axis=0), np.stack(spectra)
     if not (by_view.any() and stacked.any()):
         return None
     if not (seen := by_view >= _LEAST_KNOWN * by_view.max()).all():
-        speeds, stacked = speeds_of(rows.views[seen]), stacked[:, seen]
-    bands, height = len(spectra), len(spectra[0])
+        speeds, stacked = speeds_of(rows.views[seen]), stacked[:, :, seen]
+    height = stacked.shape[1]
     starts = np.unique(np.linspace(0, len(speeds.omega), _GROUPS + 1)[:-1].astype(int))
-
-    def grouped(squares: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        sums = np.add.reduceat(squares.reshape(bands, height, -1).sum(axis=0).T, starts)
-        counts = bands * np.add.reduceat(counts, starts)
-        return 2 * sums / np.maximum(counts, 1)[:, None], counts
-
-    parts = speeds.split(stacked)
-    (slow, slow_count), (fast, fast_count) = grouped(*parts[:2]), grouped(*parts[2:])
+    slow, slow_count, fast, fast_count = speeds.variances(stacked, np.stack(profiles), starts)
     omega = np.add.reduceat(speeds.omega, starts) / np.diff(starts, append=len(speeds.omega))
     vertical = np.pi * np.arange(height) / height
-    noise = _noise(planar, omega, vertical, fast, fast_count)
+    noise = _noise(planar, omega, vertical, slow, fast, fast_count)
     excess = _pooled(slow / noise) - 1
+    # What chance and the noise's model could give is no signal, or the filter would ripple with it.
+    # The mean of the neighbours decides, which halves the part of chance.
+    nearby = uniform_filter(excess, 3, mode="nearest")
+    belief = np.clip(nearby / np.sqrt(0.25 / slow_count + _MODEL_ERROR**2)[:, None] - 1, 0, 1)
     # All the signal is in the slow part.
-    signal = np.maximum(excess, 0) * noise / (1 + fast_count / slow_count)[:, None]
+    signal = belief * np.maximum(excess, 0) * noise / (1 + fast_count / slow_count)[:, None]
     signal += _LEAST_SIGNAL * signal.mean(axis=1, keepdims=True)
     return JointPower(omega, vertical, signal, noise * np.minimum(1 + excess, 1))

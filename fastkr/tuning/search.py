@@ -1,6 +1,11 @@
-"""Find the kernel and penalty of least predicted error. All units are pixels."""
+"""Find the kernel and penalty of least predicted error. All units are pixels.
 
-from collections.abc import Iterable
+Unlike kernels often come within a hair of the same error, so the best of a list would jump with the
+data. Each parameter is instead a mean of those tried, in which the best weigh most.
+"""
+
+from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,16 +17,15 @@ from fastkr.tuning.risk import Risk
 # A constant with no derivation is empirical: benchmarks/priors/quality.py judges them.
 NARROWEST = 0.62  # pixels of deviation; its spectrum is down to 0.15 at Nyquist
 _RADIUS_OVER_WIDEST = 4
-# Between the widths tried. With ν given the width alone must fit, so its steps are finer.
-_WIDTH_RATIO, _FINE_WIDTH_RATIO = 1.1, 1.06
-# Choices within this fraction of the least squared error are equals, and the quickest is taken.
+_WIDTH_RATIO = 1.12  # between the widths tried
+# Choices within this fraction of the least squared error are near equals. A wider first Gaussian, a
+# larger ν and a single Gaussian are quicker, and each is worth about that much.
 _TIE = 0.002
-_PENALTY_TIE = _TIE / 3  # the same for ν, of which a larger one converges sooner
 # ν over the narrowest Gaussian's eigenvalue in one view. Below the first, data that the model
 # cannot explain would leak into the image.
 _PENALTIES = np.geomspace(1e-3, 1e5, 46)
 # The first of two Gaussians: its width over that of the best single one.
-_FIRST_WIDTHS = np.array([0.35, 0.5, 0.65, 0.8, 1.0])
+_FIRST_WIDTHS = np.array([0.4, 0.6, 0.8, 1.0])
 # A second Gaussian: its width and the height of its spectrum, over the first's.
 _SECOND_WIDTHS = (2.2, 4.0, 7.0)
 _SECOND_HEIGHTS = (0.5, 1.5, 5.0, 15.0, 50.0)
@@ -47,25 +51,25 @@ def gaussian(width: float, weight: float = 1.0) -> tuple[float, float]:
 def _with_best_penalty(risk: Risk, terms: Terms, radius: float) -> Candidate:
     penalties = _PENALTIES * 2 * radius * spectrum(terms[:1], 0.0)
     errors = risk(terms, penalties)
-    best = np.flatnonzero(errors <= errors.min() * (1 + _PENALTY_TIE))[-1]
-    return Candidate(errors[best], terms, penalties[best])
+    bound = errors.min() * (1 + _TIE / 3)
+    last = np.s_[np.flatnonzero(errors <= bound)[-1] :]
+    nu = np.exp(np.interp(bound, errors[last][:2], np.log(penalties[last][:2])))
+    return Candidate(errors.min(), terms, nu)
 
 
-def _widest_of_the_best(
-    candidates: Iterable[Candidate], least: float | None = None
-) -> Candidate | None:
-    listed = list(candidates)
-    bound = (least or min(c.error for c in listed)) * (1 + _TIE)
-    return min(
-        (c for c in listed if c.error <= bound),
-        key=lambda c: (c.terms[0][1], c.error),
-        default=None,
-    )
+def _likeliest(values: Sequence[float] | np.ndarray, errors: Sequence[float] | np.ndarray) -> float:
+    """The geometric mean of values, whose weights fall by e for each `_TIE` of error."""
+    weights = np.exp((1 - np.asarray(errors) / (min(errors) + 1e-300)) / _TIE)
+    return float(np.exp(np.average(np.log(values), weights=weights)))
 
 
-def _widths(radius: float, step: float) -> np.ndarray:
+def _likeliest_width(widths: np.ndarray, errors: Sequence[float]) -> float:
+    return _likeliest(widths, np.array(errors) * widths ** (-3 * _TIE))
+
+
+def _widths(radius: float, ratio: float) -> np.ndarray:
     span = max(radius / _RADIUS_OVER_WIDEST, 1)
-    return NARROWEST * step ** np.arange(1 + np.log(span) / np.log(step))
+    return NARROWEST * ratio ** np.arange(1 + np.log(span) / np.log(ratio))
 
 
 def best_penalty(risk: Risk, width: float, radius: float) -> Candidate:
@@ -73,40 +77,55 @@ def best_penalty(risk: Risk, width: float, radius: float) -> Candidate:
 
 
 def best_width(risk: Risk, nu: float, radius: float) -> Candidate:
-    kernels = [(gaussian(width),) for width in _widths(radius, _FINE_WIDTH_RATIO)]
-    return min(Candidate(risk(terms, np.array([nu + 1e-12]))[0], terms, nu) for terms in kernels)
+    def error(width: float) -> float:
+        return float(risk((gaussian(width),), np.array([nu + 1e-12]))[0])
 
-
-def _priced_pair(risk: Risk, width: float, wider: float, height: float, radius: float) -> Candidate:
-    terms = gaussian(width), gaussian(width * wider, height / wider**2)
-    best = _with_best_penalty(risk, terms, radius)
-    slow = wider > min(_SECOND_WIDTHS) and radius >= _LEAST_PRICED_RADIUS
-    return best._replace(error=best.error * (1 + _WIDE_PRICE * slow))
+    widths = _widths(radius, _WIDTH_RATIO**0.5)  # the width alone must fit, so steps are finer
+    width = _likeliest(widths, [error(width) for width in widths])
+    return Candidate(error(width), (gaussian(width),), nu)
 
 
 def best_model(risk: Risk, radius: float, allow_pair: bool) -> Candidate:
     """One Gaussian, or two if that is allowed and clearly better."""
-    singles = [best_penalty(risk, width, radius) for width in _widths(radius, _WIDTH_RATIO)]
-    alone = np.sqrt(0.5 / min(singles).terms[0][1])
-    pairs = [
-        _priced_pair(risk, width, wider, height, radius)
-        for width in np.unique(np.maximum(alone * _FIRST_WIDTHS, NARROWEST))
-        for wider in (_SECOND_WIDTHS if allow_pair else ())
-        for height in _SECOND_HEIGHTS
-    ]
-    chosen = _widest_of_the_best(singles, min(singles + pairs).error) or _widest_of_the_best(pairs)
-    assert chosen is not None
-    return chosen
+    widths = _widths(radius, _WIDTH_RATIO)
+    alone = _likeliest_width(widths, [best_penalty(risk, w, radius).error for w in widths])
+    single = best_penalty(risk, alone, radius)
+    if not allow_pair:
+        return single
+
+    def pair(width: float, wider: float, height: float) -> Candidate:
+        terms = gaussian(width), gaussian(width * wider, height / wider**2)
+        return _with_best_penalty(risk, terms, radius)
+
+    @cache
+    def errors(width: float) -> np.ndarray:
+        """For each second width and height."""
+        found = [[pair(width, w, h).error for h in _SECOND_HEIGHTS] for w in _SECOND_WIDTHS]
+        slow = (np.array(_SECOND_WIDTHS) > _SECOND_WIDTHS[0]) * (radius >= _LEAST_PRICED_RADIUS)
+        return np.asarray(found * (1 + _WIDE_PRICE * slow[:, None]))
+
+    firsts = np.maximum(alone * _FIRST_WIDTHS, NARROWEST)
+    least = [errors(width).min() for width in firsts]
+    # The second Gaussian grows from nothing, as its gain goes from half a tie to one and a half.
+    share = min((single.error / (min(least) + 1e-300) - 1) / _TIE - 0.5, 1)
+    if share <= 0:
+        return single
+    width = _likeliest_width(firsts, least)
+    wider = _likeliest(_SECOND_WIDTHS, errors(width).min(axis=1))
+    height = _likeliest(_SECOND_HEIGHTS, [pair(width, wider, h).error for h in _SECOND_HEIGHTS])
+    return pair(alone * (width / alone) ** share, wider, (1 + height) ** share - 1)
 
 
-def with_level(terms: Terms, radius: float) -> Terms:
+def with_level(terms: Terms, radius: float, share: float) -> Terms:
     """Add one Gaussian as wide as the ball: a tail of such low rank that iteration stays quick."""
-    return (*terms, gaussian(radius, _LEVEL_WEIGHT * radius * np.sqrt(2 * terms[0][1])))
+    return (*terms, gaussian(radius, share * _LEVEL_WEIGHT * radius * np.sqrt(2 * terms[0][1])))
 
 
 def with_wide_tail(terms: Terms, widest: float) -> Terms:
     """Add ever wider Gaussians, which carry the object's level into what no ray sees."""
     weight, gamma = terms[-1]
     width = np.sqrt(0.5 / gamma)
-    steps = _TAIL_RATIO ** np.arange(1, np.log(widest / width) / np.log(_TAIL_RATIO))
-    return terms + tuple(gaussian(width * step, weight * step) for step in steps)
+    count = np.log(widest / width) / np.log(_TAIL_RATIO)
+    # The last grows from nothing, to its whole weight as the next appears.
+    shares = {_TAIL_RATIO**i: min(count + 0.5 - i, 1) for i in np.arange(1, count + 0.5)}
+    return terms + tuple(gaussian(width * step, weight * step * s**2) for step, s in shares.items())

@@ -5,6 +5,8 @@ import numpy as np
 from fastkr.backends.runtime.threads import split
 from fastkr.geometry.parallel import ParallelBeam
 
+Cut = tuple[float, float]  # from 0 to 1: that the object reaches past each end of the detector
+
 # A constant with no derivation is empirical: benchmarks/priors/quality.py judges them.
 _LEAST_WIDTH = 16  # columns: the strips that are compared take at least 8 at each end
 _STRIPS_ACROSS = 128  # the outer strip is this many times narrower than the detector
@@ -17,14 +19,13 @@ _DRIFT_FACTOR = 1.5  # how far a drifting beam may lift a view, over how far it 
 _LEAST_RUN_PEAK = 0.3  # of the highest peak, so that a faint run's end does not look high
 _STRIP_DISTANCE = 2.5  # in strips, from the middle of the outer strip to that of the inner one
 _SHARE_QUANTILE = 0.75  # of the runs' shares in view; it is averaged with their mean
-# An end of the detector under this fraction of the peak is air with a poor flat field.
-_FAINTEST_CUT = 0.03
+# A cut is believed by degrees, between the two values of each pair. An end of the detector under
+# this fraction of the peak is air with a poor flat field.
+_FAINT_CUTS = (0.025, 0.045)
 # A disc that only touches the field's edge falls to under half over the columns compared.
-_LEAST_CUT_RATIO = 0.62
+_CUT_RATIOS = (0.56, 0.68)
 # A ball that is too small costs far more than one that is too large.
 _MARGIN, _LARGEST, _LARGEST_WITH_TAIL = 1.25, 4.0, 3.0  # over the object; over the field
-_SIZES_PER_FIELD = 10  # the ball is rounded up to a tenth of the field
-_LEAST_SHARE = 0.1  # only guards a division: _LARGEST binds first
 _BALL_WITH_TAIL = 0.85  # of the ball that one Gaussian needs
 # The widest Gaussian, in ball radii: this power of the ball over its largest size, or the least.
 _TAIL_POWER, _LEAST_TAIL = 6, 0.1
@@ -41,52 +42,56 @@ def _profiles(data: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndar
     return means, np.sqrt(steps / (2 * runs[0].shape[1]))
 
 
-def _enlargement(share: float) -> float:
-    """The ball's radius over the field's, if that share of the object's radius is in view."""
-    steps = np.ceil(_SIZES_PER_FIELD * _MARGIN / max(share, _LEAST_SHARE))
-    return float(min(steps / _SIZES_PER_FIELD, _LARGEST))
+def _belief(outer: np.ndarray, inner: np.ndarray, peak: float) -> float:
+    """From 0 to 1: that some shadow is cut, which has these heights at the end and further in."""
+    ratios = outer / np.maximum(inner, 1e-9 * peak)
+    high, level = (
+        np.interp(outer / peak, _FAINT_CUTS, (0, 1)),
+        np.interp(ratios, _CUT_RATIOS, (0, 1)),
+    )
+    return float(np.max(high * level))
 
 
-def cut_ends(data: np.ndarray, geometry: ParallelBeam) -> tuple[tuple[bool, bool], float | None]:
-    """Whether each end of the detector cuts the object's shadow, and a ball for it if it needs one.
+def cut_ends(data: np.ndarray, geometry: ParallelBeam) -> tuple[Cut, float | None]:
+    """How surely each end of the detector cuts the object's shadow, and a ball if it needs one.
 
     The ball is a little larger than the even disc whose shadow is as high at the detector's end.
     """
     width = data.shape[2]
     if width < _LEAST_WIDTH:
-        return (False, False), None
+        return (0.0, 0.0), None
     profiles, errors = _profiles(data, geometry.angles)
     profiles *= np.sign(profiles.sum())
     peak, span = profiles.max(), max(2, width // _STRIPS_ACROSS)
     if peak <= 0:
-        return (False, False), None
+        return (0.0, 0.0), None
     own_peaks = np.maximum(profiles.max(axis=1), _LEAST_RUN_PEAK * peak)
-    cut, shares = [], []
+    cut, radii = [], []
     for columns, error in ((profiles, errors), (profiles[:, ::-1], errors[::-1])):
         outer, inner = columns[:, :span].mean(axis=1), columns[:, 2 * span : 4 * span].mean(axis=1)
         noise_bound = _SIGMAS * error[:span].mean() / span**_AVERAGING_POWER
         # No shadow is negative, so views under 0 tell how far a drifting beam lifts others.
         drift = _DRIFT_FACTOR * max(-outer.min() - noise_bound, 0)
-        excess = outer - np.maximum(_LEAST_CUT_RATIO * inner, _FAINTEST_CUT * peak)
-        clear = excess > noise_bound + drift
         # Noise can hide a cut in every run of views that shows in the mean of them all.
-        overall = outer.mean() - max(_LEAST_CUT_RATIO * inner.mean(), _FAINTEST_CUT * peak)
-        cut.append(bool(clear.any() or overall > noise_bound / np.sqrt(len(profiles) / len(data))))
+        overall = outer.mean() - noise_bound / np.sqrt(len(profiles) / len(data))
+        heights = np.append(outer - noise_bound - drift, overall)
+        cut.append(_belief(heights, np.append(inner, inner.mean()), peak))
         in_view = np.sqrt(1 - np.clip(outer / own_peaks, 0, 1) ** 2)
         # A shadow that climbs to the end is a dense wall, whose own climb goes as 1/√distance.
         rise = np.maximum(outer - inner - noise_bound / 2, 0) / own_peaks
         climb = rise * width / (_STRIP_DISTANCE * span)
         in_view = np.maximum(in_view, climb / (1 + climb))
         share = (in_view.mean() + np.quantile(in_view, _SHARE_QUANTILE)) / 2
-        shares.append(share if cut[-1] else 1.0)
+        radii.append(1 + cut[-1] * (_MARGIN / max(share, _MARGIN / _LARGEST) - 1))
     if geometry.two_sided:
-        shares[int(np.argmin(geometry.sides))] = 1.0  # opposite views see past the short side
-    radii = [
-        (side + 0.5) * geometry.pitch * _enlargement(share)
-        for side, share in zip(geometry.sides, shares, strict=True)
-        if share < 1
-    ]
-    return (cut[0], cut[1]), float(max(radii)) if radii else None
+        radii[int(np.argmin(geometry.sides))] = 1.0  # opposite views see past the short side
+    balls = [(side + 0.5) * own for side, own in zip(geometry.sides, radii, strict=True) if own > 1]
+    return (cut[0], cut[1]), float(max(balls) * geometry.pitch) if balls else None
+
+
+def tail_share(ball: float, geometry: ParallelBeam) -> float:
+    """The wide Gaussians grow from nothing with the ball."""
+    return min((ball / geometry.field_radius - 1) / (_MARGIN - 1), 1.0)
 
 
 def with_wide_kernel(ball: float, geometry: ParallelBeam) -> tuple[float, float]:
@@ -97,4 +102,5 @@ def with_wide_kernel(ball: float, geometry: ParallelBeam) -> tuple[float, float]
     field = geometry.field_radius
     ball = min(ball, _LARGEST_WITH_TAIL * field)
     radius = round(max(_BALL_WITH_TAIL * ball, min(ball, _MARGIN * field)), 6)
-    return radius, radius * max(_LEAST_TAIL, (ball / field / _LARGEST_WITH_TAIL) ** _TAIL_POWER)
+    widest = radius * max(_LEAST_TAIL, (ball / field / _LARGEST_WITH_TAIL) ** _TAIL_POWER)
+    return radius, widest * tail_share(ball, geometry)

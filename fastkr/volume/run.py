@@ -49,6 +49,7 @@ def reconstruct_volume(
     pixel_size: float | None = None,
     size: int | None = None,
     support: float | None = None,
+    sharpness: float = 0.0,
     gamma: float | None = None,
     nu: float | None = None,
     prior: str = "smooth",
@@ -90,7 +91,7 @@ def reconstruct_volume(
         The detector's pitch. The volume is attenuation per its unit, or else per detector pixel.
     size : int, optional
         The side n of a slice, in binned pixels. By default the whole field.
-    support, gamma, nu, prior, nonnegative, strength, solver
+    support, sharpness, gamma, nu, prior, nonnegative, strength, solver
         As for `fastkr.reconstruct`.
     couple_rows : bool, optional
         As for `fastkr.reconstruct`. By default True for a scan of 16 rows or more, after binning,
@@ -136,7 +137,7 @@ def reconstruct_volume(
     named = {"values": values, "binning": binning, "stripes": stripes, "center": center}
     named |= {"pixel_size": pixel_size, "size": size, "support": support, "gamma": gamma, "nu": nu}
     named |= {"prior": prior, "nonnegative": nonnegative, "strength": strength, "solver": solver}
-    asked = file_options({**named, "couple_rows": couple_rows, **options})
+    asked = file_options({**named, "sharpness": sharpness, "couple_rows": couple_rows, **options})
     replay = None if recipe is None else _replay_of(recipe, asked)
     checks.instance_of(output, "output", (str, os.PathLike), "a path")
     report = checks.progress_callback(progress)

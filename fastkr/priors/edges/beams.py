@@ -13,9 +13,7 @@ from fastkr.tuning.circles import regridded_if_harmless
 from fastkr.tuning.fan import fan_power, truncation
 from fastkr.tuning.power import Power, separate
 from fastkr.tuning.sample import Sample
-from fastkr.tuning.truncation import cut_ends
-
-Cut = tuple[bool, bool]  # whether the object reaches past each end of the detector
+from fastkr.tuning.truncation import Cut, cut_ends
 
 # The proximal step's threshold that converges soonest, as a share of the height of the edges.
 QUICKEST_THRESHOLD = 0.07

@@ -1,7 +1,7 @@
 """Choose the weight of total variation from the data's spectrum."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import get_args
 
 import numpy as np
@@ -17,6 +17,7 @@ from fastkr.priors.edges.iteration import quickest_damping
 from fastkr.priors.edges.outline import has_wedge, round_outline
 from fastkr.tuning.power import Power
 from fastkr.tuning.sample import sample_of
+from fastkr.tuning.sharpness import checked_sharpness, noise_factor
 from fastkr.tuning.survey import Survey
 
 # The frequencies, in radians per pixel, whose signal and noise decide what an edge looks like.
@@ -60,6 +61,12 @@ class EdgeChoice:
     noise: float
     outline: tuple[float, float, float] | None = None
     edge_height: float = 0.0
+
+
+def sharpened(choice: EdgeChoice, steps: float) -> EdgeChoice:
+    """The penalty follows the noise, and each step of sharpness is as for half of that."""
+    factor = noise_factor(steps)
+    return replace(choice, penalty=factor * choice.penalty, damping=factor * choice.damping)
 
 
 def _blur(sharpness: float) -> float:
@@ -124,6 +131,7 @@ def tune(
     geometry: Beam,
     *,
     strength: float = 1.0,
+    sharpness: float = 0.0,
     weights: ArrayLike | None = None,
     threads: int | None = None,
 ) -> EdgeChoice:
@@ -136,6 +144,8 @@ def tune(
     geometry : ParallelBeam or FanBeam
     strength : float
         Multiplies the chosen penalty: 2 is flatter, and 0.5 keeps more texture and more noise.
+    sharpness : float
+        As for `fastkr.reconstruct`. Each step up halves the penalty.
     weights : array_like, optional
         As for `fastkr.reconstruct`. Give the plan weights in the same unit.
     threads : int, optional
@@ -146,7 +156,8 @@ def tune(
     """
     checks.instance_of(geometry, "geometry", get_args(Beam), "a ParallelBeam or a FanBeam")
     strength = checks.positive_number(strength, "strength")
+    sharpness = checked_sharpness(sharpness)
     stack, single = as_stack(sinogram, geometry.shape)
     with thread_scope(threads):
         survey = Survey.of_stack(stack, as_weights(weights, stack.shape, single))
-        return choose_penalty(survey.sample, geometry, strength)
+        return sharpened(choose_penalty(survey.sample, geometry, strength), sharpness)

@@ -12,17 +12,18 @@ from fastkr.geometry.base import RowGeometry
 from fastkr.geometry.beam import checked_beam
 from fastkr.geometry.table import geometry_from_record
 from fastkr.options import Option, Values, number
-from fastkr.priors.base import COUPLE_ROWS, Prior, Reconstructor, RowByRow
+from fastkr.priors.base import COUPLE_ROWS, SHARPNESS, Prior, Reconstructor, RowByRow, larger_ball
 from fastkr.priors.bounds import BOUND_OPTIONS, Bounds
 from fastkr.priors.edges.blend import HALO, Blend, Trial, block_size
 from fastkr.priors.edges.contrast import believed_blob, crispness
 from fastkr.priors.edges.data_step import stable_damping
 from fastkr.priors.edges.filter_step import step_kind
-from fastkr.priors.edges.penalty import EdgeChoice, choose_penalty
+from fastkr.priors.edges.penalty import EdgeChoice, choose_penalty, sharpened
 from fastkr.priors.edges.plans import EdgePlan
 from fastkr.priors.edges.solid import ARRAYS_PER_VOXEL, SolidPlan
 from fastkr.priors.series import carried_geometry, check_noise
 from fastkr.priors.smooth import Smooth
+from fastkr.tuning.sharpness import checked_sharpness
 from fastkr.tuning.survey import Survey
 
 _NUMBERS = ("penalty", "blur", "damping", "noise", "edge_height")
@@ -47,6 +48,7 @@ def _for_cubes(choice: EdgeChoice, damping: float) -> EdgeChoice:
 class Edges(Prior):
     name = "edges"
     options = (
+        SHARPNESS,
         Option(
             "strength",
             "of --prior edges: 2 is flatter (default: 1)",
@@ -64,6 +66,7 @@ class Edges(Prior):
     linear: Smooth | None = None  # for coupled rows: what the result is mixed with
     share: float = 1.0  # of the edge prior in that mixture
     solid: bool = False  # whether details are those of cubes
+    sharpness: float = 0.0
 
     @classmethod
     def tune(cls, survey: Survey, geometry: RowGeometry, values: Values) -> Self:
@@ -73,10 +76,16 @@ class Edges(Prior):
             values["strength"] or 1.0,
             values["solver"] == "auto",
         )
-        planar = cls(choice, Bounds.of(values))
-        if not values["couple_rows"] or survey.shape[1] == 1:
-            return planar
-        return planar._for_a_volume(survey, Smooth.tune(survey, geometry, values), values)
+        prior = cls(choice, Bounds.of(values))
+        if values["couple_rows"] and survey.shape[1] > 1:
+            linear = Smooth.tune(survey, geometry, {**values, "sharpness": 0.0})
+            prior = prior._for_a_volume(survey, linear, values)
+        return prior.with_sharpness(values["sharpness"])
+
+    def with_sharpness(self, sharpness: float) -> Self:
+        choice = sharpened(self.choice, checked_sharpness(sharpness) - self.sharpness)
+        linear = self.linear and self.linear.with_sharpness(sharpness)
+        return replace(self, choice=choice, linear=linear, sharpness=float(sharpness))
 
     def _for_a_volume(self, survey: Survey, linear: Smooth, values: Values) -> Self:
         """Try the candidates on a band of rows, at a strength of 1 so that any other shows."""
@@ -164,21 +173,23 @@ class Edges(Prior):
         outline = self.choice.outline
         shape = f"; a round outline of radius {outline[2]:.0f} pixels" if outline else ""
         line = f"edges: penalty {self.choice.penalty:.6g}; noise {self.choice.noise:.3g}{shape}"
+        line = larger_ball(self.geometry) + line
         if self.linear is None:
             return line
         how = "in 3-D" if self.solid else "slice by slice"
         mixed = f"{how}, and mixed with {1 - self.share:.0%} of the linear estimate"
-        return f"{line}; {mixed}\n{self.linear.describe()}"
+        return f"{line}; {mixed}\n{self.linear.describe_kernel()}"
 
     def summary(self) -> dict[str, Any]:
         width = self.linear.choice.vertical_width if self.linear else 0.0
         volume = {"couple_rows": self.solid, "vertical_width": width, "edge_share": self.share}
-        return {"penalty": float(self.choice.penalty), **volume}
+        return {"penalty": float(self.choice.penalty), "sharpness": self.sharpness, **volume}
 
     def record(self) -> dict[str, Any]:
         numbers = {name: float(getattr(self.choice, name)) for name in _NUMBERS}
         linear = self.linear and {**self.linear.record(), "geometry": self.linear.geometry.record()}
         volume = {"linear": linear, "share": self.share, "solid": self.solid}
+        numbers["sharpness"] = self.sharpness
         return {**numbers, "outline": self.choice.outline, **self.bounds.record(), **volume}
 
     @classmethod
@@ -199,4 +210,11 @@ class Edges(Prior):
         share, solid = nonnegative_number(record["share"], "share"), flag(record["solid"], "solid")
         if solid and "edge_height" not in record:  # release 0.2 had the damping that implies it
             choice = _for_cubes(choice, choice.damping)
-        return cls(choice, Bounds.of(record), linear, share, solid)
+        return cls(
+            choice,
+            Bounds.of(record),
+            linear,
+            share,
+            solid,
+            checked_sharpness(record.get("sharpness", 0)),
+        )
