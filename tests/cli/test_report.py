@@ -1,10 +1,17 @@
 """The page that ``--report`` writes."""
 
 import base64
+import hashlib
 import io
+import json
+import logging
+import threading
+import zlib
 from html.parser import HTMLParser
 from pathlib import Path
+from types import SimpleNamespace
 
+import h5py
 import numpy as np
 import pytest
 from matplotlib.image import imread
@@ -12,8 +19,11 @@ from scan_support import SmallScan, write_exchange
 from solid_scans import balls, jitter, saved, views_of
 
 import fastkr
-from fastkr.cli import main, page
-from fastkr.cli.report import residual
+from fastkr.cli import main, page, report
+from fastkr.cli.reporting import corrections, coverage
+from fastkr.cli.reporting.cuts import cuts_of, volume_section
+from fastkr.cli.reporting.data import residual
+from fastkr.geometry.cone import ConeBeam
 
 SCAN = SmallScan()
 
@@ -21,12 +31,18 @@ SCAN = SmallScan()
 class Page(HTMLParser):
     def __init__(self, html):
         super().__init__()
-        self.tags, self.links, self.text = [], [], ""
+        self.tags, self.links, self.text, self.panes = [], [], "", []
         self.feed(html)
 
     def handle_starttag(self, tag, attributes):
         self.tags.append(tag)
         self.links += [value for name, value in attributes if name in ("src", "href")]
+        if "data-pane" in (named := dict(attributes)):
+            facts = json.loads(named["data-pane"])
+            planes = np.frombuffer(zlib.decompress(base64.b64decode(named["data-levels"])), "u1")
+            high, low = planes.reshape(-1, *facts["shape"])[:2].astype(int)
+            levels = np.where((high & low) == 255, np.nan, 256 * high + low)
+            self.panes.append(facts["least"] + facts["step"] * levels)
 
     def handle_data(self, data):
         self.text += data
@@ -52,7 +68,7 @@ def test_it_shows_the_volume_of_any_format_and_every_choice(output, capsys):
     assert main(["reconstruct", "scan.h5", "-o", output, "--report", "r.html"]) == 0
     shown = page_at("r.html")
     shapes = [(40, 40), (5, 40), (5, 40), (5, 40), (48, 40), (48, 40)]
-    assert [image.shape[:2] for image in shown.images] == shapes
+    assert [image.shape[:2] for image in shown.images[:6]] == shapes
     assert np.corrcoef(shown.images[0][..., 0].ravel(), SCAN.truth()[2].ravel())[0, 1] > 0.99
     assert "svg" in shown.tags
     for line in capsys.readouterr().out.splitlines():
@@ -65,7 +81,13 @@ def test_names_stay_text():
     assert main(["reconstruct", name, "-o", "<i>.npy", "--report", "-q", "--rows", "1"]) == 0
     shown = page_at("<i>.html")
     assert f"{name} to <i>.npy" in shown.text
-    assert not {"b", "i", "script"} & set(shown.tags)
+    assert not {"b", "i"} & set(shown.tags)
+    html = Path("<i>.html").read_text(encoding="utf-8")
+    _, script = html.partition("</script>")[0].split("<script>")
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    assert shown.tags.count("script") == 1
+    assert f"; script-src 'sha256-{digest}'\">" in html
+    assert b"script" not in page.page("plain", {})
     assert len(shown.images) == 6
     assert "centre: " in shown.text
     assert b"\\udce9" in page.page("caf\udce9", {})
@@ -80,6 +102,91 @@ def test_warnings_and_shifts_are_shown():
     assert page_at("b.html").text.count("give --align") == 1
     assert "give --align" not in page_at("c.html").text
     assert "The shifts that were undone" in page_at("c.html").text
+
+
+def volume_page(volume, **facts):
+    record = {"pixel_size": 2.5, "pixel_unit": "µm", "attenuation_per": "detector pixel", **facts}
+    recipe = SimpleNamespace(geometry=None, grid=None, slices=range(len(volume)))
+    cuts = cuts_of(volume.__getitem__, len(volume), lambda work: None)
+    return cuts, Page(volume_section(cuts, recipe, record))
+
+
+@pytest.mark.parametrize("shape", [(3, 700, 650), (660, 5, 9)])
+def test_the_cuts_hold_every_voxel(shape):
+    volume = np.random.default_rng(0).random(shape, np.float32)
+    cuts, shown = volume_page(volume)
+    k, y, x = cuts.place
+    for pane, cut in zip(shown.panes, (volume[k], volume[:, y], volume[:, :, x]), strict=True):
+        np.testing.assert_allclose(pane, cut, rtol=0, atol=1 / 2000)
+    assert "FWHM" not in shown.text
+
+
+def test_a_blank_volume_and_the_resolution_are_shown():
+    facts = {"fwhm_in_plane": 1.5, "fwhm_along_axis": 2.0, "image_noise": 0.0042}
+    _, shown = volume_page(np.zeros((2, 4, 4), np.float32), **facts)
+    assert not any(pane.any() for pane in shown.panes)
+    for words in ("1.5 voxels, or 3.75 µm", "2 voxels, or 5 µm", "0.0042"):
+        assert words in shown.text
+
+
+def test_each_correction_is_shown_by_itself():
+    truth = views_of(balls(), noise=0)[:, 15:16]
+    dose = 1 + 0.1 * np.sin(np.arange(60))[:, None, None]
+    flats = np.full((4, 1, 64), 1e6)
+    flats[2] = 0  # the shutter was closed
+    counts = np.random.default_rng(0).poisson(1e6 * dose * np.exp(-truth))
+    with h5py.File("faults.h5", "w") as file:
+        file["exchange/data"], file["exchange/data_white"] = np.float32(counts), flats
+        file["exchange/theta"] = np.arange(60) * 3.0
+    assert main(["reconstruct", "faults.h5", "-o", "v.npy", "--report", "--drop-views", "7"]) == 0
+    panes = page_at("v.html").panes
+    references, dropped, air = (panes[first : first + 6] for first in range(6, len(panes), 6))
+    for earlier, later in ((references, dropped), (dropped, air)):
+        np.testing.assert_allclose(earlier[4], later[3], atol=0.003)
+    np.testing.assert_allclose(references[5], np.log(4 / 3), atol=0.003)
+    assert not np.isnan(dropped[3]).any()
+    assert np.flatnonzero(np.isnan(dropped[4]).all(axis=1)).tolist() == [7]
+    np.testing.assert_allclose(np.delete(air[5] - np.log(dose[:, 0]), 7, 0), 0, atol=0.003)
+    assert np.corrcoef(air[1].ravel(), np.load("v.npy").ravel())[0, 1] > 0.98
+
+
+def test_a_large_picture_is_cut_to_where_it_changes():
+    before = np.zeros((900, 1100))
+    after = before.copy()
+    after[850:853, 500:503] = 1
+    panes = corrections.compared(before, after, "slice", ("row", "column"), None)
+    assert panes[1].image.shape == (400, 400)
+    assert (np.argwhere(panes[1].image)[0] + panes[1].first).tolist() == [850, 500]
+
+
+def test_the_marked_voxels_of_a_cone_are_those_that_leave_the_detector():
+    angles, distances = (
+        np.arange(40) * np.pi / 30,
+        {"source_to_axis": 150, "source_to_detector": 300},
+    )
+    cone = ConeBeam(angles, (30, 120), center_row=11, roll=0.03, **distances)
+    z, y, x = np.ogrid[2 - 11 : 30 - 11, 59.5:-60:-1, -59.5:60]
+    missed = False
+    for b in angles:
+        depth = 1 + (y * np.cos(b) - x * np.sin(b)) / 300
+        row = 11 + (z * np.cos(0.03) - (x * np.cos(b) + y * np.sin(b)) * np.sin(0.03)) / depth
+        missed = missed | (row < -0.5) | (row > 29.5)
+    missed &= np.hypot(x, y) <= cone.middle_plane.field_radius / cone.middle_plane.pitch
+    marks = coverage.unseen(cone, cone.grid(30, 120), range(2, 30), (25, 40, 75))
+    for marked, true in zip(marks, (missed[25], missed[:, 40], missed[:, :, 75]), strict=True):
+        assert np.sum(marked != true) < 0.02 * true.sum() < 0.018 * true.size
+
+
+def test_slow_work_is_told_of_while_it_lasts(monkeypatch):
+    told, section = threading.Event(), report.data_section
+    listener = logging.Handler()
+    listener.emit = lambda line: line.getMessage() == "report: the residual" and told.set()
+    monkeypatch.setattr(logging.getLogger("fastkr"), "handlers", [listener])
+    monkeypatch.setattr(report, "_SILENT_SECONDS", 0.05)
+    monkeypatch.setattr(report, "data_section", lambda *given: told.wait(20) and section(*given))
+    assert main(["reconstruct", "scan.h5", "-o", "v.npy", "--report"]) == 0
+    assert told.is_set()
+    assert "report: " not in page_at("v.html").text
 
 
 @pytest.mark.parametrize("width", [101, 811])
