@@ -2,6 +2,7 @@
 rolled or tilted."""
 
 import math
+import warnings
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
@@ -17,7 +18,7 @@ from fastkr.prep.alignment.thumbnails import Thumbnails, spread_views
 from fastkr.prep.pipeline.passes import Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.step import Step
-from fastkr.prep.scanner import axis_of, scanner_of
+from fastkr.prep.scanner import located, scanner_of, stored_center
 from fastkr.tuning.survey import Survey
 
 _LEAST_MOVE = 0.4  # pixels, as for a tilted axis: under it, resampling costs more than it mends
@@ -68,10 +69,15 @@ class Rectification(Step):
         # An axis off to one side turns the detector against the central ray, and the file may have
         # its side wrong. That turn misleads the search a little, so it is made twice.
         center = scanner.foot[0] if scanner.center is None else scanner.center
-        for _ in range(2):
+        sides = (
+            step._facing(scanner, side, scale) for side in (center, 2 * scanner.foot[0] - center)
+        )
+        is_harmless = scanner.center is not None and not any(s and s.matrix for s in sides)
+        for _ in range(0 if is_harmless else 2):
             trial, guess = step._facing(scanner, center, scale), center
-            survey = Survey(source.then(trial) if trial else source)
-            center = (axis_of(survey, source.angles, values, scale).center + 0.5) * scale - 0.5
+            tried = source.then(trial) if trial else source
+            with warnings.catch_warnings(action="ignore"):  # the last search gives them
+                center = stored_center(located(tried, Survey(tried), values), scale)
             if abs(center - guess) < scale:
                 break
         return step._facing(scanner, center, scale)

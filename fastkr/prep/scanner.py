@@ -1,5 +1,7 @@
 """From options, and what a file says of its scanner, to the geometry of prepared data."""
 
+import logging
+import math
 from typing import cast
 
 import numpy as np
@@ -15,6 +17,10 @@ from fastkr.prep.center import Axis, locate_axis
 from fastkr.prep.center.finder import locate_cone
 from fastkr.prep.pipeline.source import Source
 from fastkr.tuning.survey import Survey
+
+_SAME_CENTER = 1.0  # pixels within which the data bear out a file's centre
+_SAME_LENGTH = 1e-4  # relative: a tenth of a voxel in a thousand
+_log = logging.getLogger("fastkr")
 
 
 def scanner_of(values: Values, scan: Scan) -> Scanner | None:
@@ -32,7 +38,31 @@ def pixel_of(values: Values, scan: Scan) -> tuple[float, str]:
 
 
 def with_scanner(values: Values, scan: Scan) -> Values:
-    """With the distances and the pitch that the file states, unless options give them."""
+    """With the distances, the pitch and the cone that the file states, unless options give them."""
+    values = _with_lengths(values, scan)
+    if scan.scanner and scan.distances:
+        scanner, row = scanner_of(values, scan), values["center_row"]
+        row = scanner.center_row if scanner and row is None else row
+        along = values["axis_along"] or "y"
+        values = {**values, "cone": True, "center_row": row, "axis_along": along}
+    geometry_kind(values)  # what was left open for the file to supply
+    return values
+
+
+def for_another(values: Values, scan: Scan) -> Values:
+    """Recorded options, less those that this scan's own scanner states."""
+    if not (scan.scanner and scan.distances):
+        return values
+    own = dict.fromkeys(("source_to_axis", "source_to_detector", "center_row"))
+    return {**values, **own, "pixel_size": values["pixel_size"] if values["pixel_unit"] else None}
+
+
+def has_same_lengths(one: Values, other: Values) -> bool:
+    names = ("source_to_axis", "source_to_detector", "pixel_size")
+    return all(math.isclose(one[n] or 0, other[n] or 0, rel_tol=_SAME_LENGTH) for n in names)
+
+
+def _with_lengths(values: Values, scan: Scan) -> Values:
     lacks_unit = scan.pixel_size and not scan.pixel_unit
     if values["pixel_unit"] and not (values["pixel_size"] or values["paganin"] or lacks_unit):
         raise ValueError("pixel_unit is that of pixel_size, which is not given")
@@ -65,9 +95,29 @@ def axis_of(survey: Survey, angles: np.ndarray, values: Values, scale: int) -> A
 
 def geometry_of_source(source: Source, survey: Survey, values: Values) -> Geometry:
     """Of the data as the steps so far leave them. The centre is found unless it is known."""
+    geometry, scanner = located(source, survey, values), scanner_of(values, source.scan)
+    if scanner and scanner.center is not None and values["center"] == "auto":
+        scale = source.preparation.pixel_scale
+        if abs((found := stored_center(geometry, scale)) - scanner.center) > _SAME_CENTER * scale:
+            _log.info(
+                "axis: the data overrule the file's column %.2f with %.2f", scanner.center, found
+            )
+    return geometry
+
+
+def stored_center(geometry: Geometry, scale: int) -> float:
+    assert geometry.center is not None
+    return (geometry.center + 0.5) * scale - 0.5
+
+
+def located(source: Source, survey: Survey, values: Values) -> Geometry:
+    """As `geometry_of_source`, with no word of what the file says."""
     center, scale = source.given_center(values), source.preparation.pixel_scale
     if values["cone"]:
-        cone = cast(ConeBeam, geometry_of(source.angles, source.shape[1:], values, center, scale))
+        scanner, guess = scanner_of(values, source.scan), center
+        if center is None and scanner and scanner.center is not None:
+            guess = float(np.clip((scanner.center + 0.5) / scale - 0.5, 0, source.shape[2] - 1))
+        cone = cast(ConeBeam, geometry_of(source.angles, source.shape[1:], values, guess, scale))
         given = {"center": center, "roll": values["axis_tilt"], "direction": values["direction"]}
         return locate_cone(source, cone, [k for k in given if given[k] in (None, "auto")], scale)
     if center is None and (center := source.preparation.center) is None:

@@ -16,6 +16,7 @@ from fastkr.io.scan import Scan
 from fastkr.prep.detector.logarithm import Logarithm
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.table import with_recorded_steps
+from fastkr.prep.scanner import for_another, has_same_lengths
 from fastkr.priors.series import UnsuitedError
 from fastkr.recipe.raw import RawRecipe, analyse_raw, recorded_choices
 
@@ -76,8 +77,10 @@ class Replay:
             with_recorded_steps(
                 source, [s for s in self.record["steps"] if s["step"] == Logarithm.name]
             )
-        own = analyse_raw(source, options)
+        own = analyse_raw(source, for_another(options, source.scan))
         try:
+            if not has_same_lengths(options, own.options):
+                raise UnsuitedError("its scanner's distances or pixels are others")
             prior = prior.carried_to(own.prior)
         except UnsuitedError as reason:
             warn(f"the recipe's smoothing does not suit this scan, which is tuned anew: {reason}")
