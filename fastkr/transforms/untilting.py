@@ -27,6 +27,9 @@ _FADING_WAVES = 0.25  # this share of the waves fades out, since a sudden end wo
 # The variance of a view's errors over that of its low frequencies: at any wave, and what aliasing
 # between the rows adds at the highest. Both are judged by benchmarks/geometry/cone_quality.py.
 _LEAST_ERROR, _ALIASING = 3e-3, 0.3
+# And what the false ends of a truncated view add, for their share of its power. It matters once the
+# unseen frequencies hold a whole wave across the view. Fitted to bodies and discs twice as wide.
+_TRUNCATION = 2.0
 _PROFILE_MODES = 4  # the narrowest vectors hold as many
 _REAL = np.dtype(np.float32)
 
@@ -113,7 +116,8 @@ class Untilting:
         self._sources = _reals(sources / (2 * np.pi))
         self._unseen = np.searchsorted(wanted, tilts[:, 0]).astype(np.int64)
         filled = wanted[np.maximum(self._unseen[:, None] - 1 - np.arange(taps.FILLED), 0)]
-        errors = _LEAST_ERROR + _ALIASING * fineness**4
+        beyond = np.minimum(tilts[:, 0] * self._columns / (2 * np.pi), 1) ** 4 * profile[0]
+        errors = _LEAST_ERROR + _ALIASING * fineness**4 + _TRUNCATION * beyond / profile.max()
         self._weights = _reals(prediction_weights(variances, nodes, filled, errors))
         self._centring = _reals(np.stack([np.cos(half * wanted), -np.sin(half * wanted)], axis=1))
         # An object within the columns has no modes beyond these, at each frequency.
@@ -133,15 +137,18 @@ class Untilting:
             taps.BLOCK * (3 * heights.length + len(mesh) + taps.SINC_TAPS)
             + 3 * fine + 2 * (taps.WINDOW_TAPS + taps.NODES)
         )  # fmt: skip
+        # A kink or a step that all views have at one height would draw a band. So mode 0 goes on
+        # rising beyond the rows, and its even rise, which no slope changes, bypasses the transform.
+        modes, trends = first_mode + np.arange(loops.lanes), loops.empty(columns, loops.lanes)
         vertical = transform(heights.length, _REAL)
         loops.run(
             "rows_to_waves", mesh, len(mesh), columns, levels, tapers, len(levels), scales,
             _reals(heights.shifts), taps.sinc_table(), *vertical, heights.highest, waves, stride,
-            scratch,
+            _reals(modes == 0), trends, scratch,
         )  # fmt: skip
         loops.run(
             "untilt_waves", waves, stride, heights.highest, columns,
-            _reals(first_mode + np.arange(loops.lanes)), self._column_gains, margin,
+            _reals(modes), self._column_gains, margin,
             *transform(fine, _REAL), *transform(period, _REAL),
             taps.window_table(_COLUMN_OVERSAMPLING), self._sources, self._unseen, self._weights,
             self._centring, self._reaches, scratch,
@@ -149,5 +156,5 @@ class Untilting:
         loops.run(
             "waves_to_rows", waves, stride, heights.highest, self._wave_gains, *vertical,
             _reals(heights.places), _reals(heights.shares), taps.window_table(HEIGHT_OVERSAMPLING),
-            out, len(out), columns, scratch,
+            trends, out, len(out), columns, scratch,
         )  # fmt: skip

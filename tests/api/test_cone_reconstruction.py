@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter
 
 import fastkr
 from fastkr.geometry.cone import ConeBeam
-from fastkr.geometry.solids import solid
+from fastkr.geometry.solids import Solid, solid
 from fastkr.operators.fdk import fdk
 
 pytest.importorskip("numba")
@@ -69,6 +69,14 @@ def test_short_scan_and_offset_detector_are_nearly_as_good_as_a_whole_turn(chang
     stack = solid("rod").line_integrals(cone.vectors, SIDE / 2, 2) * cone.image_pixel_size
     volume = fastkr.reconstruct(stack, cone, size=SIDE)
     assert error(volume, "rod") < share * best_fdk(case("rod")[0], "rod")
+
+
+@pytest.mark.parametrize("width", [1, 1.8])
+def test_body_that_leaves_the_field_has_no_bands(width):
+    """Its own mean over a slice is the same at each height, so the image's must change slowly."""
+    body = Solid([[1, 0.8 * width, 0.75 * width, 1.3, 0, 0, 0, 0]])
+    means = fastkr.reconstruct(body.scan(CONE, 2), CONE)[1:-1, _RADII < 9].mean(axis=1)
+    assert np.abs(means - gaussian_filter(means, 2, mode="nearest")).max() < 0.02
 
 
 def test_bounds_and_mask_hold_in_the_slices():

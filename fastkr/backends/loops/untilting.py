@@ -118,15 +118,31 @@ def mesh_to_modes(
             store(target + n, upper_halves(re, im))
 
 
+@inlined
+def _continued(
+    line: Reals, rows: int, place: float, table: Reals, turned: Lanes
+) -> tuple[Lanes, Lanes]:
+    """Beyond its ends a line is held, or else `turned` about them, which leaves no kink."""
+    pair, end = 2 * lanes(line), min(max(place, 0), rows - 1)
+    if end == place:
+        return _read(line, pair, place, table, SINC_TAPS)
+    re, im = _read(line, pair, min(max(2 * end - place, 0), rows - 1), table, SINC_TAPS)
+    last = line + int(end) * pair
+    held_re, held_im = load(last), load(last + lanes(line))
+    return held_re + (held_re - re) * turned, held_im + (held_im - im) * turned
+
+
 @compiled()
 def rows_to_waves(
     mesh: Reals, rows: int, columns: int, heights: Reals, tapers: Reals, count: int, scales: Reals,
     shifts: Reals, table: Reals, plan: Indices, roots: Reals, highest: int, waves: Reals,
-    stride: int, scratch: Reals,
+    stride: int, trended: Reals, trends: Reals, scratch: Reals,
 ) -> None:  # fmt: skip
-    """Resample each column, and keep the waves -highest to highest of its transform."""
+    """Resample each column, and keep the waves -highest to highest of its transform. The lanes
+    that are `trended` go on rising beyond the ends, and first lose their mean rise."""
     n, pad, length = lanes(mesh), SINC_TAPS // 2, plan[0]
     pair, tall = 2 * n, rows + 2 * pad
+    turned = load(trended)
     work, lines = scratch, scratch + length * pair
     spectra = lines + BLOCK * tall * pair
     for first in range(0, columns, BLOCK):
@@ -141,9 +157,17 @@ def rows_to_waves(
                 scales[first + j],
                 shifts[first + j],
             )
+            middle, rise = (count - length) // 2, zeros(mesh)
+            if count > length:
+                low = _continued(line, rows, heights[middle] * scale + shift, table, turned)[0]
+                high = _continued(
+                    line, rows, heights[middle + length] * scale + shift, table, turned
+                )[0]
+                rise = (high - low) * turned * (1 / length)
+            store(trends + (first + j) * n, rise)
             for i in range(count):
-                place = min(max(heights[i] * scale + shift, 0), rows - 1)
-                re, im = _read(line, pair, place, table, SINC_TAPS)
+                re, im = _continued(line, rows, heights[i] * scale + shift, table, turned)
+                re = re - rise * i
                 re, im, target = re * tapers[i], im * tapers[i], work + i * pair
                 if i >= length:  # the ends overlap, and one fades into the other
                     target = target - length * pair
@@ -161,7 +185,7 @@ def rows_to_waves(
 @compiled()
 def waves_to_rows(
     waves: Reals, stride: int, highest: int, gains: Reals, plan: Indices, roots: Reals,
-    places: Reals, shares: Reals, table: Reals, mesh: Reals, rows: int, columns: int,
+    places: Reals, shares: Reals, table: Reals, trends: Reals, mesh: Reals, rows: int, columns: int,
     scratch: Reals,
 ) -> None:  # fmt: skip
     """Transform each column back, and add its values at the places to the mesh."""
@@ -182,6 +206,7 @@ def waves_to_rows(
         for row in range(rows):
             for j in range(own):
                 re, im = _read(lines + j * length * pair, pair, places[row], table, WINDOW_TAPS)
+                re += load(trends + (first + j) * n) * places[row]
                 target = mesh + (row * columns + first + j) * pair
                 store(target, load(target) + re * shares[row])
                 store(target + n, load(target + n) + im * shares[row])

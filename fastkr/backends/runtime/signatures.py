@@ -226,7 +226,7 @@ SIGNATURES = {
     "rows_to_waves": _numba_only(
         "untilting", mesh=_REALS, rows=int, columns=int, heights=_REALS, tapers=_REALS, count=int,
         scales=_REALS, shifts=_REALS, table=_REALS, plan=_INDICES, roots=_COMPLEX, highest=int,
-        waves=_REALS_OUT, stride=int, scratch=_REALS_OUT,
+        waves=_REALS_OUT, stride=int, trended=_REALS, trends=_REALS_OUT, scratch=_REALS_OUT,
     ),
     "untilt_waves": _numba_only(
         "untilting", waves=_REALS_OUT, stride=int, highest=int, columns=int, modes=_REALS,
@@ -236,8 +236,8 @@ SIGNATURES = {
     ),
     "waves_to_rows": _numba_only(
         "untilting", waves=_REALS, stride=int, highest=int, gains=_REALS, plan=_INDICES,
-        roots=_COMPLEX, places=_REALS, shares=_REALS, table=_REALS, mesh=_REALS_OUT, rows=int,
-        columns=int, scratch=_REALS_OUT,
+        roots=_COMPLEX, places=_REALS, shares=_REALS, table=_REALS, trends=_REALS,
+        mesh=_REALS_OUT, rows=int, columns=int, scratch=_REALS_OUT,
     ),
     "bridge_gaps": _numba_only(
         "untilting", rays=_REALS_OUT, views=int, width=int, order=_INDICES, columns=_INDICES,
