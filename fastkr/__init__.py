@@ -11,6 +11,7 @@ if _TYPE_CHECKING:
     from fastkr.api.projector import Projector
     from fastkr.backends.runtime.library import get_include, get_library
     from fastkr.backends.runtime.threads import get_num_threads, set_num_threads
+    from fastkr.comparison.run import compare
     from fastkr.core.fit import Fit
     from fastkr.core.plan import Plan
     from fastkr.core.stream import Stream
@@ -34,6 +35,7 @@ __all__ = [
     "Views",
     "__version__",
     "bivariate_normal_cdf",
+    "compare",
     "fbp",
     "get_include",
     "get_library",
@@ -56,6 +58,7 @@ _HOMES = {
     "Stream": "core.stream",
     "Views": "geometry.views",
     "bivariate_normal_cdf": "kernels.normal",
+    "compare": "comparison.run",
     "fbp": "api.filtered",
     "get_include": "backends.runtime.library",
     "get_library": "backends.runtime.library",

@@ -57,7 +57,7 @@ def tutorial(folder):
     cuts = {title: (volume[16], volume[:, 80]) for title, volume in volumes.items()}
     draw(folder / "tutorial-volumes.png", cuts, (0, 0.02))
 
-    command("compare scan.h5 --remove-stripes")
+    command("compare scan.h5 --remove-stripes --couple-rows")
     picture = Image.open("fastkr-compare.png")
     picture.thumbnail((1200, 1200))
     picture.quantize(GREYS // 2).save(folder / "compare.png", optimize=True)

@@ -8,7 +8,7 @@ import numpy as np
 from fastkr.cli.console import Console
 from fastkr.cli.panels import side_by_side
 from fastkr.cli.specimen import Specimen
-from fastkr.cli.trials import HEADING, methods, prior_settings
+from fastkr.comparison.trials import HEADING, methods, prior_settings
 from fastkr.geometry import phantoms
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.io.optional import require
@@ -33,8 +33,8 @@ def run(options: argparse.Namespace, console: Console) -> None:
     # The picture has each prior as the command runs it on such a scan: its last, coupled form.
     columns = {"truth": ("The object\na slice, and a vertical cut", _cuts(truth))}
     for method in methods(prior_settings({}, coupled=True), ("ramp", "hann")):
-        method(stack[:, :_WARMING_ROWS], geometry)
-        trial = method(stack, geometry)
+        method.set_up(stack[:, :_WARMING_ROWS], geometry)()
+        trial = method.tried(stack, geometry)
         error = np.sqrt(np.mean((trial.volume - truth) ** 2))
         console.say(f"{trial.line()}{error:9.4f}")
         title = f"{trial.name}\nerror {error:.3f}"

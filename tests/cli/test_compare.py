@@ -10,9 +10,9 @@ import pytest
 import fastkr
 from fastkr import phantoms
 from fastkr.cli import main
-from fastkr.cli.held_out import HeldOut, split_views
 from fastkr.cli.specimen import Specimen
-from fastkr.cli.trials import prior_settings
+from fastkr.comparison.held_out import HeldOut, kept_geometry, split_views
+from fastkr.comparison.trials import prior_settings
 from fastkr.operators.projector import projections
 
 ANGLES, WIDTH = phantoms.even_angles(48), 64
@@ -63,14 +63,28 @@ def test_the_true_object_leaves_only_the_noise(geometry):
         assert (
             np.abs(projections(blob[None], geometry, "auto")[0] - exact).max() < 2e-3 * exact.max()
         )
-        assert judge.errors(blob[None]) == pytest.approx((0.01, 0.01), rel=0.1)
+        assert judge.errors(blob[None])[:2] == pytest.approx((0.01, 0.01), rel=0.1)
 
 
 def test_views_are_split_in_order_of_angle():
     angles = np.random.default_rng(0).permutation(13)
-    kept, held = split_views(angles, 3)
+    kept, held = split_views(fastkr.ParallelBeam(angles**1.5 / 15, 8), 3)
     assert angles[kept].tolist() == [0, 3, 6, 9, 12]
     assert sorted([*kept, *held]) == list(range(13))
+
+
+@pytest.mark.parametrize(("views", "directions"), [(360, 90), (375, 188)])
+def test_a_full_turn_keeps_even_directions_and_the_quick_solver(views, directions):
+    beam = fastkr.ParallelBeam(np.linspace(0, 2 * np.pi, views + 1), 32)
+    kept, held = split_views(beam, 2)
+    seen, unseen = (
+        np.unique(np.round(np.degrees(beam.angles[own]), 6) % 180) for own in (kept, held)
+    )
+    assert len(np.unique(seen.round(3))) == directions
+    assert np.ptp(np.diff(np.unique(seen.round(3)))) < 0.01
+    assert np.abs(seen[:, None] - unseen).min() > 0.4
+    plan = fastkr.Plan(kept_geometry(beam, kept, True), fastkr.Gaussian(100), 0.1)
+    assert plan.solver == "circulant"
 
 
 def test_it_ranks_methods_as_the_truth_does(compare):
@@ -90,6 +104,7 @@ def test_it_ranks_methods_as_the_truth_does(compare):
     assert sorted(volumes, key=lambda name: errors[name][1]) == by_truth
     assert min(errors.values())[0] > 0.6  # the noise, which a method that saw the views could fit
     assert {"KR, edges", "FBP, cosine"} < set(errors)
+    assert re.fullmatch(r"KR .* predicts the held-out views best, .*\.", said.splitlines()[-1])
     assert matplotlib.image.imread("fastkr-compare.png").std() > 0.1
 
 
@@ -105,9 +120,23 @@ def test_a_fan_scan(compare):
 def test_what_lies_outside_the_field_counts_against_no_method(compare):
     wide = phantoms.gaussian_noise(phantoms.shepp_logan().sinogram(ANGLES, 56), 0.3, seed=0)
     _, errors, said = compare(wide[:, 12:-12], "--center 15.5")
-    assert "wider than the field" in said
+    assert "only detail is judged" in said
     assert errors["KR, smooth"][0] < 0.1 * wide.mean()
     assert errors["KR, smooth"][1] < errors["FBP, ramp"][1]
+
+
+def test_air_that_is_lifted_is_not_called_an_object(compare):
+    stack = phantoms.gaussian_noise(phantoms.shepp_logan().sinogram(ANGLES, WIDTH), 0.1, seed=0)
+    said = compare(np.pad(stack, ((0, 0), (8, 8))) + 2, "--center 39.5 --no-air")[2]
+    assert "the views do not fall to 0" in said
+    assert "wider" not in said
+
+
+def test_a_long_method_is_not_silent(compare, monkeypatch):
+    monkeypatch.setattr("fastkr.cli.compare._TICK_SECONDS", 0.001)
+    monkeypatch.setattr("fastkr.cli.console._LOG_SECONDS", 0)
+    said = compare(noisy(fastkr.ParallelBeam(ANGLES, WIDTH)), "--center 31.5")[2]
+    assert "comparing: KR, edges [" in said
 
 
 def test_each_option_reaches_the_priors_that_take_it():
