@@ -5,11 +5,13 @@ sinogram that is smooth over a few steps and a little noisy. Views that nearly c
 averaged, where a spline through them would amplify their noise.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.threads import split
 from fastkr.geometry.circle import ROUNDING, circular_gaps
 from fastkr.transforms.lanes import smooth_length
 
@@ -25,8 +27,22 @@ _SAME_VIEW = 0.3  # of the typical gap: views this near each other count once fo
 _LEAST_USUAL_STEPS, _MOST_STEP_SCATTER = 0.8, 0.35
 _COUNT_SLACK = 0.03  # jittered repeats may be miscounted by this share
 _CIRCLE_SURPLUS = 1.25  # directions for each uneven view: more gain little, and cost in proportion
+_PHASES_AT_ONCE = 2048
 # A ray with under this share of the largest weight may hold any value, so it is not interpolated.
 FAINTEST_WEIGHT = 1e-3
+
+
+def _coherence(orders: np.ndarray, phases: np.ndarray) -> np.ndarray:
+    """|Σ exp(i · order · phase)| for consecutive orders. Each is a coarse one plus a fine one, so
+    the sums are one matrix product, with far fewer exponentials."""
+    fine = np.arange(math.isqrt(len(orders)) + 1)
+    coarse = orders[:: len(fine)]
+    sums = np.zeros((len(coarse), len(fine)), complex)
+    for some in split(len(phases), _PHASES_AT_ONCE):
+        sums += np.exp(1j * np.outer(coarse, phases[some])) @ np.exp(
+            1j * np.outer(phases[some], fine)
+        )
+    return np.abs(sums.ravel()[: len(orders)])
 
 
 def circle_size_for(angles: np.ndarray, turn: float, resolution: float) -> int:
@@ -52,9 +68,7 @@ def circle_size_for(angles: np.ndarray, turn: float, resolution: float) -> int:
         sizes = np.arange(
             max(1, int(rough * (1 - _COUNT_SLACK))), int(rough * (1 + _COUNT_SLACK)) + 2
         )
-        return int(
-            sizes[np.abs(np.exp(2j * np.pi / turn * np.outer(sizes, angles)).sum(1)).argmax()]
-        )
+        return int(sizes[_coherence(sizes, 2 * np.pi / turn * angles).argmax()])
     bridged = (gaps <= WIDEST_BRIDGE * typical) & (gaps > ROUNDING)
     return smooth_length(max(1, round(_CIRCLE_SURPLUS * turn / gaps[bridged].mean())))
 

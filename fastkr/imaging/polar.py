@@ -17,6 +17,7 @@ from fastkr.kernels.base import Terms
 from fastkr.transforms.dirichlet import waves
 from fastkr.transforms.gridding import Lines
 
+_VIEWS_AT_ONCE = 1024
 _CIRCLES_AT_ONCE = 64
 _PROBED_SAMPLES = 20_000
 
@@ -36,11 +37,11 @@ class PolarSpectra:
         modes = series.chord_modes(degrees, mesh[len(mesh) // 2 :] if self.folds else mesh, radius)
         modes *= half_scales(len(mesh)) if self.folds else 1
         self.modes = [np.ascontiguousarray(modes[parity::2], dtype) for parity in (0, 1)]
-        turns = waves(-layout.angles, degrees)
-        complex_dtype = np.result_type(dtype, np.complex64)
-        self.waves = [
-            np.ascontiguousarray(turns[parity::2].T, complex_dtype).view(dtype) for parity in (0, 1)
-        ]
+        self.waves = [np.empty((len(layout.angles), 2 * len(own)), dtype) for own in self.modes]
+        for views in split(len(layout.angles), _VIEWS_AT_ONCE):
+            turns = waves(-layout.angles[views], degrees)
+            for parity, table in enumerate(self.waves):
+                table.view(np.result_type(dtype, np.complex64))[views] = turns[parity::2].T
         self._phases = None if (skews := layout.rays.skews) is None else waves(skews, degrees).T
         rho, weights = series.radial_rule(terms, band, radius)
         scales = series.spectrum(terms, rho / radius) * weights / (np.pi * radius)

@@ -103,7 +103,10 @@ def imaging_memory(problem: Problem, size: int) -> float:
         return BallImager.memory(problem, size)
     if not _is_fourier(problem, size):
         return 8.0 * (2 * dimension + 3) * float(size) ** dimension
-    return problem.dtype.itemsize * (18.0 * _sample_count(problem, size) + 8.0 * size**2)
+    outer, rays = _sorted_terms(problem, size)[1], problem.layout.rays
+    degrees = series.degree_count(_band(problem, outer), rays.radius) if outer else 0
+    waves = 2.0 * rays.shape[0] * degrees
+    return problem.dtype.itemsize * (18.0 * _sample_count(problem, size) + waves + 8.0 * size**2)
 
 
 def check_image_fits(problem: Problem, size: int) -> None:
