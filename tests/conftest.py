@@ -13,11 +13,11 @@ LONG_RUN = 2000  # tests
 
 
 def pytest_addoption(parser):
-    parser.addoption("--backend", choices=select.AUTO_ORDER, help='the one that "auto" tries first')
+    parser.addoption("--backend", choices=["numba", "c"], default="numba", help='what "auto" means')
 
 
 def pytest_configure(config):
-    select.AUTO_ORDER.sort(key=lambda name: name != config.getoption("--backend"))
+    select.outside_jobs = config.getoption("--backend")
 
 
 @pytest.hookimpl(wrapper=True)
@@ -50,5 +50,5 @@ def share_the_compiling(request):
         twins = sorted({each.twin for each in SIGNATURES.values() if each.in_lanes} - {"rays"})
         own = twins[worker :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])]
         for (name, signature), precision in product(SIGNATURES.items(), PRECISIONS):
-            if signature.twin in own:
+            if signature.twin in own and precision in signature.precisions:
                 jit.entry_point(name, signature, precision)

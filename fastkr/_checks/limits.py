@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -19,6 +20,9 @@ _MEMORY_FILES = {
 }
 _QUOTA_FILES = (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"])
 _RESOURCE_LIMITS = {"Max address space": "VmSize", "Max data size": "VmData"}  # ulimit -v and -d
+# Its stack, malloc's arena, and a buffer in each of NumPy's and SciPy's OpenBLAS, which ends the
+# process if it cannot have one. Few of these pages are ever touched.
+_ADDRESSES_PER_THREAD = (8 + 64 + 2 * 32) << 20
 
 
 def _text(path: Path) -> str:
@@ -92,6 +96,17 @@ def _cpu_quota(proc: Path) -> float:
                 if quota > 0:
                     least = min(least, math.ceil(quota / period))
     return least
+
+
+def most_threads() -> int:
+    """As many as leave half of the address space that ulimit -v and -d allow."""
+    if sys.platform == "win32":
+        return sys.maxsize
+    import resource
+
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    finite = (limit for limit in limits if limit != resource.RLIM_INFINITY)
+    return max(1, min(finite, default=sys.maxsize) // (2 * _ADDRESSES_PER_THREAD))
 
 
 def available_cpus() -> int:

@@ -14,9 +14,9 @@ from fastkr._inputs import (
     warn_of_missing,
 )
 from fastkr.api.arguments import array_options, checked_scan
-from fastkr.backends.runtime.select import resolve_backend
+from fastkr.backends.runtime.select import backend_scope
 from fastkr.backends.runtime.threads import thread_scope
-from fastkr.core.plan import check_model
+from fastkr.core.plan import check_model, checked_backend
 from fastkr.geometry.base import Geometry, RowGeometry
 from fastkr.geometry.line_integrals import Rows
 from fastkr.kernels.base import Kernel
@@ -51,7 +51,7 @@ def gram(
         "use fewer rays, or a Plan, which does not need it",
     )
     with thread_scope(threads):
-        return kernel.gram(rays, resolve_backend(backend))
+        return kernel.gram(rays, checked_backend(backend))
 
 
 def reconstruct(
@@ -75,6 +75,7 @@ def reconstruct(
     solver: str = "auto",
     dtype: DTypeLike = "float32",
     threads: int | None = None,
+    backend: str = "auto",
     **options: Any,
 ) -> np.ndarray:
     """Reconstruct a scan: tune, plan and apply.
@@ -127,6 +128,9 @@ def reconstruct(
         end when a step changes the image by less than 1e-3 of it, in either type.
     threads : int, optional
         By default `fastkr.get_num_threads()`.
+    backend : {"auto", "numba", "c"}
+        Whose compiled loops run. "auto" is Numba if its code is compiled or the job repays
+        compiling, and C for a cold start or a job of under a second.
     **options
         Those of any other geometry or prior. An unknown one is a TypeError.
 
@@ -155,7 +159,7 @@ def reconstruct(
     views, stack, single = checked_scan(array, angles)
     spread = as_weights(weights, stack.shape, single)
     survey = Survey.of_stack(stack, spread)
-    with thread_scope(threads):
+    with thread_scope(threads), backend_scope(backend, stack.size):
         geometry = geometry_for(survey, views, values)
         values["size"] = values["size"] or geometry.default_size
         recipe = analyse(survey, geometry, values)

@@ -9,6 +9,7 @@ import numpy as np
 
 from fastkr.backends.loops.polynomials import ERFC_SERIES, EXP_SERIES
 from fastkr.backends.runtime.calls import Loops
+from fastkr.backends.runtime.select import resolve_backend
 from fastkr.backends.runtime.threads import active_threads, parallel_slices, split
 
 CDF_METHODS = ("exact", "tsay-ke")  # in the order of the C enumeration
@@ -17,6 +18,8 @@ _SERIES = np.array(EXP_SERIES + ERFC_SERIES)
 _ENTRIES_A_CALL = 1 << 22  # for each thread: Ctrl-C is heard between calls
 # The closed form loses digits as 1/(sine × size). Below this, quadrature takes over.
 _SHALLOW = 1e-2
+_GRAM_LOOPS = ("gaussian", "gram_serial", "gram_parallel")
+_SUM_LOOPS = ("gaussian", "sum_serial", "sum_parallel")
 
 
 class Chords(NamedTuple):
@@ -61,7 +64,7 @@ def add_gram(
 
     def add_blocks(views: np.ndarray) -> None:
         arrays = (views, *_pair_frames(first, second, views), first.halves, second.halves)
-        if backend == "numba":
+        if resolve_backend(backend, _GRAM_LOOPS) == "numba":
             from fastkr.backends.loops import gaussian as loops
             from fastkr.backends.runtime.jit import address_of, run_lanes
 
@@ -121,7 +124,7 @@ def sum_generators(
     out = np.zeros((len(tiles), outputs, TILE))
     shared = (chords.rotations.copy(), chords.mesh[by_place], chords.halves[by_place], weights)
     tiles_a_call = max(1, _ENTRIES_A_CALL // (views * min(rays, 20 ** (n - 1))))
-    if backend == "numba":
+    if resolve_backend(backend, _SUM_LOOPS) == "numba":
         from fastkr.backends.loops import gaussian as loops
         from fastkr.backends.runtime.jit import run_lanes
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from fastkr._version import __version__
+from fastkr.backends.runtime.select import BACKENDS
 from fastkr.io.options import ANGLES, INPUT_HELP, SCAN_OPTIONS
 from fastkr.options import Option, number
 from fastkr.prep.pipeline.table import step_options
@@ -109,6 +110,7 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
         metavar="HTML",
         help="also save a page of pictures, choices and warnings (default: beside the output)",
     )
+    add("--backend", choices=BACKENDS, default="auto", help="default: Numba once it is compiled")
     add("--scheduler", metavar="ADDRESS", help="reconstruct on this Dask cluster")
     add("--resume", action="store_true", help="finish an interrupted run")
     add("--overwrite", action="store_true", help="replace an existing output")
@@ -143,6 +145,7 @@ def build_parser() -> argparse.ArgumentParser:
     compare = command("compare", "judge FBP and each prior by views of a scan that they do not see")
     _add_scan_options(compare, without=("prior", "size"))
     _add_comparison_options(compare)
+    command("compile", "compile Numba's loops now, so that later runs use them at once")
     command("demo", "simulate a sparse, noisy scan, and compare with FBP").add_argument(
         "-o", "--output", default="fastkr-demo", metavar="DIR", help="default: %(default)s"
     )

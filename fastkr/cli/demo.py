@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fastkr.cli.compile import run as fill_cache
 from fastkr.cli.console import Console
 from fastkr.cli.panels import side_by_side
 from fastkr.cli.specimen import Specimen
@@ -42,6 +43,11 @@ def run(options: argparse.Namespace, console: Console) -> None:
     path = folder / "demo.png"
     path.write_bytes(side_by_side(dict(columns.values()), (0, 1), _PANEL_DOTS, _GREYS))
     console.say(f"\nKR is kernel reconstruction, with nothing tuned by hand.\nwrote: {path}")
+    console.say("\nCompiling for later runs, as `fastkr compile` does. Ctrl-C skips it.")
+    try:
+        fill_cache(options, console)
+    except (KeyboardInterrupt, OSError, ValueError) as error:  # the demo itself has succeeded
+        console.say(f"left uncompiled: {str(error) or 'interrupted'}")
 
 
 def _cuts(volume: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

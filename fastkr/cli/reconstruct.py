@@ -32,6 +32,7 @@ def run(options: argparse.Namespace, console: Console) -> None:
             rows=options.rows,
             recipe=options.recipe,
             threads=options.threads,
+            backend=options.backend,
             scheduler=options.scheduler,
             resume=options.resume,
             overwrite=options.overwrite,

@@ -1,5 +1,6 @@
 """Plans: the costly part of a reconstruction, done once."""
 
+import math
 import os
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from fastkr import _checks as checks
 from fastkr._checks import read_only
 from fastkr._inputs import as_images, as_stack, as_weights, check_out, new_images, warn_of_missing
-from fastkr.backends.runtime.select import resolve_backend
+from fastkr.backends.runtime.select import backend_for, resolve_backend
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.core.adjoint import Adjoint
 from fastkr.core.engine import Engine
@@ -25,6 +26,7 @@ from fastkr.kernels.base import Kernel
 from fastkr.saved import exported, files
 from fastkr.saved.format2 import engine_from_tree, tree_of
 from fastkr.solvers.table import SOLVERS, USUAL_SLICES
+from fastkr.transforms.fft import checked_fft
 
 
 def check_model(geometry: Any, kernel: Any) -> None:
@@ -67,7 +69,8 @@ class Plan:
     solver : {"auto", "circulant", "dense", "iterative"}
         "auto" takes the cheapest that fits in memory.
     backend : {"auto", "numba", "c"}
-        Whose compiled loops run. "auto" is Numba if it can be imported, and otherwise C.
+        Whose compiled loops run. "auto" is Numba once ``fastkr compile`` or an earlier run has
+        compiled its code, or if `slices` make a job that repays compiling. Otherwise it is C.
     dtype : {"float32", "float64"}
         The images' type. Their relative error is within 1e-3 or 1e-6.
     threads : int, optional
@@ -77,10 +80,13 @@ class Plan:
     slices : int
         About how many slices the plan will serve. For uneven views, "auto" then knows whether a
         costly factorisation repays itself.
+    fft : {"auto", "fftw"}
+        "fftw" has pyFFTW do every transform round the circle of views. "auto" takes the quickest.
+        A saved plan does not keep it.
 
     Attributes
     ----------
-    geometry, kernel, nu, dtype, threads
+    geometry, kernel, nu, dtype, threads, fft
         The arguments, checked and read-only.
     solver, backend : str
         The ones in use.
@@ -100,6 +106,7 @@ class Plan:
     solver: str = read_only("_engine.solver.name")
     dtype: np.dtype = read_only("_engine.problem.dtype")
     threads: int | None = read_only("_threads")
+    fft: str = read_only("_engine.problem.fft")
     engine: Engine = read_only("_engine")
 
     def __init__(
@@ -114,6 +121,7 @@ class Plan:
         *,
         progress: Callable[[float], object] | None = None,
         slices: int = USUAL_SLICES,
+        fft: str = "auto",
     ) -> None:
         check_model(geometry, kernel)
         check_solver(solver)
@@ -122,7 +130,10 @@ class Plan:
         nu = checks.nonnegative_number(nu, "nu")
         slices = checks.positive_integer(slices, "slices")
         precision = checks.float_dtype(dtype).name
-        job = Job(geometry.default_size, solver, slices, precision, checked_backend(backend))
+        backend = checked_backend(backend)
+        if backend == "auto" and backend_for(slices * math.prod(geometry.shape)) == "numba":
+            backend = "numba"  # never "c", since a plan's own work may be a small part of its job
+        job = Job(geometry.default_size, solver, slices, precision, backend, fft=checked_fft(fft))
         with thread_scope(self._threads):
             self._engine = planned_engine(geometry, kernel, nu, replace(job, progress=report))
 
@@ -282,9 +293,9 @@ class Plan:
         return plan
 
     def __getstate__(self) -> tuple[int | None, dict[str, Any]]:
-        return self._threads, tree_of(self._engine)
+        return self._threads, {**tree_of(self._engine), "fft": self.fft}
 
     def __setstate__(self, state: tuple[int | None, dict[str, Any]]) -> None:
         self._threads, tree = state
         with thread_scope(self._threads):
-            self._engine = engine_from_tree(tree)
+            self._engine = engine_from_tree(tree, checked_fft(tree.get("fft", "auto")))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkr._checks import warn
+from fastkr.backends.runtime.threads import thread_scope
 from fastkr.core.engine import Engine
 from fastkr.geometry.base import RowGeometry
 from fastkr.imaging.routes import check_image_fits, imaging_memory
@@ -31,6 +32,7 @@ class Job:
     weights: np.ndarray | None = None  # those to come, as (slices, views, detector)
     progress: Progress = lambda _: None
     kept: bool = True  # whether the images are, or else they are made in recycled memory
+    fft: str = "auto"
 
 
 class Estimate(NamedTuple):
@@ -51,12 +53,13 @@ def estimate(geometry: RowGeometry, kernel: Kernel, nu: float, job: Job) -> Esti
     """What an engine would take, without making it."""
     problem = Problem.of(_in_tuned_ball(geometry, kernel), kernel, nu, np.dtype(job.dtype), "auto")
     kind = choose_solver(problem, job.solver, job.slices)
-    return Estimate(kind, kind.memory(problem) + imaging_memory(problem, geometry.default_size))
+    with thread_scope(kind.fitting_threads(problem)):
+        return Estimate(kind, kind.memory(problem) + imaging_memory(problem, geometry.default_size))
 
 
 def planned_engine(geometry: RowGeometry, kernel: Kernel, nu: float, job: Job) -> Engine:
     geometry, unit = _in_tuned_ball(geometry, kernel), 1.0
-    problem = Problem.of(geometry, kernel, nu, np.dtype(job.dtype), job.backend)
+    problem = Problem.of(geometry, kernel, nu, np.dtype(job.dtype), job.backend, job.fft)
     kind = choose_solver(problem, job.solver, job.slices)
     if job.weights is not None:  # the same penalties come from a ν that suits the solver better
         unit = Weighting.of(

@@ -10,7 +10,6 @@ from functools import partial
 
 import numpy as np
 
-from fastkr.backends.runtime.select import resolve_backend
 from fastkr.backends.runtime.threads import parallel_map, parallel_slices, split
 from fastkr.core.engine import Engine
 from fastkr.kernels.gaussian import planar_generators
@@ -46,7 +45,7 @@ def _generators(problem: Problem, points: np.ndarray) -> np.ndarray:
         return np.array(
             parallel_map(partial(planar_generators, terms, planar), points), problem.working_dtype
         )
-    generators = problem.kernel.generators(rays, points, resolve_backend(problem.backend))
+    generators = problem.kernel.generators(rays, points, problem.backend)
     return generators.reshape(-1, *rays.shape)
 
 

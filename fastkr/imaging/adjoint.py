@@ -5,7 +5,6 @@ from functools import partial, singledispatch
 
 import numpy as np
 
-from fastkr.backends.runtime.select import resolve_backend
 from fastkr.backends.runtime.threads import check_interrupt, split
 from fastkr.imaging.fourier import FourierImager
 from fastkr.imaging.routes import Imager
@@ -19,7 +18,7 @@ ImagerAdjoint = Callable[[np.ndarray], np.ndarray]
 
 
 def _by_generators(problem: Problem, images: np.ndarray) -> np.ndarray:
-    layout, size, backend = problem.layout, images.shape[-1], resolve_backend(problem.backend)
+    layout, size, backend = problem.layout, images.shape[-1], problem.backend
     values, points = images[:, layout.inside(size)], layout.pixel_points(size)
     sums = np.zeros((len(images), layout.rays.count))
     for some in split(len(points), _ENTRIES_AT_ONCE // layout.rays.count):
@@ -40,7 +39,7 @@ def _through_fourier_samples(imager: FourierImager, problem: Problem) -> ImagerA
     lines = [each.lines for each in spectra]
     # No image can be checked here, and the solve that follows enlarges errors: so the finest grade.
     grade = [grade for grade in GRADES if grade.dtype == problem.working_dtype][-1]
-    gridder = Gridder(lines, imager.inside, grade, resolve_backend(problem.backend))
+    gridder = Gridder(lines, imager.inside, grade, problem.backend)
 
     def adjoint(images: np.ndarray) -> np.ndarray:
         sums = np.zeros((len(images), *problem.layout.rays.shape))

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from fastkr.backends.runtime.select import resolve_backend
 from fastkr.solvers.problem import Problem
 
 
@@ -11,9 +10,7 @@ def evaluate(problem: Problem, coefficients: np.ndarray, points: np.ndarray) -> 
     if not len(points):
         return np.zeros((len(coefficients), 0))
     wide = np.ascontiguousarray(coefficients, np.float64)
-    return problem.kernel.backproject(
-        problem.layout.rays, wide, points, resolve_backend(problem.backend)
-    )
+    return problem.kernel.backproject(problem.layout.rays, wide, points, problem.backend)
 
 
 class DirectImager:

@@ -7,7 +7,6 @@ from typing import Protocol
 import numpy as np
 
 from fastkr.backends.runtime.calls import Loops
-from fastkr.backends.runtime.select import resolve_backend
 from fastkr.transforms.gridding import GRADES, Gridder, Lines
 
 _PROBED_ROWS = 24  # of an image, for its mean square
@@ -45,7 +44,7 @@ class FourierImager:
         cancellation: float = 1.0,
     ) -> None:
         self.spectra, self.inside, self.tolerance = spectra, inside, tolerance
-        self._backend, self._lock = resolve_backend(backend), threading.Lock()
+        self._backend, self._lock = backend, threading.Lock()
         self._gridders: dict[int, Gridder] = {}
         self._first = self._grade_for(cancellation)
         self.gridder = self._gridder(self._first)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from fastkr.backends.runtime.select import resolve_backend
 from fastkr.backends.runtime.threads import parallel_slices, split
 from fastkr.geometry.rays import Rays
 from fastkr.kernels.harmonics import Harmonics, series_product
@@ -11,7 +10,7 @@ from fastkr.transforms.dirichlet import AnglePairs, DirichletProduct
 
 
 def _by_entries(problem: Problem, coefficients: np.ndarray, targets: Rays) -> np.ndarray:
-    rays, backend = problem.layout.rays, resolve_backend(problem.backend)
+    rays, backend = problem.layout.rays, problem.backend
     result = np.zeros((len(coefficients), *targets.shape))
     per_pair = rays.shape[1] * targets.shape[1]
     for sources in split(rays.shape[0], (1 << 24) // per_pair):

@@ -28,7 +28,7 @@ class Kernel(ABC):
     """
 
     # In the methods for solvers and imagers, arrays are float64, rays are in view-major order, and
-    # `backend` is "numba" or "c". They integrate numerically unless a subclass has a closed form.
+    # `backend` is as for a plan. They integrate numerically unless a subclass has a closed form.
 
     @property
     def object_radius(self) -> float | None:

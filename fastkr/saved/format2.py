@@ -120,7 +120,7 @@ def tree_of(engine: Engine) -> Tree:
     }
 
 
-def engine_from_tree(tree: Tree) -> Engine:
+def engine_from_tree(tree: Tree, fft: str = "auto") -> Engine:
     geometry = geometry_from_record(tree["geometry"]).planes
     if tuple(tree.get("shape", geometry.shape)) != geometry.shape:
         raise ValueError("its geometry has lost its shape")
@@ -135,6 +135,7 @@ def engine_from_tree(tree: Tree) -> Engine:
         nu / layout.multiplicity,
         checks.float_dtype(tree["dtype"]),
         backend if native.is_built() else "auto",
+        fft,
     )
     engine = Engine(
         geometry, nu, restored(solvers_for(problem)[tree["solver"]], problem, tree["state"])

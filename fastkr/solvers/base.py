@@ -5,6 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from fastkr._checks import free_memory
+from fastkr.backends.runtime.threads import active_threads, thread_scope
 from fastkr.solvers.problem import Problem, Progress
 
 # Plain data and arrays, nested in dicts and lists.
@@ -45,7 +47,19 @@ class Solver(ABC):
     @classmethod
     @abstractmethod
     def memory(cls, problem: Problem) -> float:
-        """Peak bytes to plan."""
+        """Peak bytes to plan, on the active threads."""
+
+    @classmethod
+    def least_memory(cls, problem: Problem) -> float:
+        with thread_scope(1):
+            return cls.memory(problem)
+
+    @classmethod
+    def fitting_threads(cls, problem: Problem) -> int:
+        """To plan with. Their scratch space takes at most half of what one thread leaves free."""
+        threads, least = active_threads(), cls.least_memory(problem)
+        each = (cls.memory(problem) - least) / max(threads - 1, 1)
+        return int(np.clip(1 + (free_memory() - least) / 2 / each, 1, threads)) if each else threads
 
     @classmethod
     @abstractmethod

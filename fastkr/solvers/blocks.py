@@ -15,7 +15,7 @@ from fastkr.solvers.groups import Group, make_group, update_shares
 from fastkr.solvers.inverses import Inverses
 from fastkr.solvers.problem import Problem, Progress
 from fastkr.solvers.updates import RunningInverse, squares
-from fastkr.transforms.fft import real_transform
+from fastkr.transforms.fft import fftw_if_present, rfft
 
 # A float32 inverse errs in the image by about 1e-9 of its block's condition number.
 _WORST_FLOAT32_CONDITION = 1e5
@@ -189,7 +189,8 @@ def _transformed_blocks(
     """Gram blocks for each angle between views, transformed over that angle."""
     size, count, radius = len(mesh), period // 2 + 1, problem.layout.rays.radius
     rays = Rays.planar(2 * np.pi / period * np.arange(count), mesh, radius)
-    backend = resolve_backend(problem.backend)
+    backend = problem.backend
+    fft = fftw_if_present() if resolve_backend(backend) == "numba" else problem.fft
     blocks = np.empty((count, size * size))
     for views in split(count, (1 << 22) // size**2):
         progress(0.6 * views.start / count)
@@ -197,11 +198,8 @@ def _transformed_blocks(
         blocks[views] = entries.reshape(-1, size * size)
 
     def transform(entries: slice) -> None:
-        plan, rows = real_transform(64, period, blocks.dtype, backend), entries.stop - entries.start
-        plan.signal[:rows, :count] = blocks[:, entries].T
-        plan.signal[:rows, count:] = blocks[period - count : 0 : -1, entries].T
-        plan.forward()
-        blocks[:, entries] = plan.spectrum[:rows].real.T
+        signal = np.hstack([blocks[:, entries].T, blocks[period - count : 0 : -1, entries].T])
+        blocks[:, entries] = rfft(signal, 1, fft).real.T
 
     parallel_slices(transform, size * size, most=64)
     return blocks.reshape(count, size, size)

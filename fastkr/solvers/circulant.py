@@ -21,7 +21,7 @@ from fastkr.solvers.inverses import Inverses
 from fastkr.solvers.problem import Problem, Progress
 from fastkr.solvers.reweighting import solve_reweighted
 from fastkr.solvers.wedge import Wedge
-from fastkr.transforms.circle import CircleTransform
+from fastkr.transforms.circle import TRANSFORMS
 
 # Directions seen more or less often than the rest get a stored correction, up to this many rays.
 _MOST_CORRECTED_RAYS = 4200
@@ -121,7 +121,9 @@ class CirculantSolver(Solver):
         self._in_order = np.array_equal(circle.places, np.arange(circle.directions))
         self._wedge = Wedge.of(circle) if state["wedge"] else None
         self._inverses = Inverses(state["groups"], problem.backend)
-        self._columns = ColumnInverses(self._inverses, circle, problem.layout.rays.shape[1])
+        self._columns = ColumnInverses(
+            self._inverses, circle, problem.layout.rays.shape[1], problem.fft
+        )
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
@@ -205,7 +207,7 @@ class CirculantSolver(Solver):
 
     def _solve_even(self, data: np.ndarray) -> np.ndarray:
         """One view for each direction, in order."""
-        transform = CircleTransform(
+        transform = TRANSFORMS[self.problem.fft](
             data.shape, self._circle.mirrored, Loops(self.problem.backend, data.dtype)
         )
         modes = transform.forward(np.ascontiguousarray(data))

@@ -12,12 +12,12 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from fastkr.backends.runtime.threads import split
 from fastkr.geometry.circle import Circle
 from fastkr.solvers.groups import update_ranges
 from fastkr.solvers.inverses import Inverses
+from fastkr.transforms.fft import irfft, rfft
 
 # Of a block's columns, in one slice and in a batch. With more, full solves are as quick.
 _MOST_COLUMNS, _MOST_IN_A_BATCH = 64, 256
@@ -58,9 +58,9 @@ class _Table:
         return blocks
 
 
-def _circulant(blocks: np.ndarray, rays: np.ndarray) -> np.ndarray:
+def _circulant(blocks: np.ndarray, rays: np.ndarray, fft: str) -> np.ndarray:
     """Multiply (slices, columns, period) rays by their own circulants, or by one that all share."""
-    modes = scipy.fft.rfft(rays, workers=1)
+    modes = rfft(rays, 2, fft)
     if len(blocks) > 1:
         parts = [
             np.einsum("sijk,sjk->sik", blocks, np.copy(p, "C")) for p in (modes.real, modes.imag)
@@ -68,7 +68,7 @@ def _circulant(blocks: np.ndarray, rays: np.ndarray) -> np.ndarray:
         modes.real, modes.imag = parts
     else:
         modes = (blocks[0].T @ np.ascontiguousarray(modes.T).view(np.float64)).view(complex).T
-    return scipy.fft.irfft(np.ascontiguousarray(modes), rays.shape[2], workers=1)
+    return irfft(np.ascontiguousarray(modes), rays.shape[2], 2, fft)
 
 
 class _Restriction:
@@ -88,16 +88,17 @@ class FewColumns(NamedTuple):
     places: np.ndarray  # of those rays in a flat slice
     scales: np.ndarray  # under 1 for rays that stand on the circle twice
     restriction: _Restriction
+    fft: str
 
     def solve(self, rays: np.ndarray) -> np.ndarray:
-        return _circulant(self.restriction.blocks, rays)
+        return _circulant(self.restriction.blocks, rays, self.fft)
 
     def precondition(self, residual: np.ndarray, weights: np.ndarray, nu: float) -> np.ndarray:
         slack, own = 1 - weights, self.restriction
         result = residual * (slack / (weights / nu + slack * own.diagonal))
         if own.dead:
             gone = weights[:, : own.dead] < _DEAD_WEIGHT
-            solved = _circulant(own.dead_inverses, residual[:, : own.dead] * gone)
+            solved = _circulant(own.dead_inverses, residual[:, : own.dead] * gone, self.fft)
             np.copyto(result[:, : own.dead], solved, where=gone)
         return result
 
@@ -110,8 +111,8 @@ class Parts(NamedTuple):
 class ColumnInverses:
     """For a circle with one view in each direction, in order. The last shared pattern is kept."""
 
-    def __init__(self, inverses: Inverses, circle: Circle, width: int) -> None:
-        self._inverses, self._circle, self._width = inverses, circle, width
+    def __init__(self, inverses: Inverses, circle: Circle, width: int, fft: str) -> None:
+        self._inverses, self._circle, self._width, self._fft = inverses, circle, width, fft
         self._lock = threading.Lock()
         self._kept: tuple[bytes, _Restriction] | None = None
 
@@ -139,7 +140,7 @@ class ColumnInverses:
         places = points[..., None] + self._width * np.arange(self._circle.directions)
         twice = self._circle.mirrored & (points[..., :1] == points[..., -1:])
         return FewColumns(
-            slices, places.reshape(*columns.shape, -1), np.where(twice, 0.5**0.5, 1), own
+            slices, places.reshape(*columns.shape, -1), np.where(twice, 0.5**0.5, 1), own, self._fft
         )
 
     def _parts(self, kinds: np.ndarray) -> Iterator[FewColumns]:

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from fastkr.backends.runtime import lapack
-from fastkr.backends.runtime.select import resolve_backend
 from fastkr.backends.runtime.threads import parallel_map, parallel_slices, split
 from fastkr.geometry.parity import fold, half_scales, unfold
 from fastkr.solvers.base import Solver, State, cholesky_cost, part_of, pseudo_inverse
@@ -32,7 +31,7 @@ def upper_triangles(problem: Problem, progress: Progress) -> list[np.ndarray]:
     """W, or its even and odd parts, right on and above the diagonal."""
     rays, size = problem.layout.rays, system_size(problem)
     views, width = rays.shape
-    backend = resolve_backend(problem.backend)
+    backend = problem.backend
     if not _splits(problem):
         return [problem.kernel.gram(rays, backend)]
     upper = replace(rays, points=np.ascontiguousarray(rays.points[width // 2 :]))

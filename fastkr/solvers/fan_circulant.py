@@ -7,7 +7,6 @@ harmonic l, with each column turned by l times its fan angle.
 from dataclasses import replace
 
 import numpy as np
-import scipy.fft
 
 from fastkr.backends.runtime.threads import active_threads, parallel_map, parallel_slices, split
 from fastkr.geometry.circle import Circle, find_circle
@@ -15,6 +14,7 @@ from fastkr.kernels.series import Series, degree_count
 from fastkr.solvers.base import FACTORING_FLOPS, Solver, State
 from fastkr.solvers.problem import Problem, Progress
 from fastkr.solvers.reweighting import solve_reweighted
+from fastkr.transforms.fft import irfft, rfft
 
 _MOST_EMPTY = 0.55  # of the turn
 _WORST_FLOAT32_CONDITION = 2e3
@@ -121,7 +121,7 @@ class FanCirculantSolver(Solver):
         return 16
 
     def _solve_even(self, data: np.ndarray) -> np.ndarray:
-        modes = scipy.fft.rfft(data, axis=1, workers=1)
+        modes = rfft(data, 1, self.problem.fft)
 
         def work(some: slice) -> None:
             for mode, pairs in enumerate(self.state["inverses"][some], some.start):
@@ -129,7 +129,7 @@ class FanCirculantSolver(Solver):
                 modes[:, mode] = modes[:, mode].astype(inverse.dtype) @ inverse
 
         parallel_slices(work, modes.shape[1], least=1 + 200_000 // data.shape[2] ** 2)
-        return np.asarray(scipy.fft.irfft(modes, data.shape[1], axis=1, workers=1))
+        return irfft(modes, data.shape[1], 1, self.problem.fft)
 
     def solve(self, data: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         if weights is not None or (self._circle.counts != 1).any():

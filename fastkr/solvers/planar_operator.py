@@ -6,7 +6,13 @@ from typing import TypedDict
 import numpy as np
 
 from fastkr._checks import free_memory
-from fastkr.backends.runtime.threads import active_threads, parallel_map, parallel_slices, split
+from fastkr.backends.runtime.threads import (
+    active_threads,
+    parallel_map,
+    parallel_slices,
+    split,
+    thread_scope,
+)
 from fastkr.geometry.circle import find_circle
 from fastkr.geometry.parity import fold, half_scales, unfold
 from fastkr.kernels.series import Series, degree_count
@@ -40,7 +46,7 @@ def _evened(problem: Problem) -> Problem | None:
     if circle is None or not corrects_directly(circle, len(layout.mesh)):
         return None
     even = replace(problem, layout=layout.with_angles(circle.angles))
-    return even if CirculantSolver.memory(even) < free_memory() / 2 else None
+    return even if CirculantSolver.least_memory(even) < free_memory() / 2 else None
 
 
 def _preconditioner_bytes(problem: Problem) -> float:
@@ -103,7 +109,8 @@ class PlanarOperator:
             for own in ([slice(0, None, 2), slice(1, None, 2)] if mirrored else [slice(None)])
         ]
         if (even := _evened(problem)) is not None:
-            return {"sectors": sectors, "even": CirculantSolver.prepare(even, progress)}
+            with thread_scope(CirculantSolver.fitting_threads(even)):
+                return {"sectors": sectors, "even": CirculantSolver.prepare(even, progress)}
         most_blocks = max(
             1, int(_preconditioner_bytes(problem) / (4 * len(angles) ** 2 * len(sectors)))
         )

@@ -28,13 +28,20 @@ class Problem:
     nu: float  # for the model's rays
     dtype: np.dtype  # of the images
     backend: str  # "auto" is settled only when a loop needs it, since importing Numba is slow
+    fft: str = "auto"  # or "fftw", for every transform round the circle
 
     @classmethod
     def of(
-        cls, geometry: RowGeometry, kernel: Kernel, nu: float, dtype: np.dtype, backend: str
+        cls,
+        geometry: RowGeometry,
+        kernel: Kernel,
+        nu: float,
+        dtype: np.dtype,
+        backend: str,
+        fft: str = "auto",
     ) -> "Problem":
         layout = geometry.layout(kernel_widths(kernel))
-        return cls(layout, kernel, nu / layout.multiplicity, dtype, backend)
+        return cls(layout, kernel, nu / layout.multiplicity, dtype, backend, fft)
 
     def of_views(self, views: np.ndarray) -> "Problem":
         return replace(self, layout=self.layout.of_views(views))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fastkr._checks import free_memory, require_memory
+from fastkr.backends.runtime.threads import thread_scope
 from fastkr.geometry.layout import Layout
 from fastkr.geometry.planar import PlanarLayout
 from fastkr.geometry.skewed import SkewedLayout
@@ -44,13 +45,13 @@ def choose_solver(problem: Problem, name: str = "auto", slices: int = 1) -> type
         kinds = [kind for kind in solvers_for(problem).values() if kind.objection(problem) is None]
         kinds.sort(key=lambda kind: kind.cost(problem, slices))
     free = free_memory()
-    kind = next((k for k in kinds if k.memory(problem) <= free), None)
+    kind = next((k for k in kinds if k.least_memory(problem) <= free), None)
     if kind is None:
-        kind = min(kinds, key=lambda k: k.memory(problem))
+        kind = min(kinds, key=lambda k: k.least_memory(problem))
         views, width = problem.layout.rays.shape
         way_out = "bin the detector, use fewer views or a wider Gaussian kernel"
         require_memory(
-            kind.memory(problem),
+            kind.least_memory(problem),
             f"the {kind.name} solver for {views} views of {width} rays",
             way_out if name == "auto" else f"try solver='auto', or {way_out}",
         )
@@ -66,6 +67,7 @@ def build_solver(
     kind: type[Solver], problem: Problem, progress: Progress = lambda _: None
 ) -> Solver:
     try:
-        return kind(problem, kind.prepare(problem, progress))
+        with thread_scope(kind.fitting_threads(problem)):
+            return kind(problem, kind.prepare(problem, progress))
     except np.linalg.LinAlgError:
         raise not_positive_definite(problem) from None

@@ -3,7 +3,8 @@
 import numpy as np
 
 from fastkr.backends.runtime.calls import Loops
-from fastkr.backends.runtime.threads import parallel_slices
+from fastkr.backends.runtime.threads import parallel_map, parallel_slices
+from fastkr.transforms.fft import irfft, rfft
 from fastkr.transforms.lanes import any_transform
 
 _LEAST_VALUES_PER_THREAD = 40_000
@@ -45,3 +46,51 @@ class CircleTransform:
         views = self._loops.empty(*self._shape)
         self._run("circle_backward", views, modes)
         return views
+
+
+class FftwCircleTransform(CircleTransform):
+    """The same by pyFFTW, a slice at a time."""
+
+    def _halves(self, views: np.ndarray) -> list[np.ndarray]:
+        width, mirrored = views.shape[1], self._period > len(views)
+        return [views[:, width // 2 :], views[:, (width - 1) // 2 :: -1]] if mirrored else [views]
+
+    def _of_parity(self, modes: np.ndarray, parity: int, index: int, size: int) -> np.ndarray:
+        """One slice's even or odd modes, as (parts, modes, size)."""
+        return modes[parity, : (self._period // 2 + 2 - parity) // 2, :, index, :size].swapaxes(
+            0, 1
+        )
+
+    def forward(self, views: np.ndarray) -> np.ndarray:
+        modes = self._loops.empty(*self._modes_shape)
+        modes[:] = 0
+
+        def work(index: int) -> None:
+            spectrum = rfft(np.vstack(self._halves(views[index])), 0, "fftw")
+            spectrum *= self._period**-0.5
+            for parity in (0, 1):
+                real, imaginary = self._of_parity(modes, parity, index, spectrum.shape[1])
+                real[:], imaginary[:] = spectrum[parity::2].real, spectrum[parity::2].imag
+
+        parallel_map(work, range(len(views)))
+        return modes
+
+    def backward(self, modes: np.ndarray) -> np.ndarray:
+        views = self._loops.empty(*self._shape)
+
+        def work(index: int) -> None:
+            halves = self._halves(views[index])
+            size = halves[0].shape[1]
+            spectrum = np.empty((self._period // 2 + 1, size), self._loops.complex_dtype)
+            for parity in (0, 1):
+                own = spectrum[parity::2]
+                own.real, own.imag = self._of_parity(modes, parity, index, size)
+            signal = irfft(spectrum, self._period, 0, "fftw")
+            for half, part in zip(halves, np.split(signal, len(halves)), strict=True):
+                np.multiply(part, self._period**0.5, out=half)
+
+        parallel_map(work, range(len(views)))
+        return views
+
+
+TRANSFORMS = {"auto": CircleTransform, "fftw": FftwCircleTransform}

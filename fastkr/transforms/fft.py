@@ -1,4 +1,4 @@
-"""Real transforms of Gram blocks round the circle of views: pyFFTW beside Numba, or else SciPy."""
+"""The real transforms that diagonalise circulants, by pyFFTW or else by SciPy."""
 
 import threading
 from functools import cache
@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
+from fastkr._checks import one_of
+
 _MOST_KEPT = 8
 _local = threading.local()
 
@@ -14,39 +16,44 @@ _local = threading.local()
 @cache
 def _pyfftw() -> Any:
     try:
-        import pyfftw
+        import pyfftw.builders
     except (ImportError, OSError):
         return None
     return pyfftw
 
 
-class RealTransform:
-    """An unnormalised transform between its own two buffers. Not for two threads."""
-
-    def __init__(self, rows: int, length: int, dtype: np.dtype, backend: str) -> None:
-        fftw = _pyfftw() if backend == "numba" else None
-        self._forward = None
-        zeros = np.zeros if fftw is None else fftw.zeros_aligned
-        self.signal = zeros((rows, length), dtype)
-        self.spectrum = zeros((rows, length // 2 + 1), np.result_type(dtype, np.complex64))
-        if fftw is not None:
-            # Measured plans would differ from run to run, and so would the last digits.
-            flags = ("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT")
-            self._forward = fftw.FFTW(self.signal, self.spectrum, flags=flags, threads=1)
-
-    def forward(self) -> None:
-        if self._forward is None:
-            self.spectrum[:] = scipy.fft.rfft(self.signal, workers=1)
-        else:
-            self._forward.execute()
+def checked_fft(name: Any) -> str:
+    if one_of(name, "fft", ("auto", "fftw")) == "fftw" and _pyfftw() is None:
+        raise ValueError("fft='fftw' needs pyFFTW, which cannot be imported: install it")
+    return name
 
 
-def real_transform(rows: int, length: int, dtype: np.dtype, backend: str) -> RealTransform:
-    """This thread's transform of that shape."""
-    kept = _local.__dict__.setdefault("transforms", {})
-    key = (rows, length, dtype, backend)
+def fftw_if_present() -> str:
+    return "auto" if _pyfftw() is None else "fftw"
+
+
+def _transform(name: str, values: np.ndarray, length: int, axis: int, fft: str) -> np.ndarray:
+    if fft != "fftw":
+        return getattr(scipy.fft, name)(values, length, axis, workers=1)
+    # A plan works in its own buffers, so each thread has its own.
+    kept = _local.__dict__.setdefault("plans", {})
+    key = (name, values.shape, values.dtype, length, axis)
     if key not in kept:
         if len(kept) >= _MOST_KEPT:
             kept.clear()
-        kept[key] = RealTransform(rows, length, dtype, backend)
-    return kept[key]
+        fftw = _pyfftw()
+        # Measured plans would differ from run to run, and so would the last digits.
+        settings = {"planner_effort": "FFTW_ESTIMATE", "threads": 1}
+        room = fftw.empty_aligned(values.shape, values.dtype)
+        kept[key] = getattr(fftw.builders, name)(room, length, axis, **settings)
+    plan = kept[key]
+    plan.input_array[...] = values
+    return plan().copy()
+
+
+def rfft(values: np.ndarray, axis: int, fft: str) -> np.ndarray:
+    return _transform("rfft", values, values.shape[axis], axis, fft)
+
+
+def irfft(modes: np.ndarray, length: int, axis: int, fft: str) -> np.ndarray:
+    return _transform("irfft", modes, length, axis, fft)

@@ -1,6 +1,7 @@
 """A whole run: check, choose, and fill the output."""
 
 import logging
+import math
 import os
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -12,6 +13,7 @@ import numpy as np
 
 from fastkr import _checks as checks
 from fastkr._version import __version__
+from fastkr.backends.runtime.select import backend_scope
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.io import Scan
 from fastkr.io.output.target import Output
@@ -58,6 +60,7 @@ def reconstruct_volume(
     couple_rows: bool | None = None,
     solver: str = "auto",
     threads: int | None = None,
+    backend: str = "auto",
     scheduler: Any = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -98,6 +101,8 @@ def reconstruct_volume(
         unless `gamma` or `nu` is given.
     threads : int, optional
         For this process. With a scheduler also for each task, where the default is 1.
+    backend : {"auto", "numba", "c"}
+        As for `fastkr.reconstruct`. It is not recorded, and may change when a run is resumed.
     scheduler : str or distributed.Client, optional
         The Dask cluster that reconstructs the slabs. Its scheduler and workers need this version
         of fastkr. Workers that cannot reach the files are sent the data.
@@ -151,6 +156,9 @@ def reconstruct_volume(
         stored = source.stored
         chosen = chosen_rows(replay.rows if replay and rows is None else rows, scan.shape[1])
         expected = checked_shape((scan.shape[0], len(chosen), scan.shape[2]), asked)
+        stack.enter_context(backend_scope(backend, math.prod(expected)))
+        if scheduler is not None and backend != "auto":
+            raise ValueError("backend cannot be given with a scheduler, whose workers choose")
         flags = checks.flag(resume, "resume"), checks.flag(overwrite, "overwrite")
         read = [Path(p) for p in (options.get("mask"), recipe) if isinstance(p, str | os.PathLike)]
         target = Output(output, [*scan.inputs, *read], *flags)

@@ -43,7 +43,8 @@ def test_same_images_without_a_library(absent, tmp_path):
         pytest.skip("the C module is not built")
     script = f"import sys; sys.modules[{absent!r}] = None\n{IMAGES}\n"
     script += "np.save(sys.argv[1], images); print(plan.backend)"
-    assert printed_by(script, tmp_path / "images.npy") == ("c" if absent == "numba" else "numba")
+    left = {"numba": ["c"], "pyfftw": BACKENDS, "fastkr.backends._native": ["numba"]}
+    assert printed_by(script, tmp_path / "images.npy") in left[absent]
     here = {}
     exec(IMAGES, here)
     assert relative_error(np.load(tmp_path / "images.npy"), here["images"]) < ROUNDED

@@ -1,3 +1,4 @@
+import os
 import re
 import shlex
 import signal
@@ -185,7 +186,11 @@ def test_python_dash_m():
 def test_demo(fastkr_, monkeypatch):
     for name, smaller in {"_WIDTH": 64, "_ROWS": 16, "_VIEWS": 32, "_NOISE": 0.05}.items():
         monkeypatch.setattr(f"fastkr.cli.demo.{name}", smaller)
+    shown = []
+    steps = [("a loop", lambda: shown.append(os.path.exists("shown/demo.png")))]
+    monkeypatch.setattr("fastkr.backends.runtime.compiling.steps", lambda: steps)
     status, out, err = fastkr_("demo -o shown")
+    assert shown == [True]
     assert (status, err) == (0, "")
     error = {name: float(value) for name, value in re.findall(r"(?m)^(\w+, .*?)  .* (\S+)$", out)}
     assert error["KR, smooth"] < error["FBP, hann"] < error["FBP, ramp"]

@@ -16,7 +16,7 @@ def test_it_loads_no_reader_and_no_step():
     script = f"""
 import sys, fastkr
 from fastkr.backends.runtime import select
-select.AUTO_ORDER[:] = [{FALLBACK!r}]
+select.outside_jobs = {FALLBACK!r}
 angles = fastkr.phantoms.even_angles(20)
 fastkr.reconstruct(fastkr.phantoms.shepp_logan().sinogram(angles, 32), angles)
 print([name for name in sys.modules if name.startswith(("fastkr.io", "fastkr.prep"))])

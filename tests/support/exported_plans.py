@@ -113,8 +113,8 @@ def write_case(name, folder):
 
 
 if __name__ == "__main__":
-    from fastkr.backends.runtime.select import AUTO_ORDER
+    from fastkr.backends.runtime import native, select
 
-    AUTO_ORDER.sort()  # C first: compiling Numba's loops would take longer than all the checks
+    select.outside_jobs = "c" if native.is_built() else "auto"  # which spares starting Numba
     for case in PLANS:
         write_case(case, sys.argv[1])

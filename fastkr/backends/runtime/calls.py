@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from fastkr.backends.runtime import native
-from fastkr.backends.runtime.select import resolve_backend
+from fastkr.backends.runtime.select import meaning, resolve_backend
 from fastkr.backends.runtime.signatures import SIGNATURES, Array, Signature
 from fastkr.backends.runtime.workspace import aligned_empty
 
@@ -49,12 +49,14 @@ class _Loop:
                 self._arrays.append((index, kind.dtype(precision), kind.written))
             else:
                 self._scalars.append((index, operator.index if kind is int else _real_number))
-        if backend == "c":
-            self._function = _in_c(name, signature, precision, width)
-        else:
+        function = None
+        if backend != "c":
             from fastkr.backends.runtime.jit import entry_point
 
-            self._function = entry_point(name, signature, precision)
+            stands_in = backend == "auto" and signature.in_c and native.is_built()
+            stands_in = stands_in and native.vector_bytes() == width
+            function = entry_point(name, signature, precision, compiling=not stands_in)
+        self._function = function or _in_c(name, signature, precision, width)
 
     def _label(self, index: int) -> str:
         return f"{self._names[index]} of {self._name}"
@@ -98,7 +100,7 @@ class Loops:
             width = native.vector_bytes()
         else:
             from fastkr.backends.loops.intrinsics import VECTOR_BYTES as width
-        self._key = precision, self.backend, width
+        self._key = precision, "c" if self.backend == "c" else meaning(backend), width
         self.lanes = width // self.dtype.itemsize
 
     def run(self, name: str, *arguments: Any) -> Any:

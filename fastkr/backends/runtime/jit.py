@@ -5,6 +5,7 @@ import logging
 import multiprocessing
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -18,7 +19,7 @@ from numba.extending import register_jitable
 
 from fastkr.backends.loops.intrinsics import VECTOR_BYTES, Pointer, external
 from fastkr.backends.runtime import native
-from fastkr.backends.runtime.numba_cache import cached
+from fastkr.backends.runtime.numba_cache import cached, is_kept
 from fastkr.backends.runtime.select import forked
 from fastkr.backends.runtime.signatures import SIGNATURES, Array, Signature
 from fastkr.backends.runtime.threads import active_threads, hold_across_forks, parallel_map
@@ -81,19 +82,50 @@ def _c_address(result: Any) -> int:
     return int(result.library.get_pointer_to_function(result.fndesc.llvm_cfunc_wrapper_name))
 
 
-class _Announcer(event.Listener):
+class _NotCompiledError(Exception):
+    """A loop that was to be loaded is not in the cache."""
+
+
+class _Gate(event.Listener):
+    """Hears that Numba is about to compile, and says so or forbids it."""
+
     said = False
 
+    def __init__(self, compiling: bool) -> None:
+        self._compiling = compiling
+
     def on_start(self, _: Any) -> None:
-        if not _Announcer.said:
-            _Announcer.said = True
-            logging.getLogger("fastkr").info("compiling: Numba does this once, in under a minute")
+        if not self._compiling:
+            raise _NotCompiledError
+        if not _Gate.said:
+            _Gate.said = True
+            logging.getLogger("fastkr").info("compiling: Numba does this once, and keeps the code")
 
     def on_end(self, _: Any) -> None:
         """The start was the news."""
 
 
-def _compiled_for(name: str, signature: Signature, precision: str) -> Any:
+def _module(name: str | None) -> Any:
+    return import_module(f"fastkr.backends.loops.{name}")
+
+
+@cache
+def _were_kept(module: str, names: tuple[str, ...]) -> tuple[tuple[Any, bool], ...]:
+    """Each loop, and whether the cache had it at first. Reading a folder is too slow to repeat."""
+    loops = (getattr(_module(module), name) for name in names)
+    return tuple((loop, is_kept(loop)) for loop in loops)
+
+
+def is_compiled(module: str, *names: str) -> bool:
+    """Whether those loops are, in some precision, in this process or on the disk."""
+    return all(kept or loop.overloads for loop, kept in _were_kept(module, names))
+
+
+def cache_folder() -> str | None:
+    return _module("gridding").grid_columns.stats.cache_path
+
+
+def _compiled_for(name: str, signature: Signature, precision: str, compiling: bool = True) -> Any:
     """Numba's result of compiling a twin, or of loading it from its cache."""
 
     def numba_type(kind: Any) -> Any:
@@ -101,18 +133,22 @@ def _compiled_for(name: str, signature: Signature, precision: str) -> Any:
             return _SCALARS[kind]
         return Pointer(numba.from_dtype(np.empty(0, kind.dtype(precision)).real.dtype))
 
-    loop = getattr(import_module(f"fastkr.backends.loops.{signature.twin}"), name)
+    loop = getattr(_module(signature.twin), name)
     types = tuple(map(numba_type, signature.arguments.values()))
-    with event.install_listener("numba:compile", _Announcer()):
+    # Listeners hear every thread, but under the lock no other compiles.
+    with global_compiler_lock, event.install_listener("numba:compile", _Gate(compiling)):
         for each in _shared_loops if signature.in_lanes else ():
             _link(*each, precision)
         loop.compile(types)
     return loop.overloads[types]
 
 
-def entry_point(name: str, signature: Signature, precision: str) -> Any:
-    """A twin that takes addresses for arrays, as its C function does."""
-    return _compiled_for(name, signature, precision).entry_point
+def entry_point(name: str, signature: Signature, precision: str, compiling: bool = True) -> Any:
+    """A twin that takes addresses for arrays, as its C function does. Unless `compiling`, it is
+    None if the cache lacks it."""
+    with suppress(_NotCompiledError):
+        return _compiled_for(name, signature, precision, compiling).entry_point
+    return None
 
 
 @cache

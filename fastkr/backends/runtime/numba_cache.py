@@ -15,6 +15,8 @@ from numba.core.caching import FunctionCache
 
 from fastkr._checks import warn
 
+failed_saves: list[str] = []  # why
+
 
 @cache
 def _edition() -> str:
@@ -24,12 +26,22 @@ def _edition() -> str:
     return f"{zlib.crc32(b''.join(file.read_bytes() for file in files)):08x}"
 
 
+def _files_of(function: Callable[..., Any]) -> str:
+    return f"*.{function.__qualname__}-*"
+
+
+def is_kept(loop: Any) -> bool:
+    """Whether the cache holds code for it, which need not be for this processor or precision."""
+    folder = loop.stats.cache_path
+    return bool(folder) and any(Path(folder).glob(_files_of(loop.py_func) + ".nbc"))
+
+
 class _ForgivingCache(FunctionCache):
     """What cannot be read is compiled again, and what cannot be written is only not kept."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._own_files = f"*.{function.__qualname__}-*"
+        self._own_files = _files_of(function)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(Exception):  # unpickling a damaged file raises anything
@@ -44,7 +56,8 @@ class _ForgivingCache(FunctionCache):
         self._remove("*_edition*", but=_edition())
         try:
             super().save_overload(sig, data)
-        except Exception:
+        except Exception as error:
+            failed_saves.append(str(error))
             self._remove(self._own_files)  # the index is written first, and may name older code
 
     def _remove(self, pattern: str, but: str = "/") -> None:

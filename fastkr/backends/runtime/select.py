@@ -1,17 +1,30 @@
-"""Which back end runs the compiled loops."""
+"""Which back end runs the compiled loops.
+
+By the time it reaches a loop, "auto" means Numba's if it is compiled and otherwise C's, so it never
+waits for the compiler while there is C. A job that repays the wait turns it into "numba".
+"""
 
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
 from pathlib import Path
 
 from fastkr._checks import one_of
 from fastkr.backends.runtime import native
 
-AUTO_ORDER = ["numba", "c"]
+BACKENDS = ("auto", "numba", "c")
 _FORKED_WITHOUT_EXEC = 0x40  # a bit of Linux's process flags
-# About a minute's work, which is the longest that Numba takes to compile.
-_LEAST_RAYS_FOR_NUMBA = 2e9
+# A minute's work repays compiling, and a second's repays starting Numba and loading its code.
+_LEAST_RAYS_TO_COMPILE, _LEAST_RAYS_TO_LOAD = 2e9, 1e7
+_JIT = "fastkr.backends.runtime.jit"
+_ENGINE_LOOPS = ("gridding", "grid_columns")  # nearly every image needs it
+
+# What the user asked of the job that is running, and what "auto" means within it.
+_job: ContextVar[tuple[str, str]] = ContextVar("backend")
+outside_jobs = "auto"  # the tests name one, to reach the loops of each
 
 
 def _born_by_fork() -> bool:
@@ -34,7 +47,7 @@ def forked() -> bool:
 
 def _why_no_numba() -> Exception | None:
     global _numba_failure
-    if "fastkr.backends.runtime.jit" in sys.modules and sys.modules.get("numba") is not None:
+    if _JIT in sys.modules and sys.modules.get("numba") is not None:
         return None
     # A broken install can fail slowly, and differently the second time: try it once.
     if _numba_failure is None or sys.modules.get("numba") is not None:
@@ -47,13 +60,22 @@ def _why_no_numba() -> Exception | None:
     return _numba_failure
 
 
-def resolve_backend(name: str) -> str:
-    """Turn a user's "auto", "numba" or "c" into "numba" or "c"."""
-    for backend in (
-        AUTO_ORDER if one_of(name, "backend", ("auto", "numba", "c")) == "auto" else [name]
+def meaning(name: str) -> str:
+    """What a back end's name stands for here, which may still be "auto"."""
+    if one_of(name, "backend", BACKENDS) != "auto":
+        return name
+    return _job.get((name, outside_jobs))[1]
+
+
+def resolve_backend(name: str, needed: tuple[str, ...] = _ENGINE_LOOPS) -> str:
+    """Turn a name into "numba" or "c", for work that needs these loops of that module."""
+    usable = (name := meaning(name)) != "c" and _why_no_numba() is None
+    if usable and (
+        name == "numba" or not native.is_built() or import_module(_JIT).is_compiled(*needed)
     ):
-        if native.is_built() if backend == "c" else _why_no_numba() is None:
-            return backend
+        return "numba"
+    if name != "numba" and native.is_built():
+        return "c"
     no_numba = f"Numba, which cannot be imported ({_numba_failure})"
     no_c = "the C module, which was not built when fastkr was installed"
     raise ValueError(
@@ -67,6 +89,8 @@ def resolve_backend(name: str) -> str:
 
 def require_numba(feature: str) -> str:
     """The back end of a feature whose loops have no twin in C."""
+    if asked_backend() == "c":
+        raise ValueError(f"{feature} needs Numba, so backend cannot be 'c'")
     if (failure := _why_no_numba()) is not None:
         raise ValueError(
             f"{feature} needs Numba, which cannot be imported ({failure}): install it"
@@ -74,7 +98,28 @@ def require_numba(feature: str) -> str:
     return "numba"
 
 
+def asked_backend() -> str:
+    """What the user gave for the job that is running."""
+    return _job.get(("auto", "auto"))[0]
+
+
 def backend_for(rays: float) -> str:
-    """What "auto" means for a job of known size: C, if it would not repay starting Numba."""
-    started = "fastkr.backends.runtime.jit" in sys.modules
-    return "c" if rays < _LEAST_RAYS_FOR_NUMBA and not started and native.is_built() else "auto"
+    """What "auto" means for work of known size, unless the job around it has settled that."""
+    if _job.get(None) or outside_jobs != "auto" or not native.is_built():
+        return meaning("auto")
+    if rays >= _LEAST_RAYS_TO_COMPILE and _why_no_numba() is None:
+        return "numba"
+    return "auto" if rays >= _LEAST_RAYS_TO_LOAD or _JIT in sys.modules else "c"
+
+
+@contextmanager
+def backend_scope(name: str, rays: float) -> Iterator[None]:
+    """Settle the back end for all of a job: its analysis, its preparation and its engine."""
+    if one_of(name, "backend", BACKENDS) == "auto":
+        before = _job.set((asked_backend(), backend_for(rays)))
+    else:
+        before = _job.set((name, resolve_backend(name)))
+    try:
+        yield
+    finally:
+        _job.reset(before)

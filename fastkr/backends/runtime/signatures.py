@@ -36,6 +36,13 @@ class Signature:
     returns: type[float] | None = None
     in_c: bool = True  # newer loops are written for Numba alone
 
+    @property
+    def precisions(self) -> tuple[str, ...]:
+        """Those that are worth compiling ahead. Raw rays are never float64, and cones seldom."""
+        if not self.in_lanes:
+            return PRECISIONS[1:]
+        return PRECISIONS if self.in_c and self.twin != "rays" else PRECISIONS[:1]
+
 
 def _plain(
     twin: str | None, returns: type[float] | None = None, /, **arguments: Argument

@@ -9,12 +9,13 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from itertools import repeat
 from typing import Any, TypeVar
 
 from fastkr._checks import positive_integer, thread_count
-from fastkr._checks.limits import available_cpus
+from fastkr._checks.limits import available_cpus, most_threads
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -28,9 +29,20 @@ class _Shared:
     """What all callers in a process share."""
 
     def __init__(self) -> None:
-        self.pool = ThreadPoolExecutor(_MOST_WORKERS, thread_name_prefix="fastkr")
+        self.name = f"fastkr-{id(self):x}"
+        self.pool = ThreadPoolExecutor(_MOST_WORKERS, self.name)
         self.open_scopes = 0
         self.hosts_blas_threads: list[int] = []
+
+    def start(self, *call: Any) -> bool:
+        """False if the system gives no more threads. One that there is may still make the call."""
+        try:
+            self.pool.submit(*call)
+        except RuntimeError:
+            if not any(thread.name.startswith(self.name) for thread in threading.enumerate()):
+                self.pool = ThreadPoolExecutor(_MOST_WORKERS, self.name)  # or calls would pile up
+            return False
+        return True
 
 
 _shared = _Shared()
@@ -48,7 +60,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def hold_across_forks(lock: Any) -> None:
-    """Have a fork wait for this re-entrant lock, and so for the end of what it guards."""
+    """Have a fork wait for this lock, and so for the end of what it guards."""
     if hasattr(os, "register_at_fork"):
         release = lock.release
         os.register_at_fork(before=lock.acquire, after_in_parent=release, after_in_child=release)
@@ -125,7 +137,7 @@ def thread_scope(threads: int | None = None) -> Iterator[None]:
 
     BLAS limits are process-wide, so the first scope to open sets them and the last restores them.
     """
-    count = thread_count(threads) or active_threads()
+    count = min(thread_count(threads) or active_threads(), most_threads())
     shared = _shared
     with _setting_blas:
         if shared.open_scopes == 0:
@@ -197,13 +209,21 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
 
     helpers: list[Future[None]] = []
 
+    def help_with(helper: Future[None]) -> None:
+        if helper.set_running_or_notify_cancel():
+            work()
+            helper.set_result(None)
+
     def join() -> None:
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
 
     try:
-        helpers.extend(_shared.pool.submit(work) for _ in range(workers - 1))
+        for _ in range(workers - 1):
+            helpers.append(Future())
+            if not _shared.start(copy_context().run, help_with, helpers[-1]):
+                break
         work()
         join()
     except BaseException as error:  # Ctrl-C while this thread waits for the others

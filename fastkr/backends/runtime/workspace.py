@@ -2,12 +2,15 @@
 of arithmetic over them."""
 
 import math
+import threading
 import weakref
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import numpy as np
+
+from fastkr.backends.runtime.threads import hold_across_forks
 
 _LINE_BYTES = 64
 _LEAST_RECYCLED_BYTES = 1 << 20  # the allocator keeps smaller ones by itself
@@ -21,17 +24,23 @@ _ROOM_TO_GROW = 2
 _idle: deque[np.ndarray] = deque()
 _open_scopes: deque[None] = deque()
 _retainers: deque[None] = deque()
+# Held while the idle blocks are out of their queue, or other threads would find none.
+hold_across_forks(_choosing := threading.Lock())
 
 
 def _trim() -> None:
     """Huge blocks go too: if they changed roles in the next call, more of them would be touched."""
-    if _open_scopes:
+    # A finalizer cannot wait, since its own thread may hold the lock. A later call trims instead.
+    if _open_scopes or not _choosing.acquire(blocking=False):
         return
-    most = _MOST_RETAINED_BYTES if _retainers else _MOST_IDLE_BYTES
-    kept = [block for block in _take_all() if len(block) <= _LARGEST_IDLE_BYTES]
-    while sum(map(len, kept)) > most:
-        del kept[0]
-    _idle.extend(kept)
+    try:
+        most = _MOST_RETAINED_BYTES if _retainers else _MOST_IDLE_BYTES
+        kept = [block for block in _take_all() if len(block) <= _LARGEST_IDLE_BYTES]
+        while sum(map(len, kept)) > most:
+            del kept[0]
+        _idle.extend(kept)
+    finally:
+        _choosing.release()
 
 
 def _take_all() -> list[np.ndarray]:
@@ -75,15 +84,15 @@ def _touched(block: np.ndarray) -> np.ndarray:
 
 
 def _block_for(size: int) -> np.ndarray:
-    """The least idle block of those that need the fewest fresh pages. Those a little too small
-    make way."""
-    blocks = _take_all()
-    fitting = [block for block in blocks if size <= len(block) <= _ROOM_TO_GROW**3 * size]
-    if fitting:
-        chosen = min(fitting, key=lambda b: (max(size - _touched(b)[0], 0), _touched(b)[0]))
-        _idle.extend(block for block in blocks if block is not chosen)
-        return chosen
-    _idle.extend(block for block in blocks if not size / _ROOM_TO_GROW**2 < len(block) < size)
+    """Reuse the block that needs the fewest new pages. Those a little too small are dropped."""
+    with _choosing:
+        blocks = _take_all()
+        fitting = [block for block in blocks if size <= len(block) <= _ROOM_TO_GROW**3 * size]
+        if fitting:
+            chosen = min(fitting, key=lambda b: (max(size - _touched(b)[0], 0), _touched(b)[0]))
+            _idle.extend(block for block in blocks if block is not chosen)
+            return chosen
+        _idle.extend(block for block in blocks if not size / _ROOM_TO_GROW**2 < len(block) < size)
     del blocks
     block = np.empty(_ROOM_TO_GROW * size, np.uint8)
     _touched(block)[0] = 0
