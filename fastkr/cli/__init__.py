@@ -32,14 +32,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with _importing(), _uncollected() if argv is None else nullcontext():
             arguments = importlib.import_module("fastkr.cli.arguments")
-            bad_usage = (arguments.UsageError,)
+            bad_usage = (importlib.import_module("fastkr.cli.flags").UsageError,)
             options = arguments.parse(argv)
             command = importlib.import_module(f"fastkr.cli.{options.command}")
         # A batch system's SIGTERM saves the progress, as Ctrl-C does.
         with (
-            console.listening(getattr(options, "quiet", False)),
+            console.listening(getattr(options, "quiet", False), getattr(options, "verbose", False)),
             _handling(signal.SIGTERM, signal.default_int_handler),
         ):
+            if options.unused:
+                console.say(
+                    f"settings: {options.command} has no use for {', '.join(options.unused)}"
+                )
             command.run(options, console)
     except bad_usage as error:
         console.fail(error)

@@ -1,63 +1,30 @@
-"""The command's flags, made from the options that components declare."""
+"""The commands and their flags."""
 
 import argparse
 import re
+import sys
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from dataclasses import replace
+from typing import Any
 
 from fastkr._version import __version__
 from fastkr.backends.runtime.select import BACKENDS
+from fastkr.cli.flags import Parser, UsageError, add_flag, parsing
+from fastkr.cli.helps import HELPS
+from fastkr.cli.settings import with_settings
 from fastkr.io.options import ANGLES, INPUT_HELP, SCAN_OPTIONS
 from fastkr.options import Option, number
-from fastkr.prep.pipeline.table import step_options
-from fastkr.recipe.options import option_groups
+from fastkr.recipe.raw import file_option_groups
+from fastkr.volume.options import OUTPUT_OPTIONS, WINDOW
 
-
-class UsageError(ValueError):
-    """Options that make no sense."""
-
-
-class _Parser(argparse.ArgumentParser):
-    def __init__(self, **settings: Any) -> None:
-        super().__init__(allow_abbrev=False, **settings)
-        # So that "--rows -4:" and "--nu -1e-3" are values, and get their own answers.
-        self._negative_number_matcher = re.compile(r"-\.?\d")
-
-    def error(self, message: str) -> NoReturn:
-        raise UsageError(f"{message} (see {self.prog} --help)")
-
-
-def _parsing(parse: Callable[[str], Any]) -> Callable[[str], Any]:
-    """Have argparse show the parser's own words."""
-
-    def parsed(text: str) -> Any:
-        try:
-            return parse(text)
-        except ValueError as error:
-            cause = f"{text!r} is not a whole number" if parse is int else str(error)
-            raise argparse.ArgumentTypeError(cause) from None
-
-    return parsed
-
-
-def _add(group: Any, option: Option) -> None:
-    """The flag of a declared option."""
-    settings: dict[str, Any] = {"dest": option.name, "default": option.default, "help": option.help}
-    if option.parse is None:
-        is_off = option.default is False
-        settings["action"] = "store_true" if is_off else argparse.BooleanOptionalAction
-    else:
-        settings.update(type=_parsing(option.parse), metavar=option.metavar)
-        settings["choices"] = option.choices and option.choices()
-        if option.bare is not None:
-            settings.update(nargs="?", const=option.bare)
-    group.add_argument(option.spelling, **settings)
+SWEPT = ("center", "sharpness", "axis_tilt")
+_MOST_SWEPT = 1000
 
 
 def _rows(text: str) -> slice:
     if re.fullmatch(r"-?\d+", text):
         return slice(int(text), int(text) + 1 or None)
-    if not re.fullmatch(r"(-?\d+)?:(-?\d+)?", text):
+    if not re.fullmatch(r"(-?\d+)?:(-?\d+)?(:\d+)?", text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a row or a range such as 100:200")
     return slice(*(int(end) if end else None for end in text.split(":")))
 
@@ -68,56 +35,124 @@ def _view_step(text: str) -> int:
     return int(text)
 
 
-def _add_scan_options(parser: argparse.ArgumentParser, without: Sequence[str] = ()) -> None:
+def _or_span(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    """FROM:TO:STEP gives a list of the values, with TO among them."""
+
+    def parsed(text: str) -> Any:
+        if ":" not in text:
+            return parse(text)
+        if text.count(":") != 2:
+            raise ValueError(f"{text!r} is not a value or FROM:TO:STEP, such as 290:300:0.5")
+        first, last, step = map(number, text.split(":"))
+        if not (step and 0 <= (steps := (last - first) / step + 1e-9) < _MOST_SWEPT):
+            raise ValueError(f"{text!r} must lead from FROM to TO in 1 to {_MOST_SWEPT} values")
+        return [round(first + index * step, 9) for index in range(int(steps) + 1)]
+
+    return parsed
+
+
+def _add_scan_options(
+    parser: Parser, without: Sequence[str] = (), swept: Sequence[str] = (), many: bool = False
+) -> None:
     """Those that the commands with a scan share."""
-    parser.add_argument("input", help=INPUT_HELP)
+    parser.add_argument("input", nargs="+" if many else None, metavar="SCAN", help=INPUT_HELP)
+    parser.add_argument("--settings", metavar="FILE.toml", help="options, which flags override")
+    parser.add_argument("--threads", type=int, metavar="N", help="default: every CPU")
+    parser.add_argument("-v", "--verbose", action="store_true", help="also tell how it is computed")
     group = parser.add_argument_group("the scan")
     angles, add = group.add_mutually_exclusive_group(), group.add_argument
     angles.add_argument(
         "--angle-range",
         nargs=2,
-        type=_parsing(number),
+        type=parsing(number),
         metavar=("FROM", "TO"),
         help="even steps, in degrees",
     )
     add("--endpoint", action="store_true", help="the last view is at TO, not a step before it")
     for option in SCAN_OPTIONS:
-        _add(angles if option is ANGLES else group, option)
-    add("--rows", type=_rows, metavar="A:B", help="only these detector rows, B left out")
-    for heading, options in {"the preparation": step_options(), **option_groups()}.items():
+        add_flag(angles if option is ANGLES else group, option)
+    add("--rows", type=_rows, metavar="A:B[:STEP]", help="only these detector rows, B left out")
+    for heading, options in file_option_groups().items():
         group = parser.add_argument_group(heading)
         for option in options:
+            if option.name in swept and option.parse:
+                option = replace(option, parse=_or_span(option.parse), metavar="FROM:TO:STEP")
             if option.name not in without:
-                _add(group, option)
-    parser.add_argument("--threads", type=int, metavar="N", help="default: every CPU")
+                add_flag(group, option)
 
 
-def _add_run_options(parser: argparse.ArgumentParser) -> None:
+def _add_output_options(parser: Parser, options: Sequence[Option] = OUTPUT_OPTIONS) -> None:
+    group = parser.add_argument_group("the volume")
+    for option in options:
+        if option is WINDOW:
+            ends: dict[str, Any] = {"nargs": 2, "type": parsing(number), "metavar": ("LOW", "HIGH")}
+            group.add_argument(option.spelling, help=option.help, **ends)
+        else:
+            add_flag(group, option)
+
+
+def _add_run_options(parser: Parser, output: str) -> Callable[..., Any]:
     add = parser.add_argument_group("the run").add_argument
-    add("-o", "--output", required=True, help="a .tif, .h5, .mrc, .npy or .ome.zarr, or a folder")
-    add("--recipe", metavar="OUTPUT", help="repeat the choices of the run that wrote this")
-    add(
-        "--preview",
-        nargs="?",
-        const="",
-        metavar="PNG",
-        help="also save the middle slice as a picture (default: beside the output)",
-    )
-    add(
-        "--report",
-        nargs="?",
-        const="",
-        metavar="HTML",
-        help="also save a page of pictures, choices and warnings (default: beside the output)",
-    )
-    add("--backend", choices=BACKENDS, default="auto", help="default: Numba once it is compiled")
-    add("--scheduler", metavar="ADDRESS", help="reconstruct on this Dask cluster")
-    add("--resume", action="store_true", help="finish an interrupted run")
+    add("-o", "--output", help=output)
     add("--overwrite", action="store_true", help="replace an existing output")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    return add
 
 
-def _add_comparison_options(parser: argparse.ArgumentParser) -> None:
+def _add_volume_options(parser: Parser, output: str) -> Callable[..., Any]:
+    _add_output_options(parser)
+    add = _add_run_options(parser, output)
+    add("--recipe", metavar="OUTPUT", help="repeat the choices of the run that wrote this")
+    add("--backend", choices=BACKENDS, default="auto", help="default: Numba once it is compiled")
+    add("--scheduler", metavar="ADDRESS", help="reconstruct on this Dask cluster")
+    return add
+
+
+def _reconstruct(parser: Parser) -> None:
+    _add_scan_options(parser)
+    add = _add_volume_options(parser, "a .tif, .h5, .mrc, .npy or .ome.zarr, or a folder")
+    for flag, metavar, what in (
+        ("--preview", "PNG", "the middle slice as a picture"),
+        ("--report", "HTML", "a page of pictures, choices and warnings"),
+    ):
+        purpose = f"also save {what} (default: beside the output)"
+        add(flag, nargs="?", const="", metavar=metavar, help=purpose)
+    add("--resume", action="store_true", help="finish an interrupted run")
+
+
+def _info(parser: Parser) -> None:
+    _add_scan_options(parser)
+    _add_output_options(parser)
+    parser.add_argument(
+        "--write-settings", metavar="FILE.toml", help="write every option, with comments, to edit"
+    )
+
+
+def _sweep(parser: Parser) -> None:
+    _add_scan_options(parser, swept=SWEPT)
+    _add_output_options(parser, [option for option in OUTPUT_OPTIONS if option.name == "region"])
+    add = _add_run_options(parser, "the stack: a .tif, .h5, .mrc, .npy or .ome.zarr, or a folder")
+    add("--preview", default="", metavar="PNG", help="the picture (default: beside the stack)")
+
+
+def _batch(parser: Parser) -> None:
+    _add_scan_options(parser, many=True)
+    add = _add_volume_options(parser, "the folder for the volumes, summary.csv and index.html")
+    formats = ("tif", "h5", "mrc", "npy", "ome.zarr", "folder")
+    add("--format", choices=formats, default="tif", help="of the volumes (default: %(default)s)")
+    add(
+        "--watch",
+        nargs="?",
+        const=10.0,
+        type=parsing(number),
+        metavar="SECONDS",
+        help="go on taking new scans, once they have not changed for so long (default: %(const)g). "
+        "Each SCAN is then a folder of scans, or a pattern in quotes",
+    )
+
+
+def _compare(parser: Parser) -> None:
+    _add_scan_options(parser, without=("prior", "size", "method", "filter", "rotate"))
     add = parser.add_argument_group("the comparison").add_argument
     add(
         "--every",
@@ -130,30 +165,53 @@ def _add_comparison_options(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace an existing picture")
 
 
-def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="fastkr", description="Fast CT reconstruction by reproducing kernels.")
-    parser.add_argument("--version", action="version", version=f"fastkr {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-
-    def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=purpose, description=purpose)
-
-    reconstruct = command("reconstruct", "turn a scan into a volume")
-    _add_scan_options(reconstruct)
-    _add_run_options(reconstruct)
-    _add_scan_options(command("info", "tell what a file holds, and what a run would take"))
-    compare = command("compare", "judge FBP and each prior by views of a scan that they do not see")
-    _add_scan_options(compare, without=("prior", "size"))
-    _add_comparison_options(compare)
-    command("compile", "compile Numba's loops now, so that later runs use them at once")
-    command("demo", "simulate a sparse, noisy scan, and compare with FBP").add_argument(
+def _demo(parser: Parser) -> None:
+    parser.add_argument(
         "-o", "--output", default="fastkr-demo", metavar="DIR", help="default: %(default)s"
     )
-    return parser
+
+
+_COMMANDS: dict[str, Callable[[Parser], None]] = {
+    "reconstruct": _reconstruct,
+    "info": _info,
+    "sweep": _sweep,
+    "batch": _batch,
+    "compare": _compare,
+    "compile": lambda _: None,
+    "demo": _demo,
+}
+
+
+def _parsers() -> tuple[Parser, dict[str, Parser]]:
+    whole = Parser(prog="fastkr", description="Fast CT reconstruction by reproducing kernels.")
+    whole.add_argument("--version", action="version", version=f"fastkr {__version__}")
+    commands = whole.add_subparsers(dest="command", required=True)
+    for name, add_options in _COMMANDS.items():
+        usage, purpose, examples, common = HELPS[name]
+        parser = commands.add_parser(
+            name, add_help=False, usage=f"%(prog)s {usage}", help=purpose, description=purpose
+        )
+        parser.add_helps(examples, common)
+        add_options(parser)
+    return whole, dict(commands.choices)
+
+
+def build_parser() -> Parser:
+    return _parsers()[0]
+
+
+def parser_of(command: str) -> Parser:
+    return _parsers()[1][command]
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    options = build_parser().parse_args(argv)
+    """With `given`, the names of the options that a flag or the settings gave, and `parser`."""
+    (whole, parsers), argv = _parsers(), sys.argv[1:] if argv is None else argv
+    options = whole.parse_args(argv)
+    options.parser = parsers[options.command]
+    with_settings(options, argv[list(argv).index(options.command) + 1 :], parsers)
+    if getattr(options, "output", "") is None:
+        options.parser.error("the following arguments are required: -o/--output")
     if getattr(options, "endpoint", False) and options.angle_range is None:
         raise UsageError("--endpoint applies to --angle-range, which is not given")
     if (ends := getattr(options, "angle_range", None)) and ends[0] == ends[1]:

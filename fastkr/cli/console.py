@@ -37,6 +37,21 @@ def _clock(seconds: float) -> str:
     return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}".removeprefix("0:")
 
 
+def explained(error: BaseException, cause: str | None = None) -> str:
+    if cause is None:
+        cause = str(error) or type(error).__name__
+        if isinstance(error, OSError) and error.strerror:
+            cause = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+        elif isinstance(error, MemoryError) and " is free" not in cause:  # not foreseen
+            from fastkr._checks import free_memory, size_in_words
+
+            left = size_in_words(free_memory())
+            cause = f"out of memory ({cause}), with {left} left: allow more, or give --bin"
+        elif not isinstance(error, _EXPECTED):
+            cause = f"{type(error).__name__}: {error} (set FASTKR_TRACEBACK=1 to see where)"
+    return "; ".join([cause, *getattr(error, "__notes__", ())])
+
+
 class Console(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
@@ -47,12 +62,12 @@ class Console(logging.Handler):
         self._drawn = 0  # the length of the bar that is on the terminal
 
     @contextmanager
-    def listening(self, quiet: bool) -> Iterator[None]:
+    def listening(self, quiet: bool, verbose: bool = False) -> Iterator[None]:
         """Print the library's log and its warnings."""
         self._quiet = quiet
         logger = logging.getLogger("fastkr")
         level = logger.level
-        logger.setLevel(logging.INFO)
+        logger.setLevel(logging.DEBUG if verbose else logging.INFO)
         logger.addHandler(self)
         try:
             with warnings.catch_warnings():
@@ -76,25 +91,18 @@ class Console(logging.Handler):
     def _warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in self._warned:
             self._warned.add(str(message))
-            self._complain(f"warning: {message}")
+            self.complain(f"warning: {message}")
 
     def fail(self, error: BaseException, cause: str | None = None) -> None:
-        if cause is None:
-            cause = str(error) or type(error).__name__
-            if isinstance(error, OSError) and error.strerror:
-                cause = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-            elif isinstance(error, MemoryError) and " is free" not in cause:  # not foreseen
-                from fastkr._checks import free_memory, size_in_words
+        self.complain(f"error: {explained(error, cause)}")
 
-                left = size_in_words(free_memory())
-                cause = f"out of memory ({cause}), with {left} left: allow more, or give --bin"
-            elif not isinstance(error, _EXPECTED):
-                cause = f"{type(error).__name__}: {error} (set FASTKR_TRACEBACK=1 to see where)"
-        self._complain("; ".join([f"error: {cause}", *getattr(error, "__notes__", ())]))
-
-    def _complain(self, text: str) -> None:
+    def complain(self, text: str) -> None:
         self._erase()
         _print(" ".join(f"fastkr: {text}".split()), sys.stderr)
+
+    def restart(self) -> None:
+        """Progress is now of another job."""
+        self._starts.clear()
 
     def progress(self, stage: str, fraction: float) -> None:
         now, terminal = time.monotonic(), sys.stderr and sys.stderr.isatty()

@@ -1,25 +1,31 @@
 """``fastkr info``."""
 
 import argparse
+import logging
+import math
+import os
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from fastkr._checks import size_in_words
 from fastkr.backends.runtime.threads import active_threads, thread_scope
+from fastkr.cli.arguments import parser_of
 from fastkr.cli.console import Console
-from fastkr.cli.inputs import model_of, open_scan
+from fastkr.cli.inputs import model_of, open_scan, output_of
+from fastkr.cli.settings import template
 from fastkr.io.angles.lists import LIST_SUFFIXES, read_angles
 from fastkr.io.scan import Scan
 from fastkr.io.scanners.table import reader_of
 from fastkr.options import Values
-from fastkr.prep.pipeline.source import Source
-from fastkr.prep.pipeline.stored import Stored
 from fastkr.prep.pipeline.table import checked_shape
 from fastkr.recipe.raw import RawRecipe, analyse_raw, file_options
-from fastkr.volume.run import describe
+from fastkr.volume.options import output_options
+from fastkr.volume.run_steps import describe
+from fastkr.volume.series import Series
 from fastkr.volume.slabs import chosen_rows, sharing
 
 
@@ -29,16 +35,26 @@ def run(options: argparse.Namespace, console: Console) -> None:
         degrees = np.degrees(read_angles(path))
         console.say(f"a list of {len(degrees)} angles\n{_describe_angles(degrees)}")
         return
-    asked = file_options(model_of(options))
+    asked, output = file_options(model_of(options)), output_options(output_of(options))
+    if (settings := options.write_settings) and os.path.lexists(settings):
+        raise FileExistsError(f"{settings} exists, and is never replaced: choose another name")
+    found: dict[str, Any] = {}
     with thread_scope(options.threads), open_scan(options) as scan:
         rows = chosen_rows(options.rows, scan.shape[1])
-        for line in list(_findings(scan, rows, asked)):  # all of them, or only the error
+        for line in list(_findings(scan, rows, asked, output, found)):  # all, or only the error
             console.say(line)
+    if settings:
+        with open(settings, "x", encoding="utf-8", errors="backslashreplace") as file:
+            file.write(template(options, parser_of("reconstruct"), found))
+        console.say(f"wrote: {settings}")
 
 
-def _findings(scan: Scan, rows: range, asked: Values) -> Iterator[str]:
+def _findings(
+    scan: Scan, rows: range, asked: Values, output: Values, found: dict[str, Any]
+) -> Iterator[str]:
+    """`found` gains the options that the scan decides."""
     views, _, columns = scan.shape
-    checked_shape((views, len(rows), columns), asked)
+    checked_shape((views, rows.stop - rows.start, columns), asked)
     yield from describe(scan)
     if scan.pixel_size:
         yield f"pixel size: {scan.pixel_size:g} {scan.pixel_unit}".strip()
@@ -49,14 +65,17 @@ def _findings(scan: Scan, rows: range, asked: Values) -> Iterator[str]:
             asked = {**asked, "center": (columns - 1) / 2}
     else:
         yield _describe_angles(np.degrees(angles))
-    source = Source.of(scan, angles)
+    series = Series(scan, angles, output["series"])
+    source = series.first
+    yield from series.describe()
     try:
         recipe = analyse_raw(source, asked)
         yield from recipe.describe()
+        found |= {name: recipe.summary().get(name) for name in ("center", "values", "axis_tilt")}
         sample = replace(source, preparation=recipe.preparation).sample()
         if missing := np.isnan(sample).mean():
             yield f"missing: {missing:.2%} of the rays in {sample.shape[1]} sampled rows"
-        yield from _needs(source.stored, recipe.for_rows(rows))
+        yield from _needs(series, recipe.for_rows(rows, output["region"]), output["dtype"])
     except MemoryError as error:
         yield f"memory: {error}"
 
@@ -71,12 +90,15 @@ def _describe_angles(degrees: np.ndarray) -> str:
     return f"{line}, in steps from {steps.min():.3g}° to {steps.max():.3g}°"
 
 
-def _needs(stored: Stored, recipe: RawRecipe) -> Iterator[str]:
-    count, (_, height, width) = len(recipe.slices), recipe.grid.shape
-    yield f"volume: {count} × {height} × {width}, {size_in_words(4 * count * height * width)}"
+def _needs(series: Series, recipe: RawRecipe, dtype: str) -> Iterator[str]:
+    stored, count = series.first.stored, len(recipe.slices)
+    shape = *series.shape, count, *recipe.grid.shape[1:]
+    size = size_in_words(math.prod(shape) * np.dtype(dtype).itemsize)
+    yield f"volume: {' × '.join(map(str, shape))}, {size}"
     plan = recipe.prior.estimate(recipe.job(count))
     _, slices, slabs, scratch = sharing(stored, recipe, active_threads())
-    yield f"solver: {plan.solver}"
+    if logging.getLogger("fastkr").isEnabledFor(logging.DEBUG):
+        yield f"solver: {plan.solver}"
     yield (
         f"memory: about {size_in_words(plan.memory + slabs)}, "
         f"of which {size_in_words(slabs)} is for slabs of {slices} slices"

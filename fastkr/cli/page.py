@@ -45,7 +45,7 @@ SIDE = 640  # the most pixels along a side of a shrunken picture
 _MOST_VALUES = 500_000  # that quantiles are taken from
 
 
-def _png(image: np.ndarray, low: float, high: float) -> bytes:
+def png(image: np.ndarray, low: float, high: float) -> bytes:
     """Grey from `low` to `high`, and red where the image is NaN."""
     grey = np.clip((image - low) / ((high - low) or 1), 0, 1) * 254
     indices = np.where(np.isnan(grey), 255, np.rint(grey)).astype(np.uint8)
@@ -83,7 +83,7 @@ def shown_shape(shape: float) -> float:
 
 
 def image_tag(image: np.ndarray, text: str, limits: tuple[float, float], shape: float) -> str:
-    data = base64.b64encode(_png(image, *limits)).decode()
+    data = base64.b64encode(png(image, *limits)).decode()
     return (
         f'<img alt="{escape(text)}" style="aspect-ratio: 1 / {shape:.4f}" '
         f'src="data:image/png;base64,{data}">'

@@ -8,6 +8,7 @@ import numpy as np
 from fastkr.io.optional import require
 
 _DOTS_PER_INCH, _GAP, _LINE = 100, 6, 19  # the last two in dots
+_SHEET_COLUMNS, _SHEET_DOTS, _LEAST_DOTS, _FRAME = 5, 2600, 220, "#d9730d"
 
 
 def side_by_side(
@@ -37,3 +38,28 @@ def side_by_side(
     grey = images.open(drawn).convert("L").point(lambda level: round(round(level / step) * step))
     grey.save(saved, format="png", optimize=True)
     return saved.getvalue()
+
+
+def contact_sheet(
+    images: np.ndarray,
+    titles: Sequence[str],
+    limits: tuple[float, float],
+    framed: int | None,
+    software: str,
+) -> bytes:
+    """A PNG of the images in rows, each under its title, and one of them framed."""
+    columns = min(len(images), max(_SHEET_COLUMNS, round(len(images) ** 0.5)))
+    rows, (height, width) = -(-len(images) // columns), images.shape[1:]
+    wide = int(np.clip(width, _LEAST_DOTS, max(_SHEET_DOTS // columns, _LEAST_DOTS)))
+    high = round(wide * np.clip(height / width, 0.2, 2))
+    cell = np.array([wide + _GAP, high + _LINE + _GAP])
+    whole = cell * (columns, rows) + _GAP
+    figure = require("matplotlib.figure", "a picture").Figure(figsize=whole / _DOTS_PER_INCH)
+    for index, (image, title) in enumerate(zip(images, titles, strict=True)):
+        corner = cell * (index % columns, rows - 1 - index // columns) + _GAP
+        axes = figure.add_axes([*corner, wide, high] / np.tile(whole, 2), xticks=[], yticks=[])
+        axes.imshow(image, cmap="gray", vmin=limits[0], vmax=limits[1])
+        axes.set_title(title, size=10, pad=3, color=_FRAME if index == framed else "black")
+        axes.spines[:].set(color=_FRAME, linewidth=3, visible=index == framed)
+    figure.savefig(png := io.BytesIO(), dpi=_DOTS_PER_INCH, metadata={"Software": software})
+    return png.getvalue()

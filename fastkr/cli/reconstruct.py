@@ -8,7 +8,7 @@ import numpy as np
 
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.cli.console import Console
-from fastkr.cli.inputs import model_of, open_scan
+from fastkr.cli.inputs import open_scan, run_of
 from fastkr.cli.report import Transcript, report
 from fastkr.cli.side_files import SUFFIXES, SideFile, files_read
 from fastkr.io.optional import require
@@ -29,15 +29,13 @@ def run(options: argparse.Namespace, console: Console) -> None:
         record = reconstruct_volume(
             scan,
             options.output,
-            rows=options.rows,
-            recipe=options.recipe,
             threads=options.threads,
             backend=options.backend,
             scheduler=options.scheduler,
             resume=options.resume,
             overwrite=options.overwrite,
             progress=console.progress,
-            **model_of(options),
+            **run_of(options),
         )
         if preview:
             image, png, marks = middle_slice(output), io.BytesIO(), {"Software": preview.mark}

@@ -5,27 +5,24 @@ import logging
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from fastkr.cli import page, viewer
 from fastkr.cli.reporting.axis import axis_plots
 from fastkr.cli.reporting.corrections import corrections_section
 from fastkr.cli.reporting.cuts import cuts_of, scale_of, volume_section
 from fastkr.cli.reporting.data import data_section
-from fastkr.io.output.writers.zarr_array import ZarrArray
-from fastkr.io.readers.archive import Archive
-from fastkr.io.readers.table import open_file
+from fastkr.io.output.target import opened_volume
 from fastkr.io.scan import Scan
 from fastkr.prep.judging.consistency import examine
 from fastkr.prep.pipeline.source import Source
 from fastkr.recipe.raw import RawRecipe
 from fastkr.tuning.survey import Survey
 from fastkr.volume.replay import Replay
+from fastkr.volume.series import Series
 
 _SILENT_SECONDS = 1.5
 _log = logging.getLogger("fastkr")
@@ -57,14 +54,6 @@ class Transcript(logging.Handler):
                 yield
         finally:
             logger.removeHandler(self)
-
-
-def _slice_reader(path: Path, resources: ExitStack) -> Callable[[int], np.ndarray]:
-    if (path / "0").is_dir():
-        return ZarrArray.stored_at(path / "0").read
-    opened = open_file(path, resources)
-    volume = opened.frames("/volume") if isinstance(opened, Archive) else opened.data
-    return lambda index: volume.read(slice(index, index + 1))[0]
 
 
 @contextmanager
@@ -104,11 +93,12 @@ def report(scan: Scan, output: Path, record: dict[str, Any], transcript: Transcr
     said, lines = list(transcript.warnings), list(transcript.lines)
     with _narrated() as say:
         replay = Replay(record)
-        source = Source.of(scan, replay.angles(scan))
-        recipe = replay.recipe(source).for_rows(range(scan.shape[1])[replay.rows])
+        source = Series(scan, replay.angles(scan), record.get("series")).first
+        rows = range(scan.shape[1])[replay.rows]
+        recipe = replay.recipe(source).for_rows(rows, record.get("region"))
         source = replace(source, preparation=recipe.preparation)
-        with ExitStack() as resources:
-            cuts = cuts_of(_slice_reader(output, resources), len(recipe.slices), say)
+        with opened_volume(output) as slices:
+            cuts = cuts_of(slices.read, len(recipe.slices), say)
         say("drawing the cuts")
         volume, index = volume_section(cuts, recipe, record), cuts.place[0]
         say("the residual")

@@ -15,7 +15,7 @@ SUFFIXES = {"preview": (".png",), "report": (".html", ".htm")}
 
 def files_read(scan: Scan, options: argparse.Namespace) -> list[Path]:
     """The scan's files, and those that other options name."""
-    names = (getattr(options, name, None) for name in ("mask", "recipe"))
+    names = (getattr(options, name, None) for name in ("mask", "recipe", "settings"))
     return [*scan.inputs, *map(Path, filter(None, names))]
 
 
@@ -46,7 +46,7 @@ class SideFile:
             raise ValueError(f"--{what} must be outside the output folder {options.output}")
         check_place(self.path, what, inputs)
         self.mark = f"fastkr's {what} of ({quote(os.fsencode(output.name))})"
-        self._replaces_own = options.overwrite or options.resume
+        self._replaces_own = options.overwrite or getattr(options, "resume", False)
         self._replaces_any = options.overwrite and bool(given)
         self._check_unused()
 

@@ -30,7 +30,8 @@ from fastkr.priors.table import prior_options
 from fastkr.recipe.analysis import analyse, geometry_for
 from fastkr.recipe.raw import analyse_raw, couples_rows, file_options
 from fastkr.tuning.survey import Survey
-from fastkr.volume.run import angles_of, describe
+from fastkr.volume.run import angles_of
+from fastkr.volume.run_steps import describe
 from fastkr.volume.slabs import chosen_rows
 
 _log = logging.getLogger("fastkr")

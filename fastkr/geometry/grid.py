@@ -1,6 +1,7 @@
 """The voxels of a volume."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -17,6 +18,21 @@ class Grid:
     @classmethod
     def centred(cls, shape: tuple[int, ...], voxel: float) -> Self:
         return cls(shape, voxel, tuple((1 - count) / 2 for count in shape))
+
+    def region(self, spans: Sequence[Sequence[int | None]]) -> Self:
+        """Some rows and columns of each slice, each a start and a stop as a slice has them."""
+        kept = [
+            range(count)[slice(*span)] for span, count in zip(spans, self.shape[1:], strict=True)
+        ]
+        ends = (abs(end or 0) for span in spans for end in span)
+        if not all(kept) or max(ends) > max(self.shape[1:]):
+            given = ",".join(
+                ":".join("" if end is None else str(end) for end in own) for own in spans
+            )
+            side = " × ".join(map(str, self.shape[1:]))
+            raise ValueError(f"region must hold some pixels within a slice's {side}, not {given}")
+        origin = np.add(self.origin, [0, *(own.start for own in kept)]).tolist()
+        return replace(self, shape=(self.shape[0], *map(len, kept)), origin=tuple(origin))
 
     @property
     def side(self) -> int:

@@ -77,3 +77,8 @@ def geometry_from_record(record: dict[str, Any]) -> Geometry:
     if record["type"] not in GEOMETRIES:
         raise ValueError(f"the geometry {record['type']!r} is unknown")
     return GEOMETRIES[record["type"]].from_record(record)
+
+
+def changed(geometry: Geometry, **fields: Any) -> Geometry:
+    """With other values for some fields of its record, such as its angles or its centre."""
+    return geometry.from_record({**geometry.record(), **fields})

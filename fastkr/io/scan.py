@@ -101,7 +101,7 @@ class Scan:
             self._opened = self._open(self.path, self._resources)
             found = _contents(self._opened, dataset, self.path)
             self._found, self._dataset, self._place = found, dataset, self.path.absolute()
-            self.format, self.notes = found.format, found.notes
+            self.format, self.notes, self.growing = found.format, found.notes, found.growing
             self.scanner = found.scanner
             self.series = found.data.series  # the views of each time, in an array of four axes
             if self.series:

@@ -67,7 +67,9 @@ def larger_ball(geometry: RowGeometry) -> str:
         return ""
     beam = checked_beam(geometry, "a larger ball")
     pixels = max(radius, beam.ball_radius) / beam.pitch
-    return f"ball: {pixels:.0f} pixels in radius, since the object reaches past the detector\n"
+    return (
+        f"object: wider than the detector, and taken to reach {pixels:.0f} pixels from the axis\n"
+    )
 
 
 class Prior(ABC):

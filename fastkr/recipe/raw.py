@@ -1,13 +1,17 @@
 """The recipe of a raw scan: its preparation, and the slices that are wanted, come with the rest."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
+
+from fastkr._checks import real_number
 from fastkr.geometry.base import clipped
 from fastkr.geometry.line_integrals import Rows
-from fastkr.geometry.table import geometry_from_record, geometry_options
-from fastkr.options import Values
+from fastkr.geometry.table import changed, geometry_from_record, geometry_options
+from fastkr.options import Option, Values, number
 from fastkr.prep.analysis import findings_of
 from fastkr.prep.pipeline.passes import Slab
 from fastkr.prep.pipeline.preparation import Preparation
@@ -16,8 +20,13 @@ from fastkr.prep.pipeline.table import step_options, steps_record, with_recorded
 from fastkr.priors.base import COUPLE_ROWS, LEAST_COUPLED_ROWS, Prior
 from fastkr.priors.table import PRIORS, prior_kind
 from fastkr.recipe.analysis import analyse
-from fastkr.recipe.options import checked_model
+from fastkr.recipe.options import checked_model, option_groups
 from fastkr.recipe.recipe import Recipe
+
+_SAME_CENTER = 0.1  # columns: two findings of one axis differ by less
+_ROTATE = Option(
+    "rotate", "turn the volume anticlockwise about the axis", real_number, None, number, "DEGREES"
+)
 
 
 def as_json(tree: Any) -> Any:
@@ -25,9 +34,15 @@ def as_json(tree: Any) -> Any:
     return json.loads(json.dumps(tree, default=lambda value: value.tolist()))
 
 
+def file_option_groups() -> dict[str, tuple[Option, ...]]:
+    """By heading."""
+    groups = {"the preparation": step_options(), **option_groups()}
+    return groups | {"the model": (*groups["the model"], _ROTATE)}
+
+
 def file_options(given: Values) -> dict[str, Any]:
     """Checked. A file's centre is found unless it is given."""
-    values = checked_model(given, step_options())
+    values = checked_model(given, (*step_options(), _ROTATE))
     return {**values, "center": "auto" if values["center"] is None else values["center"]}
 
 
@@ -39,9 +54,14 @@ def couples_rows(values: Values, rows: int) -> bool:
     return untuned and rows >= LEAST_COUPLED_ROWS and COUPLE_ROWS in prior_kind(values).options
 
 
-def analyse_raw(source: Source, values: Values) -> "RawRecipe":
-    """The first part of a run from a file."""
+def analyse_raw(source: Source, values: Values, earlier: float | None = None) -> "RawRecipe":
+    """The first part of a run from a file. A centre that is found at an `earlier` one is that."""
     values, preparation, survey, geometry = findings_of(source, values)
+    if degrees := values["rotate"]:  # a turned object is seen at other angles: no interpolation
+        geometry = changed(geometry, angles=geometry.record()["angles"] + np.radians(degrees))
+    found = geometry.center if values["center"] == "auto" else None
+    if earlier is not None and found is not None and 0 < abs(found - earlier) <= _SAME_CENTER:
+        geometry = changed(geometry, center=earlier)
     coupled = couples_rows(values, geometry.plane_count(survey.shape[1]))
     own = analyse(survey, geometry, {**values, "couple_rows": coupled or None})
     whole = range(own.grid.shape[0])
@@ -53,9 +73,15 @@ class RawRecipe(Recipe):
     preparation: Preparation
     slices: range  # of the grid
 
-    def for_rows(self, rows: range) -> Self:
-        """For a run on the slices that these stored rows stand for."""
-        preparation, own = self.preparation.for_rows(rows, self.geometry.whole_bins)
+    def for_rows(self, rows: range, region: Sequence[Sequence[int | None]] | None = None) -> Self:
+        """For a run on the slices that these stored rows stand for, and on that part of each."""
+        step, scale = rows.step, self.preparation.pixel_scale
+        if step > 1 and step % scale:
+            raise ValueError(
+                f"the step of rows, {step}, must be a multiple of the binning, {scale}"
+            )
+        span = range(rows.start, rows.stop)
+        preparation, own = self.preparation.for_rows(span, self.geometry.whole_bins)
         count = preparation.shape[1]
         grid = self.geometry.grid(count, self.grid.side)
         slices = range(grid.shape[0]) if len(own) >= count else clipped(own, grid.shape[0])
@@ -64,6 +90,7 @@ class RawRecipe(Recipe):
                 f"rows must be within the volume's 0:{grid.shape[0] * preparation.pixel_scale}, "
                 f"not {rows.start}:{rows.stop}"
             )
+        grid, slices = grid.region(region) if region else grid, slices[:: max(step // scale, 1)]
         return replace(self, rows=count, grid=grid, preparation=preparation, slices=slices)
 
     @property
@@ -75,6 +102,12 @@ class RawRecipe(Recipe):
     def stored_rows(self, part: slice = slice(None)) -> range:
         """Those that a slab must hold to give this part of the slices."""
         return self.preparation.stored_rows(self.rows_needed(self.slices[part]))
+
+    def rows_read(self) -> set[int]:
+        """The stored rows that shape its slices. With a step, others may lie between them."""
+        each = [slice(index, index + 1) for index in range(len(self.slices))]
+        parts = each if self.slices.step > 1 else [slice(None)]
+        return {row for part in parts for row in self.stored_rows(part)}
 
     def prepared(self, slab: Slab, part: slice) -> tuple[Rows, range]:
         """The line integrals that this part needs, and their rows."""
@@ -91,12 +124,12 @@ class RawRecipe(Recipe):
             lines.append(f"centre: {round(self.center, 2):g} ({how})")
         lines += self.geometry.describe()
         if (pixels := planes.domain.air_beyond) is not None:
-            lines.append(f"ball: {pixels:.0f} pixels in radius, since there is only air beyond")
+            lines.append(f"object: within {pixels:.0f} pixels of the axis, with only air beyond")
         return [line for line in (*lines, self.prior.describe()) if line]
 
     def summary(self) -> dict[str, Any]:
         """The options in use, each replaced by what was chosen for it."""
-        used = (*step_options(), *geometry_options(), *self.prior.options)
+        used = (*step_options(), *geometry_options(), _ROTATE, *self.prior.options)
         return {
             **{option.name: self.options[option.name] for option in used},
             **self.preparation.summary(),
@@ -123,7 +156,9 @@ class RawRecipe(Recipe):
     @classmethod
     def from_record(cls, record: dict[str, Any], source: Source) -> Self:
         """For the scan that it was made from."""
-        options, prior = recorded_choices(record, source)
+        if (shape := tuple(record["shape"])) != source.shape:
+            raise ValueError(f"it is for a scan of shape {shape}, not {source.shape}")
+        options, prior = recorded_choices(record)
         preparation = with_recorded_steps(source, record["steps"]).preparation
         geometry = geometry_from_record(record["geometry"]).tuned(prior.geometry)
         rows = preparation.shape[1]
@@ -131,10 +166,7 @@ class RawRecipe(Recipe):
         return cls(options, geometry, prior, rows, grid, preparation, range(grid.shape[0]))
 
 
-def recorded_choices(record: dict[str, Any], source: Source) -> tuple[Values, Prior]:
-    """The options and the prior of a recipe's record, for a scan of its shape."""
-    if tuple(record["shape"]) != source.shape:
-        raise ValueError(f"it is for a scan of shape {tuple(record['shape'])}, not {source.shape}")
+def recorded_choices(record: dict[str, Any]) -> tuple[Values, Prior]:
     options = file_options(record["options"])
     planes = geometry_from_record(record.get("planes", record["geometry"])).planes
     return options, PRIORS[options["prior"]].from_record(record["prior"], planes)

@@ -16,6 +16,10 @@ from fastkr.priors.base import Prior, Reconstructor
 from fastkr.priors.bounds import Bounds
 
 
+def _spanned(slices: range) -> range:
+    return range(slices[0], slices[-1] + 1)
+
+
 @dataclass(frozen=True)
 class Recipe:
     """Small enough to send to a worker, which builds its own reconstructor from it."""
@@ -38,7 +42,9 @@ class Recipe:
 
     def planes_needed(self, slices: range) -> tuple[range, range]:
         """Those whose images give these slices, and those whose sinograms shape such images."""
-        imaged = clipped(self.geometry.planes_needed(slices), self.geometry.plane_count(self.rows))
+        imaged = clipped(
+            self.geometry.planes_needed(_spanned(slices)), self.geometry.plane_count(self.rows)
+        )
         return imaged, self.sinograms_needed(imaged)
 
     def sinograms_needed(self, imaged: range) -> range:
@@ -61,7 +67,7 @@ class ThroughPlanes:
         return self.slices_of(images, imaged, slices)
 
     def slices_of(self, images: np.ndarray, planes: range, slices: range) -> np.ndarray:
-        volume = self.recipe.geometry.to_slices(images, planes, slices)
+        volume = self.recipe.geometry.to_slices(images, planes, _spanned(slices))
         if volume is not images and (bounds := Bounds.of(self.recipe.options)):
             np.clip(volume, bounds.lowest, bounds.highest, out=volume)  # interpolation overshoots
-        return self.recipe.grid.cropped(volume)
+        return self.recipe.grid.cropped(volume[:: slices.step])

@@ -2,8 +2,9 @@
 
 import logging
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
 from typing import Any
@@ -15,15 +16,31 @@ from fastkr.io.names import listing
 from fastkr.io.output.draft import Draft
 from fastkr.io.output.journal import Origin
 from fastkr.io.output.target import Output
-from fastkr.io.output.writers.base import DATA_CHECKSUM
 from fastkr.prep.pipeline.stored import Stored
 from fastkr.recipe.raw import RawRecipe
 from fastkr.recipe.recipe import ThroughPlanes
-from fastkr.volume.origins import changed_rows, data_checksum, stamp_of
+from fastkr.volume.origins import changed_rows, stamp_of
 from fastkr.volume.slabs import Missing
 
 Progress = Callable[[str, float], object]
 _log = logging.getLogger("fastkr")
+
+
+class Builder:
+    """Keeps the last reconstructors of this process, for the window and for later times."""
+
+    def __init__(self, report: Progress) -> None:
+        self._report, self._kept = report, deque[ThroughPlanes](maxlen=2)
+
+    def built(self, recipe: RawRecipe) -> ThroughPlanes:
+        for kept in self._kept:
+            if kept.recipe.prior is recipe.prior and kept.recipe.grid.side == recipe.grid.side:
+                return replace(kept, recipe=recipe)
+        planning = partial(self._report, "planning")
+        job = recipe.job(len(recipe.slices), progress=planning, kept=False)
+        _log.debug("back end: %s", resolve_backend(job.backend))
+        self._kept.append(recipe.build(job))
+        return self._kept[-1]
 
 
 @dataclass
@@ -36,6 +53,7 @@ class Drafting(ABC):
     target: Output
     draft: Draft
     report: Progress
+    builder: Builder
     _told = -1
 
     @abstractmethod
@@ -46,7 +64,8 @@ class Drafting(ABC):
         """Those of picklable jobs on the draft's files, in order."""
         return (job() for job in jobs)
 
-    def complete(self) -> None:
+    def fill(self) -> dict[int, int]:
+        """Check what the draft has, make the rest, and give each row's checksum."""
         draft, (views, _, width) = self.draft, self.recipe.preparation.shape
         if draft.done:
             _log.info("resuming: checking the draft")
@@ -59,7 +78,10 @@ class Drafting(ABC):
             _log.info("missing: %d of %d rays, from bad pixels or NaN", *rays)
         self._require_same_data(stamp_of(self.stored.scan.inputs))  # it may change during a run too
         checksums = dict(pair for origin in draft.origins() for pair in origin.rows)
-        draft.record[DATA_CHECKSUM] = data_checksum(checksums)
+        return {row: checksums[row] for row in self.recipe.rows_read()}
+
+    def finish(self, draft: Draft) -> None:
+        """Of the whole output, which may hold other times too."""
         total, counter = sum(map(len, draft.pen.writer.finishing_rounds())), count(1)
 
         def finishing(jobs: Sequence[Callable[[], Any]]) -> Iterator[Any]:
@@ -78,14 +100,14 @@ class Drafting(ABC):
 
         They are read `at_once`, or else as many as a part needs.
         """
-        recipe, side = self.recipe, self.recipe.grid.side
+        recipe = self.recipe
         rows = recipe.stored_rows(slice(parts[0].start, parts[-1].stop))
         tallest = max(part.stop - part.start for part in parts)
         at_once = at_once or len(recipe.stored_rows(slice(tallest)))
         if not (need := self.stored.unpacked_bytes(rows, at_once)):
             return None
         lacking = len(recipe.slices) - self.draft.done
-        self.target.require_space(need + self.target.bytes_for((lacking, side, side)))
+        self.target.require_space(need + self.target.bytes_for((lacking, *recipe.grid.shape[1:])))
         self.target.scratch.mkdir(exist_ok=True)
         return rows
 
@@ -95,14 +117,9 @@ class Drafting(ABC):
 
     def built(self) -> ThroughPlanes:
         """The reconstructor, in this process."""
-        job = self.recipe.job(len(self.recipe.slices), progress=self._planning, kept=False)
-        _log.info("back end: %s", resolve_backend(job.backend))
-        return self.recipe.build(job)
-
-    def _planning(self, done: float) -> None:
-        self.report("planning", done)
-        if done == 1:
-            self.report_slices()
+        reconstructor = self.builder.built(self.recipe)
+        self.report_slices()
+        return reconstructor
 
     def write(self, part: slice, slices: np.ndarray, origin: Origin) -> None:
         self.draft.add(self.draft.pen.store(part.start, slices, origin))

@@ -6,7 +6,7 @@ the scan's files have changed, so a copy of the scan serves as well as the origi
 
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -46,7 +46,9 @@ def origin_of(slab: Slab, stamp: str) -> Origin:
     return Origin([(row, _checksum(slab.data[:, i])) for i, row in enumerate(slab.rows)], stamp)
 
 
-def row_checksums(frames: Frames, rows: range) -> dict[int, int]:
+def row_checksums(
+    frames: Frames, rows: range, wanted: Container[int] | None = None
+) -> dict[int, int]:
     """Those of `origin_of`, in little memory and with no compressed chunk decoded twice."""
     checksums = dict.fromkeys(rows, 0)
     (depth, height), line = frames.grain[:2], frames.shape[2] * frames.dtype.itemsize
@@ -58,11 +60,12 @@ def row_checksums(frames: Frames, rows: range) -> dict[int, int]:
             block = frames.read(slice(first, first + depth), as_slice(band))
             for index, row in enumerate(band):
                 checksums[row] = _checksum(block[:, index], checksums[row])
-    return checksums
+    return {row: own for row, own in checksums.items() if wanted is None or row in wanted}
 
 
 def view_checksum(frames: Frames, rows: range) -> int | None:
     """Of one view, which crosses the rows that no sample holds. None where it is dear to read."""
+    rows = range(rows.start, rows.stop)
     decoded = frames.grain[0] * len(rows) * frames.shape[2] * frames.dtype.itemsize
     if decoded > _BLOCK_BYTES and frames.grain[0] > max(1, _CHEAP_SHARE * len(frames)):
         return None
@@ -78,6 +81,6 @@ def changed_rows(frames: Frames, origins: Iterable[Origin], stamp: str) -> list[
     return sorted({row for row, checksum in doubted if now[row] != checksum})
 
 
-def data_checksum(checksums: dict[int, int]) -> str:
+def data_checksum(times: list[dict[int, int]]) -> str:
     """Of all the rows that a volume was made from."""
-    return _digest(sorted(checksums.items()))
+    return _digest([pair for checksums in times for pair in sorted(checksums.items())])

@@ -1,6 +1,7 @@
 """Which slices a run makes, and how many at a time."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ _MOST_RAYS_AT_ONCE = 50_000_000  # beyond this the threads share one batch
 _MOST_BATCHES_FOR_HALO = 3  # a halo is read and prepared twice, so its slabs are taller
 _IMAGES_IN_FLIGHT = 4  # of a slice made in order: its plane's, kept, restacked and being written
 _READER_SHARE = 0.75  # of the memory that slabs leave, beyond which a reader of planes takes files
+_WIDEST_SPANNED_STEP = 3  # a slice by itself costs about as many of a batch
 _LEAST_SLABS = 4  # for a lone team, so that reading and writing overlap its work
 
 
@@ -47,11 +49,12 @@ def chosen_rows(rows: slice | None, count: int) -> range:
         return range(count)
     checks.instance_of(rows, "rows", slice, "a slice")
     ends = [checks.integer(end, "rows") for end in (rows.start, rows.stop) if end is not None]
-    chosen = range(count)[rows]
-    if chosen.step != 1 or not chosen or any(abs(end) > count for end in ends):
+    step = 1 if rows.step is None else checks.integer(rows.step, "rows")
+    chosen = range(count)[rows] if step > 0 else range(0)
+    if not chosen or any(abs(end) > count for end in ends):
         given = ":".join("" if end is None else str(end) for end in (rows.start, rows.stop))
         raise ValueError(
-            f"rows must be a run within the scan's 0:{count}, with no step, not {given}"
+            f"rows must be a run within the scan's 0:{count}, with any step above 0, not {given}"
         )
     return chosen
 
@@ -93,6 +96,7 @@ def reading(
     reader = recipe.geometry.plane_reader(
         planes[1], _READER_SHARE * (free - slabs), folder, not sharers
     )
+    slices = max(1, slices // recipe.slices.step)
     return None if reader is None else Reading(reader, slices, slabs + reader.memory)
 
 
@@ -100,6 +104,15 @@ def sharing(stored: Stored, recipe: RawRecipe, threads: int) -> Sharing:
     """Unless the geometry has a reader of planes, nothing in it grows with the scan's rows."""
     if own := reading(recipe, threads):
         return Sharing(1, own.slices, own.memory, own.reader.scratch)
+    if (step := recipe.slices.step) > 1:  # the slices between a slab's own are made too
+        whole = sharing(
+            stored, replace(recipe, slices=range(recipe.slices[0], recipe.slices[-1] + 1)), threads
+        )
+        return whole._replace(
+            slices=1
+            if step > _WIDEST_SPANNED_STEP + 2 * recipe.prior.halo
+            else max(1, whole.slices // step)
+        )
     (views, _, width), count = recipe.preparation.shape, len(recipe.slices)
     each = slice_bytes(stored, recipe.preparation.shape, recipe.grid.side)
     middle = recipe.slices[count // 2 :][:1]

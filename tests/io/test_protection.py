@@ -14,7 +14,7 @@ from scan_support import OUTPUTS, SmallScan, contents, read_volume, stop_at, wri
 from fastkr.cli import main
 from fastkr.io.output.protection import protect_inputs
 from fastkr.io.output.target import read_record
-from fastkr.volume import reconstruct_volume, run
+from fastkr.volume import reconstruct_volume, run_steps
 
 SCAN = SmallScan(views=12, rows=20, width=16, center=7.5)
 MODEL = {"center": SCAN.center, "gamma": 40.0, "nu": 1e-3, "threads": 1, "air": False}
@@ -198,8 +198,8 @@ def intruder_for(name):
 @pytest.mark.parametrize("resume", [False, True])
 @pytest.mark.parametrize("name", ["v.tif", "slices", "v.npy.json"])
 def test_an_output_that_appears_during_tuning_is_kept(name, resume, monkeypatch):
-    (file, appear), tune = intruder_for(name), run.analyse_raw
-    monkeypatch.setattr(run, "analyse_raw", lambda *arguments: appear() or tune(*arguments))
+    (file, appear), tune = intruder_for(name), run_steps.analyse_raw
+    monkeypatch.setattr(run_steps, "analyse_raw", lambda *arguments: appear() or tune(*arguments))
     with pytest.raises(FileExistsError, match=r"--overwrite|move (it|them) away"):
         reconstruct_volume(scan_at("a.h5"), name.removesuffix(".json"), resume=resume, **MODEL)
     assert file.read_text() == "someone's"
@@ -222,16 +222,16 @@ def test_an_output_that_appears_later_is_kept_and_so_is_the_work(name):
 
 
 def test_a_draft_that_appears_during_tuning_is_kept(monkeypatch, tmp_path):
-    tune, left = run.analyse_raw, {}
+    tune, left = run_steps.analyse_raw, {}
 
     def let_another_run_start(*arguments):
-        monkeypatch.setattr(run, "analyse_raw", tune)
+        monkeypatch.setattr(run_steps, "analyse_raw", tune)
         with pytest.raises(KeyboardInterrupt):
             reconstruct_volume("a.h5", "v.h5", progress=stop_at(0), **MODEL)
         left.update(contents(tmp_path))
         return tune(*arguments)
 
-    monkeypatch.setattr(run, "analyse_raw", let_another_run_start)
+    monkeypatch.setattr(run_steps, "analyse_raw", let_another_run_start)
     with pytest.raises(FileExistsError, match="unfinished"):
         reconstruct_volume(scan_at("a.h5"), "v.h5", **MODEL)
     assert contents(tmp_path) == left

@@ -34,7 +34,7 @@ ROOMS = [
     "__init__ __main__ diagnostics edges phantoms",
 ]
 NUMBA_CACHE_NAMES = {"_cache", "_cache_file", "_source_stamp"}
-STANDARD_LIBRARY_NAMES = {"_getframe", "_negative_number_matcher"}
+STANDARD_LIBRARY_NAMES = {"_getframe", "_option_string_actions", "_negative_number_matcher"}
 FAMILIES = {"Beam", "RowGeometry", "Layout", "LineLayout", "PlanarLayout", "SkewedLayout"}
 FLOOR = {name: floor for floor, room in enumerate(ROOMS) for name in room.split()}
 

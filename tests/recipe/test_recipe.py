@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from reference import HEAD, noisy_scan, relative_error, rmse
+from reference import HEAD, PROMISE, noisy_scan, relative_error, rmse
 
 import fastkr
 from fastkr import phantoms
@@ -95,18 +95,22 @@ def test_a_replay_opens_the_scan_as_its_run_did(tmp_path, monkeypatch):
         reconstruct_volume(scan, "d.npy", recipe="../a.npy")
 
 
-def test_a_recipe_is_refused_with_other_choices_or_another_scan():
+def test_a_recipe_is_refused_for_another_width_or_if_it_is_damaged():
     stack = stack_of("whole", 3)
     record = reconstruct_volume(saved(stack), "a.npy")
-    with pytest.raises(ValueError, match="nu cannot be given with a recipe"):
-        reconstruct_volume("scan.npz", "b.npy", recipe=record, nu=1)
-    with Scan("scan.npz", angles=-ANGLES) as scan, pytest.raises(ValueError, match="other angles"):
-        reconstruct_volume(scan, "b.npy", recipe=record)
-    with pytest.raises(ValueError, match=r"shape \(30, 3, 64\), not \(30, 3, 60\)"):
+    with pytest.raises(ValueError, match="for a detector of 64 columns, not 60"):
         reconstruct_volume(saved(stack[..., :60]), "b.npy", recipe=record)
     del record["recipe"]["prior"]["nu"]
     with pytest.raises(ValueError, match="lacks 'nu'"):
         reconstruct_volume(saved(stack), "b.npy", recipe=record)
+
+
+def test_a_recipe_takes_other_options_and_other_angles():
+    record = reconstruct_volume(saved(stack_of("whole", 3)), "a.npy")
+    assert reconstruct_volume("scan.npz", "b.npy", recipe=record, nu=1)["nu"] == 1
+    with Scan("scan.npz", angles=-ANGLES) as scan:
+        assert reconstruct_volume(scan, "c.npy", recipe=record)["nu"] == record["nu"]
+    assert relative_error(np.load("c.npy"), np.load("a.npy")[:, ::-1]) < 2 * PROMISE["float32"]
 
 
 def test_another_scan_gets_its_own_corrections_and_axis_with_the_same_smoothing():

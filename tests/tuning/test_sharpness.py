@@ -121,9 +121,9 @@ def test_the_command_prints_what_it_records(tmp_path, capsys):
         f"noise in the image {record['image_noise']:.2g}"
     ) in printed
     assert "regridded" not in printed
-    assert "reaches past" not in printed
+    assert "wider than the detector" not in printed
     run(tmp_path, CLEAN[:, 12:-12], "--center", "20")
-    assert "since the object reaches past the detector" in capsys.readouterr().out
+    assert "object: wider than the detector" in capsys.readouterr().out
 
 
 def test_a_real_tooth_gets_steeper_and_noisier(tmp_path):

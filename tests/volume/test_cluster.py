@@ -30,7 +30,7 @@ from fastkr.cli import main
 from fastkr.io.frames import Frames
 from fastkr.io.output.draft import Pen
 from fastkr.io.output.target import read_record
-from fastkr.volume import connection, reconstruct_volume, remote, run
+from fastkr.volume import connection, reconstruct_volume, remote, run_steps
 
 SCAN = SmallScan(rows=40)
 MODEL = {"center": SCAN.center, "gamma": 200.0, "nu": 1e-3, "air": False}
@@ -134,14 +134,14 @@ def test_workers_read_and_write_and_each_plans_once(processes, tmp_path, monkeyp
 
     handled, scan = [], SmallScan(views=720, rows=96, width=96, center=48)
     path = write_exchange(tmp_path / "scan.h5", scan)
-    tune = run.analyse_raw
+    tune = run_steps.analyse_raw
 
     def tune_and_start_counting(*arguments):
         recipe = tune(*arguments)
         handled.clear()  # the sample has a fixed size, which only a small scan feels
         return recipe
 
-    monkeypatch.setattr(run, "analyse_raw", tune_and_start_counting)
+    monkeypatch.setattr(run_steps, "analyse_raw", tune_and_start_counting)
     processes.run(count_plans)
     # The scheduler is in this process too, so its messages count as well.
     for owner, name, size in [

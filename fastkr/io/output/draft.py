@@ -1,18 +1,19 @@
 """A volume that is being made: which slices it has, and how it gets the rest."""
 
+import copy
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from fastkr.backends.runtime.threads import split
 from fastkr.io.output.journal import Entry, Journal, Origin
-from fastkr.io.output.writers.base import DTYPE, Record, Statistics, Writer
+from fastkr.io.output.writers.base import CLIPPED, Record, Statistics, Writer
 
 # Runs picklable jobs, here or elsewhere, and gives their results in order.
 Runner = Callable[[Sequence[Callable[[], Any]]], Iterable[Any]]
@@ -30,6 +31,7 @@ class Pen:
 
     writer: Writer
     permit: Path  # a file of a name never used before, which is there only while the run lasts
+    start: int = 0  # the slice of the output that its indices count from
 
     def can_write(self) -> bool:
         """False where the draft is not to be seen, and once the run has ended."""
@@ -40,17 +42,17 @@ class Pen:
         return True
 
     def store(self, first: int, slices: np.ndarray, origin: Origin) -> Entry:
-        data = np.ascontiguousarray(slices, DTYPE)
+        (data, clipped), first = self.writer.encoding.encoded(slices), self.start + first
         statistics = list(map(Statistics.of, data)) if self.writer.needs_statistics else []
         if not self.can_write():
             raise OSError(f"{self.permit.parent} was removed or taken over during the run")
-        return Entry(first, self.writer.write(first, data), statistics, origin)
+        return Entry(first, self.writer.write(first, data), statistics, origin, clipped)
 
     def checksums(self, indices: list[int]) -> list[int]:
         found = [_ABSENT] * len(indices)
         for place, index in enumerate(indices):
             with suppress(OSError):
-                found[place] = self.writer.checksum(index)
+                found[place] = self.writer.checksum(self.start + index)
         return found
 
 
@@ -61,20 +63,30 @@ class Draft:
         self.pen, self.record, self._journal = pen, record, journal
         self._checksums = np.full(pen.writer.slices, _ABSENT)
         self._statistics = np.zeros((pen.writer.slices, len(Statistics._fields)))
+        self._clipped = np.zeros(pen.writer.slices, int)
         self.finished, self._adding = False, threading.Lock()
         for entry in journal.entries(record["run"]):
             self._take(entry)
+
+    def part(self, first: int, count: int) -> Self:
+        """A draft of these slices alone, such as one time's. What it takes, this one has too."""
+        part, own = copy.copy(self), slice(first, first + count)
+        part.pen, part._checksums = replace(self.pen, start=first), self._checksums[own]
+        part._statistics, part._clipped = self._statistics[own], self._clipped[own]
+        return part
 
     @property
     def done(self) -> int:
         return int(np.count_nonzero(self._checksums != _ABSENT))
 
     def origins(self) -> Iterator[Origin]:
-        return (entry.origin for entry in self._journal.entries(self.record["run"]))
+        own = range(self.pen.start, self.pen.start + len(self._checksums))
+        return (one.origin for one in self._journal.entries(self.record["run"]) if one.first in own)
 
     def _take(self, entry: Entry) -> None:
-        part = slice(entry.first, entry.first + len(entry.checksums))
-        self._statistics[part] = entry.statistics or 0
+        first = entry.first - self.pen.start
+        part = slice(first, first + len(entry.checksums))
+        self._statistics[part], self._clipped[part] = entry.statistics or 0, entry.clipped
         self._checksums[part] = entry.checksums
 
     def add(self, entry: Entry) -> None:
@@ -109,5 +121,7 @@ class Draft:
             raise RuntimeError(f"the draft has only {self.done} of its {writer.slices} slices")
         for jobs in writer.finishing_rounds():
             list(run(jobs))
+        if CLIPPED in self.record:  # as text, since the record must keep its length
+            self.record[CLIPPED] = str(self._clipped.sum()).rjust(len(self.record[CLIPPED]))
         writer.finish(self.record, Statistics.pooled(self._statistics))
         self.finished = True

@@ -29,6 +29,7 @@ class Entry(NamedTuple):
     checksums: list[int]
     statistics: list[Statistics]  # empty where the format needs none
     origin: Origin
+    clipped: list[int]  # voxels
 
 
 class Journal:
@@ -70,8 +71,8 @@ class Journal:
         with suppress(FileNotFoundError), self._log.open("rb") as file:
             for line in file:
                 with suppress(ValueError):
-                    first, checksums, statistics, origin = _unsealed(line, run)
-                    yield Entry(first, checksums, statistics, Origin(*origin))
+                    first, checksums, statistics, origin, clipped = _unsealed(line, run)
+                    yield Entry(first, checksums, statistics, Origin(*origin), clipped)
 
 
 def _checksum(tree: Any, salt: str) -> int:

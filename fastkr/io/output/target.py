@@ -16,11 +16,13 @@ from fastkr._checks import shortage
 from fastkr.io.names import listing
 from fastkr.io.optional import require
 from fastkr.io.output.draft import Draft, Pen
+from fastkr.io.output.encoding import Encoding
 from fastkr.io.output.journal import Beginning, Journal
 from fastkr.io.output.protection import is_inside, protect_inputs
 from fastkr.io.output.writers import writer_for
 from fastkr.io.output.writers.base import (
     Record,
+    Slices,
     json_bytes,
     remove,
     sidecar_of,
@@ -42,7 +44,12 @@ class Output:
     """
 
     def __init__(
-        self, name: str | os.PathLike[str], inputs: Iterable[Path], resume: bool, overwrite: bool
+        self,
+        name: str | os.PathLike[str],
+        inputs: Iterable[Path],
+        resume: bool,
+        overwrite: bool,
+        dtype: str = "float32",
     ) -> None:
         if resume and overwrite:
             raise ValueError("resume and overwrite exclude each other: give one")
@@ -52,11 +59,12 @@ class Output:
         self.partial = self.path.with_name(self.path.name + ".partial")
         self.scratch = self.partial / "scan"  # the run's own, and removed however it ends
         self._draft = self.partial / "volume"
-        self._format = writer_for(name)
-        require(self._format.package, f"writing {self.name}")
+        self.format = writer_for(name)
+        self.dtype = self.format.stored_types.get(dtype, dtype)
+        require(self.format.package, f"writing {self.name}")
         self._inputs = [source.absolute() for source in inputs]
         self._journal = Journal(self.partial)
-        self._sidecar = sidecar_of(self.path) if self._format.has_sidecar else None
+        self._sidecar = sidecar_of(self.path) if self.format.has_sidecar else None
         self._check_place()
         if resume and self._journal.exists():
             self._overwrite = self._journal.beginning().overwrite
@@ -84,7 +92,7 @@ class Output:
                 f"output {self.name} is in the scan's folder and is no result of fastkr's, "
                 "so it counts as an input, and is never replaced: choose another name"
             )
-        _check_kind(self.path, self._format.is_folder, self._format.own_files)
+        _check_kind(self.path, self.format.is_folder, self.format.own_files)
         _check_kind(self.partial, True, _working_files)
         if self._sidecar and os.path.lexists(self._sidecar) and not _record_or_none(self._sidecar):
             raise FileExistsError(
@@ -106,7 +114,7 @@ class Output:
             )
 
     def bytes_for(self, shape: tuple[int, ...]) -> int:
-        return self._format.bytes_for(shape)
+        return self.format.bytes_for(shape, np.dtype(self.dtype))
 
     def require_space(self, need: float) -> None:
         if need > (free := shutil.disk_usage(self.path.parent).free):
@@ -192,7 +200,7 @@ class Output:
             self.require_space(self.bytes_for(shape))
         elif self._journal.beginning().record["run"] != record["run"]:
             raise self.refusal()
-        writer = self._format(self._draft, shape, record)
+        writer = self.format(self._draft, shape, record)
         writer.prepare(record)
         if not resumed:
             self._journal.begin(Beginning(record, self._overwrite))
@@ -300,6 +308,14 @@ def _record_or_none(path: Path) -> Record | None:
     return None
 
 
+@contextmanager
+def opened_volume(path: Path) -> Iterator[Slices]:
+    """A finished output, whose slices are read as attenuation however they are stored."""
+    with ExitStack() as resources:
+        stored, encoding = writer_for(path).opened(path, resources), Encoding.of(read_record(path))
+        yield Slices(stored.length, lambda index: encoding.decoded(stored.read(index)))
+
+
 def middle_slice(path: Path) -> np.ndarray:
-    """Of a finished output."""
-    return writer_for(path).middle_slice(path)
+    with opened_volume(path) as volume:
+        return volume.read(volume.length // 2)

@@ -66,6 +66,20 @@ def calibrated(source: Source, values: Values, kinds: list[type[Step]] | None = 
     return source
 
 
+def for_other_views(source: Source, steps: tuple[Pass, ...], values: Values) -> Source:
+    """Another time of a series. Only what is known of single views is found anew."""
+    records = {step.name: step.record() for step in steps}
+    by_view = {References, Dropping, Shade, Air, *[Alignment] * values["align"]}
+    for kind in STEPS:
+        record = records.get(kind.name)
+        if kind in by_view:
+            step = kind.calibrate(source, values)
+        else:
+            step = None if record is None else kind.from_record(record, source)
+        source = source.then(step) if step else source
+    return source
+
+
 def steps_record(steps: tuple[Pass, ...]) -> list[dict[str, Any]]:
     return [{"step": step.name, **step.record()} for step in steps]
 

@@ -37,6 +37,11 @@ _UNTRIED_SHARE = 0.5
 _MOST_SHARE_IF_SOFT = 0.8
 
 
+def _tuned_as(geometry: RowGeometry, record: dict[str, Any]) -> RowGeometry:
+    tuned = geometry_from_record(record).planes
+    return geometry.with_model(tuned.domain, tuned.circle_size)
+
+
 def _for_cubes(choice: EdgeChoice, damping: float) -> EdgeChoice:
     """Cubes settle soonest at the damping that makes the threshold an edge's height."""
     layout = choice.geometry.layout(())
@@ -204,9 +209,7 @@ class Edges(Prior):
             EdgeChoice(checked_beam(geometry, "the prior 'edges'"), outline=outline, **numbers),
             record["linear"],
         )
-        linear = linear and Smooth.from_record(
-            linear, geometry_from_record(linear["geometry"]).planes
-        )
+        linear = linear and Smooth.from_record(linear, _tuned_as(geometry, linear["geometry"]))
         share, solid = nonnegative_number(record["share"], "share"), flag(record["solid"], "solid")
         if solid and "edge_height" not in record:  # release 0.2 had the damping that implies it
             choice = _for_cubes(choice, choice.damping)

@@ -10,17 +10,17 @@ import os
 import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from fastkr.io.output.encoding import Encoding
 from fastkr.io.units import canonical
 
 Record = dict[str, Any]
-DTYPE = np.dtype("<f4")
-DATA_CHECKSUM = "data_checksum"  # the one key of a record that is known only when the run ends
+DATA_CHECKSUM, CLIPPED = "data_checksum", "clipped_voxels"  # known only when the run ends
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "µm": 1e-6, "nm": 1e-9, "Å": 1e-10}
 
 
@@ -44,6 +44,13 @@ class Statistics(NamedTuple):
         return cls(*map(float, (low.min(), high.max(), mean.mean(), variance.mean() + mean.var())))
 
 
+class Slices(NamedTuple):
+    """Those of every time, in one run."""
+
+    length: int
+    read: Callable[[int], np.ndarray]
+
+
 class Writer(ABC):
     """The draft of a volume at `path`. It is small, and is sent to the processes that write."""
 
@@ -52,16 +59,19 @@ class Writer(ABC):
     is_folder: ClassVar[bool] = False
     has_sidecar: ClassVar[bool] = False  # the record goes to NAME.json
     needs_statistics: ClassVar[bool] = False
+    holds_series: ClassVar[bool] = True  # a volume for each time, along a first axis
+    compresses: ClassVar[bool] = False
+    stored_types: ClassVar[dict[str, str]] = {}  # in place of those that the format lacks
 
     def __init__(self, path: Path, shape: tuple[int, ...], record: Record) -> None:
-        self.path, self.shape = path, shape
+        self.path, self.shape, self.encoding = path, shape, Encoding.of(record)
         self.slices = math.prod(shape[:-2])
-        self.slice_bytes = math.prod(shape[-2:]) * DTYPE.itemsize
+        self.slice_bytes = math.prod(shape[-2:]) * self.encoding.dtype.itemsize
 
     @classmethod
-    def bytes_for(cls, shape: tuple[int, ...]) -> int:
+    def bytes_for(cls, shape: tuple[int, ...], dtype: np.dtype) -> int:
         """About what a volume takes on the disk."""
-        return math.prod(shape) * DTYPE.itemsize
+        return math.prod(shape) * dtype.itemsize
 
     @abstractmethod
     def prepare(self, record: Record) -> None:
@@ -69,7 +79,7 @@ class Writer(ABC):
 
     @abstractmethod
     def write(self, first: int, slices: np.ndarray) -> list[int]:
-        """Put contiguous slices of `DTYPE` on the disk, and return their checksums."""
+        """Put contiguous slices of the stored type on the disk, and return their checksums."""
 
     @abstractmethod
     def checksum(self, index: int) -> int:
@@ -95,8 +105,8 @@ class Writer(ABC):
 
     @classmethod
     @abstractmethod
-    def middle_slice(cls, path: Path) -> np.ndarray:
-        """Of a finished output."""
+    def opened(cls, path: Path, resources: ExitStack) -> Slices:
+        """A finished output, as it is stored."""
 
 
 def pixel_size_in(metres: float, record: Record) -> float | None:
@@ -108,6 +118,10 @@ def pixel_size_in(metres: float, record: Record) -> float | None:
 def first_slice_number(record: Record) -> int:
     """The binned detector row at which the volume starts."""
     return record["first_row"] // record["binning"]
+
+
+def slice_step(record: Record) -> int:
+    return record.get("slice_step", 1)
 
 
 def sidecar_of(path: Path) -> Path:

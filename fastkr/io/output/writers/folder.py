@@ -2,6 +2,7 @@
 
 import io
 import re
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +10,16 @@ import numpy as np
 from fastkr.io.checksum import crc32
 from fastkr.io.optional import require
 from fastkr.io.output.writers.base import (
+    CLIPPED,
     DATA_CHECKSUM,
-    DTYPE,
     Record,
+    Slices,
     Statistics,
     Writer,
     first_slice_number,
     is_nested,
     keep_only,
+    slice_step,
     write_whole,
 )
 from fastkr.io.output.writers.tiff import TiffWriter, write_tiff
@@ -27,15 +30,20 @@ _HEAD_BYTES = 4096
 class FolderWriter(Writer):
     package = "tifffile"
     is_folder = True
+    holds_series = False
 
     def __init__(self, path: Path, shape: tuple[int, ...], record: Record) -> None:
         super().__init__(path, shape, record)
-        self._top = first_slice_number(record)
-        brief = {k: v for k, v in record.items() if not is_nested(v) and k != DATA_CHECKSUM}
+        self._top, self._step = first_slice_number(record), slice_step(record)
+        brief = {
+            k: v
+            for k, v in record.items()
+            if not is_nested(v) and k not in (DATA_CHECKSUM, CLIPPED)
+        }
         self._brief = {**brief, "record_in": self._file(0).name}
 
     def _file(self, index: int) -> Path:
-        return self.path / f"slice_{self._top + index:05d}.tif"
+        return self.path / f"slice_{self._top + index * self._step:05d}.tif"
 
     def _store(self, index: int, image: np.ndarray, record: Record) -> int:
         write_tiff(stream := io.BytesIO(), record, data=image)
@@ -62,7 +70,7 @@ class FolderWriter(Writer):
         for file in map(self._file, range(self.slices)):
             if not file.is_file() or file.stat().st_size <= self.slice_bytes:
                 raise OSError(f"{file} was removed or cut short by something else during the run")
-        pixels = np.frombuffer(self._lasting(0, self._file(0).read_bytes()), DTYPE)
+        pixels = np.frombuffer(self._lasting(0, self._file(0).read_bytes()), self.encoding.dtype)
         self._store(0, pixels.reshape(self.shape[-2:]), record)
 
     @classmethod
@@ -74,9 +82,9 @@ class FolderWriter(Writer):
         return set(filter(_is_ours, _slices_in(path)))
 
     @classmethod
-    def middle_slice(cls, path: Path) -> np.ndarray:
-        files = _slices_in(path)
-        return require("tifffile", "reading TIFF").imread(files[len(files) // 2])
+    def opened(cls, path: Path, resources: ExitStack) -> Slices:
+        files, tifffile = _slices_in(path), require("tifffile", "reading TIFF")
+        return Slices(len(files), lambda index: tifffile.imread(files[index]))
 
 
 def _slices_in(folder: Path) -> list[Path]:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from fastkr.io.optional import require
-from fastkr.io.output.writers.base import DTYPE, Record, Statistics, is_nested
+from fastkr.io.output.writers.base import Record, Statistics, is_nested
 from fastkr.io.output.writers.single_file import FileWriter, HollowFile
 
 _WHOLE_RECORD = "fastkr_record"  # as JSON, since attributes cannot hold None or keep their order
@@ -23,10 +23,10 @@ class Hdf5Writer(FileWriter):
             file.attrs.update({k: _attribute(v) for k, v in record.items() if v is not None})
             file.attrs[_WHOLE_RECORD] = json.dumps(record)
             data = file.create_dataset(
-                "volume", self.shape, DTYPE, dcpl=settings, fill_time="never"
+                "volume", self.shape, self.encoding.dtype, dcpl=settings, fill_time="never"
             )
             offset = int(data.id.get_offset())
-        return stream.around(offset, self.bytes_for(self.shape))
+        return stream.around(offset, self.slices * self.slice_bytes)
 
     @classmethod
     def read_record(cls, path: Path) -> Record:

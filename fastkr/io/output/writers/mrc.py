@@ -1,19 +1,20 @@
-"""MRC2014 in mode 2, with the record as JSON in the extended header."""
+"""MRC2014, with the record as JSON in the extended header."""
 
 import json
 import math
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
 from fastkr.io.optional import require
-from fastkr.io.output.writers.base import Record, Statistics, pixel_size_in
+from fastkr.io.output.writers.base import Record, Statistics, pixel_size_in, slice_step
 from fastkr.io.output.writers.single_file import FileWriter
 
 _LABELLED = ("pixel_size", "center", "gamma", "nu", "penalty")
 _LINE = 80  # characters: an extended header of the kind MRCO is text in such lines
+_MODES = {"float32": 2, "uint16": 6, "int8": 0}
 _FIXED_FIELDS = {
-    "mode": 2,
     "cellb": (90, 90, 90),
     "mapc": 1,
     "mapr": 2,
@@ -29,6 +30,8 @@ class MrcWriter(FileWriter):
     suffixes = (".mrc", ".rec")
     package = "mrcfile"
     needs_statistics = True
+    holds_series = False
+    stored_types: ClassVar = {"uint8": "int8"}
 
     def head_and_tail(self, record: Record, statistics: Statistics) -> tuple[bytes, bytes]:
         text = json.dumps(record).encode()
@@ -42,7 +45,8 @@ class MrcWriter(FileWriter):
         fields = {
             **_FIXED_FIELDS,
             **dict(zip(("nx", "ny", "nz", "mx", "my", "mz"), sizes * 2, strict=True)),
-            "cella": tuple(voxel * size for size in sizes),
+            "mode": _MODES[self.encoding.dtype.name],
+            "cella": tuple(voxel * np.multiply(sizes, (1, 1, slice_step(record)))),
             "ispg": int(len(self.shape) == 3),  # a volume, or an image
             "dmin": statistics.low,
             "dmax": statistics.high,

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastkr.io.output.writers.base import DTYPE, Record, Statistics, sidecar_of
+from fastkr.io.output.writers.base import Record, Statistics, sidecar_of
 from fastkr.io.output.writers.single_file import FileWriter
 
 
@@ -15,7 +15,7 @@ class NpyWriter(FileWriter):
     has_sidecar = True
 
     def head_and_tail(self, record: Record, statistics: Statistics) -> tuple[bytes, bytes]:
-        header = {"descr": DTYPE.str, "fortran_order": False, "shape": self.shape}
+        header = {"descr": self.encoding.dtype.str, "fortran_order": False, "shape": self.shape}
         np.lib.format.write_array_header_1_0(stream := io.BytesIO(), header)
         return stream.getvalue(), b""
 

@@ -1,4 +1,4 @@
-"""Formats that are one file: a head, plain float32 slices, and perhaps a tail."""
+"""Formats that are one file: a head, plain slices, and perhaps a tail."""
 
 import io
 import os
@@ -12,6 +12,7 @@ import numpy as np
 from fastkr.io.checksum import crc32
 from fastkr.io.output.writers.base import (
     Record,
+    Slices,
     Statistics,
     Writer,
     drop_from_cache,
@@ -30,7 +31,7 @@ class FileWriter(Writer):
     def __init__(self, path: Path, shape: tuple[int, ...], record: Record) -> None:
         super().__init__(path, shape, record)
         head, tail = self.head_and_tail(record, _UNKNOWN)
-        self._start, self._stop = len(head), len(head) + self.bytes_for(shape)
+        self._start, self._stop = len(head), len(head) + self.slices * self.slice_bytes
         self._size = self._stop + len(tail)
 
     @abstractmethod
@@ -59,11 +60,10 @@ class FileWriter(Writer):
         write_pieces(self.path, self._size, [(0, head), (self._stop, tail)])
 
     @classmethod
-    def middle_slice(cls, path: Path) -> np.ndarray:
-        with ExitStack() as resources:
-            opened = open_file(path, resources)
-            volume = opened.frames("/volume") if isinstance(opened, Archive) else opened.data
-            return volume.read(slice(len(volume) // 2, len(volume) // 2 + 1))[0]
+    def opened(cls, path: Path, resources: ExitStack) -> Slices:
+        file = open_file(path, resources)
+        volume = file.frames("/volume") if isinstance(file, Archive) else file.data
+        return Slices(len(volume), lambda index: volume.read(slice(index, index + 1))[0])
 
 
 class HollowFile(io.RawIOBase):

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from fastkr.io.optional import require
-from fastkr.io.output.writers.base import DTYPE, Record, Statistics, pixel_size_in
+from fastkr.io.output.writers.base import Record, Statistics, pixel_size_in
 from fastkr.io.output.writers.single_file import FileWriter, HollowFile
 
 _RENAMED = {key: f"fastkr_{key}" for key in ("shape", "axes", "truncated")}  # tifffile's own keys
@@ -28,9 +28,14 @@ class TiffWriter(FileWriter):
 
     def head_and_tail(self, record: Record, statistics: Statistics) -> tuple[bytes, bytes]:
         file = HollowFile()
-        layout = {"shape": self.shape, "dtype": DTYPE, "bigtiff": True, "returnoffset": True}
+        layout = {
+            "shape": self.shape,
+            "dtype": self.encoding.dtype,
+            "bigtiff": True,
+            "returnoffset": True,
+        }
         offset, _ = write_tiff(file, record, **layout)
-        return file.around(offset, self.bytes_for(self.shape))
+        return file.around(offset, self.slices * self.slice_bytes)
 
     @classmethod
     def read_record(cls, path: Path) -> Record:
