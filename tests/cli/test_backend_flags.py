@@ -23,7 +23,7 @@ import sys, numpy as np, fastkr
 from fastkr.backends.runtime import select
 from fastkr.cli import main
 select._LEAST_RAYS_TO_COMPILE = select._LEAST_RAYS_TO_LOAD = 0
-assert main(["reconstruct", sys.argv[1], "-o", sys.argv[2], "--backend", "c"]) == 0
+assert main(["reconstruct", sys.argv[1], "-o", sys.argv[2], "--backend", "c", "-v"]) == 0
 angles = fastkr.phantoms.even_angles(20)
 sinogram = fastkr.phantoms.shepp_logan().sinogram(angles, 32)
 fastkr.reconstruct(sinogram, angles, prior="edges", backend="c")
