@@ -18,6 +18,7 @@ from fastkr.io.angles.lists import in_radians
 from fastkr.io.angles.of_scan import check_count, reconciled, without_surplus
 from fastkr.io.contents import AngleList, Contents, Later, now
 from fastkr.io.frames import ALL, LONGEST_SIDE, BadFileError, Flipped, Frames, Gathered, reading
+from fastkr.io.in_memory import NAME, contents_of, files_behind, frames_of, is_array
 from fastkr.io.orientation import as_images, axes_for, axis_names, oriented
 from fastkr.io.readers.archive import Archive
 from fastkr.io.readers.table import angles_in, open_file
@@ -32,10 +33,10 @@ class Scan:
 
     Parameters
     ----------
-    path : path
+    path : path or array
         An HDF5, NeXus, TIFF, MRC, FITS, EDF, ``.npy``, ``.npz`` or ``.mat`` file, or a folder of
         TIFF, FITS, EDF, PNG, BMP or JPEG files, or a Zarr store; or a laboratory scanner's folder
-        or header.
+        or header. An array of NumPy, Dask, Zarr or h5py is read a part at a time, as a file is.
     dataset : str, optional
         The array, the NXtomo entry, or the channel (such as ``"C0"``), in a file that has several.
     axes : str, optional
@@ -45,8 +46,9 @@ class Scan:
     angles : array_like of shape (views,), callable or path, optional
         Radians, or a function that gives them for a number of views; or a file of degrees, or the
         name of an array in the scan's file. They replace the scan's own.
-    flats, darks : path, optional
-        A file, a folder, or the name of an array in the scan's file. They replace the scan's own.
+    flats, darks : path or array, optional
+        A file, a folder, the name of an array in the scan's file, or one frame or several. They
+        replace the scan's own.
     raw : str, optional
         The shape, the type and any offset in bytes of files with no header, such as
         ``"360x512x640,uint16,1024"``, or ``"512x640,float32be"`` for big-endian images.
@@ -77,28 +79,34 @@ class Scan:
 
     def __init__(
         self,
-        path: PathLike,
+        path: PathLike | ArrayLike,
         *,
         dataset: str | None = None,
         axes: str | None = None,
         angles: ArrayLike | Callable[[int], ArrayLike] | PathLike | None = None,
-        flats: PathLike | None = None,
-        darks: PathLike | None = None,
+        flats: PathLike | ArrayLike | None = None,
+        darks: PathLike | ArrayLike | None = None,
         raw: str | None = None,
     ) -> None:
-        instance_of(path, "path", (str, os.PathLike), "a path")
+        self.is_array = is_array(path)
+        if not self.is_array:
+            instance_of(path, "path", (str, os.PathLike), "a path or an array")
+        elif raw is not None:
+            raise ValueError("raw describes a file with no header, and does not apply to an array")
         for name, text in (("dataset", dataset), ("axes", axes), ("raw", raw)):
             instance_of(text, name, (str, type(None)), "a string")
-        self.path = Path(path)
+        self.path = Path(path if isinstance(path, str | os.PathLike) else NAME)
         given = {"dataset": dataset, "axes": axes, "flats": flats, "darks": darks, "raw": raw}
         # A folder whose angles or axes are given is described by its user, not by its scanner.
         self._open = partial(open_file, raw=raw, plain=angles is not None or axes is not None)
         # For a run's record. Angles are recorded anyway, so it says only that they were given.
         self.keywords: dict[str, str | bool] = {"angles": True} if angles is not None else {}
         self.keywords |= {name: _for_record(name, v) for name, v in given.items() if v is not None}
-        self.inputs = [self.path]  # which no output may replace
+        self.inputs = [] if self.is_array else [self.path]  # which no output may replace
         with ExitStack() as self._resources:
-            self._opened = self._open(self.path, self._resources)
+            self._opened = (
+                contents_of(path) if self.is_array else self._open(self.path, self._resources)
+            )
             found = _contents(self._opened, dataset, self.path)
             self._found, self._dataset, self._place = found, dataset, self.path.absolute()
             self.format, self.notes, self.growing = found.format, found.notes, found.growing
@@ -141,12 +149,12 @@ class Scan:
             self.references_given = flats is not None or darks is not None
             self._resources = self._resources.pop_all()
 
-    def read(self, rows: slice = ALL) -> np.ndarray:
-        """Read some rows of every projection.
+    def read(self, rows: slice = ALL, *, views: slice = ALL) -> np.ndarray:
+        """Read some rows of the projections.
 
         Parameters
         ----------
-        rows : slice, optional
+        rows, views : slice, optional
             All by default.
 
         Returns
@@ -154,15 +162,17 @@ class Scan:
         ndarray, shape (views, rows, detector)
             The values as the file means them, before flats and darks.
         """
-        instance_of(rows, "rows", slice, "a slice")
-        chosen = range(self.shape[1])[rows]
-        if not chosen or chosen.step < 0:
-            raise ValueError(
-                f"rows must pick some of the {self.shape[1]} rows in order, not {rows}"
-            )
-        need = self.shape[0] * len(chosen) * self.shape[2] * self.dtype.itemsize
-        require_memory(need, f"reading {len(chosen)} rows of {self.path}", "read fewer at a time")
-        return self.frames.read(ALL, rows)
+        counts = []
+        for name, some, count in (("views", views, self.shape[0]), ("rows", rows, self.shape[1])):
+            instance_of(some, name, slice, "a slice")
+            if not (chosen := range(count)[some]) or chosen.step < 0:
+                raise ValueError(
+                    f"{name} must pick some of the {count} {name} in order, not {some}"
+                )
+            counts.append(len(chosen))
+        need = counts[0] * counts[1] * self.shape[2] * self.dtype.itemsize
+        require_memory(need, f"reading {counts[1]} rows of {self.path}", "read fewer at a time")
+        return self.frames.read(views, rows)
 
     def reopening(self) -> Callable[[], AbstractContextManager[Frames]]:
         """Internal: a small picklable function, so that ``with function() as frames`` gives
@@ -170,6 +180,8 @@ class Scan:
 
         It raises OSError or ValueError if the files are not there, or have another shape.
         """
+        if self.is_array:
+            return _out_of_reach
         return partial(
             _reopened, self._place, self._dataset, self._axes, self._open, self.shape, self.dtype
         )
@@ -267,7 +279,7 @@ class Scan:
         fits = same_views and len(places) == len(self.flat_frames)
         return places.astype(int) if fits else None
 
-    def _reference(self, role: str, given: PathLike | None, own: Later[Frames]) -> Frames | None:
+    def _reference(self, role: str, given: Any, own: Later[Frames]) -> Frames | None:
         """The flats or darks, as (frames, rows, columns)."""
         if given is None:
             with reading(self.path):
@@ -287,8 +299,10 @@ class Scan:
         self.notes.append(f"{role}s: {len(fitting)}")
         return _upright(fitting, self._found)
 
-    def _open_reference(self, role: str, given: PathLike) -> Frames:
-        instance_of(given, f"{role}s", (str, os.PathLike), "a path")
+    def _open_reference(self, role: str, given: Any) -> Frames:
+        if is_array(given):
+            self.inputs += files_behind(given)
+            return frames_of(given, f"the array of {role}s")
         if archive := self._inner(given):
             return archive.frames(os.fspath(given))
         opened = self._open(Path(given), self._resources, role)
@@ -330,11 +344,19 @@ def _mean(frames: Frames | None) -> np.ndarray | None:
     return mean_frame(frames.read(slice(i, i + step)) for i in range(0, len(frames), step))
 
 
-def _for_record(name: str, value: PathLike) -> str:
+def _for_record(name: str, value: Any) -> str | bool:
     """A path must serve from any folder. The name of an array stays as it is."""
-    instance_of(value, name, (str, os.PathLike), "a path or the name of an array")
+    if is_array(value):
+        return True
+    if value is True:
+        raise ValueError(f"the recipe's {name} were an array: give them again, to fastkr.io.Scan")
+    instance_of(value, name, (str, os.PathLike), "a path, an array or the name of one")
     is_path = name in ("flats", "darks") and os.path.exists(value)
     return os.path.abspath(value) if is_path else os.fspath(value)
+
+
+def _out_of_reach() -> AbstractContextManager[Frames]:
+    raise OSError("the scan is an array in another process")
 
 
 @contextmanager
