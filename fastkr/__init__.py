@@ -9,6 +9,7 @@ if _TYPE_CHECKING:
     from fastkr.api.arrays import gram, reconstruct
     from fastkr.api.filtered import fbp
     from fastkr.api.projector import Projector
+    from fastkr.api.tomopy import tomopy_algorithm
     from fastkr.backends.runtime.library import get_include, get_library
     from fastkr.backends.runtime.threads import get_num_threads, set_num_threads
     from fastkr.comparison.run import compare
@@ -43,6 +44,7 @@ __all__ = [
     "gram",
     "reconstruct",
     "set_num_threads",
+    "tomopy_algorithm",
     "tune",
 ]
 
@@ -66,6 +68,7 @@ _HOMES = {
     "gram": "api.arrays",
     "reconstruct": "api.arrays",
     "set_num_threads": "backends.runtime.threads",
+    "tomopy_algorithm": "api.tomopy",
     "tune": "tuning.choice",
 }
 _SUBMODULES = ("diagnostics", "edges", "io", "kernels", "phantoms", "prep", "volume")

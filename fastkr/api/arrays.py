@@ -13,7 +13,7 @@ from fastkr._inputs import (
     require_images_fit,
     warn_of_missing,
 )
-from fastkr.api.arguments import array_options, checked_scan
+from fastkr.api.arguments import array_options, checked_scan, on_one_center
 from fastkr.backends.runtime.select import backend_scope
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.core.plan import check_model, checked_backend
@@ -58,7 +58,7 @@ def reconstruct(
     sinogram: ArrayLike,
     angles: ArrayLike | Geometry,
     *,
-    center: float | str | None = None,
+    center: ArrayLike | str | None = None,
     pixel_size: float = 1.0,
     size: int | None = None,
     support: float | None = None,
@@ -87,8 +87,9 @@ def reconstruct(
     angles : array_like, shape (views,), or a geometry such as `FanBeam`
         Radians, in any order, range or direction. A geometry brings its own `center`, `pixel_size`
         and `support`.
-    center : float or "auto", optional
-        The detector column of the rotation axis. By default the middle.
+    center : float, "auto" or array_like of shape (rows,), optional
+        The detector column of the rotation axis. By default the middle. Rows with centres of their
+        own are moved along the detector, to share one.
     pixel_size : float
         The detector's pitch, in the unit of length of the line integrals.
     size : int, optional
@@ -147,6 +148,7 @@ def reconstruct(
     >>> image.shape, round(float(image[30:34, 30:34].mean()), 1)
     ((64, 64), 0.2)
     """
+    sinogram, center, weights = on_one_center(sinogram, center, weights)
     named: dict[str, Any] = {"center": center, "pixel_size": pixel_size, "size": size}
     named |= {"gamma": gamma, "nu": nu, "prior": prior, "nonnegative": nonnegative}
     named["couple_rows"] = checks.flag(couple_rows, "couple_rows") or None

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from fastkr import _checks as checks
 from fastkr._inputs import as_sinogram, require_images_fit, warn_of_missing
-from fastkr.api.arguments import array_options, checked_scan
+from fastkr.api.arguments import array_options, checked_scan, on_one_center
 from fastkr.backends.runtime.calls import Loops
 from fastkr.backends.runtime.select import backend_for
 from fastkr.backends.runtime.threads import thread_scope
@@ -48,7 +48,7 @@ def fbp(
     angles: ArrayLike | Geometry,
     filter: str = "ramp",
     *,
-    center: float | str | None = None,
+    center: ArrayLike | str | None = None,
     pixel_size: float = 1.0,
     size: int | None = None,
     dtype: DTypeLike = "float32",
@@ -83,6 +83,7 @@ def fbp(
     (64, 64)
     """
     checks.one_of(filter, "filter", FILTERS)
+    sinogram, center, _ = on_one_center(sinogram, center, None)
     dtype, array = checks.float_dtype(dtype), as_sinogram(sinogram)
     size = array.shape[-1] if size is None else checks.positive_integer(size, "size")
     values = array_options({"center": center, "pixel_size": pixel_size})

@@ -176,9 +176,9 @@ def _judged(
         "slices %d:%d are made from %d views, and judged by the other %d",
         *(slices.start, slices.stop, len(kept), len(held)),
     )
-    # An object wider than the field does that, and so does air that a poor flat field lifts.
+    # Not only an object wider than the field does that: so may air that a poor flat field lifts.
     if truncated := band.geometry.domain.object_radius is not None:
-        _log.info("the views do not fall to 0 at an end of the detector, so only detail is judged")
+        _log.info("the tuned model reaches beyond the field, so only detail is judged")
     judge = HeldOut(band.stack[held], with_views(band.geometry, angles[held]), truncated)
     seen = band.stack[kept], kept_geometry(band.geometry, kept, priors[0]["solver"] == "auto")
     results, each = [], methods(priors)

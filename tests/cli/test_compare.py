@@ -128,7 +128,7 @@ def test_what_lies_outside_the_field_counts_against_no_method(compare):
 def test_air_that_is_lifted_is_not_called_an_object(compare):
     stack = phantoms.gaussian_noise(phantoms.shepp_logan().sinogram(ANGLES, WIDTH), 0.1, seed=0)
     said = compare(np.pad(stack, ((0, 0), (8, 8))) + 2, "--center 39.5 --no-air")[2]
-    assert "the views do not fall to 0" in said
+    assert "the tuned model reaches beyond the field" in said
     assert "wider" not in said
 
 
