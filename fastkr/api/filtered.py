@@ -1,46 +1,21 @@
 """Filtered backprojection: the baseline."""
 
-from functools import singledispatch
-
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from fastkr import _checks as checks
-from fastkr._inputs import as_sinogram, require_images_fit, warn_of_missing
+from fastkr._inputs import as_sinogram, missing_rays, require_images_fit, warn_of_missing
 from fastkr.api.arguments import array_options, checked_scan, on_one_center
-from fastkr.backends.runtime.calls import Loops
 from fastkr.backends.runtime.select import backend_for
 from fastkr.backends.runtime.threads import thread_scope
-from fastkr.core.batches import in_batches
-from fastkr.core.cleaning import clean
+from fastkr.core.planning import Job
 from fastkr.geometry.base import Geometry
-from fastkr.geometry.beam import checked_beam
-from fastkr.geometry.cone import ConeBeam
-from fastkr.geometry.missing import fill_missing
-from fastkr.geometry.parallel import ParallelBeam
-from fastkr.imaging.fourier import FourierImager
-from fastkr.imaging.spectra import ViewSpectra
-from fastkr.operators.fdk import fdk, filled
-from fastkr.operators.filters import FILTERS, filter_response, view_shares
+from fastkr.geometry.line_integrals import Rows
+from fastkr.operators.filters import FILTERS
+from fastkr.priors.filtered import Filtered
 from fastkr.recipe.analysis import geometry_for
-from fastkr.transforms.lanes import convolve_rows, smooth_length
+from fastkr.recipe.recipe import Recipe
 from fastkr.tuning.survey import Survey
-
-_TOLERANCES = {"float32": 3e-4, "float64": 3e-7}  # of gridding: a third of the promised accuracy
-_COPIES_IN_HAND = 3  # of a slice's rays and of its pixels
-
-
-def _ray_shares(geometry: ParallelBeam) -> np.ndarray:
-    """Each ray's part in its line. Off centre, the short side fades into its opposite."""
-    if not geometry.two_sided:
-        return view_shares(geometry.angles, np.pi)[:, None]
-    left, right = geometry.sides
-    short = min(left, right) + 0.5
-    band = max(min(short, abs(right - left)), 0.5)
-    towards_long_side = (np.arange(geometry.n_detectors) - left) * np.sign(right - left)
-    beyond = np.clip((np.abs(towards_long_side) - short) / band + 1, 0, 1)
-    fade = (1 + np.sign(towards_long_side) * np.sin(np.pi / 2 * beyond) ** 2) / 2
-    return np.outer(view_shares(geometry.angles, 2 * np.pi), fade)
 
 
 def fbp(
@@ -91,58 +66,10 @@ def fbp(
         views, stack, single = checked_scan(array, angles)
         scan = geometry_for(Survey.of_stack(stack, None), views, values)
         require_images_fit((len(stack) + 8, size, size), dtype)
-        out = _backprojected(scan, stack, filter, size, dtype)
+        scan, method = Filtered(scan.planes, filter).serving(scan)
+        recipe = Recipe(values, scan, method, len(stack), scan.grid(len(stack), size))
+        job = Job(size, dtype=dtype.name, backend=backend_for(stack.size))
+        slices = range(recipe.grid.shape[0])
+        out = recipe.build(job).slab(Rows(stack, None), range(len(stack)), slices)
+        warn_of_missing(int(missing_rays(stack).sum()), stack.size)
     return out[0] if single else out
-
-
-@singledispatch
-def _backprojected(
-    scan: Geometry, stack: np.ndarray, filter: str, size: int, dtype: np.dtype
-) -> np.ndarray:
-    """From (rows, views, detector)."""
-    geometry, rebinning = checked_beam(scan, "fbp").as_parallel(finest=True)
-    backend, field = backend_for(stack.size), max(geometry.sides) + 0.5
-    # Filtered views reach past the detector's short side, to the edge of the field.
-    lead, trail = (int(field - side) + 2 for side in geometry.sides)
-    width, shares = lead + geometry.n_detectors + trail, _ray_shares(geometry).astype(dtype)
-    length = smooth_length(2 * (geometry.n_detectors + max(lead, trail)))
-    loops, response = Loops(backend, dtype), filter_response(filter, length)
-    # Linear interpolation between columns, up to the first zero of its spectrum.
-    spectra = ViewSpectra(
-        geometry.angles,
-        width,
-        lead + geometry.center,
-        field + 8,
-        2 * np.pi,
-        lambda omega: np.sinc(omega / (2 * np.pi)) ** 2,
-    )
-    line = np.arange(size) - (size - 1) / 2
-    inside, tolerance = np.hypot(line, line[:, None]) <= field, _TOLERANCES[dtype.name]
-    imager = FourierImager([spectra], inside, tolerance, backend)
-    out = np.empty((len(stack), size, size), dtype)
-
-    def work(some: slice) -> int:
-        data, weights, scales, missing = clean(stack[some], None, loops, geometry.pixel_size)
-        data = data if weights is None else fill_missing(data, weights > 0)
-        if rebinning:
-            data = rebinning.apply(loops, data, None)[0]
-        padded = np.zeros((*data.shape[:2], width), dtype)
-        np.multiply(data, shares, out=padded[..., lead : width - trail])
-        for views in padded:
-            convolve_rows(loops, views, response, length)
-        imager.render(padded, out[some])
-        for image, scale in zip(out[some], scales, strict=True):
-            if scale != 1:
-                image *= scale
-        return missing
-
-    each = dtype.itemsize * _COPIES_IN_HAND * (stack[0].size + size**2)
-    warn_of_missing(sum(in_batches(work, len(stack), imager.batch, each)), stack.size)
-    return out
-
-
-@_backprojected.register
-def _(scan: ConeBeam, stack: np.ndarray, filter: str, size: int, dtype: np.dtype) -> np.ndarray:
-    views, missing = filled(stack.swapaxes(0, 1))
-    warn_of_missing(missing, stack.size)
-    return fdk(views, scan, scan.grid(len(stack), size), filter, dtype)

@@ -45,6 +45,7 @@ HELPS = {
             "-o OUTPUT": "a .tif, .h5, .mrc, .npy or .ome.zarr, or a folder",
             **_SCAN,
             **_IMAGE,
+            "--method fbp": "filtered backprojection, under --filter NAME",
             **_VOLUME,
             **_SETTINGS,
             "--preview": "also save the middle slice as a picture",

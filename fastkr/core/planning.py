@@ -36,12 +36,12 @@ class Job:
 
 
 class Estimate(NamedTuple):
-    kind: type[Solver]
+    kind: type[Solver] | None  # filtered backprojection solves nothing
     memory: float  # peak bytes
 
     @property
     def solver(self) -> str:
-        return self.kind.name
+        return self.kind.name if self.kind else "none"
 
 
 def _in_tuned_ball(geometry: RowGeometry, kernel: Kernel) -> RowGeometry:

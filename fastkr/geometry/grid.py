@@ -55,5 +55,7 @@ class Grid:
 
     def cropped(self, squares: np.ndarray) -> np.ndarray:
         """Its own part of a stack of such squares."""
+        if squares.shape[1:] == self.shape[1:]:
+            return squares
         starts = (round(first + (self.side - 1) / 2) for first in self.origin[1:])
         return squares[:, *(slice(i, i + n) for i, n in zip(starts, self.shape[1:], strict=True))]

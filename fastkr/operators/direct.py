@@ -13,11 +13,11 @@ from fastkr.geometry.grid import Grid
 from fastkr.geometry.vectors import ViewVectors
 
 # Each batch of views costs one pass over the volume, which takes as long as about four views.
-_LEAST_VIEWS_AT_ONCE, _FRAME_BYTES_AT_ONCE = 64, 1.5e8
+_LEAST_VIEWS_AT_ONCE, FRAME_BYTES_AT_ONCE = 64, 1.5e8
 
 
 def batches_of_views(shape: tuple[int, int, int], dtype: np.dtype) -> list[slice]:
-    fitting = int(_FRAME_BYTES_AT_ONCE / (shape[1] * shape[2] * dtype.itemsize))
+    fitting = int(FRAME_BYTES_AT_ONCE / (shape[1] * shape[2] * dtype.itemsize))
     return split(shape[0], max(fitting, _LEAST_VIEWS_AT_ONCE, active_threads()))
 
 

@@ -18,11 +18,11 @@ from fastkr.operators.filters import fan_shares, filter_response
 from fastkr.transforms.lanes import convolve_rows, smooth_length
 
 
-def filled(stack: np.ndarray) -> tuple[np.ndarray, int]:
-    """(views, rows, columns) with missing rays interpolated, in a copy, and their count."""
+def filled(stack: np.ndarray) -> np.ndarray:
+    """(views, rows, columns) with missing rays interpolated, in a copy if there are any."""
     lost = np.sum(parallel_map(lambda frame: (~np.isfinite(frame)).sum(axis=1), stack), axis=0)
     if not lost.any():
-        return stack, 0
+        return stack
     stack = stack.astype(np.result_type(stack, np.float32))
     empty = lost == len(stack) * stack.shape[2]
 
@@ -36,7 +36,7 @@ def filled(stack: np.ndarray) -> tuple[np.ndarray, int]:
             below, share = divmod(np.interp(row, known, np.arange(len(known))), 1)
             low, high = known[int(below)], known[math.ceil(below + share)]
             stack[:, row] = (1 - share) * stack[:, low] + share * stack[:, high]
-    return stack, int(lost.sum())
+    return stack
 
 
 def fdk(

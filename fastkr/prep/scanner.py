@@ -87,6 +87,8 @@ def axis_of(survey: Survey, angles: np.ndarray, values: Values, scale: int) -> A
     views: np.ndarray | Geometry = angles
     if not geometry_kind(values).has_parallel_views:
         guess = geometry_of(angles, survey.shape[1:], values, None, scale)
+        if values["cone"]:
+            return Axis(locate_cone(survey.scan, cast(ConeBeam, guess), ["center"], scale).center)
         survey, views = survey.of_planes(guess), guess.planes
     rows = survey.sample
     stack = rows.stack if rows.weights is None else rows.usable()

@@ -11,8 +11,9 @@ from fastkr._checks import flag
 from fastkr._inputs import new_images
 from fastkr.backends.runtime.workspace import aligned_empty
 from fastkr.core.planning import Estimate, Job
-from fastkr.geometry.base import RowGeometry
+from fastkr.geometry.base import Geometry, RowGeometry
 from fastkr.geometry.beam import checked_beam
+from fastkr.geometry.grid import Grid
 from fastkr.geometry.line_integrals import Rows
 from fastkr.options import Option, Values, number
 from fastkr.priors.series import UnsuitedError
@@ -80,6 +81,7 @@ class Prior(ABC):
 
     name: ClassVar[str]
     options: ClassVar[tuple[Option, ...]]
+    least_slab: ClassVar[int] = 1  # fewer slices at a time would waste time
 
     @property
     def halo(self) -> int:
@@ -109,6 +111,10 @@ class Prior(ABC):
     def geometry(self) -> RowGeometry:
         """The scan's, with what tuning found of the object's extent."""
 
+    def serving(self, geometry: Geometry) -> "tuple[Geometry, Prior]":
+        """A scan whose planes it was tuned for, and itself, as a recipe holds them."""
+        return geometry.tuned(self.geometry), self
+
     @abstractmethod
     def estimate(self, job: Job) -> Estimate:
         """What `build` would take. Raises at once if it cannot be done."""
@@ -119,6 +125,10 @@ class Prior(ABC):
     def with_sharpness(self, sharpness: float) -> Self:
         """What `tune` gives for another sharpness, at once and without the data."""
         raise ValueError(f"the prior {self.name} has no sharpness")
+
+    def build_on(self, grid: Grid, job: Job) -> Reconstructor:
+        """Its images are the job's squares, or else only the grid's part of them."""
+        return self.build(job)
 
     def carried_to(self, own: Self) -> Self:
         """This smoothing for another scan, for which `own` was tuned, or else `UnsuitedError`."""

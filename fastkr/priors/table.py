@@ -3,6 +3,7 @@
 from fastkr.options import Option, Values, distinct
 from fastkr.priors.base import Prior
 from fastkr.priors.edges.prior import Edges
+from fastkr.priors.filtered import Filtered
 from fastkr.priors.smooth import Smooth
 
 PRIORS: dict[str, type[Prior]] = {kind.name: kind for kind in (Smooth, Edges)}
@@ -13,6 +14,15 @@ _PRIOR = Option(
     default=Smooth.name,
     choices=lambda: tuple(PRIORS),
 )
+METHOD_OPTIONS = (
+    Option(
+        "method",
+        "fbp is filtered backprojection, or FDK for a cone (default: kr)",
+        default="kr",
+        choices=lambda: ("kr", "fbp"),
+    ),
+    *Filtered.options,
+)
 
 
 def prior_options() -> tuple[Option, ...]:
@@ -21,6 +31,13 @@ def prior_options() -> tuple[Option, ...]:
 
 def prior_kind(values: Values) -> type[Prior]:
     """The chosen prior. An option that it would not use is refused."""
+    if values.get("method") == "fbp":  # arrays have a function of their own for it
+        if given := [option.name for option in prior_options() if option.is_given(values)]:
+            raise ValueError(f"{given[0]} is for the method 'kr', not 'fbp'")
+        Filtered.check(values)
+        return Filtered
+    if values.get("filter"):
+        raise ValueError("filter is for the method 'fbp': 'kr' tunes itself")
     chosen = PRIORS[values["prior"]]
     for other in PRIORS.values():
         foreign = [option for option in other.options if option not in chosen.options]

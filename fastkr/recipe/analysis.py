@@ -36,7 +36,7 @@ def analyse(survey: Survey, geometry: Geometry, values: Values) -> Recipe:
     Bounds.of(values).check_size(size)
     _refuse_before_tuning(planes, values)
     prior = prior_kind(values).tune(survey.of_planes(geometry), planes, values)
-    geometry, rows = geometry.tuned(prior.geometry), survey.shape[1]
+    (geometry, prior), rows = prior.serving(geometry), survey.shape[1]
     return Recipe(values, geometry, prior, rows, geometry.grid(rows, size))
 
 

@@ -18,7 +18,7 @@ from fastkr.prep.pipeline.preparation import Preparation
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.table import step_options, steps_record, with_recorded_steps
 from fastkr.priors.base import COUPLE_ROWS, LEAST_COUPLED_ROWS, Prior
-from fastkr.priors.table import PRIORS, prior_kind
+from fastkr.priors.table import METHOD_OPTIONS, prior_kind
 from fastkr.recipe.analysis import analyse
 from fastkr.recipe.options import checked_model, option_groups
 from fastkr.recipe.recipe import Recipe
@@ -37,12 +37,12 @@ def as_json(tree: Any) -> Any:
 def file_option_groups() -> dict[str, tuple[Option, ...]]:
     """By heading."""
     groups = {"the preparation": step_options(), **option_groups()}
-    return groups | {"the model": (*groups["the model"], _ROTATE)}
+    return groups | {"the model": (*groups["the model"], *METHOD_OPTIONS, _ROTATE)}
 
 
 def file_options(given: Values) -> dict[str, Any]:
     """Checked. A file's centre is found unless it is given."""
-    values = checked_model(given, (*step_options(), _ROTATE))
+    values = checked_model(given, (*step_options(), *METHOD_OPTIONS, _ROTATE))
     return {**values, "center": "auto" if values["center"] is None else values["center"]}
 
 
@@ -58,7 +58,9 @@ def analyse_raw(source: Source, values: Values, earlier: float | None = None) ->
     """The first part of a run from a file. A centre that is found at an `earlier` one is that."""
     values, preparation, survey, geometry = findings_of(source, values)
     if degrees := values["rotate"]:  # a turned object is seen at other angles: no interpolation
-        geometry = changed(geometry, angles=geometry.record()["angles"] + np.radians(degrees))
+        record = geometry.record()
+        turn = np.radians(-degrees if record.get("reversed") else degrees)
+        geometry = changed(geometry, angles=record["angles"] + turn)
     found = geometry.center if values["center"] == "auto" else None
     if earlier is not None and found is not None and 0 < abs(found - earlier) <= _SAME_CENTER:
         geometry = changed(geometry, center=earlier)
@@ -136,6 +138,7 @@ class RawRecipe(Recipe):
             "center": self.center,
             "size": self.grid.side,
             "regrid": self.prior.geometry.circle_size or 0,
+            "method": self.options["method"],
             "prior": self.prior.name,
             **self.prior.summary(),
         }
@@ -160,7 +163,7 @@ class RawRecipe(Recipe):
             raise ValueError(f"it is for a scan of shape {shape}, not {source.shape}")
         options, prior = recorded_choices(record)
         preparation = with_recorded_steps(source, record["steps"]).preparation
-        geometry = geometry_from_record(record["geometry"]).tuned(prior.geometry)
+        geometry, prior = prior.serving(geometry_from_record(record["geometry"]))
         rows = preparation.shape[1]
         grid = geometry.grid(rows, options["size"] or geometry.field_size)
         return cls(options, geometry, prior, rows, grid, preparation, range(grid.shape[0]))
@@ -169,4 +172,4 @@ class RawRecipe(Recipe):
 def recorded_choices(record: dict[str, Any]) -> tuple[Values, Prior]:
     options = file_options(record["options"])
     planes = geometry_from_record(record.get("planes", record["geometry"])).planes
-    return options, PRIORS[options["prior"]].from_record(record["prior"], planes)
+    return options, prior_kind(options).from_record(record["prior"], planes)

@@ -38,7 +38,7 @@ class Recipe:
         """The second part of a run."""
         if self.geometry is not self.prior.geometry:  # its weights are not those of the planes
             job = replace(job, weights=None)
-        return ThroughPlanes(self, self.prior.build(job))
+        return ThroughPlanes(self, self.prior.build_on(self.grid, job))
 
     def planes_needed(self, slices: range) -> tuple[range, range]:
         """Those whose images give these slices, and those whose sinograms shape such images."""

@@ -58,6 +58,10 @@ class Survey:
     def __init__(self, scan: LineIntegrals) -> None:
         self._scan, self.shape = scan, scan.shape
 
+    @property
+    def scan(self) -> LineIntegrals:
+        return self._scan
+
     @classmethod
     def of_stack(cls, stack: np.ndarray, weights: np.ndarray | None) -> "Survey":
         return cls(InMemory(stack, weights))

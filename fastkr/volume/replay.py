@@ -107,7 +107,8 @@ class Replay:
                 with_recorded_steps(source, steps)
         options = {**for_another(self.options, source.scan), **self.overrides}
         own = analyse_raw(source, options, center)
-        decisive = {"binning", "support", "solver", *(option.name for option in prior_options())}
+        decisive = {"binning", "support", "solver", "method"}
+        decisive |= {option.name for option in prior_options()}
         if given := sorted(decisive & set(self.overrides) - {"sharpness"}):
             _log.info("recipe: the smoothing is chosen anew, since %s is given", given[0])
             return own

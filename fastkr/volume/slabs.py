@@ -115,8 +115,8 @@ def sharing(stored: Stored, recipe: RawRecipe, threads: int) -> Sharing:
         )
     (views, _, width), count = recipe.preparation.shape, len(recipe.slices)
     each = slice_bytes(stored, recipe.preparation.shape, recipe.grid.side)
-    middle = recipe.slices[count // 2 :][:1]
-    extra = len(recipe.rows_needed(middle)) - recipe.prior.block
+    places_tried = (recipe.slices[index:][:1] for index in (0, count // 2, -1))
+    extra = max(len(recipe.rows_needed(one)) for one in places_tried) - recipe.prior.block
     spare = min(
         max(extra, 0) + 2 * sum(step.halo for step in recipe.preparation.steps), recipe.rows
     )
@@ -127,6 +127,7 @@ def sharing(stored: Stored, recipe: RawRecipe, threads: int) -> Sharing:
         np.clip(_MOST_RAYS_AT_ONCE // (_SLICES_IN_LANES * views * width), 1, min(threads, batches))
     )
     wanted = max(min(recipe.prior.halo, _MOST_BATCHES_FOR_HALO), spare // _SLICES_IN_LANES, 1)
+    wanted = max(wanted, recipe.prior.least_slab // _SLICES_IN_LANES)
     rounds = max(-(-batches // (teams * wanted)), _LEAST_SLABS if teams == 1 else 1)
     slices = min(_SLICES_IN_LANES * -(-batches // (teams * rounds)), count)
     room = checks.free_memory() / 4 / each

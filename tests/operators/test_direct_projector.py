@@ -199,9 +199,8 @@ def test_missing_pixels_rows_and_views_are_interpolated():
     stack = np.fromfunction(lambda view, row, column: view + 2 * row + 3 * column, (6, 7, 8))
     holed = stack.copy()
     holed[1, 1, 3:5], holed[:, 3:5], holed[3] = np.inf, np.nan, np.nan
-    mended, count = filled(holed)
-    np.testing.assert_allclose(mended, stack)
-    assert count == np.count_nonzero(~np.isfinite(holed)) > 0
+    np.testing.assert_allclose(filled(holed), stack)
+    assert np.isnan(holed[3]).all()
 
 
 def test_without_numba_the_error_names_it(monkeypatch):

@@ -9,13 +9,16 @@ import numpy as np
 import pytest
 
 import fastkr
+from fastkr.api.arguments import array_options
 from fastkr.geometry.table import geometry_from_record
 from fastkr.io import Scan
 from fastkr.prep.alignment.thumbnails import checked_stack
 from fastkr.prep.analysis import findings_of
 from fastkr.prep.center.finder import locate_cone
 from fastkr.prep.pipeline.source import Source
+from fastkr.recipe.analysis import geometry_for
 from fastkr.recipe.raw import as_json, file_options
+from fastkr.tuning.survey import Survey
 
 ALL = "center", "roll", "direction"
 SCANNER = {"source_to_axis": 60.0, "source_to_detector": 90.0, "pixel_size": 0.5}
@@ -64,6 +67,13 @@ def test_find_center_takes_a_cone():
     assert fastkr.prep.find_center(holed, cone.changed(center=9)) == pytest.approx(33.7, abs=0.25)
     with pytest.raises(ValueError, match="has 8 rows"):
         fastkr.prep.find_center(stack[:, :8], cone)
+
+
+def test_an_array_with_a_cones_options_has_its_centre_found():
+    stack, cone = scanned(center=14.4)
+    values = array_options({**SCANNER, "cone": True, "center": "auto"})
+    found = geometry_for(Survey.of_stack(stack.swapaxes(0, 1), None), cone.angles, values)
+    assert found.center == pytest.approx(14.4, abs=0.25)
 
 
 @pytest.mark.parametrize("data", ["a short arc", "noise", "blank"])
