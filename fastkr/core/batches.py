@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from fastkr._checks import free_memory
-from fastkr.backends.runtime.threads import active_threads, parallel_map
+from fastkr.backends.runtime.threads import active_threads, check_interrupt, parallel_map
 from fastkr.backends.runtime.workspace import recycling
 
 Result = TypeVar("Result")
@@ -29,6 +29,14 @@ def in_batches(
         batch, need = 1, slice_bytes
     at_once = int(max(1, min(min(room, _BYTES_PER_THREAD * threads) // need, threads)))
     batches = [slice(first, first + batch) for first in range(0, slices, batch)]
-    waves = (batches[first : first + at_once] for first in range(0, len(batches), at_once))
+    shared = len(batches) - len(batches) % at_once
+    results, queue = {}, iter(range(shared))
+
+    def take_batches(_: int) -> None:  # so that none waits for the slowest of a round
+        for index in queue:
+            check_interrupt()
+            results[index] = work(batches[index])
+
     with recycling():
-        return [result for wave in waves for result in parallel_map(work, wave)]
+        parallel_map(take_batches, range(min(at_once, shared)))
+        return [results[index] for index in range(shared)] + parallel_map(work, batches[shared:])

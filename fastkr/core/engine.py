@@ -142,7 +142,11 @@ class Engine:
             return missing
 
         rays, imager = self.problem.layout.rays.count, self.imager(out.shape[-1])
-        batch = max(imager.batch, min(self.solver.batch, _RAYS_PER_BATCH // rays))
+        # A whole number of the imager's batches, since one slice left over costs as much as three.
+        wanted, lanes = min(self.solver.batch, _RAYS_PER_BATCH // rays), imager.batch
+        batch = lanes * max(1, -(-wanted // lanes))
+        if batch * active_threads() > len(out) or batch * rays > _RAYS_PER_BATCH:
+            batch = lanes * max(1, wanted // lanes)
         if self.solver.iterates:  # whose work is hard to share, and far outweighs imaging
             batch = min(batch, -(-len(out) // active_threads()))
         each = self.problem.working_dtype.itemsize * _COPIES_IN_HAND * (rays + out[0].size)
