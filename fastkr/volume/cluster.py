@@ -18,6 +18,7 @@ import numpy as np
 
 from fastkr._checks import free_memory
 from fastkr._version import __version__
+from fastkr.backends.runtime.select import asked_backend
 from fastkr.io.frames import Frames, Raw
 from fastkr.io.output.journal import Entry
 from fastkr.io.output.writers.base import remove
@@ -57,7 +58,7 @@ class OnCluster(Drafting):
     def __post_init__(self) -> None:
         scan, self._name = self.stored.scan, uuid.uuid4().hex
         files = scan.reopening(), [path.absolute() for path in scan.inputs], self.stamp
-        run = self._name, __version__, self.recipe, self.threads, self.draft.pen
+        run = self._name, __version__, self.recipe, self.threads, asked_backend(), self.draft.pen
         self._shared = Shared(*run, *files)
         self._sent: Any = None
         self._unseen = ""  # why a worker cannot read the scan

@@ -6,13 +6,13 @@ next. So slabs that come in order repeat no work.
 
 import logging
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from functools import partial
 
 import numpy as np
 
 from fastkr._inputs import missing_rays
-from fastkr.backends.runtime.threads import active_threads
+from fastkr.backends.runtime.threads import Pool, active_threads
 from fastkr.backends.runtime.workspace import recycling
 from fastkr.geometry.base import places
 from fastkr.geometry.line_integrals import PlaneReader, Rows
@@ -89,7 +89,7 @@ class InOrder(Drafting):
         self.unpack(parts, reader.rows_at_once)
         missing: Missing = {}
         written: Future[None] | None = None
-        with recycling(), ThreadPoolExecutor(1, "fastkr-writing") as writer:
+        with recycling(), Pool(1, "fastkr-writing") as writer:
             maker = SlabMaker(recipe, self.built(), reader, self.stamp)
             for part in parts:
                 slices, origin, lacking = maker.make(part, self.stored.read)

@@ -1,5 +1,6 @@
 """What runs on a Dask worker."""
 
+import math
 import threading
 import uuid
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from fastkr._version import __version__
+from fastkr.backends.runtime.select import backend_scope
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.io.frames import ALL, Frames, Gathered, Raw, unpacked
 from fastkr.io.output.draft import Pen
@@ -41,10 +43,15 @@ class Shared:
     version: str
     recipe: RawRecipe
     threads: int
+    backend: str
     pen: Pen
     reopening: Callable[[], AbstractContextManager[Frames]]
     inputs: list[Path]
     stamp: str
+
+    def choosing_backend(self) -> AbstractContextManager[None]:
+        """Each worker has a cache of its own, and so settles "auto" for itself."""
+        return backend_scope(self.backend, math.prod(self.recipe.preparation.shape))
 
 
 @dataclass(frozen=True)
@@ -91,7 +98,7 @@ class _Held:
             if self._built is None:
                 shared, recipe, tasks = self.shared, self.shared.recipe, get_worker().state.nthreads
                 # The worker's other threads wait for this, so it may use their cores.
-                with thread_scope(max(shared.threads, tasks)):
+                with thread_scope(max(shared.threads, tasks)), shared.choosing_backend():
                     made = recipe.build(recipe.job(len(recipe.slices), kept=False))
                     own = reading(recipe, shared.threads, sharers=tasks)
                 self._built = (
@@ -147,7 +154,7 @@ def make_slab(order: Order, shared: Shared) -> Made | Unseen:
     held = _held_for(shared)
     (reconstructor, maker), read = held.built(), partial(_read, order, held)
     try:
-        with thread_scope(shared.threads):
+        with thread_scope(shared.threads), shared.choosing_backend():
             if maker:
                 slices, origin, missing = maker.make(order.part, read)
             else:

@@ -155,8 +155,6 @@ def reconstruct_volume(
         series = Series(scan, replay.angles(scan) if replay else angles_of(scan), wanted["series"])
         run = Run(scan, series, chosen_rows(rows, scan.shape[1]), wanted, target, report)
         stack.enter_context(backend_scope(backend, series.times * math.prod(run.checked(asked))))
-        if scheduler is not None and backend != "auto":
-            raise ValueError("backend cannot be given with a scheduler, whose workers choose")
         if scheduler is not None:
             from fastkr.volume.cluster import OnCluster
             from fastkr.volume.connection import connection_to

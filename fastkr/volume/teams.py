@@ -2,10 +2,11 @@
 
 import threading
 from collections import deque
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from itertools import islice
 
 from fastkr.backends.runtime.threads import (
+    Pool,
     active_threads,
     check_interrupt,
     parallel_map,
@@ -55,8 +56,8 @@ class InTeams(Drafting):
 
         with (
             recycling(),
-            ThreadPoolExecutor(teams, "fastkr-reading") as readers,
-            ThreadPoolExecutor(teams, "fastkr-writing") as writers,
+            Pool(teams, "fastkr-reading") as readers,
+            Pool(teams, "fastkr-writing") as writers,
         ):
             reads = (readers.submit(self._read, part) for part in parts)
             coming = deque(islice(reads, teams))

@@ -9,13 +9,15 @@ import weakref
 import numpy as np
 import pytest
 from processes import printed_by
-from reference import kernel_of_width
+from reference import ROUNDED, kernel_of_width, relative_error
+from scan_support import SmallScan, write_exchange
 
 import fastkr
 from fastkr import phantoms
 from fastkr.backends.runtime import threads, workspace
 from fastkr.core.planning import Job, estimate
 from fastkr.geometry.regridding import _coherence, circle_size_for
+from fastkr.volume import reconstruct_volume
 
 
 @pytest.mark.parametrize(("views", "width"), [(120, 192), (1500, 2048)])
@@ -29,7 +31,7 @@ def test_too_many_threads_for_the_memory_change_only_the_threads(views, width, m
 
 
 @pytest.mark.parametrize("allowed", [0, 2])
-def test_the_threads_that_can_start_do_the_work(allowed, monkeypatch):
+def test_the_threads_that_can_start_do_the_work(allowed, monkeypatch, tmp_path):
     start, started = threading.Thread.start, []
 
     def rationed(thread):
@@ -46,6 +48,11 @@ def test_the_threads_that_can_start_do_the_work(allowed, monkeypatch):
     kept = weakref.ref(results[0])
     del results
     assert allowed or kept() is None  # nothing piles up in a pool that has no thread
+    scan = SmallScan(views=24, rows=70, width=24, center=11.5)
+    for name, count in (("one.npy", 1), ("many.npy", 8)):
+        given = {"center": 11.5, "gamma": 60, "nu": 0.01, "threads": count}
+        reconstruct_volume(write_exchange(tmp_path / "a.h5", scan), tmp_path / name, **given)
+    assert relative_error(np.load(tmp_path / "many.npy"), np.load(tmp_path / "one.npy")) < ROUNDED
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
@@ -71,6 +78,21 @@ def test_no_thread_finds_the_pool_empty_while_another_chooses(monkeypatch):
         monkeypatch.setattr(workspace, "_take_all", lambda: (take_all(), time.sleep(0.02))[0])
         found = threads.parallel_map(workspace._block_for, [size] * 4)
     assert set(map(id, found)) == set(map(id, blocks))
+
+
+@pytest.mark.parametrize(("count", "slices"), [(1, 64), (2, 16), (3, 77)])
+def test_every_batch_but_the_last_fills_the_lanes(count, slices, monkeypatch):
+    geometry = fastkr.ParallelBeam(phantoms.even_angles(40), 64)
+    plan = fastkr.Plan(geometry, kernel_of_width(1.2, 64), 0.05, threads=count)
+    stack = np.random.default_rng(0).normal(size=(40, slices, 64))
+    lanes, sizes, solve = plan.engine.imager(64).batch, [], plan.engine.solve
+    monkeypatch.setattr(type(plan.engine.solver), "batch", lanes + 1)
+    monkeypatch.setattr(plan.engine, "solve", lambda d, w: sizes.append(len(d)) or solve(d, w))
+    volume = plan.reconstruct(stack)
+    assert lanes > 1 and sum(sizes) == slices
+    assert sum(size % lanes > 0 for size in sizes) <= 1
+    for index in (0, slices // 2, slices - 1):
+        assert relative_error(volume[index], plan.reconstruct(stack[:, index])) < ROUNDED
 
 
 def test_the_circle_for_very_many_views_takes_little_memory():

@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from distributed.comm import tcp
+from reference import BACKENDS
 from scan_support import (
     OUTPUTS,
     SmallScan,
@@ -26,6 +27,7 @@ from scan_support import (
 )
 
 import fastkr
+from fastkr.backends.runtime import calls, select
 from fastkr.cli import main
 from fastkr.io.frames import Frames
 from fastkr.io.output.draft import Pen
@@ -320,3 +322,12 @@ def test_no_scheduler_at_the_address(path, tmp_path, monkeypatch, capsys):
 def test_a_scheduler_of_the_wrong_type(path, tmp_path):
     with pytest.raises(TypeError, match="scheduler must be an address"):
         reconstruct_volume(path, tmp_path / "v.npy", scheduler=2)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_workers_use_the_back_end_that_is_named(backend, path, threads, tmp_path, monkeypatch):
+    monkeypatch.setattr(select, "outside_jobs", {"c": "numba", "numba": "c"}[backend])
+    used, bound = set(), calls._bound
+    monkeypatch.setattr(calls, "_bound", lambda *key: used.add(key[2]) or bound(*key))
+    reconstruct_volume(path, tmp_path / "v.npy", scheduler=threads, backend=backend, **MODEL)
+    assert used == {backend}

@@ -230,7 +230,7 @@ def test_memory_does_not_grow_with_the_rows(suffix, tmp_path, monkeypatch):
             future.result()
             return future
 
-    monkeypatch.setattr("fastkr.volume.teams.ThreadPoolExecutor", InTurn)
+    monkeypatch.setattr("fastkr.volume.teams.Pool", InTurn)
 
     def trace_after_planning(stage, done):
         if stage == "reconstructing":

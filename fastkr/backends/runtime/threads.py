@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
-from functools import cache
+from functools import cache, partial
 from itertools import repeat
 from typing import Any, TypeVar
 
@@ -25,24 +25,38 @@ _default_threads: int | None = None
 _local = threading.local()
 
 
+class Pool(ThreadPoolExecutor):
+    """Calls keep their job's back end, and run in the caller if no more threads can start."""
+
+    def submit(self, function: Callable[..., Result], /, *arguments: Any) -> Future[Result]:  # type: ignore[override]
+        future: Future[Result] = Future()
+        waiting = [(future, partial(copy_context().run, function, *arguments))]
+        try:
+            super().submit(_call_once, waiting)
+        except RuntimeError:  # by which time the call is queued, so another thread may make it too
+            _call_once(waiting)
+        return future
+
+
+def _call_once(waiting: list[Any]) -> None:
+    try:
+        future, call = waiting.pop()
+    except IndexError:
+        return
+    if future.set_running_or_notify_cancel():
+        try:
+            future.set_result(call())
+        except BaseException as error:
+            future.set_exception(error)
+
+
 class _Shared:
     """What all callers in a process share."""
 
     def __init__(self) -> None:
-        self.name = f"fastkr-{id(self):x}"
-        self.pool = ThreadPoolExecutor(_MOST_WORKERS, self.name)
+        self.pool = Pool(_MOST_WORKERS, "fastkr")
         self.open_scopes = 0
         self.hosts_blas_threads: list[int] = []
-
-    def start(self, *call: Any) -> bool:
-        """False if the system gives no more threads. One that there is may still make the call."""
-        try:
-            self.pool.submit(*call)
-        except RuntimeError:
-            if not any(thread.name.startswith(self.name) for thread in threading.enumerate()):
-                self.pool = ThreadPoolExecutor(_MOST_WORKERS, self.name)  # or calls would pile up
-            return False
-        return True
 
 
 _shared = _Shared()
@@ -209,21 +223,14 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
 
     helpers: list[Future[None]] = []
 
-    def help_with(helper: Future[None]) -> None:
-        if helper.set_running_or_notify_cancel():
-            work()
-            helper.set_result(None)
-
     def join() -> None:
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
 
     try:
-        for _ in range(workers - 1):
-            helpers.append(Future())
-            if not _shared.start(copy_context().run, help_with, helpers[-1]):
-                break
+        while len(helpers) < workers - 1 and not (helpers and helpers[-1].done()):
+            helpers.append(_shared.pool.submit(work))
         work()
         join()
     except BaseException as error:  # Ctrl-C while this thread waits for the others
