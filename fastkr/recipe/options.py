@@ -40,6 +40,11 @@ def checked_model(given: Values, others: Iterable[Option] = ()) -> dict[str, Any
     if isinstance(path := given.get("mask"), str | os.PathLike):
         given = {**given, "mask": _image_in(path)}
     values = checked_options(chain(others, *option_groups().values()), given)
-    geometry_kind(values)
+    # A scanner's file may yet supply a cone's distances, and they are checked then.
+    is_open = bool(others) and values["source_to_axis"] is values["source_to_detector"] is None
+    if not (
+        is_open and (values["cone"] or values["direction"] or values["center_row"] is not None)
+    ):
+        geometry_kind(values)
     prior_kind(values)
     return values

@@ -126,7 +126,9 @@ def test_zeisss_reference_is_sought_only_beside_it(tmp_path):
     named = {"referencedata/Image": None, "ImageInfo/ReferenceFile": bytes(outside) + bytes(9)}
     with pytest.warns(UserWarning, match="flat.xrm, which is not beside it"):
         scan = Scan(layouts.zeiss(folder, LAB, **named))
-    assert scan.flat is None
+    assert "white level: 60000, from the images' brightest parts" in scan.notes
+    with Scan(folder, flats=outside) as scan:
+        assert_allclose(scan.flat, layouts.WHITE)
     shutil.copy(outside, folder)
     with Scan(folder) as scan:
         assert_allclose(scan.flat, LAB.counts.mean(axis=0), rtol=1e-6)
@@ -234,6 +236,6 @@ def test_real_zeiss_files():
                     == file.openstream("ReferenceData/Image").read()
                 )
             else:
-                assert scan.flat is None
+                assert np.ptp(scan.flat) == 0
                 assert_allclose(np.degrees(scan.angles), np.arange(45, -46, -15), atol=0.02)
                 assert_allclose(scan.scanner.shifts[0], (-0.259, -0.244), atol=1e-3)

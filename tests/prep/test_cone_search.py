@@ -123,7 +123,6 @@ def test_options_overrule_the_search(tmp_path):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"cone": True}, "a cone beam needs both"),
         ({**SCANNER, "center_row": 3}, "center_row is for a cone beam"),
         ({**SCANNER, "direction": "given"}, "direction is for a cone beam"),
         ({**SCANNER, "cone": True, "detector": "curved"}, "detector and cone describe different"),

@@ -68,3 +68,21 @@ def test_a_recipe_repeats_its_scan_and_leaves_another_its_own_cone(tmp_path, cap
     assert "tuned anew: its scanner's distances" in capsys.readouterr().err
     assert record["pixel_size"] == pytest.approx(further.voxel)
     assert relative_error(volume, further.truth()) < 0.07
+
+
+def test_flags_overrule_the_file(tmp_path, capsys):
+    flags = ["--cone", "--direction", "reversed", "--center-row", "15.5", "--center", "25.75"]
+    wrong = {"Optical Axis (line)": 5}
+    volume, _ = reconstructed(bruker, RIGHT.stating(sense=-1), tmp_path, *flags, **wrong)
+    assert relative_error(volume, LAB.truth()) < 0.07
+
+
+@pytest.mark.parametrize(
+    ("flag", "words"),
+    [("--cone", "a cone beam needs both"), ("--direction=given", "is for a cone")],
+)
+def test_a_cone_needs_distances_from_the_flags_or_the_file(flag, words, tmp_path, capsys):
+    np.save(plain := tmp_path / "plain.npy", LAB.counts)
+    flags = ["--angle-range", "0", "360", "-o", str(tmp_path / "v.npy"), flag]
+    assert main(["reconstruct", str(plain), *flags]) != 0
+    assert words in capsys.readouterr().err

@@ -78,7 +78,7 @@ def open_file(
         )
     opened: Contents | Archive
     with reading(path):
-        if raw is None and (found := _of_scanner(path, plain or wanted != "data")):
+        if raw is None and (found := _of_scanner(path, plain, wanted == "data")):
             return found
         if not path.is_dir():
             opened = (_reader_of(path) if raw is None or is_named else readers[-1]).open(path)
@@ -99,16 +99,13 @@ def open_file(
     return opened
 
 
-def _of_scanner(path: Path, plain: bool) -> Contents | None:
+def _of_scanner(path: Path, plain: bool, is_scan: bool) -> Contents | None:
     if not path.is_dir():
-        return scanners.opened(path) if scanners.reader_of(path) else None
-    if (
-        plain
-        or not (headers := scanners.headers_in(path))
-        or any(map(is_angle_list, path.iterdir()))
-    ):
+        return scanners.opened(path, is_scan) if scanners.reader_of(path) else None
+    headers = scanners.headers_in(path) if is_scan and not plain else []
+    if not headers or any(map(is_angle_list, path.iterdir())):
         return None
-    return scanners.opened(scanners.only_one(headers))
+    return scanners.opened(scanners.only_one(headers), is_scan)
 
 
 def angles_in(path: Path, lengths: tuple[int, ...]) -> AngleList:

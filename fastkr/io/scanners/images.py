@@ -6,13 +6,14 @@ So no header leads outside it.
 
 import re
 from collections import defaultdict
+from functools import partial
 from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
 
 from fastkr._checks import warn
-from fastkr.io.contents import AngleList, Contents
+from fastkr.io.contents import AngleList, Contents, Later, now
 from fastkr.io.frames import BadFileError, Frames, Gathered, constant, reading
 from fastkr.io.names import listing
 from fastkr.io.readers.tiff import SUFFIXES
@@ -159,14 +160,19 @@ def described(
 
 
 def add_white_level(found: Contents, level: float, source: str) -> None:
-    """For images that the scanner has divided by its flats. With no level, their brightest part."""
+    """For images that the scanner has divided by its flats. 0 stands for no level."""
+    if level > 0:
+        found.flats = partial(_white, found, level, source)
 
-    def flat() -> Frames:
-        value, origin = level, source
-        if not level > 0:
-            views = found.data.read(slice(None, None, -(-len(found.data) // 3)))
-            value, origin = float(np.nanquantile(views, 0.99)), "the images' brightest parts"
-        found.notes.append(f"white level: {value:g}, from {origin}")
-        return constant(found.data.name, value, (1, *found.data.shape[1:]))
 
-    found.flats = flat
+def flats_or_brightest(found: Contents, own: Later[Frames]) -> Frames:
+    """A scanner's images are counts however they look, so they always get a flat."""
+    if flats := now(own):
+        return flats
+    views = found.data.read(slice(None, None, -(-len(found.data) // 3)))
+    return _white(found, float(np.nanquantile(views, 0.99)), "the images' brightest parts")
+
+
+def _white(found: Contents, level: float, source: str) -> Frames:
+    found.notes.append(f"white level: {level:g}, from {source}")
+    return constant(found.data.name, level, (1, *found.data.shape[1:]))

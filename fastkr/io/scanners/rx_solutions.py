@@ -14,7 +14,7 @@ from fastkr.io.contents import Contents
 from fastkr.io.frames import BadFileError
 from fastkr.io.scanners.description import Scanner, check_tilt, middle, unmodelled
 from fastkr.io.scanners.header import Header, table_in
-from fastkr.io.scanners.images import Images, add_white_level, beside, last_part
+from fastkr.io.scanners.images import Images, beside, last_part
 
 _AXIS = np.array([0.0, 1.0, 0.0])
 _MOST_STRAY = 1.0  # pixels by which a view may differ from the others in more than a shift
@@ -42,9 +42,7 @@ def read(path: Path) -> Contents:
         pitch = header.positive(key if acquired else "volume/voxelSize/X") * to_detector / to_axis
         scanner = Scanner(pitch, (to_axis, to_detector), None, middle(images.rows))
         degrees = 360 / images.count * images.views
-    found = images.scan("RX Solutions", scanner, degrees)
-    add_white_level(found, 0, "")
-    return found
+    return images.scan("RX Solutions", scanner, degrees)
 
 
 def _points(table: Path, images: Images) -> np.ndarray:

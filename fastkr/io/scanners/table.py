@@ -11,7 +11,7 @@ from fastkr.io.names import listing
 from fastkr.io.readers.folder import is_result
 from fastkr.io.scanners import bruker, nikon, rx_solutions, tescan, waygate, zeiss
 from fastkr.io.scanners.description import unmodelled
-from fastkr.io.scanners.images import members
+from fastkr.io.scanners.images import flats_or_brightest, members
 
 Read = Callable[[Path], Contents]
 
@@ -54,10 +54,13 @@ def only_one(headers: list[Path]) -> Path:
     return headers[0]
 
 
-def opened(header: Path) -> Contents:
+def opened(header: Path, is_scan: bool) -> Contents:
+    """It is no scan if it is given as flats or darks."""
     read = reader_of(header)
     assert read is not None
     found = read(header)
+    if is_scan:
+        found.flats = partial(flats_or_brightest, found, found.flats)
     found.files = partial(_inputs, header, now(found.files) or [])
     return found
 
