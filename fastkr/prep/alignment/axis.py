@@ -20,8 +20,8 @@ from fastkr.prep.alignment.motion import (
     drift_rate,
     sinusoids,
 )
+from fastkr.prep.alignment.opposites import has_opposites
 from fastkr.prep.alignment.thumbnails import Thumbnails, checked_stack, spread_views
-from fastkr.prep.center import has_opposites
 from fastkr.prep.pipeline.passes import Shape
 
 # A constant with no derivation is empirical: benchmarks/prep/geometry_faults.py judges them.

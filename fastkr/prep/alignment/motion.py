@@ -7,11 +7,11 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from fastkr.backends.runtime.threads import check_interrupt, parallel_map, split
+from fastkr.prep.alignment.opposites import has_opposites
 from fastkr.prep.alignment.registration import first_guess, has_vertical_detail
 from fastkr.prep.alignment.resampling import moved
 from fastkr.prep.alignment.thumbnails import Thumbnails
 from fastkr.prep.alignment.view_model import ViewModel, Window
-from fastkr.prep.center import has_opposites
 
 # A constant with no derivation is empirical: benchmarks/prep/geometry_faults.py judges them.
 LEAST_VIEWS, LEAST_COLUMNS = 8, 24
@@ -117,7 +117,9 @@ class Fit:
         return self.motion
 
     def _model(self, group: np.ndarray, window: Window, frequencies: int) -> ViewModel:
-        return ViewModel(self._small.angles[group], window, self._small.data.shape[2], frequencies)
+        return ViewModel(
+            self._small.angles[group], window, self._small.data.shape[2], range(frequencies)
+        )
 
     def _fitted_rows(self) -> np.ndarray:
         """Those that every view has measured, or else the middle half."""

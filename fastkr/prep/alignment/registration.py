@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import fft, ndimage
 
+from fastkr.prep.alignment.opposites import rough_center, vertex
 from fastkr.prep.alignment.resampling import shifted_along
 from fastkr.prep.alignment.thumbnails import Thumbnails
-from fastkr.prep.alignment.view_model import Window
-from fastkr.prep.center import rough_center, taper
+from fastkr.prep.alignment.view_model import Window, taper
 
 _DETAIL_COLUMNS = 8  # averaged in looking for detail
 _LEAST_DETAIL = 1.5  # the power of the changes from row to row, over that of noise alone
@@ -28,14 +28,6 @@ def has_vertical_detail(small: Thumbnails) -> bool:
     return bool(changes > _LEAST_DETAIL * 2 * small.noise**2 / count + 1e-12)
 
 
-def _peaks(scores: np.ndarray) -> np.ndarray:
-    """The fractional index of each line's greatest value."""
-    best = np.clip(scores.argmax(axis=1), 1, scores.shape[1] - 2)
-    before, at, after = (scores[np.arange(len(scores)), best + step] for step in (-1, 0, 1))
-    bend = np.minimum(before - 2 * at + after, -1e-30)
-    return best + np.clip((before - after) / (2 * bend), -1, 1)
-
-
 def profile_shifts(profiles: np.ndarray) -> np.ndarray:
     """How far each of (views, places) lies beyond the others, if all are one profile shifted.
 
@@ -48,7 +40,7 @@ def profile_shifts(profiles: np.ndarray) -> np.ndarray:
     frequencies, lags = 2 * np.pi * fft.rfftfreq(2 * length), np.arange(-reach, reach + 1)
     reference = spectra[len(spectra) // 2]
     for _ in range(_PROFILE_PASSES):
-        shifts = _peaks(fft.irfft(spectra * reference.conj())[:, lags]) - reach
+        shifts = vertex(-fft.irfft(spectra * reference.conj())[:, lags]) - reach
         shifts -= shifts.mean()
         reference = np.mean(spectra * np.exp(1j * np.outer(shifts, frequencies)), axis=0)
     return shifts
@@ -72,8 +64,8 @@ def _neighbour_shifts(small: Thumbnails, along: bool) -> tuple[np.ndarray, np.nd
             match = fft.irfft2(spectrum * before.conj(), (rows, columns))
             match = match[lags[0] if along else [0]][:, lags[1]]
             row, column = np.unravel_index(match.argmax(), match.shape)
-            steps[place, 0] = _peaks(match[[row]])[0] + lags[1][0]
-            steps[place, 1] = _peaks(match.T[[column]])[0] + lags[0][0] if along else 0
+            steps[place, 0] = vertex(-match[[row]])[0] + lags[1][0]
+            steps[place, 1] = vertex(-match.T[[column]])[0] + lags[0][0] if along else 0
         before = spectrum
     shifts = np.empty_like(steps)
     shifts[order] = np.cumsum(steps, axis=0)

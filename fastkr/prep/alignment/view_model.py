@@ -11,8 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-
-from fastkr.prep.center import disc_correlation, taper
+from scipy import special
 
 _MODEL_ERROR = 1e-3  # of a channel's power: the errors of hardening, scatter and sampling
 _STATIC_ERROR = 1e-2  # of it: stripes and a poor flat, which are the same in every view
@@ -24,6 +23,17 @@ _LOPSIDED = 0.3  # of the columns: a window about the axis that reaches less lea
 _MOST_STATIC = 1e8  # times the signal, which keeps the covariance invertible
 _ROOM = 1.15  # the window's reach over a whole object's radius
 _HIGHEST_FREQUENCY = 0.6 * np.pi  # a pixel: above it, interpolation and aliasing show
+
+
+def taper(offsets: np.ndarray, reach: float) -> np.ndarray:
+    """1 near offset 0, and falling smoothly to 0 over the outer 0.4 of ±reach."""
+    return np.sin(np.pi / 2 * np.clip((reach - np.abs(offsets)) / (0.4 * reach), 0, 1)) ** 2
+
+
+def disc_correlation(distance: np.ndarray) -> np.ndarray:
+    """Between two points of the transform of white noise on the unit disc."""
+    distance = np.maximum(np.abs(distance), 1e-9)
+    return 2 * special.j1(distance) / distance
 
 
 @dataclass(frozen=True)
@@ -46,13 +56,13 @@ class Window:
 
 
 class ViewModel:
-    def __init__(self, angles: np.ndarray, window: Window, columns: int, frequencies: int) -> None:
-        """With no `frequencies`, it is of the window's mean level and its slope alone."""
+    def __init__(self, angles: np.ndarray, window: Window, columns: int, band: range) -> None:
+        """`band` counts half cycles over the reach. An empty one keeps the level and the slope."""
         self.angles, self.window = angles, window
         self._spacing = np.pi / (window.reach * (_ROOM if window.whole else 1))
-        count = min(frequencies, max(2, int(_HIGHEST_FREQUENCY / self._spacing))) or 1
+        stop = min(band.stop, max(2, int(_HIGHEST_FREQUENCY / self._spacing))) or 1
         # Half a step up, since at 0 the odd part is nothing. The lowest hold the low moments.
-        self.frequencies = self._spacing * (np.arange(count) + 0.5)
+        self.frequencies = self._spacing * (np.arange(band.start, stop) + 0.5)
         offsets = np.arange(columns) - window.center
         if window.whole:
             weights = np.clip((_ROOM * window.reach + 1 - np.abs(offsets)) / 2, 0, 1)
@@ -60,7 +70,7 @@ class ViewModel:
             weights = taper(offsets, window.reach)
         phases = np.outer(self.frequencies, offsets)
         basis = np.concatenate([np.cos(phases), np.sin(phases)]) * weights
-        if frequencies and not window.whole:  # a level, such as a plate's, tells nothing
+        if band and not window.whole:  # a level, such as a plate's, tells nothing
             basis -= np.outer(basis.sum(axis=1), weights) / weights.sum()
         self._basis = basis.astype(np.float32)
 
@@ -105,14 +115,18 @@ class ViewModel:
         return np.tile(power, 2)
 
     def precisions(
-        self, channels: np.ndarray, noises: np.ndarray, uneven_beam: bool = False
+        self, channels: np.ndarray, noises: np.ndarray, pattern: np.ndarray | float = 0.0
     ) -> np.ndarray:
-        """For each channel, the inverse covariance of the views."""
+        """For each channel, the inverse covariance of the views.
+
+        `pattern` is the variance of what the detector adds to all views alike.
+        """
         variation = self.variation(channels)
         signal = np.maximum(variation - noises, _MODEL_ERROR * variation) + 1e-12
         static = np.minimum(_SYMMETRIC_PART * self.power(channels) / signal, _MOST_STATIC)
-        if self.window.on_axis and not uneven_beam:
+        if self.window.on_axis:
             static[len(self.frequencies) :] = _STATIC_ERROR
+        static += np.minimum(pattern / signal, _MOST_STATIC)
         covariance = self._correlations + static[:, None, None]
         diagonal = np.arange(len(self.angles))
         covariance[:, diagonal, diagonal] += (noises / signal + _MODEL_ERROR)[:, None]

@@ -9,15 +9,5 @@ quarter of a column, and no program calibrates them one by one.
 """
 
 from fastkr.prep.center.finder import Axis, find_center, locate_axis
-from fastkr.prep.center.mirrors import has_opposites, rough_center, taper
-from fastkr.prep.center.seam import disc_correlation
 
-__all__ = [
-    "Axis",
-    "disc_correlation",
-    "find_center",
-    "has_opposites",
-    "locate_axis",
-    "rough_center",
-    "taper",
-]
+__all__ = ["Axis", "find_center", "locate_axis"]

@@ -10,8 +10,9 @@ from fastkr._checks import warn
 from fastkr.geometry.arcs import Arcs
 from fastkr.geometry.cone import STEEPEST_ROLL, ConeBeam
 from fastkr.geometry.line_integrals import LineIntegrals
+from fastkr.prep.alignment.opposites import vertex
 from fastkr.prep.alignment.thumbnails import Thumbnails
-from fastkr.prep.center.mirrors import POOR_MATCH, vertex
+from fastkr.prep.center.mirrors import POOR_MATCH
 from fastkr.prep.center.opposite_rays import Axis, OppositeViews, paired_directions
 
 # A constant with no derivation is empirical: benchmarks/prep/cone_geometry.py judges them.

@@ -15,6 +15,7 @@ from fastkr.geometry.base import Geometry
 from fastkr.geometry.beam import Beam, checked_beam, with_views
 from fastkr.geometry.cone import ConeBeam
 from fastkr.geometry.line_integrals import LineIntegrals
+from fastkr.prep.alignment.opposites import LEAST_OVERLAP, has_opposites, shortest_arc
 from fastkr.prep.center.background import is_contained, without_background
 from fastkr.prep.center.cleaning import MOST_ROWS, cleaned_rows
 from fastkr.prep.center.cone import found_cone
@@ -22,13 +23,10 @@ from fastkr.prep.center.fan import fan_center
 from fastkr.prep.center.focus import sharpest_center
 from fastkr.prep.center.mirrors import (
     AT_EDGE,
-    LEAST_OVERLAP,
     OPEN,
     UNSEEN,
-    has_opposites,
     match_mirrors,
     opposite_pairs,
-    shortest_arc,
 )
 from fastkr.prep.center.seam import SEAM_VIEWS, join_halves, join_truncated
 from fastkr.tuning.survey import InMemory
@@ -153,14 +151,8 @@ def _locate_in_clean(stack: np.ndarray, angles: np.ndarray) -> tuple[float | Non
     center, doubt = (
         join_halves(stack, angles, angles[first], None) if contained else (None, AT_EDGE)
     )
-    if has_opposites(angles):
-        return (
-            join_truncated(stack, angles, first, last, span)
-            if doubt == AT_EDGE
-            else (center, doubt)
-        )
-    if doubt == AT_EDGE:
+    if doubt != AT_EDGE:
+        return center, doubt
+    if not has_opposites(angles):
         return sharpest_center(stack, angles), UNSEEN
-    if doubt and (sharpest := sharpest_center(stack, angles)) is not None:
-        return sharpest, OPEN
-    return center, doubt
+    return join_truncated(stack, angles, first, last, span)

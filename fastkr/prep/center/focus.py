@@ -8,7 +8,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from fastkr.backends.runtime.threads import parallel_map
-from fastkr.prep.center.mirrors import taper, vertex
+from fastkr.prep.alignment.opposites import vertex
+from fastkr.prep.alignment.view_model import taper
 from fastkr.prep.pipeline.stacks import block_means
 
 _MOST_VIEWS, _MOST_ROWS, _MOST_COLUMNS = 64, 4, 192  # bound the cost

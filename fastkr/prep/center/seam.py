@@ -3,11 +3,13 @@
 from functools import cache
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft
 
 from fastkr.backends.runtime.threads import parallel_map
+from fastkr.prep.alignment.opposites import WIDEST_GAP, vertex
+from fastkr.prep.alignment.view_model import disc_correlation, taper
 from fastkr.prep.center.cleaning import noise_of
-from fastkr.prep.center.mirrors import AT_EDGE, OPEN, match_ends, taper, vertex
+from fastkr.prep.center.mirrors import AT_EDGE, OPEN, USUAL_OFFSET, match_ends
 
 SEAM_VIEWS = 48  # the size of each frequency's linear system
 _BINS_PER_HARMONIC = 4  # to a radian: the fastest harmonic turns a quarter radian in a bin
@@ -23,7 +25,6 @@ _TRUNCATED_RADIUS = 3.0
 _RECENTERINGS, _CONVERGED_COLUMNS = 5, 0.03  # when to stop moving a truncated object's window
 _RECENTERING_RANGE = 0.25  # of the window's half width
 _LEAST_LEEWAY = 2.0  # columns by which the join may differ from the match of the two ends
-_SIGMAS_FROM_MIDDLE = 4  # a centre that is left open must be so far from the middle, or it is that
 
 
 def join_truncated(
@@ -34,6 +35,13 @@ def join_truncated(
     if span > np.pi:
         last = int(np.argmin(np.cos(angles - angles[first])))
     rough, doubt = match_ends(stack[[first, last]])
+    # The faint details of a plate that is face on at the seam hardly move: average its views.
+    ends = [np.cos(angles - angles[end]) > np.cos(WIDEST_GAP / 5) for end in (first, last)]
+    other, unsure = match_ends(np.stack([stack[views].mean(axis=0) for views in ends]))
+    if doubt and (not unsure or (doubt == unsure == OPEN and rough == (width - 1) / 2)):
+        rough, doubt = other, unsure
+    elif not unsure and abs(other - rough) < 1:
+        rough = (rough + other) / 2
     if doubt == AT_EDGE:
         return rough, doubt
     # The ends differ by what moves in the gap between them. A join that strays further has followed
@@ -53,7 +61,10 @@ def join_truncated(
         center, moved = found, abs(found - center)
         if moved < _CONVERGED_COLUMNS:
             break
-    return (rough, doubt or warning) if warning else (center, doubt)
+    # One that does not settle is creeping too, unless the ends lie too far apart to know better.
+    if warning or (moved >= _CONVERGED_COLUMNS and leeway == _LEAST_LEEWAY):
+        return rough, doubt or warning
+    return center, doubt
 
 
 def join_halves(
@@ -98,8 +109,9 @@ def join_halves(
     # The inverse variance of the centre, from each frequency upwards.
     precision = np.cumsum((agreeing * frequencies**2)[::-1])[::-1]
     if precision[0] < _WIDEST_ERROR**-2:
-        apart = (center - (width - 1) / 2) ** 2 * precision[0] > _SIGMAS_FROM_MIDDLE**2
-        return center if apart or near else (width - 1) / 2, OPEN
+        # Drawn towards the middle as far as the views leave it open, with no jump.
+        firmness, middle = max(precision[0], 0) * (USUAL_OFFSET * width) ** 2, (width - 1) / 2
+        return center if near else middle + (center - middle) * firmness / (1 + firmness), OPEN
     # A drifting beam spoils the lowest frequencies, so do without those that can be spared.
     terms[: np.flatnonzero(precision[:_DRIFT_FREQUENCIES] > _AMPLE_ERROR**-2).max(initial=0)] = 0
     return _least_cost(terms, length, center, _REFIT_COLUMNS + width / _REFIT_DIVISOR)[0], ""
@@ -110,7 +122,7 @@ def _least_cost(terms: np.ndarray, length: int, near: float, extent: float) -> t
     fine = 8  # samples to a column
     low, high = max(0, int(fine * (near - extent))), int(fine * (near + extent))
     costs = fft.ifft(terms, length * fine // 2).real[low : high + 1]
-    return (low + vertex(costs)) / fine, np.argmin(costs) in (0, len(costs) - 1)
+    return (low + float(vertex(costs))) / fine, np.argmin(costs) in (0, len(costs) - 1)
 
 
 def _seam_term(
@@ -144,9 +156,3 @@ def _seam_term(
 
 
 _pairs = cache(np.triu_indices)
-
-
-def disc_correlation(distance: np.ndarray) -> np.ndarray:
-    """Between two points of the transform of white noise on the unit disc."""
-    distance = np.maximum(np.abs(distance), 1e-9)
-    return 2 * special.j1(distance) / distance

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fastkr.prep.alignment.opposites import has_opposites, rough_center
 from fastkr.prep.alignment.view_model import ViewModel, Window
-from fastkr.prep.center import has_opposites, rough_center
 from fastkr.prep.judging.sample import Sample, Views
 
 # benchmarks/prep/corpus.py judges these constants.
@@ -139,8 +139,8 @@ class Judge:
         return [[own, *filter(None, [own.beside(width)])] for own in windows]
 
     def _model(self, views: Views, window: Window) -> ViewModel:
-        count = 0 if self._levels else _FREQUENCIES
-        return ViewModel(views.angles, window, views.data.shape[2], count)
+        band = range(0 if self._levels else _FREQUENCIES)
+        return ViewModel(views.angles, window, views.data.shape[2], band)
 
     def _choose(self, views: Views, rivals: list[list[Window]]) -> None:
         """Take the likeliest, of rivals that ascend in size."""
@@ -151,7 +151,7 @@ class Judge:
                 channels = model.channels(data)
                 doubt = np.mean(model.channels(views.doubt / self._scale) ** 2, axis=(1, 2))
                 noise = model.noises(self._noise) + doubt
-                precisions.append(own := model.precisions(channels, noise, self._static))
+                precisions.append(own := model.precisions(channels, noise, float(self._static)))
                 scales.append(model.variation(channels) + _STEADINESS * model.power(channels))
                 if len(rivals) > 1:
                     cost += np.sum(channels * (own @ channels)) / data.shape[1]

@@ -7,8 +7,8 @@ the share of what it takes that made opposite views disagree is measured.
 
 import numpy as np
 
+from fastkr.prep.alignment.opposites import has_opposites
 from fastkr.prep.alignment.resampling import shifted_across
-from fastkr.prep.center import has_opposites
 from fastkr.prep.judging.judge import SIGMAS
 from fastkr.prep.pipeline.stacks import mean_of_known, robust_deviation
 from fastkr.prep.stripes.gains import SECTORS
