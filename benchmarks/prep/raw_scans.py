@@ -1,24 +1,18 @@
-"""What preparation makes of faulty scans, of clean ones, and of stripes.
+"""What preparation makes of faulty scans, and of stripes.
 
 python -m benchmarks.prep.raw_scans faults [NAME ...]   each fault's error over its clean scan's
-python -m benchmarks.prep.raw_scans clean [--count N]   corrections and warnings of clean scans
 python -m benchmarks.prep.raw_scans stripes             stripe removal beside Algotom's
 """
 
 import argparse
-import logging
 import tempfile
 import warnings
-from logging.handlers import BufferingHandler
 from pathlib import Path
 
 import numpy as np
 
 import fastkr
-from benchmarks.prep.raw_simulation import CLEAN_KINDS, FAULTS, STRIPES, Exposure, Specimen
-from fastkr.io import Scan
-from fastkr.prep.pipeline.source import Source
-from fastkr.recipe.raw import analyse_raw, file_options
+from benchmarks.prep.raw_simulation import FAULTS, STRIPES, Exposure, Specimen
 from fastkr.volume.run import reconstruct_volume
 
 # (kind, views, rows, columns, degrees)
@@ -75,60 +69,6 @@ def opaque_metal(folder, specimen):
     )
 
 
-def clean_exposure(seed):
-    rng = np.random.default_rng([seed, 1])
-    kind = CLEAN_KINDS[seed % len(CLEAN_KINDS)]
-    views = rng.integers(31, 100) if kind == "slab" else rng.choice([24, 60, 120, 240, 400])
-    degrees = {"slab": rng.uniform(100, 140), "half": 360}.get(kind, rng.choice([180, 360]))
-    shape = views, rng.choice([1, 2, 5, 16, 40]), rng.integers(64, 400)
-    exposure = Exposure(Specimen(kind, seed, *shape, degrees), 10 ** rng.uniform(2.3, 4.6))
-    form = rng.choice(["counts", "flats in time", "no flats", "line integrals", "exact"])
-    return exposure.stored_as(form), f"{seed}: {kind}, {form}, {tuple(map(int, shape))}"
-
-
-def finds_air(exposure, step):
-    """Without flats the open beam is a guess, and a step that betters it is no false alarm."""
-    if step.name != "air" or exposure.flats is not None or exposure.values != "counts":
-        return False
-    off = np.nanmean(fastkr.prep.to_attenuation(exposure.data) - exposure.exact, axis=(1, 2))
-    return np.linalg.norm(off - step.levels) < np.linalg.norm(off)
-
-
-def clean(folder, count, first):
-    """A scan that gets no step but the logarithm gives the volume that it would without them."""
-    notes = BufferingHandler(capacity=100)
-    logging.getLogger("fastkr").addHandler(notes)
-    logging.getLogger("fastkr").setLevel(logging.INFO)
-    alarms, bettered, misses = 0, 0, {False: [], True: []}
-    for seed in range(first, first + count):
-        exposure, name = clean_exposure(seed)
-        notes.flush()
-        with warnings.catch_warnings(record=True) as caught, Scan(exposure.write(folder)) as scan:
-            warnings.simplefilter("always")
-            # A truncated object without flats does not show what its values are, and says so.
-            asked = {"values": exposure.values} if exposure.flats is None else {}
-            # With the kernel given, only tuning is left out.
-            options = file_options({**asked, "gamma": 1000.0, "nu": 1.0})
-            recipe = analyse_raw(Source.of(scan, scan.angles), options)
-        steps = [step for step in recipe.preparation.steps if step.name != "logarithm"]
-        said = [step.describe() for step in steps if not finds_air(exposure, step)]
-        bettered += len(said) < len(steps)
-        said += [str(warning.message) for warning in caught]
-        alarms += bool(said)
-        noted = any("--center" in note.getMessage() for note in notes.buffer)
-        misses[noted].append(miss := abs(recipe.center - exposure.specimen.center))
-        if said or (miss > 1 and not noted):
-            print(name, said, f"the centre is {miss:.2f} columns off", flush=True)
-    print(f"{alarms} of {count} clean scans were warned of, or corrected for no gain")
-    print(f"{bettered} without flats had their open beam found better")
-    for noted, found in misses.items():
-        middle, worst = np.quantile(found or [0], [0.5, 1])
-        print(
-            f"{len(found)} centres {'with' if noted else 'without'} a note of doubt: "
-            f"{middle:.2f} columns off in the median, and at most {worst:.2f}"
-        )
-
-
 def stripes(seeds):
     from algotom.prep import removal
 
@@ -165,16 +105,13 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("what", choices=["faults", "clean", "stripes"])
+    parser.add_argument("what", choices=["faults", "stripes"])
     parser.add_argument("names", nargs="*", help="only the faults with these words")
-    parser.add_argument("--count", type=int, default=400)
-    parser.add_argument("--seed", type=int, default=0, help="the first, for clean and stripes")
+    parser.add_argument("--seed", type=int, default=0, help="the first, for stripes")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         if options.what == "faults":
             faults(Path(folder), options.names)
-        elif options.what == "clean":
-            clean(Path(folder), options.count, options.seed)
         else:
             stripes((options.seed, options.seed + 1))
 

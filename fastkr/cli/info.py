@@ -4,6 +4,7 @@ import argparse
 import logging
 import math
 import os
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -21,6 +22,7 @@ from fastkr.io.angles.lists import LIST_SUFFIXES, read_angles
 from fastkr.io.scan import Scan
 from fastkr.io.scanners.table import reader_of
 from fastkr.options import Values
+from fastkr.prep.analysis import without_guesses
 from fastkr.prep.pipeline.table import checked_shape
 from fastkr.recipe.raw import RawRecipe, analyse_raw, file_options
 from fastkr.volume.options import output_options
@@ -58,20 +60,28 @@ def _findings(
     yield from describe(scan)
     if scan.pixel_size:
         yield f"pixel size: {scan.pixel_size:g} {scan.pixel_unit}".strip()
+    guessed = scan.angles is None
     if (angles := scan.angles) is None:
-        yield "angles: none; give --angles or --angle-range. What follows is for an even half turn"
+        yield (
+            "angles: none; give --angles or --angle-range. What follows is for an even half turn, "
+            "and the data are not checked"
+        )
         angles = np.arange(views) * np.pi / views
         if asked["center"] == "auto":
             asked = {**asked, "center": (columns - 1) / 2}
+        # What is judged by the angles cannot be found from made-up ones.
+        asked = {**without_guesses(asked), "mask_shaded": False}
     else:
         yield _describe_angles(np.degrees(angles))
     series = Series(scan, angles, output["series"])
     source = series.first
     yield from series.describe()
     try:
-        recipe = analyse_raw(source, asked)
-        yield from recipe.describe()
-        found |= {name: recipe.summary().get(name) for name in ("center", "values", "axis_tilt")}
+        with warnings.catch_warnings(action="ignore" if guessed else None):
+            recipe = analyse_raw(source, asked)
+        yield from (line for line in recipe.describe() if not (guessed and "centre:" in line))
+        decided = ("values",) if guessed else ("center", "values", "axis_tilt")
+        found |= {name: recipe.summary().get(name) for name in decided}
         sample = replace(source, preparation=recipe.preparation).sample()
         if missing := np.isnan(sample).mean():
             yield f"missing: {missing:.2%} of the rays in {sample.shape[1]} sampled rows"

@@ -42,6 +42,10 @@ class Findings(NamedTuple):
     geometry: Geometry
 
 
+def without_guesses(values: Values) -> Values:
+    return {**values, **{own: off for own, off in _GUESSES.values() if values[own] is None}}
+
+
 def findings_of(source: Source, values: Values) -> Findings:
     if (stated := with_scanner(values, source.scan)) is not values:
         checked_shape(source.shape, values := stated)  # some steps are for parallel beams
@@ -54,7 +58,7 @@ def findings_of(source: Source, values: Values) -> Findings:
     problem = ""
     if measured.preparation.summary()["values"] == "attenuation":
         problem = misread_phase(measured.sample(), source.angles)
-    unguessed = {**values, **{own: off for own, off in _GUESSES.values() if values[own] is None}}
+    unguessed = without_guesses(values)
     source = calibrated(measured, unguessed if problem else values, late)
     survey = Survey(source)
     if np.isnan(survey.sample.stack).all():

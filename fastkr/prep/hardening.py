@@ -22,6 +22,7 @@ from fastkr.geometry.line_integrals import Rows
 from fastkr.geometry.missing import fill_missing
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.options import Option, Values, number
+from fastkr.prep.limits import LEAST_COLUMNS, LEAST_SERIES, SIGMAS
 from fastkr.prep.pipeline.passes import Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import float_stack
@@ -32,9 +33,8 @@ from fastkr.tuning.truncation import cut_ends
 
 _DEGREES = 12  # of the moments: higher ones feel the pixels
 _HARMONICS = 12  # forbidden ones that are looked at for each moment; faster ones are mostly noise
-_MOST_ROWS, _LEAST_VIEWS, _LEAST_COLUMNS = 4, 16, 24
+_MOST_ROWS = 4
 _LEAST_SEPARATION = 1e-3  # of a harmonic's size: a short arc cannot tell it from the allowed ones
-_SIGMAS = 4
 _LEAST_EXPLAINED = 0.3  # of the inconsistency
 # Of the longest path. The pixels' own error mimics about half of the least.
 _LEAST_CHANGE, _MOST_CHANGE = 0.01, 1.5
@@ -137,7 +137,7 @@ def _forbidden(angles: np.ndarray, degree: int) -> np.ndarray:
 def _fitted(stack: np.ndarray, geometry: Beam) -> tuple[tuple[float, ...], str]:
     """The coefficients, or else the reason why there are none."""
     powers, beam = _parallel_powers(stack, geometry)
-    if len(beam.angles) < _LEAST_VIEWS or beam.n_detectors < _LEAST_COLUMNS or not powers[1].any():
+    if len(beam.angles) < LEAST_SERIES or beam.n_detectors < LEAST_COLUMNS or not powers[1].any():
         return (), "the data are blank or too few"
     if any(cut_ends(powers[0], beam)[0]):
         return (), "the object is wider than the detector"
@@ -158,7 +158,7 @@ def _fitted(stack: np.ndarray, geometry: Beam) -> tuple[tuple[float, ...], str]:
         bend = other - slope * own
         amount = -own @ bend / (bend @ bend)
         left = np.sum((own + amount * bend) ** 2)
-        clear = amount > _SIGMAS * np.sqrt(left / len(own) / (bend @ bend))
+        clear = amount > SIGMAS * np.sqrt(left / len(own) / (bend @ bend))
         if clear and left < (1 - _LEAST_EXPLAINED) * (own @ own) and amount * slope < 1:
             found = float(amount / (1 - amount * slope))
             if _LEAST_CHANGE < found * powers[0].max() ** index < _MOST_CHANGE:

@@ -75,7 +75,7 @@ class Drafting(ABC):
             _log.info("resuming: %d of %d slices are done", draft.done, len(self.recipe.slices))
         if draft.done < len(self.recipe.slices) and any((missing := self.make_slabs()).values()):
             rays = sum(missing.values()), len(missing) * views * width
-            _log.info("missing: %d of %d rays, from bad pixels or NaN", *rays)
+            _log.info("missing: %d of %d rays, which are bad or were left out", *rays)
         self._require_same_data(stamp_of(self.stored.scan.inputs))  # it may change during a run too
         checksums = dict(pair for origin in draft.origins() for pair in origin.rows)
         return {row: checksums[row] for row in self.recipe.rows_read()}

@@ -137,7 +137,9 @@ def test_info(fastkr_):
     for said in ("Data Exchange, 48 views × 5 rows × 40", "0° to 176.25°, in steps of 3.75°"):
         assert said in out
     assert re.search(r"centre: 20\.7.*5 × 40 × 40.*\nmemory: about", out, re.S)
-    assert "angles: none" in fastkr_("info bare.npy")[1]
+    np.save("turn.npy", np.concatenate([SCAN.attenuation, SCAN.attenuation[..., ::-1]]))
+    _, out, err = fastkr_("info turn.npy")
+    assert ("angles: none" in out, "centre:" in out, err) == (True, False, "")
     np.savetxt("a.txt", np.random.default_rng(0).uniform(0, 180, 48))
     assert "48 angles" in fastkr_("info a.txt")[1]
     assert re.search(

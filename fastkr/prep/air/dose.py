@@ -7,6 +7,7 @@ is constant, or changes smoothly with the angle where the object is truncated.
 import numpy as np
 from scipy import ndimage
 
+from fastkr.prep.limits import CERTAIN_SIGMAS, LEAST_SERIES
 from fastkr.prep.pipeline.stacks import (
     block_means,
     mean_of_known,
@@ -14,12 +15,10 @@ from fastkr.prep.pipeline.stacks import (
     robust_deviation,
 )
 
-_LEAST_VIEWS = 12
 _BLOCKS = 8  # parts of the detector, which must all see the same change
 _TREND_VIEWS = 7  # of the running median that follows the object's own change
 _NEARBY_VIEWS = 5  # whose steps a jump must dwarf
 _FURTHEST_AXIS = 0.2  # from the middle, in detector widths, on a half turn
-_SIGMAS = 6  # by which a jump must stand out from the other steps
 _AGREEMENT = 4  # a change over the blocks' disagreement about it; objects reach about 2
 _MOST_OUT_OF_TURN = 0.5  # of the neighbours in angle: more, and the scan is golden or interlaced
 _HARMONICS = 16  # of the angle, in the mass of a truncated object
@@ -30,7 +29,7 @@ def dose_changes(stack: np.ndarray, angles: np.ndarray, least: float) -> np.ndar
     blocks = _relative_blocks(stack)
     seen = np.flatnonzero(~np.isnan(blocks).all(axis=1))
     changes = np.zeros(len(stack))
-    if len(seen) < _LEAST_VIEWS or blocks.shape[1] < _BLOCKS:
+    if len(seen) < LEAST_SERIES or blocks.shape[1] < _BLOCKS:
         return changes
     order = seen[np.argsort(angles[seen], kind="stable")]
     blocks, mass = blocks[order], mean_of_known(blocks[order], 1)
@@ -42,7 +41,9 @@ def dose_changes(stack: np.ndarray, angles: np.ndarray, least: float) -> np.ndar
     usual = robust_deviation(common)
     climbs = np.diff(mass)
     nearby = ndimage.median_filter(np.abs(climbs), _NEARBY_VIEWS, mode="mirror")
-    bar = np.maximum(_AGREEMENT * np.maximum(dissent, nearby), max(_SIGMAS * usual, 2 * least))
+    bar = np.maximum(
+        _AGREEMENT * np.maximum(dissent, nearby), max(CERTAIN_SIGMAS * usual, 2 * least)
+    )
     jumps = np.where(np.abs(common) > bar, common, 0)
     rest = climbs - jumps
     # Flicker goes up and down by turns, and an object's mass does not.
@@ -99,7 +100,7 @@ def _fading(
     if turns % 2:  # the mirrored view has other rays in sight, if the axis is off the middle
         sides = mean_of_known(block_means(stack[order[0]], max(1, stack.shape[2] // 32)), 0)
         tolerance += _FURTHEST_AXIS * 2 * abs(sides[0] - sides[-1])
-    if not abs(gap) > tolerance + _SIGMAS * least:
+    if not abs(gap) > tolerance + CERTAIN_SIGMAS * least:
         return np.zeros(len(order))
     return np.asarray(gap * (order - order.min()) / (order[-1] - order[0]))
 

@@ -15,6 +15,7 @@ from fastkr.prep.air.tilted_plate import are_tilts, plate_fading, plate_levels
 from fastkr.prep.detector.logarithm import Logarithm
 from fastkr.prep.judging.judge import CURE, Judge, judged
 from fastkr.prep.judging.sampling import sample_of
+from fastkr.prep.limits import SIGMAS
 from fastkr.prep.pipeline.passes import Pass, Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import (
@@ -28,7 +29,6 @@ from fastkr.prep.pipeline.step import Step
 
 # benchmarks/prep/raw_scans.py judges these constants together.
 _LEAST_LEVEL = 0.004  # of the contrast: less changes the image's error by under 2 %
-_SIGMAS = 4
 _STRIPS_ACROSS = 32
 # A plate's misfit over that with a fading beam, from which the fading is likely, and beyond doubt.
 _LIKELY_FADING, _CERTAIN_FADING = 2.5, 4
@@ -220,7 +220,7 @@ def _air_levels(
 
     if slow.std() <= noise:
         offset = slow.mean()
-        return dose + (offset if abs(offset) > max(least, _SIGMAS * margins.error) else 0)
+        return dose + (offset if abs(offset) > max(least, SIGMAS * margins.error) else 0)
     tilts = are_tilts(angles)
     # The mass shows the dose only roughly where the object is truncated, and the ends show it well.
     error = float(np.hypot(margins.error, _MISSED_DOSE * dose.std()))
@@ -239,7 +239,7 @@ def _air_levels(
     missed = slow.std() < dose.std() * (1 if unsettling < noise else 2 * _MISSED_DOSE)
     if not (drifting or missed) and unsettling > 0:
         return dose + floor if floor < -noise else None
-    raised = (relative or floor > _SIGMAS * noise) and not (missed and slow.std() < dose.std() / 2)
+    raised = (relative or floor > SIGMAS * noise) and not (missed and slow.std() < dose.std() / 2)
     if not tilts and raised and _repeats_each_half_turn(slow, seen, margins.error):
         return None
     order = np.argsort(seen)

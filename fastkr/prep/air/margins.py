@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastkr.prep.limits import FAINT, SIGMAS
 from fastkr.prep.pipeline.stacks import (
     block_means,
     mean_of_known,
@@ -16,12 +17,10 @@ from fastkr.prep.pipeline.stacks import (
 _STRIPS = 3  # at each end
 _STRIPS_ACROSS = (48, 128)  # the narrower strips are for an object that leaves little air
 _WIDE_STRIPS_ACROSS = 20  # for a faint object, beside which narrow ones are too noisy
-_SIGMAS = 4
 # Slopes are in contrasts over half the detector. A truncated cylinder's is 2 or more.
 _SLOPE_OF_AIR = 0.03  # what an uneven beam may leave, beyond noise
 _SLOPE_RULED_OUT = 0.4  # noise must not be able to hide this much
 _LEAST_CLEAR_SHARE = 0.25  # of the views
-_SAME_LEVEL = 0.02  # of the contrast: an end that is higher than another by more is covered
 _DEEPEST_HOLLOW = 0.1  # of the contrast: nothing is clearer than air, but for an uneven beam
 
 
@@ -67,28 +66,25 @@ def _margins(
     pattern = robust_deviation(np.diff(median_of_known(ends - level[..., None], 0), 2))
     pattern /= np.sqrt(6 * width)  # of the pixels' gains, which no number of views averages away
 
-    bound = _SLOPE_OF_AIR * unit + _SIGMAS * np.sqrt(2) * np.hypot(noise, pattern)
+    bound = _SLOPE_OF_AIR * unit + SIGMAS * np.sqrt(2) * np.hypot(noise, pattern)
     clear = np.ptp(strips, axis=2) <= bound
-    steady = np.ptp(relief - usual, axis=2) <= _SLOPE_OF_AIR * unit + _SIGMAS * np.sqrt(2) * noise
+    steady = np.ptp(relief - usual, axis=2) <= _SLOPE_OF_AIR * unit + SIGMAS * np.sqrt(2) * noise
     clear &= steady | ~(np.ptp(usual, axis=1) <= bound)
     counts = clear.sum(axis=0)
     slopes = mean_of_known(np.where(clear, strips[..., -1] - strips[..., 0], np.nan), 0)
     errors = np.sqrt(2) * np.hypot(noise / np.sqrt(np.maximum(counts, 1)), pattern)
     good = counts >= _LEAST_CLEAR_SHARE * np.sum(~np.isnan(level).all(axis=1))
-    good &= np.abs(slopes) <= _SLOPE_OF_AIR * unit + _SIGMAS * errors
+    good &= np.abs(slopes) <= _SLOPE_OF_AIR * unit + SIGMAS * errors
     if not good.any():
         return None
     level = np.where(clear & good, level, np.nan)
     heights = median_of_known(level - median_of_known(level, 1)[:, None], 0)
-    good &= heights <= np.nanmin(heights) + _SAME_LEVEL * contrast + _SIGMAS * errors
+    good &= heights <= np.nanmin(heights) + FAINT * contrast + SIGMAS * errors
     slope, error = abs(slopes[good].mean()), np.sqrt(np.sum(errors[good] ** 2)) / good.sum()
-    if (
-        slope > _SLOPE_OF_AIR * unit + _SIGMAS * error
-        or slope + 2 * error > _SLOPE_RULED_OUT * unit
-    ):
+    if slope > _SLOPE_OF_AIR * unit + SIGMAS * error or slope + 2 * error > _SLOPE_RULED_OUT * unit:
         return None
     level = level[:, good] - (heights[good] - heights[good].mean())
     # The object may cover one end in a view, evenly enough to pass for air.
-    covered = level > np.fmin.reduce(level, 1)[:, None] + _SIGMAS * noise + _SAME_LEVEL * contrast
+    covered = level > np.fmin.reduce(level, 1)[:, None] + SIGMAS * noise + FAINT * contrast
     levels = mean_of_known(np.where(covered, np.nan, level), 1)
     return Margins(levels, float(np.hypot(noise, pattern) / np.sqrt(_STRIPS * good.sum())))

@@ -5,18 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkr.prep.air.margins import Margins
+from fastkr.prep.limits import CERTAIN_SIGMAS, FAINT
 from fastkr.prep.pipeline.stacks import block_means, mean_of_known, robust_deviation
 
 # benchmarks/prep/raw_scans.py judges these constants together.
 _STRIPS, _STRIPS_ACROSS = 6, 256  # at each end
-_SIGMAS = 5
 _LEAST_RISE = 0.025  # of the contrast, from one strip to the next
 # Steps of a round edge: it is at least this much steeper than three strips further in, unless it is
 # a column or more off the detector. Before it, the step is under this share of the largest.
 _STEEPENING, _FOOT = 2.0, 0.6
 _STEEP_INSIDE = 1.7  # its second step over its fourth, if it starts well within the first strip
 _LEAST_VIEWS, _MOST_VIEWS = 0.25, 0.5  # the shares that must show air, or else just the edge
-_SAME_LEVEL = 0.02  # of the contrast
 
 
 class _Ends(NamedTuple):
@@ -33,7 +32,7 @@ def _ends(stack: np.ndarray, width: int, contrast: float) -> _Ends:
     steps = np.diff(strips)
     noise = robust_deviation(np.diff(steps[..., -1], axis=0)) / 2
     rise = steps[..., :3].max(axis=2)
-    steep = rise > max(_LEAST_RISE * contrast, _SIGMAS * np.sqrt(2) * noise)
+    steep = rise > max(_LEAST_RISE * contrast, CERTAIN_SIGMAS * np.sqrt(2) * noise)
     steep &= rise > _STEEPENING * steps[..., 3:].mean(axis=2)
     clear = steep & (np.abs(steps[..., 0]) < _FOOT * rise)
     return _Ends(strips[..., 0], steps, steep, clear, noise)
@@ -52,7 +51,7 @@ def sliver_margins(stack: np.ndarray, contrast: float) -> Margins | None:
         if (clear := ~np.isnan(levels)).mean() < _LEAST_VIEWS:
             continue
         # An edge inside a truncated object stands on the rest of it, and the other end is lower.
-        slack = _SAME_LEVEL * contrast + _SIGMAS * ends.noise
+        slack = FAINT * contrast + CERTAIN_SIGMAS * ends.noise
         lowest = np.fmin.reduce(ends.levels[clear], 1)
         if np.quantile(levels[clear] - lowest, 0.9) < slack and ends.steep.any(axis=0).all():
             return Margins(levels, ends.noise)
@@ -72,6 +71,6 @@ def edge_level(stack: np.ndarray, contrast: float) -> EdgeLevel | None:
         level, steps = np.median(ends.levels[ends.steep]), np.median(ends.steps[ends.steep], 0)
         if steps[1:].min() > 0:
             inside = steps[1] > _STEEP_INSIDE * steps[3]
-            most, slack = (_FOOT if inside else _STEEPENING) * steps[0], _SAME_LEVEL * contrast
+            most, slack = (_FOOT if inside else _STEEPENING) * steps[0], FAINT * contrast
             return EdgeLevel(float(level), not -slack < level < most + slack)
     return None

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkr.prep.air.dose import least_squares
+from fastkr.prep.limits import CERTAIN_SIGMAS, LEAST_SERIES
 
 # benchmarks/prep/raw_scans.py judges these constants together.
 _WIDEST_TILTS = np.radians(170)  # a plate cannot be seen over more
-_PLATE_SIGMAS = 6
 _PLATE_MISFIT = 0.15  # of the level's smooth variation
 _LEAST_PLATE_OFFSET = 0.25  # of the plate's thickness: a wedge or a bend mimics less
-_LEAST_VIEWS, _NEWTON_STEPS = 16, 6
+_NEWTON_STEPS = 6
 _LEAST_FADING = 0.05  # of the plate's thickness
 _LEAST_SWELLING = 0.1  # of its thickness: by this much its level must change with the tilt
 
@@ -47,10 +47,11 @@ def plate_levels(levels: np.ndarray, angles: np.ndarray, error: float) -> SlabLe
     hollow = min(fit[turned.argmin()], fit[turned.argmax()]) - fit.min() > 0.05 * np.ptp(fit)
     rough = max(error, np.std(np.diff(levels[np.argsort(turned)], 2)) / np.sqrt(6))
     fits = misfit < 2 * rough + _PLATE_MISFIT * fit.std()
-    if not (hollow and fits and thickness > _PLATE_SIGMAS * standard_error):
+    if not (hollow and fits and thickness > CERTAIN_SIGMAS * standard_error):
         return None
     clear = (
-        abs(offset) > _LEAST_PLATE_OFFSET * thickness + _PLATE_SIGMAS * standard_error * path.mean()
+        abs(offset)
+        > _LEAST_PLATE_OFFSET * thickness + CERTAIN_SIGMAS * standard_error * path.mean()
     )
     return SlabLevels(fit, float(offset) if clear else 0.0)
 
@@ -82,7 +83,7 @@ def plate_fading(levels: np.ndarray, angles: np.ndarray) -> Fading | None:
     A pre-tilted plate attenuates more at one end too, but not linearly. NaN marks an unseen view.
     """
     seen, time = ~np.isnan(levels), np.linspace(0, 1, len(levels))
-    if seen.sum() < _LEAST_VIEWS or not are_tilts(angles):
+    if seen.sum() < LEAST_SERIES or not are_tilts(angles):
         return None
     given, steady = (levels[seen], angles[seen]), [np.ones(seen.sum())]
     misfit, (thickness, _, change) = _fit(*given, [*steady, time[seen]])

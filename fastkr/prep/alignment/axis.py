@@ -11,9 +11,7 @@ from fastkr._checks import real_number, require_memory
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.geometry.line_integrals import LineIntegrals
 from fastkr.prep.alignment.motion import (
-    LEAST_COLUMNS,
     LEAST_ROWS,
-    LEAST_VIEWS,
     THOROUGH,
     Fit,
     Motion,
@@ -22,6 +20,7 @@ from fastkr.prep.alignment.motion import (
 )
 from fastkr.prep.alignment.opposites import has_opposites
 from fastkr.prep.alignment.thumbnails import Thumbnails, checked_stack, spread_views
+from fastkr.prep.limits import CERTAIN_SIGMAS, LEAST_COLUMNS, LEAST_VIEWS
 from fastkr.prep.pipeline.passes import Shape
 
 # A constant with no derivation is empirical: benchmarks/prep/geometry_faults.py judges them.
@@ -30,12 +29,11 @@ _HARMLESS_TILT = 0.4  # pixels by which a tilt moves the detector's furthest edg
 # Details that change along the axis mimic ends that rise and fall: by any amount in a strip this
 # thin, and by up to so many times the harmless amount in an object that is cut off.
 _THIN_ROWS, _THIN_SHARE, _CUT_OFF_MIMICRY = 32, 1 / 4, 3
-_SUSPECT_SIGMAS, _CERTAIN_SIGMAS = 2, 5
+_SUSPECT_SIGMAS = 2
 _GLANCE = ((6, 1), (24, 1))  # the stages of a first look for a tilt
 _GLANCE_VIEWS, _GLANCE_SIZE = 6, (64, 128)
 _TILT_VIEWS, _TILT_SIZE = 20, (128, 256)
 _ALIGNED_RAYS, _ALIGNED_SIDE = 12_000_000, 256  # the most in all thumbnails, and in a side of one
-_DRIFT_SIGMAS = 5
 
 
 class Shifts(NamedTuple):
@@ -62,7 +60,7 @@ def _is_harmful(tilt: float, shape: Shape) -> bool:
     return abs(tilt) * max(shape[1:]) / 2 > _HARMLESS_TILT
 
 
-def _is_certain(motion: Motion, shape: Shape, sigmas: float = _CERTAIN_SIGMAS) -> bool:
+def _is_certain(motion: Motion, shape: Shape, sigmas: float = CERTAIN_SIGMAS) -> bool:
     return _is_harmful(motion.tilt, shape) and abs(motion.tilt) > sigmas * motion.tilt_error
 
 
@@ -99,7 +97,7 @@ def _about_one_axis(
     paths = sinusoids(small.angles)[:, 0 if center is None else 1 :]
     columns, time = columns - (center or 0), small.views - small.views.mean()
     rate, explained, rest = drift_rate(columns, paths, time)
-    if explained <= max(rest, _DRIFT_SIGMAS**2 * rest / len(time)):
+    if explained <= max(rest, CERTAIN_SIGMAS**2 * rest / len(time)):
         rate = 0
     place = np.linalg.lstsq(paths, columns - rate * time)[0]
     return columns - paths @ place, float(place[0]) if center is None else center

@@ -14,7 +14,6 @@ from fastkr.prep.alignment.thumbnails import Thumbnails
 from fastkr.prep.alignment.view_model import ViewModel, Window
 
 # A constant with no derivation is empirical: benchmarks/prep/geometry_faults.py judges them.
-LEAST_VIEWS, LEAST_COLUMNS = 8, 24
 LEAST_ROWS = 8  # that show a tilt, or a shift along the axis
 _MOST_VIEWS_TOGETHER, _VIEWS_IN_A_GROUP = 128, 64  # a model's cost is the cube of its views
 _ROW_BLUR = 1.0  # rows: noise that is smooth does not favour shifts by half a row

@@ -7,20 +7,15 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastkr.geometry.line_integrals import LineIntegrals, Rows
+from fastkr.geometry.line_integrals import LineIntegrals
 from fastkr.geometry.missing import fill_missing
+from fastkr.prep.limits import CERTAIN_SIGMAS, FAINT, LEAST_MEASURED, RAYS_AT_ONCE, SIGMAS
 from fastkr.prep.pipeline.stacks import block_means, checked_angles, float_stack, mean_of_known
-from fastkr.tuning.survey import InMemory, full_rows, rays_at_once
+from fastkr.tuning.survey import InMemory, rays_at_once
 
-_MOST_RAYS_AT_ONCE = 4_000_000
 _VIEWS_AT_ONCE = 64
-_LEAST_MEASURED = 0.5  # the share of its rays that a row needs, and a view of the best view's
-_MOST_EXTRA_MISSING = 0.05  # of a view's rays, beyond what most views lack
 _FOURTH_DIFFERENCE_GAIN = 70  # on the variance of white noise
 _STRIPS_ACROSS = 64  # an edge strip is this many times narrower than the detector
-# Edges are air if they differ by less than this share of the contrast, and so many standard errors.
-_AIR_TOLERANCE, _AIR_SIGMAS = 0.02, 4
-_SHADOW_LEVEL, _SHADOW_SIGMAS = 0.02, 5  # where a shadow begins: a share of its peak, and of noise
 _STEADY_MASS = 0.1  # a mass that varies by more than this share has no useful centroid
 _ONE_SIGNED = 0.5  # nor has one under this share of the absolute values' sum
 
@@ -47,7 +42,7 @@ def binned_views(
     """
     height, width = -(-scan.shape[1] // rows), -(-scan.shape[2] // columns)
     end, parts = scan.shape[1] // height * height, []
-    strips = max(1, rays_at_once(scan.shape, _MOST_RAYS_AT_ONCE) // (height * scan.shape[2]))
+    strips = max(1, rays_at_once(scan.shape, RAYS_AT_ONCE) // (height * scan.shape[2]))
     for some in np.array_split(views, -(-len(views) // min(_VIEWS_AT_ONCE, strips))):
         step = height * (strips // len(some))
         bands = [range(start, min(start + step, end)) for start in range(0, end, step)]
@@ -84,26 +79,13 @@ class Thumbnails:
         return cls.of(data, views, angles, height, width)
 
     @classmethod
-    def of_rows(cls, rows: Rows, angles: np.ndarray, views: np.ndarray, columns: int) -> Self:
-        """From those of some rows, which need not be neighbours, that show the most."""
-        width = -(-rows.stack.shape[2] // columns)
-        data = block_means(rows.stack[:, views], width)
-        measured = np.isfinite(data).mean(axis=(1, 2))
-        data = data[measured >= _LEAST_MEASURED * measured.max()]
-        data = data[full_rows(Rows(data, None).content())]
-        # What is filled in where a few views were shaded would fit no object.
-        known = np.isfinite(data).sum(axis=(0, 2))
-        whole = known >= np.median(known) - _MOST_EXTRA_MISSING * data[:, 0].size
-        return cls.of(data[:, whole].transpose(1, 0, 2), views[whole], angles, 1, width)
-
-    @classmethod
     def of(
         cls, data: np.ndarray, views: np.ndarray, angles: np.ndarray, height: int, width: int
     ) -> Self:
         known = np.isfinite(data)
         if not known.all():
             share = known.mean(axis=(1, 2))
-            kept = share > _LEAST_MEASURED * share.max()
+            kept = share > LEAST_MEASURED * share.max()
             data, views = fill_missing(data[kept], known[kept]), views[kept]
         data = (data / (np.abs(data).max(initial=0) or 1)).astype(np.float32)
         return cls(data, views, angles[views], height, width)
@@ -111,14 +93,8 @@ class Thumbnails:
     def with_data(self, data: np.ndarray) -> Self:
         return replace(self, data=data)
 
-    def with_angles(self, angles: np.ndarray) -> Self:
-        return replace(self, angles=angles)
-
     def column_in_scan(self, column: float | np.ndarray) -> np.ndarray:
         return np.asarray((column + 0.5) * self.width - 0.5)
-
-    def column_here(self, column: float) -> float:
-        return (column + 0.5) / self.width - 0.5
 
     @cached_property
     def noise(self) -> float:
@@ -136,15 +112,15 @@ class Thumbnails:
         ends = ends.reshape(*data.shape[:2], 4, strip).mean(axis=3)
         level = ends[..., ::3].mean(axis=(1, 2))[:, None, None]
         error = self.noise / np.sqrt(strip)
-        if level.std() < _AIR_SIGMAS * error / np.sqrt(2 * data.shape[1]):  # mostly noise
+        if level.std() < SIGMAS * error / np.sqrt(2 * data.shape[1]):  # mostly noise
             level = level.mean()
         shadows = data - level
-        tolerance = _AIR_TOLERANCE * np.ptp(shadows.mean(axis=0))
+        tolerance = FAINT * np.ptp(shadows.mean(axis=0))
         # A shadow that only grazes an edge shows as a slope in the mean of the views.
         spreads = ends.var(axis=2, ddof=1).mean(axis=0) - error**2
         slopes = (ends[..., 1:3] - ends[..., ::3]).mean(axis=0)
         for rows in (1, data.shape[1]):  # each by itself, and all together
-            chance = _AIR_SIGMAS * np.sqrt(2 / (len(data) * rows))
+            chance = SIGMAS * np.sqrt(2 / (len(data) * rows))
             spread = spreads.reshape(-1, rows).mean(axis=1).max()
             slope = np.abs(slopes.reshape(-1, rows, 2).mean(axis=1)).max()
             if spread > tolerance**2 + chance * error**2 or slope > tolerance + chance * error:
@@ -162,7 +138,7 @@ class Thumbnails:
         profiles, columns = self.shadows.mean(axis=1, dtype=float), np.arange(self.data.shape[2])
         profiles *= np.sign(profiles.sum())
         noise = self.noise / np.sqrt(self.data.shape[1])
-        lit = np.abs(profiles) > max(_SHADOW_LEVEL * profiles.max(), _SHADOW_SIGMAS * noise)
+        lit = np.abs(profiles) > max(FAINT * profiles.max(), CERTAIN_SIGMAS * noise)
         if not lit.any(axis=1).all():
             return None
         first, last = lit.argmax(axis=1), columns[-1] - lit[:, ::-1].argmax(axis=1)

@@ -4,13 +4,13 @@ import numpy as np
 
 from fastkr.backends.runtime.threads import parallel_map
 from fastkr.geometry.missing import fill_missing
+from fastkr.prep.limits import CERTAIN_SIGMAS, LEAST_MEASURED
 
 # The counts bound the cost.
 MOST_ROWS, _RANKED_ROWS, RANKING_VIEWS = 8, 64, 32
 _NOISE_LINES = 256  # a line is one row of one view
 _LEAST_ROW_CONTRAST = 0.2  # of the best row's: fainter rows add mostly noise
-_LEAST_MEASURED = 0.5  # the share of its rays that a row or view needs
-_SPIKE_CONTRAST, _SPIKE_SIGMAS = 0.15, 5  # a spike exceeds this share of the range, and the noise
+_SPIKE_CONTRAST = 0.15  # a spike exceeds this share of the range, and the noise
 _LEAST_DESPIKED = 0.5  # of the deviation: if less is left, the spikes were an object of thin wires
 _MEDIAN_SECOND_DIFFERENCE = 1.652  # in size, of unit white noise: 0.6745 √6
 
@@ -23,14 +23,14 @@ def cleaned_rows(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return stack[:0], views
     stack = stack if len(views) == len(stack) else stack[views]  # but for those dropped
     for row in range(step // 2, stack.shape[1], step):
-        if _measured(stack[:, row]).mean() > _LEAST_MEASURED:
+        if _measured(stack[:, row]).mean() > LEAST_MEASURED:
             sinogram = _filled(stack[:: -(-len(stack) // RANKING_VIEWS), row]).astype(float)
             shown[row] = _median_of_three(sinogram).std(axis=1).mean()
     best = sorted(shown, key=lambda row: -shown[row])[:MOST_ROWS]
     rows = [stack[:, row] for row in best if shown[row] > _LEAST_ROW_CONTRAST * shown[best[0]]]
     if not rows:
         return stack[:0], np.array([], dtype=int)
-    kept = np.flatnonzero(np.mean([_measured(row) for row in rows], axis=0) > _LEAST_MEASURED)
+    kept = np.flatnonzero(np.mean([_measured(row) for row in rows], axis=0) > LEAST_MEASURED)
     # Row by row, which stays in the cache.
     sinograms = np.stack(parallel_map(lambda row: _filled(row[kept]), rows))
     sinograms /= max(sinograms.max(), -sinograms.min()) or 1
@@ -68,7 +68,7 @@ def _remove_spikes(sinograms: np.ndarray) -> None:
     """Zingers and hot columns stay put while the object turns, and would pull the centre."""
     smooth = parallel_map(_median_of_three, sinograms)
     span = max(row.max() for row in smooth) - min(row.min() for row in smooth)
-    limit = max(_SPIKE_CONTRAST * span, _SPIKE_SIGMAS * noise_of(sinograms.swapaxes(0, 1)))
+    limit = max(_SPIKE_CONTRAST * span, CERTAIN_SIGMAS * noise_of(sinograms.swapaxes(0, 1)))
     spikes = [np.abs(own - even) > limit for own, even in zip(sinograms, smooth, strict=True)]
     if any(row.any() for row in spikes):
         cleaned = np.where(spikes, smooth, sinograms)

@@ -10,10 +10,10 @@ from scipy import fft, ndimage
 from fastkr.backends.runtime.threads import parallel_map
 from fastkr.prep.alignment.opposites import vertex
 from fastkr.prep.alignment.view_model import taper
+from fastkr.prep.limits import LEAST_COLUMNS, LEAST_SERIES
 from fastkr.prep.pipeline.stacks import block_means
 
 _MOST_VIEWS, _MOST_ROWS, _MOST_COLUMNS = 64, 4, 192  # bound the cost
-_LEAST_VIEWS, _LEAST_COLUMNS = 12, 32
 _DETAIL, _GRID = 1.3, 1.5  # columns: the size of what is looked for, and the image's pixel
 _FINE = 4  # samples to a column
 # Axes are tried in steps that smear the image by a column, and then by a quarter of one.
@@ -34,7 +34,7 @@ def sharpest_center(stack: np.ndarray, angles: np.ndarray) -> float | None:
     # Most of what a wrong axis does is to move the object. This is the rest.
     smear = 1 - directions @ np.linalg.lstsq(directions, np.ones(len(views)))[0]
     step = float(np.sqrt(np.mean(smear**2)))
-    if len(views) < _LEAST_VIEWS or data.shape[2] < _LEAST_COLUMNS or step < _LEAST_SMEAR:
+    if len(views) < LEAST_SERIES or data.shape[2] < LEAST_COLUMNS or step < _LEAST_SMEAR:
         return None
     details, axis = _details(data), (middle + 0.5) / scale - 0.5
 

@@ -84,18 +84,19 @@ def join_halves(
     turned = (angles - seam + 1e-9) % (2 * np.pi)
     order = np.argsort(turned)
     by_row = parallel_map(
-        lambda row: fft.rfft(stack[:, row].astype(float), length)[order, : len(frequencies)].T,
+        lambda row: fft.rfft(stack[:, row], length)[order, : len(frequencies)].T,
         range(stack.shape[1]),
     )
-    spectra = np.ascontiguousarray(np.stack(by_row, axis=2))
+    spectra = np.ascontiguousarray(np.stack(by_row, axis=2), complex)
     noise = noise_of(stack) ** 2
     stripes = max(
         noise_of(stack.mean(axis=0)[None]) ** 2 - _STRIPE_MARGIN * noise / len(stack), 0.0
     )
     terms = np.zeros(len(frequencies), complex)
-    for index in range(1, len(terms)):
+    # The padding makes neighbours nearly alike, so of the higher ones each stands for two.
+    for index in (*range(1, len(terms))[:SEAM_VIEWS], *range(SEAM_VIEWS + 1, len(terms), 2)):
         band = frequencies[index] * width / 2 * (1 if near is None else _TRUNCATED_RADIUS)
-        terms[index] = _seam_term(
+        terms[index] = (1 + (index > SEAM_VIEWS)) * _seam_term(
             spectra[index], turned[order], band, width * noise, width * stripes
         )
     if not terms.any():
@@ -104,14 +105,15 @@ def join_halves(
     if at_edge:
         return center, AT_EDGE
     agreeing = -np.real(terms * np.exp(2j * frequencies * center))
-    if agreeing.sum() < _LEAST_AGREEMENT * np.abs(terms).sum():
-        return center, "the two ends of the scan join poorly"
     # The inverse variance of the centre, from each frequency upwards.
     precision = np.cumsum((agreeing * frequencies**2)[::-1])[::-1]
-    if precision[0] < _WIDEST_ERROR**-2:
-        # Drawn towards the middle as far as the views leave it open, with no jump.
+    if not near:  # drawn towards the middle as far as the views leave it open, with no jump
         firmness, middle = max(precision[0], 0) * (USUAL_OFFSET * width) ** 2, (width - 1) / 2
-        return center if near else middle + (center - middle) * firmness / (1 + firmness), OPEN
+        drawn = float(middle + (center - middle) * firmness / (1 + firmness))
+    if agreeing.sum() < _LEAST_AGREEMENT * np.abs(terms).sum():
+        return center if near else drawn, "the two ends of the scan join poorly"
+    if precision[0] < _WIDEST_ERROR**-2:
+        return center if near else drawn, OPEN
     # A drifting beam spoils the lowest frequencies, so do without those that can be spared.
     terms[: np.flatnonzero(precision[:_DRIFT_FREQUENCIES] > _AMPLE_ERROR**-2).max(initial=0)] = 0
     return _least_cost(terms, length, center, _REFIT_COLUMNS + width / _REFIT_DIVISOR)[0], ""

@@ -7,8 +7,9 @@ import numpy as np
 
 from fastkr._checks import flag, warn
 from fastkr.options import Option, Values
-from fastkr.prep.judging.judge import SIGMAS, SUSPECT, judged
+from fastkr.prep.judging.judge import SUSPECT, judged
 from fastkr.prep.judging.sampling import sample_of
+from fastkr.prep.limits import SIGMAS
 from fastkr.prep.pipeline.passes import Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import mean_of_known

@@ -9,11 +9,11 @@ from fastkr.backends.rays import attenuate
 from fastkr.backends.runtime.threads import parallel_slices
 from fastkr.io.references import mean_frame
 from fastkr.prep.detector.values import LINEAR, VALUES
+from fastkr.prep.limits import RAYS_AT_ONCE
 from fastkr.prep.pipeline.stacks import as_stack, mean_of_known, median_of_known
 
 # A view or a flat's pixel with under this share of the usual light is behind a shutter or a slit.
 _LEAST_LIGHT = 0.005
-_RAYS_AT_ONCE = 4_000_000
 
 
 def to_attenuation(
@@ -66,7 +66,7 @@ def to_attenuation(
         own = [None if frame is None else frame[..., rows, :] for frame in (light, offset)]
         line_integrals(stack[:, rows], out[:, rows], values, own[0], own[1])
 
-    parallel_slices(convert, stack.shape[1], most=_RAYS_AT_ONCE // stack[:, 0].size)
+    parallel_slices(convert, stack.shape[1], most=RAYS_AT_ONCE // stack[:, 0].size)
     return out.reshape(shape)
 
 

@@ -13,7 +13,8 @@ from fastkr.options import Option, Values
 from fastkr.prep.detector.correction import check_references, line_integrals
 from fastkr.prep.detector.marks import Marks
 from fastkr.prep.detector.values import VALUES, intensity_of, look_of
-from fastkr.prep.judging.judge import judged
+from fastkr.prep.judging.judge import Verdict, judged
+from fastkr.prep.judging.phase_maps import misread_phase
 from fastkr.prep.judging.sample import Sample
 from fastkr.prep.judging.sampling import sample_of
 from fastkr.prep.pipeline.passes import Pass, Slab
@@ -50,10 +51,12 @@ def _reading(source: Source, values: Values, dark: bool) -> tuple[str, str, str,
     if values["values"]:
         return "counts", "as given", "", judged(logarithms).whole
     counted = dark or source.scan.dtype.kind != "f"
+    if not counted and misread_phase(light, source.angles):
+        return "attenuation", "by their look; see --values", "", False
     seen, doubt = look_of(light, counted)
     reason, linear = "by their look; see --values", seen == "attenuation"
     own, other = (sample, logarithms) if linear else (logarithms, sample)
-    verdict = judged(own)
+    verdict = Verdict() if linear and np.any(sample.data <= 0) else judged(own)
     if np.any(sample.data <= 0):
         linear = linear and not (dark and doubt)
     elif linear or doubt or verdict.is_suspect:

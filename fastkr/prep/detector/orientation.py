@@ -24,13 +24,14 @@ from fastkr.prep.alignment.thumbnails import (
     spread_views,
 )
 from fastkr.prep.detector.values import LINEAR, infer_values
+from fastkr.prep.limits import LEAST_COLUMNS
 from fastkr.prep.pipeline.passes import Shape
 from fastkr.prep.pipeline.source import Source, Transposing
 from fastkr.prep.pipeline.step import Step
 
 # A constant with no derivation is empirical: benchmarks/prep/geometry_faults.py judges them.
 _VIEWS, _SIDE = 7, 96  # of the thumbnails
-_LEAST_VIEWS, _LEAST_SIDE, _LEAST_RANGE = 5, 24, np.radians(60)
+_LEAST_VIEWS, _LEAST_RANGE = 5, np.radians(60)
 _STRIPS_ACROSS = 16  # an edge strip is this many times narrower than the detector
 _LEAST_CHANGE = 3e-4  # of the images' variance: a profile that changes less counts as steady
 # How many times more the profile down the image must change than the one across it.
@@ -109,7 +110,7 @@ def is_axis_along_x(stack: ArrayLike, angles: ArrayLike) -> bool:
     bool
     """
     scan, radians = checked_stack(stack, angles)
-    if min(scan.shape[1:]) < _LEAST_SIDE:
+    if min(scan.shape[1:]) < LEAST_COLUMNS:
         return False
     with thread_scope():
         views = spread_views(radians, _VIEWS)
@@ -159,7 +160,7 @@ class Orientation(Transposing, Step):
             return cls("as given")
         if (
             values["axis_along"]
-            or min(source.shape[1:]) < _LEAST_SIDE
+            or min(source.shape[1:]) < LEAST_COLUMNS
             or not (geometry_kind(values).has_parallel_views or values["cone"])
         ):
             return None

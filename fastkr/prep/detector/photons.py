@@ -38,14 +38,16 @@ class FewPhotons(Step):
     def calibrate(cls, source: Source, values: Values) -> Self | None:
         if not values["unbias_logarithm"] or values["values"] in LINEAR:
             return None
-        slabs = sampled_slabs(source)
-        light = np.concatenate([_light(slab, True) for slab in slabs], axis=1)
-        if len(light) < 3 or light.shape[2] < 16:
+        views, _, columns = source.shape
+        if views < 3 or columns < 16:
             return None
+        firsts = np.arange(0, views - 1, 2)
+        some = (firsts[:: -(-len(firsts) // 16), None] + [0, 1]).ravel()
+        slabs = [replace(slab, data=slab.data[some]) for slab in sampled_slabs(source)]
+        light = np.concatenate([_light(slab, True) for slab in slabs], axis=1)
         # Noise is what differs both from the next view and from the next column. Medians of runs
         # of it leave out the zingers and the edges.
-        pairs = light[: len(light) // 2 * 2].reshape(-1, 2, *light.shape[1:])
-        pairs = pairs[:: -(-len(pairs) // _FEW)]
+        pairs = light.reshape(-1, 2, *light.shape[1:])
         variances = block_means(np.diff(pairs[:, 0] - pairs[:, 1])[..., ::2] ** 2 / 4, 8)
         means = block_means(pairs.mean(axis=1), 16)[..., : variances.shape[2]]
         if not (lit := means > 0).any():

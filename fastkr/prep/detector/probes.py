@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastkr.backends.runtime.threads import split
+from fastkr.prep.limits import RAYS_AT_ONCE
 from fastkr.prep.pipeline.passes import Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.tuning.survey import rays_at_once, spread_rows
 
-_MOST_RAYS_AT_ONCE = 4_000_000
 _DEEPEST_CHUNK = 16  # views: a projection of a file chunked by sinograms costs the whole file
 
 
@@ -26,7 +26,7 @@ def probed_slabs(source: Source) -> Iterator[Slab]:
     if len(spread_rows(rows)) == rows or source.scan.frames.grain[0] > _DEEPEST_CHUNK:
         return
     picked = np.unique([views // 3, 2 * views // 3])
-    height = max(1, rays_at_once(source.shape, _MOST_RAYS_AT_ONCE) // (2 * columns))
+    height = max(1, rays_at_once(source.shape, RAYS_AT_ONCE) // (2 * columns))
     bands = [range(rows)[band] for band in split(rows, height)]
     stored = [source.preparation.stored_rows(band) for band in bands]
     for slab, band in zip(source.stored.projections(picked, stored), bands, strict=True):

@@ -15,6 +15,7 @@ from fastkr.io.scan import Scan
 from fastkr.options import Option, Values
 from fastkr.prep.detector.correction import flats_in_time
 from fastkr.prep.detector.dropping import in_words
+from fastkr.prep.limits import CERTAIN_SIGMAS
 from fastkr.prep.pipeline.passes import Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import float_stack, median_of_known, robust_deviation
@@ -24,7 +25,6 @@ from fastkr.tuning.survey import spread_rows
 # benchmarks/prep/raw_scans.py judges these constants together.
 _BLOCKS = 24  # across the detector
 _VIEWS_COMPARED = 24
-_SIGMAS = 6
 _LEAST_LEAK = 0.01  # of the beam, into a dark
 _SHUT_SHARE = 0.5  # of the usual light
 _FAINTEST_SHADOW = 0.03  # in a flat, if it looks like the sample's
@@ -97,7 +97,9 @@ def _good_darks(blocks: np.ndarray, bright: float) -> np.ndarray:
     darkest = blocks[~blank][np.argmin(blocks[~blank].mean(axis=1))]
     excess = blocks - darkest
     noise = np.median([robust_deviation(np.diff(frame)) for frame in excess]) / np.sqrt(2)
-    least = max(_LEAST_LEAK * (bright - np.median(darkest)), _SIGMAS * noise, 1e-6 * abs(bright))
+    least = max(
+        _LEAST_LEAK * (bright - np.median(darkest)), CERTAIN_SIGMAS * noise, 1e-6 * abs(bright)
+    )
     return np.asarray(~blank & (np.quantile(excess, 0.9, axis=1) <= least))
 
 
@@ -117,7 +119,7 @@ def _good_flats(light: np.ndarray, views: np.ndarray) -> np.ndarray:
     )
     low, high = np.quantile(shadows, [0.05, 0.98], axis=1)
     noise = np.median([robust_deviation(np.diff(frame)) for frame in shadows[opened]])
-    depth = np.where(high - low > _SIGMAS * noise, high - low, 0)
+    depth = np.where(high - low > CERTAIN_SIGMAS * noise, high - low, 0)
     likeness = (_unit(shadows) @ _unit(samples).T).max(axis=1)
     shaded = (depth > _PLAIN_SHADOW) | ((depth > _FAINTEST_SHADOW) & (likeness > _LIKENESS))
     good = opened & ~(shaded & (high > depth / 2))

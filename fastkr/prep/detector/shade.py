@@ -14,6 +14,7 @@ from fastkr.prep.detector.dropping import in_words
 from fastkr.prep.judging.judge import CURE, judged
 from fastkr.prep.judging.sample import Sample
 from fastkr.prep.judging.sampling import sample_of
+from fastkr.prep.limits import LEAST_SERIES
 from fastkr.prep.pipeline.passes import Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import (
@@ -28,7 +29,7 @@ from fastkr.prep.pipeline.step import Step
 from fastkr.tuning.survey import spread_rows
 
 # benchmarks/prep/raw_scans.py judges these constants together.
-_LEAST_VIEWS, _BLOCKS = 12, 32
+_BLOCKS = 32
 _CLEAREST = 0.05  # the quantile of a view's blocks that follows its dose
 _LEAST_EXCESS = 0.05  # of the usual mass
 _ABRUPTNESS = 6  # a shade's first step over those before it; a plate turning edge on reaches 3
@@ -84,8 +85,8 @@ class Shade(Step):
         """Whether the views fit better without these, as they do not without a plate's edge."""
         order = np.argsort(sample.angles, kind="stable")
         shaded = np.isin(order, [span[0] for span in self.spans])
-        borders = np.flatnonzero(np.convolve(np.diff(shaded), [1, 1]))[:_LEAST_VIEWS]
-        places = np.union1d(spread_views(sample.angles[order], 5 * _LEAST_VIEWS), borders)
+        borders = np.flatnonzero(np.convolve(np.diff(shaded), [1, 1]))[:LEAST_SERIES]
+        places = np.union1d(spread_views(sample.angles[order], 5 * LEAST_SERIES), borders)
         before = judged(sample.of_views(order[places]))
         after = judged(sample.of_views(order[places[~shaded[places]]]))
         return after.cures(before) or after.error < before.error / CURE
@@ -96,7 +97,7 @@ class Shade(Step):
         width = max(1, columns // _BLOCKS)
         blocks = block_means(stack, width)
         seen = np.flatnonzero(~np.isnan(blocks).all(axis=(1, 2)))
-        if len(seen) < _LEAST_VIEWS or columns < _BLOCKS:
+        if len(seen) < LEAST_SERIES or columns < _BLOCKS:
             return None
         order = seen[np.argsort(angles[seen], kind="stable")]
         blocks = blocks[order]
@@ -161,7 +162,7 @@ def _beside_a_whole_object(sample: Sample) -> np.ndarray:
     mass = mean_of_known(sample.data, (1, 2))
     views = sample.measured_views()
     views = views[np.argsort(sample.angles[views], kind="stable")]
-    if len(views) < _LEAST_VIEWS:
+    if len(views) < LEAST_SERIES:
         return views[:0]
     mass, air = mass[views], np.fmin.reduce(mean_of_known(sample.data[views], 1), 1)
     # A change of dose lifts the clearest part of a view too.

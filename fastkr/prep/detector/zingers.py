@@ -12,6 +12,7 @@ from fastkr.options import Option, Values
 from fastkr.prep.detector.medians import median_of_few
 from fastkr.prep.judging.judge import Judge, judged
 from fastkr.prep.judging.sampling import sample_of
+from fastkr.prep.limits import CERTAIN_SIGMAS, FAINT
 from fastkr.prep.pipeline.passes import Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import (
@@ -24,8 +25,6 @@ from fastkr.prep.pipeline.step import Step
 from fastkr.tuning.survey import spread_rows
 
 # benchmarks/prep/raw_scans.py judges these constants together.
-_SIGMAS = 5.5
-_LEAST_DEPTH = 0.02  # of the range of the values, for data with next to no noise
 _LOOKED_AT = 0.7  # of a spot's least depth, under the rays two columns away
 _REACH = 3  # columns each way of the median, so spots up to this wide go
 _ROWS_AWAY = 2  # the rows that a spot does not reach, and the object does
@@ -124,7 +123,7 @@ class Zingers(Step):
         views = np.arange(len(sample))
         spots, _, depths = step._spots(sample, views, use_rows=False)
         if not force:
-            power, noise = np.sum(depths**2), np.mean(np.square(step.depths)) / _SIGMAS**2
+            power, noise = np.sum(depths**2), np.mean(np.square(step.depths)) / CERTAIN_SIGMAS**2
             span = _PLAIN_DEPTH * (step.levels[-1] - step.levels[0])
             plain = depths > max(span, 2 * min(step.depths))
             if plain.sum() < _LEAST_SPOTS or power < _LEAST_POWER * noise * sample.size:
@@ -161,7 +160,7 @@ class Zingers(Step):
         groups = [own for k in range(_NOISE_LEVELS) if (own := bins.astype(int) == k).any()]
         noise = np.array([min(map(robust_deviation, bends[:, group])) for group in groups])
         noise = np.minimum.accumulate(noise[::-sign])[::-sign]  # the middle levels are mostly edges
-        depths = np.maximum(_SIGMAS * noise, _LEAST_DEPTH * (high - low))
+        depths = np.maximum(CERTAIN_SIGMAS * noise, FAINT * (high - low))
         levels = [float(level[group].mean()) for group in groups]
         return cls(angles, levels, depths.tolist(), _clearest(some), sign=sign)
 

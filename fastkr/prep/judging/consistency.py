@@ -11,9 +11,10 @@ from fastkr.geometry.beam import Beam
 from fastkr.geometry.line_integrals import LineIntegrals, Rows
 from fastkr.prep.alignment.thumbnails import checked_stack
 from fastkr.prep.judging.explanations import Case
-from fastkr.prep.judging.judge import SIGMAS, Verdict, judged
+from fastkr.prep.judging.judge import Verdict, judged
 from fastkr.prep.judging.phase_maps import misread_phase
 from fastkr.prep.judging.sample import Sample
+from fastkr.prep.limits import SIGMAS
 from fastkr.tuning.survey import Survey
 
 

@@ -90,9 +90,11 @@ class Case:
                 far = {"source_to_axis": widths * columns, "source_to_detector": 1.001}
                 far["source_to_detector"] *= far["source_to_axis"]
                 fan = FanBeam(sample.angles, columns, center=center, **far)  # type: ignore[arg-type]
-                for angles in (sample.angles, -sample.angles):
+                ways = [judged(replace(sample, fan=fan, angles=s * sample.angles)) for s in (1, -1)]
+                worse, better = sorted(ways, key=lambda way: -way.error)
+                if better.cures(worse):  # so that it does not win by smoothing the views
                     yield Explanation(
-                        judged(replace(sample, fan=fan, angles=angles)),
+                        better,
                         "they fit a beam that diverges: give --source-to-axis and "
                         "--source-to-detector",
                     )

@@ -12,6 +12,7 @@ import numpy as np
 from fastkr.prep.alignment.opposites import has_opposites, rough_center
 from fastkr.prep.alignment.view_model import ViewModel, Window
 from fastkr.prep.judging.sample import Sample, Views
+from fastkr.prep.limits import SIGMAS
 
 # benchmarks/prep/corpus.py judges these constants.
 _FREQUENCIES = 10
@@ -19,7 +20,6 @@ _EXTENTS = (1.5, 3.0, 7.0)  # the radii, in fields, that are tried for an object
 _PREDICTABLE = 0.3  # a view counts as far as the others should explain all but this share of it
 _STEADINESS = 0.003  # of the data's power: a smaller change between views may be the instrument's
 _FAINT = 0.01  # of the contrast: a fainter shadow passes for air
-SIGMAS = 4  # by which anything must stand out from the noise
 SUSPECT = 0.04  # a misfit that is worth explaining
 _FAILED = 0.15  # and one that is worth a warning, even if nothing explains it
 CURE = 2  # what an explanation takes away must be this many times what it leaves

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from fastkr.prep.judging.judge import SIGMAS, judged
+from fastkr.prep.judging.judge import judged
 from fastkr.prep.judging.sample import Sample
+from fastkr.prep.limits import SIGMAS
 from fastkr.prep.pipeline.stacks import mean_of_known
 
 
@@ -12,7 +13,7 @@ def misread_phase(stack: np.ndarray, angles: np.ndarray) -> str:
     if _is_wrapped(stack, angles):
         return (
             "the values look like a phase that is wrapped at 2π, and the volume will be wrong: "
-            "they fit an object once they are unwrapped, so unwrap each projection first"
+            "unwrap each projection first"
         )
     if _is_derivative(stack, angles):
         return (
@@ -28,10 +29,12 @@ def _is_wrapped(stack: np.ndarray, angles: np.ndarray) -> bool:
         return False
     # A steep edge takes steps of all sizes, and a wrap only those near 2π.
     steps = np.abs(np.diff(stack))
-    if np.sum(steps > 1.5 * np.pi) <= SIGMAS * (1 + np.sum(abs(steps - np.pi) < np.pi / 4)):
+    if np.sum(steps > 1.5 * np.pi) <= SIGMAS + np.sum(abs(steps - np.pi) < np.pi / 4):
         return False
+    if judged(sample := Sample.of(stack, angles)).fails:
+        return True  # its steepest parts may be past unwrapping row by row
     unwrapped = np.where(np.isnan(stack), np.nan, np.unwrap(np.nan_to_num(stack)))
-    return not judged(Sample.of(unwrapped, angles)).fails
+    return not judged(sample.like(unwrapped)).fails
 
 
 def _is_derivative(stack: np.ndarray, angles: np.ndarray) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from fastkr.geometry.beam import Beam
 from fastkr.geometry.missing import fill_missing
 from fastkr.prep.alignment.thumbnails import spread_views
+from fastkr.prep.limits import LEAST_COLUMNS, LEAST_VIEWS
 from fastkr.prep.pipeline.stacks import (
     block_means,
     mean_of_known,
@@ -18,7 +19,6 @@ from fastkr.tuning.survey import full_rows
 
 # These bound the cost, which goes as the cube of the views.
 _VIEWS, _ROWS, _COLUMNS = 72, 6, 192
-LEAST_VIEWS, LEAST_COLUMNS = 8, 24
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,8 @@ def _read_rows(frames: Frames, rows: list[int]) -> np.ndarray:
         return block
     if len(steps := set(np.diff(rows).tolist())) <= 1:
         return frames.read(ALL, slice(rows[0], rows[-1] + 1, max(steps, default=1)))
+    if 2 * len(rows) > rows[-1] - rows[0]:  # one pass over a folder's files costs less than many
+        return frames.read(ALL, slice(rows[0], rows[-1] + 1))[:, np.subtract(rows, rows[0])]
     runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
     return np.concatenate([frames.read(ALL, slice(run[0], run[-1] + 1)) for run in runs], axis=1)
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from fastkr.prep.alignment.opposites import has_opposites
 from fastkr.prep.alignment.resampling import shifted_across
-from fastkr.prep.judging.judge import SIGMAS
+from fastkr.prep.limits import SIGMAS
 from fastkr.prep.pipeline.stacks import mean_of_known, robust_deviation
 from fastkr.prep.stripes.gains import SECTORS
 from fastkr.prep.stripes.removal import remove_stripes
 
 _SEEN_OVER_NOISE, _SEEN_OVER_CONTRAST = 0.25, 0.002  # fainter stripes hardly show as rings
-_VIEWS, _ROWS = 128, 4  # bound the cost
+_VIEWS, _ROWS = 32, 4  # bound the cost
 
 
 def stripe_strength(sample: np.ndarray, angles: np.ndarray, center: float) -> tuple[float, float]:
@@ -25,12 +25,13 @@ def stripe_strength(sample: np.ndarray, angles: np.ndarray, center: float) -> tu
     if len(order) < 2 * SECTORS or sample.shape[2] < 4 * SECTORS:
         return 0.0, np.inf
     rows = sample[:, :: -(-sample.shape[1] // _ROWS)]
-    some = rows[order[:: -(-len(order) // _VIEWS)]]
+    runs = np.array_split(order, min(_VIEWS, len(order)))
+    some = np.stack([mean_of_known(rows[run], 0) for run in runs])
     removed = [mean_of_known(row - remove_stripes(row), 0) for row in some.swapaxes(0, 1)]
     taken = np.nan_to_num(removed)
     noise = robust_deviation(np.diff(np.diff(rows[order[: 2 * SECTORS]], axis=0), 4)) / np.sqrt(140)
     contrast = np.nanmax(mean := mean_of_known(some, 0)) - np.nanmin(mean)
-    faintest = max(SIGMAS / np.sqrt(len(some)), _SEEN_OVER_NOISE) * noise
+    faintest = max(SIGMAS / np.sqrt(len(order)), _SEEN_OVER_NOISE) * noise
     least = float(max(faintest, _SEEN_OVER_CONTRAST * contrast))
 
     def mirrored(lines: np.ndarray) -> np.ndarray:
