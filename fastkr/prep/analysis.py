@@ -56,7 +56,7 @@ def findings_of(source: Source, values: Values) -> Findings:
     early, late = table.STEPS[:first_guess], table.STEPS[first_guess:]
     measured = calibrated(source, values, early)
     problem = ""
-    if measured.preparation.summary()["values"] == "attenuation":
+    if (kind := measured.preparation.summary()["values"]) == "attenuation":
         problem = misread_phase(measured.sample(), source.angles)
     unguessed = without_guesses(values)
     source = calibrated(measured, unguessed if problem else values, late)
@@ -72,7 +72,8 @@ def findings_of(source: Source, values: Values) -> Findings:
     elif (beam := beam_of_rows(geometry)) is not None:
         found = examine(source, survey.sample, beam.angles, beam, values["align"])
         if values["center"] == "auto" and source.preparation.center is None:
-            center = center_of_moving_parts(found, survey.sample, beam)
+            no_flat = source.scan.flat is None and kind == "counts"
+            center = center_of_moving_parts(found, survey.sample, beam, no_flat)
             geometry = beam = with_views(beam, source.angles, center=center) if center else beam
         tell(found, survey.sample, beam, values, source.preparation.pixel_scale)
         kinds = [type(step) for step in source.preparation.steps]

@@ -131,7 +131,9 @@ class Air(Step):
             if levels is not None:
                 return cls(levels, "the detector's ends") if levels.any() else None
         elif not relative:
-            edge = float(np.nanmedian(_lower_ends(stack, width) - dose))
+            # The lower of two noisy ends would be too low in every view.
+            sides = (mean_of_known(stack[..., ::way][..., :width], (1, 2)) for way in (1, -1))
+            edge = float(np.fmin(*(mean_of_known(side - dose, 0) for side in sides)))
             _warn_of_offset(stack, edge, float(np.nanmedian(coarse)), contrast)
         return cls(dose, "the views' mass") if dose.any() else None
 

@@ -96,6 +96,9 @@ class Thumbnails:
     def column_in_scan(self, column: float | np.ndarray) -> np.ndarray:
         return np.asarray((column + 0.5) * self.width - 0.5)
 
+    def column_here(self, column: float) -> float:
+        return (column + 0.5) / self.width - 0.5
+
     @cached_property
     def noise(self) -> float:
         """A pixel's deviation. Detail too fine for these pixels counts, and stripes do not."""

@@ -108,7 +108,7 @@ class DarkEnds(Step):
         masked = sample_of(source, values, step.apply(Slab.whole(data)).data)
         before, after = judged(sample), judged(masked)
         fits = after.expected and not after.is_suspect
-        better = fits and (before.is_suspect or (after.whole and not before.whole))
+        better = fits and (before.is_suspect or after.whole)
         if not better and ((left and right) or before.is_suspect):
             warn(
                 "the detector's ends are darker than the columns further in, whatever the angle. "

@@ -64,6 +64,17 @@ def _reading(source: Source, values: Values, dark: bool) -> tuple[str, str, str,
         first, second = (judged(each, static=True) for each in (own, other))
         # Where it is uneven, dark ends are no air, and the brightest columns may be.
         uneven = linear and verdict.is_suspect and first.cures(verdict) and _is_lit_beside(sample)
+        # Nor are ends that slope, beside parts that stay in view: that is a beam, or a wide tube.
+        if (
+            linear
+            and first.whole
+            and not verdict.whole
+            and intensity_of(light, counted) == "counts"
+        ):
+            uneven = uneven or second.error < first.error
+            doubt = (
+                "the detector's ends are dark and show no air, so to take no logarithm is a guess"
+            )
         if (second.beats(first) and first.misfit) or uneven:
             linear, doubt = not linear, ""
             reason = "since the views then fit an object better; see --values"

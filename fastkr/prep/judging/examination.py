@@ -31,13 +31,15 @@ def tell(found: Examination, rows: Rows, beam: Beam, values: Values, scale: int)
         _tell_of_stripes(rows, beam, center)
 
 
-def center_of_moving_parts(found: Examination, rows: Rows, beam: Beam) -> float | None:
-    """A better centre for a full turn that fits no object, if it has one.
+def center_of_moving_parts(
+    found: Examination, rows: Rows, beam: Beam, no_flat: bool
+) -> float | None:
+    """A better centre for a full turn that has no flat or fits no object, if there is one.
 
     An uneven beam, or a signal that is dimmer from one side, moves the shadow of what is centred
     more than the paths of the parts that go round.
     """
-    if not found.verdict.is_suspect or half_turns(beam.angles) < 2:
+    if not (no_flat or found.verdict.misfit) or half_turns(beam.angles) < 2:
         return None
     stack = rows.stack.transpose(1, 0, 2)
     best, doubt, _ = locate_axis(stack - mean_of_known(stack, 0), beam)

@@ -43,8 +43,10 @@ def _is_derivative(stack: np.ndarray, angles: np.ndarray) -> bool:
     profiles = np.nan_to_num(profiles[~np.isnan(profiles).all(axis=1)]).astype(float)
     if len(profiles) < 2:
         return False
-    profiles -= np.median(profiles[:, [0, -1]])
-    if not np.abs(profiles.sum(axis=1)).mean() * SIGMAS**2 < np.abs(profiles).sum(axis=1).mean():
+    ends = [profiles[:, ::way][:, : 1 + profiles.shape[1] // 32].mean() for way in (1, -1)]
+    profiles -= np.mean(ends)
+    usual = np.abs(profiles).mean()
+    if not max(np.abs(profiles.mean(axis=1)).mean(), np.ptp(ends)) * SIGMAS < usual:
         return False
     summed = np.cumsum(profiles - profiles.mean(axis=1, keepdims=True), axis=1)
     mass = summed.sum(axis=1)
