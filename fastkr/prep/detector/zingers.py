@@ -177,7 +177,8 @@ class Zingers(Step):
         found = np.ravel_multi_index((view, row + (rows.start or 0), column), data.shape)
         # A spot hides another from that pass.
         beside = _mirrored(column[:, None] + [-2, 0, 2], data.shape[2])
-        found = np.unique((found - column)[:, None] + beside)
+        found = np.sort((found - column)[:, None] + beside, axis=None)
+        found = found[np.diff(found, prepend=-1) > 0]  # far quicker than `np.unique`'s hashing
         view, row, column = np.unravel_index(found, data.shape)
 
         median = _median_around(data, view, row, column)
