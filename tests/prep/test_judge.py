@@ -154,6 +154,13 @@ def test_new_steps_are_told_and_replayed_whatever_the_rows(tmp_path, caplog):
     assert_allclose(np.load(tmp_path / "b.npy"), volume[4:5], atol=1e-3 * volume.max())
 
 
+def test_a_real_offset_goes_though_its_changes_are_not_the_dose(found):
+    with Scan(real_file("diamond_transmission.mrc")) as scan:
+        light = scan.read()[:, 5::12].astype("f4")
+    stack = found(light, np.radians(np.linspace(-88.2, 91.8, 91)))[1]
+    assert abs(np.nanmean(stack[..., -3:])) < 0.02
+
+
 def test_a_real_fan_fits_until_it_is_reversed_or_taken_as_parallel():
     with Scan(real_file("htc2022/htc2022_ta_full.mat")) as scan:
         data, angles = scan.read(), scan.angles

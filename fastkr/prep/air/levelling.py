@@ -87,7 +87,11 @@ class Air(Step):
         # Counts with no flat are measured from their brightest columns, and some are brighter.
         relative = source.preparation.summary()["values"] == "counts" and source.scan.flat is None
         step = cls.of(source.sample(), source.angles, bool(values["air"]), relative)
-        return step if step is None or values["air"] or step._helps(source, values) else None
+        if step is None or values["air"] or step._helps(source, values):
+            return step
+        # The ends' changes are not the dose's, but a level that dwarfs them is still an offset.
+        offset = np.full_like(step.levels, np.median(step.levels))
+        return replace(step, levels=offset) if abs(offset[0]) > np.ptp(step.levels) else None
 
     def _helps(self, source: Source, values: Values) -> bool:
         """A plate's shadow may pass for air, but levelling by it makes the views agree no better.

@@ -42,7 +42,7 @@ class FewPhotons(Step):
         if views < 3 or columns < 16:
             return None
         firsts = np.arange(0, views - 1, 2)
-        some = (firsts[:: -(-len(firsts) // 16), None] + [0, 1]).ravel()
+        some = np.add.outer(firsts[:: -(-len(firsts) // 16)], [0, 1]).ravel()
         slabs = [replace(slab, data=slab.data[some]) for slab in sampled_slabs(source)]
         light = np.concatenate([_light(slab, True) for slab in slabs], axis=1)
         # Noise is what differs both from the next view and from the next column. Medians of runs
