@@ -34,6 +34,7 @@ class Option:
     flag: str | None = None  # by default the name, with dashes
     choices: Callable[[], Sequence[str]] | None = None  # a function, since tables can grow
     bare: Any = None  # the value of a flag that is given with no text, if that is allowed
+    has_flag: bool = True
 
     @property
     def spelling(self) -> str:

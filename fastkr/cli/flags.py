@@ -64,6 +64,8 @@ def parsing(parse: Callable[[str], Any]) -> Callable[[str], Any]:
 
 def add_flag(group: Any, option: Option) -> None:
     """The flag of a declared option."""
+    if not option.has_flag:
+        return
     settings: dict[str, Any] = {"dest": option.name, "default": option.default, "help": option.help}
     if option.parse is None:
         is_off = option.default is False

@@ -17,6 +17,7 @@ from fastkr.prep.pipeline.passes import Slab
 from fastkr.prep.pipeline.preparation import Preparation
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.table import step_options, steps_record, with_recorded_steps
+from fastkr.prep.row_centers import with_one_center
 from fastkr.priors.base import COUPLE_ROWS, LEAST_COUPLED_ROWS, Prior
 from fastkr.priors.table import METHOD_OPTIONS, prior_kind
 from fastkr.recipe.analysis import analyse
@@ -42,7 +43,7 @@ def file_option_groups() -> dict[str, tuple[Option, ...]]:
 
 def file_options(given: Values) -> dict[str, Any]:
     """Checked. A file's centre is found unless it is given."""
-    values = checked_model(given, (*step_options(), *METHOD_OPTIONS, _ROTATE))
+    values = checked_model(with_one_center(given), (*step_options(), *METHOD_OPTIONS, _ROTATE))
     return {**values, "center": "auto" if values["center"] is None else values["center"]}
 
 

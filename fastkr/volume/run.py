@@ -2,18 +2,21 @@
 
 import math
 import os
+import tempfile
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastkr import _checks as checks
 from fastkr.backends.runtime.select import backend_scope
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.io import Scan
 from fastkr.io.optional import require
+from fastkr.io.output.memory import ArrayOutput
 from fastkr.io.output.target import Output
 from fastkr.io.output.writers import writer_for
 from fastkr.options import Values
@@ -27,14 +30,17 @@ from fastkr.volume.slabs import chosen_rows
 
 
 def reconstruct_volume(
-    scan: Scan | str | os.PathLike[str],
-    output: str | os.PathLike[str],
+    scan: Scan | str | os.PathLike[str] | ArrayLike,
+    output: str | os.PathLike[str] | None = None,
     *,
+    angles: Any = None,
+    flats: Any = None,
+    darks: Any = None,
     values: str | None = None,
     rows: slice | None = None,
     binning: int = 1,
     stripes: int | None = None,
-    center: float | str = "auto",
+    center: ArrayLike | str = "auto",
     pixel_size: float | None = None,
     size: int | None = None,
     support: float | None = None,
@@ -54,19 +60,21 @@ def reconstruct_volume(
     progress: Progress | None = None,
     recipe: dict[str, Any] | str | os.PathLike[str] | Replay | None = None,
     **options: Any,
-) -> dict[str, Any]:
-    """Reconstruct a scan from file to file, in memory that does not grow with its rows.
+) -> Any:
+    """Prepare and reconstruct a raw scan, in memory that does not grow with its rows.
 
     This is ``fastkr reconstruct``. What it chooses goes to the logger ``"fastkr"``, at level INFO.
 
     Parameters
     ----------
-    scan : fastkr.io.Scan or path
-        Open a `Scan` to give angles, flats or darks. It is left open.
-    output : path
+    scan : fastkr.io.Scan, path or array
+        A `Scan` is left open. An array, which may be lazy, is (views, rows, detector).
+    output : path, optional
         Ends in ``.tif``, ``.h5``, ``.mrc``, ``.npy`` or ``.ome.zarr``; with no suffix, a folder of
         TIFFs. It has the shape (rows, n, n), or (n, n) for one sinogram, or (times, rows, n, n) for
-        a series, and appears when complete.
+        a series, and appears when complete. With none, the volume is returned.
+    angles, flats, darks : optional
+        For a path or an array, as for `fastkr.io.Scan`.
     values : {"counts", "transmission", "attenuation"}, optional
         What the scan holds. By default it is inferred.
     rows : slice, optional
@@ -75,8 +83,8 @@ def reconstruct_volume(
         Average blocks of this many rows and columns.
     stripes : int, optional
         Remove stripes with a window of this many binned columns; see `fastkr.prep.remove_stripes`.
-    center : float or "auto"
-        The column of the rotation axis, before binning.
+    center : float, "auto" or array_like
+        The column of the rotation axis, before binning, or one for each of the scan's rows.
     pixel_size : float, optional
         The detector's pitch. The volume is attenuation per its unit, or else per detector pixel.
     size : int, optional
@@ -111,9 +119,10 @@ def reconstruct_volume(
 
     Returns
     -------
-    dict
-        What the output records: ``center``, ``pixel_size``, ``prior``, its ``gamma`` and ``nu`` or
-        its ``penalty``, and more. Its ``recipe`` holds all that is needed to repeat the run.
+    dict or ndarray
+        The volume, if there is no output. Otherwise what the output records: ``center``,
+        ``pixel_size``, ``prior``, its ``gamma`` and ``nu`` or its ``penalty``, and more. Its
+        ``recipe`` holds all that is needed to repeat the run.
 
     Examples
     --------
@@ -139,19 +148,32 @@ def reconstruct_volume(
         defaults = file_options({})
         replay.override({name: value for name, value in asked.items() if value != defaults[name]})
         asked, rows = replay.options, replay.rows if rows is None else rows
-    checks.instance_of(output, "output", (str, os.PathLike), "a path")
+    checks.instance_of(output, "output", (str, os.PathLike, type(None)), "a path")
     report = checks.progress_callback(progress)
     flags = checks.flag(resume, "resume"), checks.flag(overwrite, "overwrite")
+    if output is None and (any(flags) or scheduler is not None or wanted.get("compress")):
+        raise ValueError("resume, overwrite, scheduler and compress need an output file")
+    opening = {"angles": angles, "flats": flats, "darks": darks}
+    opening = {name: value for name, value in opening.items() if value is not None}
     with ExitStack() as stack:
         stack.enter_context(thread_scope(threads))
         if not isinstance(scan, Scan):
-            scan = stack.enter_context(Scan(scan, **(replay.keywords if replay else {})))
+            scan = stack.enter_context(Scan(scan, **(replay.keywords if replay else {}) | opening))
+        elif opening:
+            raise ValueError(f"the scan is open already: give its {next(iter(opening))} to Scan")
         elif replay:
             replay.check_opening(scan)
-        wanted = _output_options(wanted, replay, scan, output)
+        if resume and scan.is_array:
+            raise ValueError("resume needs the scan in files, which tell whether it has changed")
+        wanted = _output_options(wanted, replay, scan, "array.npy" if output is None else output)
         read = [Path(mask)] if isinstance(mask := options.get("mask"), str | os.PathLike) else []
         inputs = *scan.inputs, *read, *(replay.files if replay else ())
-        target = Output(output, inputs, *flags, wanted["dtype"])
+        if output is None:
+            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="fastkr-"))
+            if wanted["dtype"] != "float32":
+                raise ValueError("dtype needs an output file, whose record holds the window")
+            in_memory = ArrayOutput(Path(folder))
+        target = in_memory if output is None else Output(output, inputs, *flags, wanted["dtype"])
         series = Series(scan, replay.angles(scan) if replay else angles_of(scan), wanted["series"])
         run = Run(scan, series, chosen_rows(rows, scan.shape[1]), wanted, target, report)
         stack.enter_context(backend_scope(backend, series.times * math.prod(run.checked(asked))))
@@ -161,7 +183,8 @@ def reconstruct_volume(
 
             connection = stack.enter_context(connection_to(scheduler))
             run.elsewhere = partial(OnCluster, connection=connection, threads=threads or 1)
-        return run.complete(*run.analysed(asked, replay))
+        record = run.complete(*run.analysed(asked, replay))
+        return in_memory.volume if output is None else record
 
 
 def _output_options(
@@ -187,8 +210,8 @@ def _output_options(
 
 def angles_of(scan: Scan) -> np.ndarray:
     if scan.angles is None:
+        how = "its angles" if scan.is_array else "--angles FILE or --angle-range FROM TO"
         raise ValueError(
-            f"{scan.path} holds no angles for its {scan.shape[0]} projections: "
-            "give --angles FILE or --angle-range FROM TO"
+            f"{scan.path} holds no angles for its {scan.shape[0]} projections: give {how}"
         )
     return scan.angles

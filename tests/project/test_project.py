@@ -32,6 +32,7 @@ ROOMS = [
     "comparison",
     "cli",
     "__init__ __main__ diagnostics edges phantoms",
+    "napari_plugin",
 ]
 NUMBA_CACHE_NAMES = {"_cache", "_cache_file", "_source_stamp"}
 STANDARD_LIBRARY_NAMES = {"_getframe", "_option_string_actions", "_negative_number_matcher"}

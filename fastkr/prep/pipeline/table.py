@@ -23,6 +23,7 @@ from fastkr.prep.pipeline.passes import Pass, Shape
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.step import Step
 from fastkr.prep.rectification import Rectification
+from fastkr.prep.row_centers import RowCenters
 from fastkr.prep.stripes.removal import Stripes
 
 STEPS: list[type[Step]] = [
@@ -39,6 +40,7 @@ STEPS: list[type[Step]] = [
     Zingers,
     Shade,
     Air,
+    RowCenters,
     Binning,
     Stripes,
     Rectification,

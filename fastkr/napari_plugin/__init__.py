@@ -1,0 +1,1 @@
+"""The napari plug-in. It uses only fastkr's public interface."""
