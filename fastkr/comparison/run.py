@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from fastkr import _checks as checks
 from fastkr._inputs import MissingRaysWarning, as_sinogram, missing_rays, warn_of_missing
-from fastkr.api.arguments import array_options, checked_scan
+from fastkr.api.arguments import array_options, checked_scan, on_one_center
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.comparison.held_out import HeldOut, check_split, kept_geometry, split_views
 from fastkr.comparison.table import TABLE_HEADING, Comparison, comparison_of, row_of
@@ -22,16 +22,16 @@ from fastkr.geometry.base import Geometry
 from fastkr.geometry.beam import Beam, checked_beam, with_views
 from fastkr.io.scan import Scan
 from fastkr.options import Values
-from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.table import checked_shape
 from fastkr.priors.base import LEAST_COUPLED_ROWS
 from fastkr.priors.smooth import Smooth
-from fastkr.priors.table import prior_options
+from fastkr.priors.table import METHOD_OPTIONS, prior_options
 from fastkr.recipe.analysis import analyse, geometry_for
 from fastkr.recipe.raw import analyse_raw, couples_rows, file_options
 from fastkr.tuning.survey import Survey
 from fastkr.volume.run import angles_of
 from fastkr.volume.run_steps import describe
+from fastkr.volume.series import Series
 from fastkr.volume.slabs import chosen_rows
 
 _log = logging.getLogger("fastkr")
@@ -65,7 +65,7 @@ def compare(
     ----------
     data : array_like, fastkr.io.Scan or path
         An array holds line integrals, as for `reconstruct`. A scan is first prepared, as for
-        `fastkr.volume.reconstruct_volume`.
+        `fastkr.volume.reconstruct_volume`, and of a series the first time is taken.
     angles : array_like of shape (views,), ParallelBeam or FanBeam
         Radians, for an array. A scan brings its own.
     every : int
@@ -80,8 +80,8 @@ def compare(
         Called in this thread with the stage or the method that begins, and the fraction done.
         Raise from it to stop.
     **options
-        Those of the reconstruction, such as `center`, but for `prior`, `size` and `weights`. An
-        option of a prior goes to the priors that have it.
+        Those of the reconstruction, such as `center`, but for `method`, `prior`, `size` and
+        `weights`. An option of a prior goes to the priors that have it.
 
     Returns
     -------
@@ -98,8 +98,12 @@ def compare(
     >>> min(table, key=lambda row: row.weighted).method
     'KR, edges'
     """
-    if fixed := sorted(options.keys() & {"prior", "size"}):
-        raise TypeError(f"a comparison tries each prior on the whole field: it takes no {fixed[0]}")
+    if fixed := sorted(options.keys() & {"prior", "size", *(own.name for own in METHOD_OPTIONS)}):
+        raise TypeError(
+            f"a comparison tries each method on the whole field: it takes no {fixed[0]}"
+        )
+    if isinstance(rows, slice) and rows.step not in (None, 1):
+        raise ValueError("rows must be neighbours for a comparison, with no step")
     given, report = {**options, "couple_rows": couple_rows}, checks.progress_callback(progress)
     asked_for_all = couple_rows is not None and checks.flag(couple_rows, "couple_rows")
     prior_settings(given, asked_for_all)  # refuse bad options before any work
@@ -115,6 +119,7 @@ def compare(
         elif angles is None:
             raise TypeError("an array needs its angles")
         else:
+            data, plain["center"], _ = on_one_center(data, plain.get("center"), None)
             band = _of_array(data, angles, every, rows, array_options({"pixel_size": 1, **plain}))
         # The edge prior takes longer for one block of coupled rows than all the others together.
         priors = [
@@ -137,9 +142,9 @@ def _amid_the_object(survey: Survey, slices: range) -> range:
 
 def _of_scan(scan: Scan, every: int, rows: slice | None, asked: Values) -> _Band:
     """The line integrals that a run would see."""
-    chosen, source = chosen_rows(rows, scan.shape[1]), Source.of(scan, angles_of(scan))
-    check_split(scan.shape[0], every)
-    checked_shape((scan.shape[0], len(chosen), scan.shape[2]), asked)
+    chosen, source = chosen_rows(rows, scan.shape[1]), Series(scan, angles_of(scan), None).first
+    check_split(source.shape[0], every)
+    checked_shape((source.shape[0], len(chosen), scan.shape[2]), asked)
     for line in describe(scan):
         _log.info("%s", line)
     recipe = analyse_raw(source, {**asked, "couple_rows": False}).for_rows(chosen)

@@ -77,6 +77,8 @@ def test_the_verdict(fbp, smooth, edges, start, end):
         ({"every": 1}, "2 or more"),
         ({"every": 2.5}, "every"),
         ({"prior": "edges"}, "takes no prior"),
+        ({"method": "fbp"}, "takes no method"),
+        ({"rows": slice(0, 1, 2)}, "no step"),
         ({"stripes": 5}, "stripes"),
         ({"rows": slice(3, 9)}, "rows"),
         ({"angles": fastkr.ParallelBeam(ANGLES, 40), "center": 3}, "part of the geometry"),

@@ -116,3 +116,15 @@ def test_a_preview_mends_a_wrong_centre(from_file):
     preview = Preview(scan, center=17.5)
     wrong, mended = (preview.reconstruct(20, center) for center in (None, 20.2))
     assert relative_error(mended, from_file[20]) < relative_error(wrong, from_file[20]) / 3
+
+
+def test_a_preview_of_a_cone():
+    pytest.importorskip("numba")
+    distances = {"source_to_axis": 80, "source_to_detector": 120}
+    cone = fastkr.ConeBeam(2 * ANGLES, (16, 32), **distances)
+    stack = phantoms.gaussian_noise(phantoms.solid("rod").scan(cone), 0.05, seed=0)
+    scan = fastkr.io.Scan(stack, angles=cone.angles)
+    options = {"cone": True, "center": 15.5, "values": "attenuation", **distances}
+    preview, volume = Preview(scan, **options), reconstruct_volume(scan, **options)
+    assert relative_error(preview.reconstruct(10), volume[10]) < 0.01
+    assert relative_error(preview.fbp(10), volume[10]) < 0.3
