@@ -15,7 +15,7 @@ import scipy.fft
 from fastkr.backends.runtime.threads import parallel_map
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.transforms.dirichlet import waves
-from fastkr.tuning.symmetry import TAPERS_ACROSS, Stripes, along_arc, centred_window, on_their_axis
+from fastkr.tuning.symmetry import TAPERS_ACROSS, Stripes, along_arc, axis_phases, centred_window
 from fastkr.tuning.truncation import Cut
 
 # A constant with no derivation is empirical: benchmarks/priors/quality.py judges them.
@@ -33,6 +33,9 @@ _LINGERING = 12  # stripes that come and go during a turn stay under this harmon
 _DEVIATIONS = 3.0  # standard errors by which a disagreement must exceed the noise
 _LAST_BANDS = 3  # in which the views show the noise; the very last has few numbers
 _NORMAL_MAD = 0.6745  # the median absolute deviation of a standard normal
+
+
+Basis = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -58,19 +61,20 @@ def _window(width: int, tapered: Cut) -> np.ndarray:
     return window
 
 
-def _harmonic_basis(
-    angles: np.ndarray, first: int, step: int, fastest: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _harmonic_basis(angles: np.ndarray, first: int, step: int, columns: int) -> Basis:
     """Orthonormal columns whose leading ones span the low harmonics, and each column's harmonic."""
-    columns = min(len(angles), _MOST_HARMONICS, 2 * int(fastest / step) + 4)
     harmonics = np.arange(first, first + step * (columns // 2 + 1), step)
-    table = np.ascontiguousarray(waves(angles, harmonics[-1] + 1)[harmonics].T).view(np.float64)
-    kept = np.delete(np.arange(table.shape[1]), [1] if first == 0 else [])[:columns]
-    table = table[:, kept]
+    table = np.multiply(
+        waves(step * angles, len(harmonics)).T, np.exp(1j * first * angles)[:, None], order="C"
+    ).view(np.float64)
+    skipped = int(first == 0)  # harmonic 0 has no sine
+    table[:, skipped] = table[:, 0]
+    kept = np.arange(skipped, skipped + columns)
+    table = table[:, skipped : skipped + columns]
     overlaps = table.T @ table
     squares = overlaps.diagonal()
     if np.abs(overlaps - np.diag(squares)).max() < _ORTHOGONAL * squares.min():  # at even views
-        return table / np.sqrt(squares), harmonics[kept // 2]
+        return np.divide(table, np.sqrt(squares), out=table), harmonics[kept // 2]
     return np.linalg.qr(table)[0], harmonics[kept // 2]
 
 
@@ -183,8 +187,27 @@ class Speeds:
             places = np.linspace(0, 1, most) ** _CROWDING * (self._length // 2 - most)
             self._bins = 1 + np.arange(most) + places.astype(int)
         self.omega = 2 * np.pi * np.fft.rfftfreq(self._length)[self._bins]
+        self._bases: dict[tuple[int, int], Basis] = {}
         self.stripes = Stripes(geometry, max(cut), mirrors)
         self._phases = np.exp(1j * self.omega * geometry.center) / np.linalg.norm(self._window)
+
+    def of_part(self, part: ParallelBeam, most: int) -> "Speeds":
+        """For other views of the same object, and only so many frequencies."""
+        other = Speeds(part, self.radius, self.cut, self.mirrors, most)
+        if np.array_equal(part.angles, self.geometry.angles):
+            other._bases = self._bases
+        return other
+
+    def _basis(self, first: int, step: int, fastest: float) -> Basis:
+        """Fewer harmonics are the leading columns of more, so one factorisation serves again."""
+        angles = self.geometry.angles
+        most = min(len(angles), _MOST_HARMONICS)
+        columns = min(most, 2 * int(fastest / step) + 4)
+        if (first, step) not in self._bases or len(self._bases[first, step][1]) < columns:
+            spare = min(most, columns + columns // 8)
+            self._bases[first, step] = _harmonic_basis(angles, first, step, spare)
+        basis, harmonics = self._bases[first, step]
+        return basis[:, :columns], harmonics[:columns]
 
     @cached_property
     def _waves(self) -> np.ndarray:
@@ -226,7 +249,7 @@ class Speeds:
         for own, means in zip(spectra, profiles, strict=True):
             own -= self.spectra(self.stripes.of(means).astype(means.dtype))[:, None]
             if overlaps:
-                own[:] = on_their_axis(own, angles, self._bins, self._length)
+                own *= axis_phases(own, angles, self._bins, self._length)
         spectra = spectra.reshape(samples * channels, views, -1)
         parts = np.ascontiguousarray(spectra.real), np.ascontiguousarray(spectra.imag)
         totals = [np.einsum("svf,svf->sf", part, part).astype(np.float64) for part in parts]
@@ -238,7 +261,7 @@ class Speeds:
 
         def split(fastest: np.ndarray, by_parity: bool, seams: bool = False) -> list[Squares]:
             kinds = [(0, 2), (1, 2)] if by_parity else [(0, 1)]
-            bases = parallel_map(lambda kind: _harmonic_basis(angles, *kind, fastest[-1]), kinds)
+            bases = parallel_map(lambda kind: self._basis(*kind, fastest[-1]), kinds)
 
             def of_part(odd: int) -> tuple[np.ndarray, ...]:
                 basis, harmonics = bases[odd % len(bases)]
@@ -253,21 +276,15 @@ class Speeds:
         slow, rest = split(fastest, mirrored, seams=not overlaps)
         if not overlaps:
             return slow.variance, slow.counts, rest.variance, rest.counts
+        fast = split(fastest, False, True)[1]
         slowest = np.minimum(fastest, min(_LINGERING, views // 8))
         lingering = split(slowest, False)[0] - split(slowest, True)[0]
-        signal, noise = _without_mistakes(slow, rest, split(fastest, False, True)[1], lingering)
+        signal, noise = _without_mistakes(slow, rest, fast, lingering)
         return signal, slow.counts, noise, rest.counts
 
 
-def measure(
-    data: np.ndarray,
-    geometry: ParallelBeam,
-    radius: float,
-    cut: Cut,
-    mirrors: bool = True,
-) -> Bands:
-    """The power of finite (slices, views, detector) data. The rest is as for `Speeds`."""
-    speeds, views = Speeds(geometry, radius, cut, mirrors), len(geometry.angles)
+def measure(data: np.ndarray, speeds: Speeds) -> Bands:
+    """The power of finite (slices, views, detector) data."""
     omega, samples = speeds.omega, data[:, None]
     edges = np.unique(np.geomspace(1, len(omega) + 1, _LOG_BANDS + 1).astype(int) - 1)
     edges = np.union1d(edges, np.linspace(0, len(omega), _LINEAR_BANDS + 1).astype(int))
@@ -278,5 +295,5 @@ def measure(
     ends = np.stack([data[..., :_END_COLUMNS], data[..., -_END_COLUMNS:]])
     air = float(_robust_variance(ends.sum(axis=3, keepdims=True)).min()) / ends.shape[3]
     steps = np.stack([_robust_variance(np.diff(ends, order)) for order in (1, 3)], axis=1)
-    end_count = len(data) * (views - 1)
+    end_count = len(data) * (data.shape[1] - 1)
     return Bands(centres, slow[:, 0], slow_count, fast[:, 0], fast_count, air, steps, end_count)

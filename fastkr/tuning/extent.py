@@ -55,7 +55,8 @@ def _running_means(lines: np.ndarray, width: int, columns: np.ndarray) -> np.nda
 
 
 def _shadowed(rows: np.ndarray, air: np.ndarray, peak: float) -> np.ndarray:
-    """The columns where any row's views, in order of angle, stand out from the noise of its `air`.
+    """How far each column of any row's views, in order of angle, stands out from the noise of its
+    `air`. Over 1 it is in the object's shadow.
 
     A speck lingers at the column of its own radius, so means over runs of views show it there.
     """
@@ -75,13 +76,14 @@ def _shadowed(rows: np.ndarray, air: np.ndarray, peak: float) -> np.ndarray:
     runs = split(views, short)
     of_runs = np.stack([rows[:, some].mean(axis=1) for some in runs], axis=1)
     of_all = rows.mean(axis=1, keepdims=True)
-    shadowed = np.zeros(width, bool)
+    shadowed = np.zeros(width)
     # Stripes are narrow, so they get twice the allowance.
     for means, columns, allowance in ((of_runs, 3, 2), (of_runs, broad, 1), (of_all, broad, 1)):
         chance = _DEVIATIONS * noises[columns] / math.sqrt(views // means.shape[1])
         tolerance = np.maximum(np.maximum(chance, allowance * flat), _NEGLIGIBLE_SHARE * peak)
         smooth = uniform_filter1d(means, columns, mode="constant")
-        shadowed |= (np.abs(smooth) > tolerance[:, None, None]).any(axis=(0, 1))
+        heights = np.abs(smooth).max(axis=1) / (tolerance[:, None] + 1e-100)
+        shadowed = np.maximum(shadowed, heights.max(axis=0))
     return shadowed
 
 
@@ -94,7 +96,7 @@ def _spread_views(angles: np.ndarray, turn: float) -> np.ndarray:
 def _radius_of(rows: Rows, angles: np.ndarray, beam: ParallelBeam, peak: float) -> float:
     """Pixels from the axis within which all these rows lie, or infinity if that gains little."""
     reach, turn = max(beam.sides), 2 * np.pi if beam.two_sided else np.pi
-    largest = min(_LARGEST_SHARE * reach, reach if beam.two_sided else min(beam.sides))
+    largest = reach if beam.two_sided else min(beam.sides)
     distance = np.abs(np.arange(beam.n_detectors) - beam.center)
     air = distance > _LARGEST_SHARE * reach
     if air.sum() < _LEAST_AIR_COLUMNS:
@@ -116,10 +118,16 @@ def _radius_of(rows: Rows, angles: np.ndarray, beam: ParallelBeam, peak: float) 
             if known[..., air].mean(axis=(1, 2)).min() < _LEAST_KNOWN:
                 return math.inf
             data = fill_missing(data, known)
-        if not (shadowed := _shadowed(data, air, peak)).any():
+        if not (shadowed := (heights := _shadowed(data, air, peak)) > 1).any():
             return 0.0
-        needed = max(_MARGIN * distance[shadowed].max() / nearness + _MARGIN_PIXELS, _LEAST_RADIUS)
-        return float(needed) if needed <= largest else math.inf
+        # The last column counts by degrees, and the ball grows to the field's size as the object
+        # nears the columns that must be air. Otherwise the image would jump with the data.
+        edge = np.max(distance[shadowed] + 0.5 - 1 / heights[shadowed])
+        last = _LARGEST_SHARE * reach - 0.5
+        needed, most = (_MARGIN * own / nearness + _MARGIN_PIXELS for own in (edge, last))
+        needed += np.interp(needed, (last, most), (0, max(reach - most, 0)))
+        needed = max(needed, _LEAST_RADIUS)
+        return float(needed) if needed < largest else math.inf
 
     radii = [0.0]
 

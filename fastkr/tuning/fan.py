@@ -37,9 +37,9 @@ def _swept_radius(fan: FanBeam, radius: float) -> float:
     return radius / (1 - min(radius / fan.focal_length, _NEAREST_SOURCE))
 
 
-def fan_power(sample: Sample, fan: FanBeam, cut: Cut, radius: float) -> Power:
-    """From the views as they are, whose noise no interpolation has touched."""
-    return separate(measure(sample.data, sample.geometry, _swept_radius(fan, radius), cut, False))
+def fan_speeds(sample: Sample, fan: FanBeam, cut: Cut, radius: float) -> Speeds:
+    """Of the views as they are, whose noise no interpolation has touched."""
+    return Speeds(sample.geometry, _swept_radius(fan, radius), cut, mirrors=False)
 
 
 def _risk_on_circle(power: Power, fan: FanBeam, directions: int, radius: float) -> Risk:
@@ -94,8 +94,8 @@ def tune_fan(
             plain, radius * pitch**2 if nu is None else nu, 0.0, model, RayNoise(sample.weight)
         )
     extent = max(radius, (ball or 0) / pitch)
-    power = fan_power(sample, fan, cut, extent)
-    speeds = Speeds(sample.geometry, _swept_radius(fan, extent), cut, mirrors=False)
+    speeds = fan_speeds(sample, fan, cut, extent)
+    power = separate(measure(sample.data, speeds))
     related = related_rows(rows, fan.parallel_proxy, speeds, power, sample, radius)
     rays = ray_noise(sample, power, related)
     power = related.planar_power() if related else power

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastkr.tuning.bands import measure
+from fastkr.tuning.bands import Speeds, measure
 from fastkr.tuning.power import Power
 from fastkr.tuning.sample import Sample
 
@@ -23,9 +23,8 @@ def _overlap_variance(sample: Sample, radius: float) -> float:
     at the frequencies that show, so this errs high."""
     beam, side = sample.geometry, min(sample.geometry.sides)
     columns = slice(math.ceil(beam.center - side), math.floor(beam.center + side) + 1)
-    bands = measure(
-        sample.data[..., columns], beam.part(slice(None), columns), radius, (True, True)
-    )
+    speeds = Speeds(beam.part(slice(None), columns), radius, (1.0, 1.0))
+    bands = measure(sample.data[..., columns], speeds)
     if not (shown := bands.fast_count > _LEAST_COUNT).any():
         return math.inf
     return float(

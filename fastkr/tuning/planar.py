@@ -101,12 +101,13 @@ def tune_planar(
         # Nothing to learn from: any mild choice gives the same flat image.
         return Tuned(plain, radius * pitch**2 if nu is None else nu, 0.0, beam, rays)
     extent = radius if beam.has_air else max(radius, *beam.sides, (ball or 0) / pitch)
-    power = separate(measure(sample.data, seen, extent, cut))
+    speeds = Speeds(seen, extent, cut)
+    power = separate(measure(sample.data, speeds))
     power = corrected(power, sample, extent if any(cut) else None)
     noise = power.deviation * math.sqrt(sample.weight) * sample.scale
     # This turns ν for whole, even data in pixels into the paper's.
     per_pixel = pitch**2 * sample.weight * sample.known
-    related = related_rows(rows, beam, Speeds(seen, extent, cut), power, sample, radius)
+    related = related_rows(rows, beam, speeds, power, sample, radius)
     rays = ray_noise(sample, power, related)
     if nu is not None and fixed:
         return Tuned(coupled(plain, related, pitch, nu / per_pixel), nu, noise, beam, rays)

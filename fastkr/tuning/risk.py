@@ -11,7 +11,7 @@ from fastkr.geometry.circle import circular_gaps
 from fastkr.kernels.base import Terms
 from fastkr.kernels.series import spectrum
 from fastkr.transforms.dirichlet import dirichlet
-from fastkr.tuning.power import Power
+from fastkr.tuning.power import Power, folded
 
 # How finely the error is summed. These set the cost, and are not properties of the data.
 _MOST_VIEWS = 96  # the size of each eigenvalue problem
@@ -78,28 +78,28 @@ class Risk:
         weight = share * (np.diff(edges)[:, None] / chord)[..., None]
         used = share > 0
         self._both, self._owner = np.stack([omega, 2 * np.pi - omega])[..., 0], np.nonzero(used)[0]
-        self._omega = omega[self._owner, 0]
-        self._passed = 1.0 if passed is None else np.interp(self._omega, power.omega, passed)
+        self._gain, each = (2 * chord[:, None] * overlap)[used], omega[self._owner, 0]
+        held = 1.0 if passed is None else np.interp(each, power.omega, passed)
         # A pixel should hold the object's mean, which point samples are sharper than.
-        self._wanted = 1 - power.sharpness * (1 - np.sinc(self._omega / (2 * np.pi)))
-        self._folded = _USEFUL_ECHO * (self._omega / (2 * np.pi - self._omega)) ** 3
-        self._gain = (2 * chord[:, None] * overlap)[used]
-        self._signal = (weight * (signal * chord / chord.mean())[..., None])[used]
-        self._noise = (weight * noise[..., None] / overlap)[used]
+        wanted = 1 - power.sharpness * (1 - np.sinc(each / (2 * np.pi)))
+        seen = (weight * (signal * chord / chord.mean())[..., None])[used]
+        noise = (weight * noise[..., None] / overlap)[used]
+        # What the share of a wave that is kept, and its echo, take from the error and add to it.
+        self._linear = 2 * wanted * held * seen, _USEFUL_ECHO * folded(1, each) * seen
+        self._square = held**2 * seen + noise, _HARMFUL_ECHO * seen + noise
         # The whole object's energy, on the same scale: what no view sees is error too.
         energy = np.sum(np.diff(edges)[:, None] * signal * omega * chord / chord.mean())
         # ∫ ω signal dω from π on, for a signal that falls as ω⁻⁴ there.
         beyond_nyquist = 0.5 * np.pi**2 * signal[-1, 0] * len(chord)
         views = self._views = len(angles)
-        unseen = max(energy / views - self._signal.sum(), 0) + beyond_nyquist / views
-        self._of_nothing = unseen + self._wanted**2 @ self._signal
+        unseen = max(energy / views - seen.sum(), 0) + beyond_nyquist / views
+        self._of_nothing = unseen + wanted**2 @ seen
 
     def __call__(self, terms: Terms, nu: np.ndarray) -> np.ndarray:
         """For each ν, a number in proportion to the mean squared error."""
         own, alias = spectrum(terms, self._both)[:, self._owner] * self._gain
         scale = 1 / (own + alias + nu[:, None])
         # The error is a quadratic in that scale, so two products sum it for every ν.
-        kept, echoed = own * self._passed, _HARMFUL_ECHO * alias**2
-        linear = (2 * self._wanted * kept + alias * self._folded) * self._signal
-        square = (kept**2 + echoed) * self._signal + (own**2 + alias**2) * self._noise
+        linear = own * self._linear[0] + alias * self._linear[1]
+        square = own**2 * self._square[0] + alias**2 * self._square[1]
         return np.asarray(self._views * (self._of_nothing - scale @ linear + scale**2 @ square))

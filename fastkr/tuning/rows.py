@@ -181,8 +181,7 @@ def measure_rows(
     """`planar` was measured by `like`, on data over `scale`. None if the bands hold no rays."""
 
     def speeds_of(views: np.ndarray) -> Speeds:
-        part = beam.part(views, beam.shadow)
-        return Speeds(part, like.radius, like.cut, like.mirrors, _FREQUENCIES)
+        return like.of_part(beam.part(views, beam.shadow), _FREQUENCIES)
 
     speeds = speeds_of(rows.views)
     spectra, profiles, known = zip(

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkr.kernels.base import Terms
-from fastkr.kernels.series import spectrum
 from fastkr.tuning.risk import Risk
 
 # A constant with no derivation is empirical: benchmarks/priors/quality.py judges them.
@@ -21,9 +20,11 @@ _WIDTH_RATIO = 1.12  # between the widths tried
 # Choices within this fraction of the least squared error are near equals. A wider first Gaussian, a
 # larger ν and a single Gaussian are quicker, and each is worth about that much.
 _TIE = 0.002
+_HOPELESS = 1.1  # times the least error so far: wider Gaussians only get worse
 # ν over the narrowest Gaussian's eigenvalue in one view. Below the first, data that the model
 # cannot explain would leak into the image.
-_PENALTIES = np.geomspace(1e-3, 1e5, 46)
+_PENALTIES = np.geomspace(1e-3, 1e5, 181)
+_COARSER = 4  # steps serve to compare kernels
 # The first of two Gaussians: its width over that of the best single one.
 _FIRST_WIDTHS = np.array([0.4, 0.6, 0.8, 1.0])
 # A second Gaussian: its width and the height of its spectrum, over the first's.
@@ -48,8 +49,21 @@ def gaussian(width: float, weight: float = 1.0) -> tuple[float, float]:
     return weight, 1 / (2 * width**2)
 
 
+def _pair(width: float, wider: float, height: float) -> Terms:
+    return gaussian(width), gaussian(width * wider, height / wider**2)
+
+
+def _penalty_unit(terms: Terms, radius: float) -> float:
+    weight, gamma = terms[0]
+    return float(2 * radius * weight * np.pi / gamma)
+
+
+def _least_error(risk: Risk, terms: Terms, radius: float) -> float:
+    return float(risk(terms, _PENALTIES[::_COARSER] * _penalty_unit(terms, radius)).min())
+
+
 def _with_best_penalty(risk: Risk, terms: Terms, radius: float) -> Candidate:
-    penalties = _PENALTIES * 2 * radius * spectrum(terms[:1], 0.0)
+    penalties = _PENALTIES * _penalty_unit(terms, radius)
     errors = risk(terms, penalties)
     bound = errors.min() * (1 + _TIE / 3)
     last = np.s_[np.flatnonzero(errors <= bound)[-1] :]
@@ -88,32 +102,40 @@ def best_width(risk: Risk, nu: float, radius: float) -> Candidate:
 def best_model(risk: Risk, radius: float, allow_pair: bool) -> Candidate:
     """One Gaussian, or two if that is allowed and clearly better."""
     widths = _widths(radius, _WIDTH_RATIO)
-    alone = _likeliest_width(widths, [best_penalty(risk, w, radius).error for w in widths])
-    single = best_penalty(risk, alone, radius)
-    if not allow_pair:
-        return single
 
-    def pair(width: float, wider: float, height: float) -> Candidate:
-        terms = gaussian(width), gaussian(width * wider, height / wider**2)
-        return _with_best_penalty(risk, terms, radius)
+    def single(width: float) -> float:
+        return _least_error(risk, (gaussian(width),), radius)
+
+    singles: list[float] = []
+    for width in widths:
+        singles.append(single(width))
+        if singles[-1] > _HOPELESS * min(singles):
+            break
+    alone = _likeliest_width(widths[: len(singles)], singles)
+    if not allow_pair:
+        return best_penalty(risk, alone, radius)
+
+    def pair(width: float, wider: float, height: float) -> float:
+        return _least_error(risk, _pair(width, wider, height), radius)
 
     @cache
     def errors(width: float) -> np.ndarray:
         """For each second width and height."""
-        found = [[pair(width, w, h).error for h in _SECOND_HEIGHTS] for w in _SECOND_WIDTHS]
+        found = [[pair(width, w, h) for h in _SECOND_HEIGHTS] for w in _SECOND_WIDTHS]
         slow = (np.array(_SECOND_WIDTHS) > _SECOND_WIDTHS[0]) * (radius >= _LEAST_PRICED_RADIUS)
         return np.asarray(found * (1 + _WIDE_PRICE * slow[:, None]))
 
     firsts = np.maximum(alone * _FIRST_WIDTHS, NARROWEST)
     least = [errors(width).min() for width in firsts]
     # The second Gaussian grows from nothing, as its gain goes from half a tie to one and a half.
-    share = min((single.error / (min(least) + 1e-300) - 1) / _TIE - 0.5, 1)
+    share = min((single(alone) / (min(least) + 1e-300) - 1) / _TIE - 0.5, 1)
     if share <= 0:
-        return single
+        return best_penalty(risk, alone, radius)
     width = _likeliest_width(firsts, least)
     wider = _likeliest(_SECOND_WIDTHS, errors(width).min(axis=1))
-    height = _likeliest(_SECOND_HEIGHTS, [pair(width, wider, h).error for h in _SECOND_HEIGHTS])
-    return pair(alone * (width / alone) ** share, wider, (1 + height) ** share - 1)
+    height = _likeliest(_SECOND_HEIGHTS, [pair(width, wider, h) for h in _SECOND_HEIGHTS])
+    terms = _pair(alone * (width / alone) ** share, wider, (1 + height) ** share - 1)
+    return _with_best_penalty(risk, terms, radius)
 
 
 def with_level(terms: Terms, radius: float, share: float) -> Terms:

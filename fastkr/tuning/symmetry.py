@@ -45,19 +45,22 @@ def axis_shift(products: np.ndarray, power: np.ndarray, bins: np.ndarray, length
     return float(agreement.argmax() - reach) / (2 * _SHIFT_STEPS) if products.any() else 0.0
 
 
-def on_their_axis(
+def axis_phases(
     spectra: np.ndarray, angles: np.ndarray, bins: np.ndarray, length: int
 ) -> np.ndarray:
-    """The (slices, views, bins) spectra of a scan of over half a turn, about its true axis."""
+    """What moves the (slices, views, bins) spectra of over half a turn onto their true axis."""
     arc = along_arc(angles)
     order, views = np.argsort(arc), np.flatnonzero(arc + np.pi <= arc.max() + ROUNDING)
     views = views[:: -(-len(views) // _MOST_PAIRS)]
     places = np.interp(arc[views] + np.pi, arc[order], np.arange(len(arc)))
     before, after = (spectra[:, order[at.astype(int)]] for at in (places, np.ceil(places)))
-    own, opposite = spectra[:, views], before + (places % 1)[:, None] * (after - before)
+    own, opposite = (
+        spectra[:, views],
+        before + (places % 1).astype(np.float32)[:, None] * (after - before),
+    )
     power = np.sum(np.abs(own) ** 2 + np.abs(opposite) ** 2, axis=(0, 1))
     shift = axis_shift(np.sum(own * opposite, axis=(0, 1)), power, bins, length)
-    return np.asarray(spectra * np.exp(2j * np.pi * shift * bins / length).astype(spectra.dtype))
+    return np.asarray(np.exp(2j * np.pi * shift * bins / length).astype(spectra.dtype))
 
 
 def _at_an_end(distances: np.ndarray) -> np.ndarray | None:

@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_gradient_magnitude
 import fastkr
 from fastkr import phantoms
 from fastkr.cli import main
+from fastkr.geometry.table import geometry_from_record
 from fastkr.priors.table import PRIORS
 
 WIDTH, ANGLES = 65, phantoms.even_angles(90)
@@ -108,7 +109,8 @@ def test_a_record_keeps_the_sharpness_and_can_be_given_another(tmp_path, prior):
         run(tmp_path, STACK[:, :16], "--prior", prior, "--sharpness", own) for own in ("0", "-1")
     )
     assert (plain["sharpness"], sharp["sharpness"]) == (0, -1)
-    restored = PRIORS[prior].from_record(plain["recipe"]["prior"], BEAM).with_sharpness(-1)
+    beam = geometry_from_record(plain["recipe"]["geometry"])
+    restored = PRIORS[prior].from_record(plain["recipe"]["prior"], beam).with_sharpness(-1)
     assert json.loads(json.dumps(restored.record(), default=list)) == sharp["recipe"]["prior"]
 
 

@@ -6,7 +6,7 @@ import pytest
 import fastkr
 from fastkr import phantoms
 from fastkr.tuning import voids
-from fastkr.tuning.bands import measure
+from fastkr.tuning.bands import Speeds, measure
 from fastkr.tuning.power import separate
 
 WIDTH, ROWS, ANGLES = 97, 25, phantoms.even_angles(140)
@@ -37,5 +37,5 @@ def test_a_void_that_no_sampled_row_shows_keeps_its_contrast(radius, noise):
 def test_the_material_of_a_rod_or_a_tube_is_found(bore):
     data = phantoms.gaussian_noise(0.3 * (ROD - shadow(3, np.full(ROWS, bore**2.0))), 0.2, seed=0)
     slices, beam = data.transpose(1, 0, 2)[:2].astype(float), fastkr.ParallelBeam(ANGLES, WIDTH)
-    power = separate(measure(slices, beam, WIDTH / 2, (0.0, 0.0)))
+    power = separate(measure(slices, Speeds(beam, WIDTH / 2, (0.0, 0.0))))
     assert voids.attenuation(power, slices) == pytest.approx(0.3, rel=0.2)

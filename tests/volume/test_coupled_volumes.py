@@ -62,7 +62,15 @@ def test_command_prints_the_width_and_can_leave_rows_apart(path, tmp_path, capsy
     errors = []
     for flags in ([], ["--no-couple-rows"]):
         output = tmp_path / f"{len(flags)}.npy"
-        given = ["--values", "attenuation", "-o", str(output), *flags]
+        given = [
+            "--values",
+            "attenuation",
+            "--center",
+            str(GIVEN["center"]),
+            "-o",
+            str(output),
+            *flags,
+        ]
         assert main(["reconstruct", str(path), *given]) == 0
         assert ("vertical width" in "".join(capsys.readouterr())) == (not flags)
         errors.append(rmse(np.load(output), TRUTH))

@@ -8,10 +8,10 @@ import numpy as np
 from fastkr.geometry.beam import Beam
 from fastkr.geometry.fan import FanBeam
 from fastkr.geometry.parallel import ParallelBeam
-from fastkr.tuning.bands import measure
+from fastkr.tuning.bands import Speeds
 from fastkr.tuning.circles import regridded_if_harmless
-from fastkr.tuning.fan import fan_power, truncation
-from fastkr.tuning.power import Power, separate
+from fastkr.tuning.fan import fan_speeds, truncation
+from fastkr.tuning.power import Power
 from fastkr.tuning.sample import Sample
 from fastkr.tuning.truncation import Cut, cut_ends
 
@@ -29,14 +29,14 @@ class Rules(NamedTuple):
     """Each function takes a sample and a beam of its own kind. Radii are in pixels."""
 
     truncation: Callable[[Sample, Any], tuple[Cut, float | None]]
-    power: Callable[[Sample, Any, Cut, float], Power]
+    speeds: Callable[[Sample, Any, Cut, float], Speeds]
     evened: Callable[[Sample, Any, Power, float], Beam]  # on even directions, if that is harmless
     threshold_in_a_wedge: float = QUICKEST_THRESHOLD
     unseen_sharpness: float = 0.0
 
 
-def _parallel_power(sample: Sample, beam: ParallelBeam, cut: Cut, radius: float) -> Power:
-    return separate(measure(sample.data, sample.geometry, max(radius, *beam.sides), cut))
+def _parallel_speeds(sample: Sample, beam: ParallelBeam, cut: Cut, radius: float) -> Speeds:
+    return Speeds(sample.geometry, max(radius, *beam.sides), cut)
 
 
 def _rebinned_if_harmless(fan: FanBeam) -> FanBeam:
@@ -51,12 +51,12 @@ def _rebinned_if_harmless(fan: FanBeam) -> FanBeam:
 RULES = {
     ParallelBeam.name: Rules(
         lambda sample, _: cut_ends(sample.data, sample.geometry),
-        _parallel_power,
+        _parallel_speeds,
         lambda sample, beam, *rest: regridded_if_harmless(beam, sample.geometry, *rest),
     ),
     FanBeam.name: Rules(
         truncation,
-        fan_power,
+        fan_speeds,
         lambda _, fan, *rest: _rebinned_if_harmless(fan),
         _QUICKEST_IN_A_FANS_WEDGE,
         _FAN_SHARPNESS,

@@ -15,7 +15,8 @@ from fastkr.geometry.line_integrals import Rows
 from fastkr.priors.edges.beams import QUICKEST_THRESHOLD, RULES
 from fastkr.priors.edges.iteration import quickest_damping
 from fastkr.priors.edges.outline import has_wedge, round_outline
-from fastkr.tuning.power import Power
+from fastkr.tuning.bands import measure
+from fastkr.tuning.power import Power, separate
 from fastkr.tuning.sample import sample_of
 from fastkr.tuning.sharpness import checked_sharpness, noise_factor
 from fastkr.tuning.survey import Survey
@@ -106,7 +107,7 @@ def choose_penalty(
         # There is no noise to measure, and no edge.
         return EdgeChoice(geometry, 0.0, _blur(0.0), views, 0.0)
     radius = max(geometry.ball_radius, beyond or 0) / pitch
-    power = rules.power(sample, geometry, cut, radius)
+    power = separate(measure(sample.data, rules.speeds(sample, geometry, cut, radius)))
     geometry = rules.evened(sample, geometry, power, radius) if may_regrid else geometry
     # Edges make projections fall as the cube of the frequency.
     edges = _level(power, power.signal * power.omega**3)
