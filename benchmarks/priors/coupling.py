@@ -2,7 +2,7 @@
 
     python -m benchmarks.priors.coupling JOB [--quick]
 
-The jobs are quality, voids, edges, svmbir, speed, memory, dense and picture.
+The jobs are quality, voids, edges, svmbir, speed, edge_speed, memory, dense and picture.
 `--baseline PYTHON` compares with the fastkr of another interpreter, and not with uncoupled rows.
 """
 
@@ -161,6 +161,20 @@ def speed(options):
             print(f"{share:.1%}, {name}: {np.median(times[:, 0]):.2f} s, coupled {ratio}")
 
 
+def edge_speed(options):
+    """Run it for the released commit too, to compare the errors."""
+    size, rows, views = (192, 64, 170) if options.quick else (512, 64, 450)
+    truth, clean, angles = scan("ellipsoids-2", views, size, rows)
+    stack, times = noisy(clean, 0.02), {}
+    clock = time.process_time if fastkr.get_num_threads() == 1 else time.perf_counter
+    for prior in ("smooth", "edges"):
+        run = partial(fastkr.reconstruct, stack, angles, prior=prior, couple_rows=True)
+        error = rmse(run(), truth)
+        times[prior] = min(seconds(run, clock) for _ in range(1 if options.quick else 3))
+        print(f"{prior}: {times[prior]:.2f} s, RMSE {error:.5f}")
+    print(f"the edge prior takes {times['edges'] / times['smooth']:.1f} times as long")
+
+
 def memory(options):
     from fastkr.volume import reconstruct_volume
 
@@ -243,7 +257,8 @@ def picture(options):
 
 if __name__ == "__main__":
     jobs = {
-        job.__name__: job for job in (quality, voids, edges, svmbir, speed, memory, dense, picture)
+        job.__name__: job
+        for job in (quality, voids, edges, svmbir, speed, edge_speed, memory, dense, picture)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=jobs)

@@ -126,7 +126,8 @@ def reconstruct(
     solver : {"auto", "circulant", "dense", "iterative"}
     dtype : {"float32", "float64"}
         The image's type. The linear estimator's relative error is within 1e-3 or 1e-6. The others
-        end when a step changes the image by less than 1e-3 of it, in either type.
+        end when a step changes the image by less than 1e-3 of it, in either type, or 3e-3 for
+        the edge prior with coupled rows.
     threads : int, optional
         By default `fastkr.get_num_threads()`.
     backend : {"auto", "numba", "c"}

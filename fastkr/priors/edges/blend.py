@@ -104,6 +104,7 @@ class Trial:
         return np.asarray(scipy.fft.dct(rays * self._counts) * np.sqrt(np.arange(rays.shape[2])))
 
     def verdict(self, plan: EdgePlan) -> Verdict:
+        plan.expect_scattered_gaps()
         found = plan.together(self._data, self._weights, self._side)
         change = self._ramped(self._projected(found) - self._linear)
         best = float(

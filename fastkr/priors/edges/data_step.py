@@ -82,6 +82,10 @@ def grid_side(layout: LineLayout, size: int) -> int:
 class DataStep:
     """What all slices of one scan share: the solver of W + damping · I, and the projectors."""
 
+    # Whether lighter rays are simply taken to agree with the image. The limit is the same, and a
+    # step costs one solve and not several, but only scattered views settle as soon.
+    imputes = False
+
     def __init__(
         self,
         layout: LineLayout,
@@ -187,7 +191,9 @@ class Coefficients:
     def advance(self, misfit: np.ndarray) -> np.ndarray:
         """Move to the β with (W + damping / weights) β = misfit + W · (the last β), and give it."""
         step, weights = self._step, self._weights
-        if weights is None:
+        if weights is None or (step.imputes and not step.takes_weights):
+            if weights is not None:
+                misfit *= weights
             _add(misfit, self._values, -step.damping)
             _add(self._values, step.solve(misfit), 1)
         elif step.takes_weights:

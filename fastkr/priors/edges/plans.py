@@ -111,6 +111,10 @@ class _IteratingPlan(ABC):
             _centred(image, target)
         return images
 
+    def expect_scattered_gaps(self) -> None:
+        """Internal: for a plan that serves one trial, without a few views that lie far apart."""
+        self._step.imputes = True
+
     def confine(self, images: np.ndarray) -> None:
         """Internal: cut off what is beyond the lowest and the highest value."""
         if self._bounds:

@@ -20,7 +20,7 @@ from fastkr.priors.edges.data_step import stable_damping
 from fastkr.priors.edges.filter_step import step_kind
 from fastkr.priors.edges.penalty import EdgeChoice, choose_penalty, sharpened
 from fastkr.priors.edges.plans import EdgePlan
-from fastkr.priors.edges.solid import ARRAYS_PER_VOXEL, SolidPlan
+from fastkr.priors.edges.solid import ARRAYS_PER_VOXEL, SolidPlan, ThoroughSolidPlan
 from fastkr.priors.series import carried_geometry, check_noise
 from fastkr.priors.smooth import Smooth
 from fastkr.tuning.sharpness import checked_sharpness
@@ -31,7 +31,7 @@ _NUMBERS = ("penalty", "blur", "damping", "noise", "edge_height")
 # more the rows average the noise away, the less is needed. From benchmarks/priors/coupling.py.
 _WIDTHS, _CUBE_PENALTIES = (0.5, 1.5), (1.3, 0.8)
 _CRISP_CUBE_PENALTY = 1.15  # at any width, where clear edges are spared a part of it
-_MOST_TRIED_RAYS, _TRIED_ROWS = 10_000_000, (16, 32)
+_MOST_TRIED_RAYS, _TRIED_ROWS = 2_000_000, (16, 32)
 _UNTRIED_SHARE = 0.5
 # With few views the trial gives total variation all of the mixture, but it steepens soft edges.
 _MOST_SHARE_IF_SOFT = 0.8
@@ -72,6 +72,7 @@ class Edges(Prior):
     share: float = 1.0  # of the edge prior in that mixture
     solid: bool = False  # whether details are those of cubes
     sharpness: float = 0.0
+    quick: bool = True  # whether cubes take the shorter schedule, which release 0.2 did not have
 
     @classmethod
     def tune(cls, survey: Survey, geometry: RowGeometry, values: Values) -> Self:
@@ -158,7 +159,8 @@ class Edges(Prior):
 
     def _plan(self, job: Job, strength: float, bounds: Bounds) -> EdgePlan:
         choice = self.choice
-        return (SolidPlan if self.solid else EdgePlan)(
+        of_cubes = SolidPlan if self.quick else ThoroughSolidPlan
+        return (of_cubes if self.solid else EdgePlan)(
             replace(choice, penalty=strength * choice.penalty, damping=strength * choice.damping),
             **bounds.record(),
             solver=job.solver,
@@ -193,7 +195,7 @@ class Edges(Prior):
     def record(self) -> dict[str, Any]:
         numbers = {name: float(getattr(self.choice, name)) for name in _NUMBERS}
         linear = self.linear and {**self.linear.record(), "geometry": self.linear.geometry.record()}
-        volume = {"linear": linear, "share": self.share, "solid": self.solid}
+        volume = {"linear": linear, "share": self.share, "solid": self.solid, "quick": self.quick}
         numbers["sharpness"] = self.sharpness
         return {**numbers, "outline": self.choice.outline, **self.bounds.record(), **volume}
 
@@ -213,11 +215,6 @@ class Edges(Prior):
         share, solid = nonnegative_number(record["share"], "share"), flag(record["solid"], "solid")
         if solid and "edge_height" not in record:  # release 0.2 had the damping that implies it
             choice = _for_cubes(choice, choice.damping)
-        return cls(
-            choice,
-            Bounds.of(record),
-            linear,
-            share,
-            solid,
-            checked_sharpness(record.get("sharpness", 0)),
-        )
+        sharpness = checked_sharpness(record.get("sharpness", 0))
+        quick = flag(record.get("quick", False), "quick")
+        return cls(choice, Bounds.of(record), linear, share, solid, sharpness, quick)

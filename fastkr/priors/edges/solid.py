@@ -1,5 +1,7 @@
 """Total variation in three dimensions, for one block of rows at a time."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fastkr._checks import require_memory
@@ -23,8 +25,16 @@ ARRAYS_PER_VOXEL = 17  # ten in the flattener, and the iteration's own
 # Clear edges lose this share of the penalty. A detail is half clear at this many edge heights.
 # Both are empirical: benchmarks/priors/coupling.py judges them.
 _SPARED, _CLEAR = 0.75, 0.8
-# The steps at which the edges are looked for. They are fixed, so that all blocks are treated alike.
-_LOOKS = (4, 7)
+
+
+class Schedule(NamedTuple):
+    # The steps at which the edges are looked for. They are fixed, so all blocks are treated alike.
+    looks: tuple[int, ...]
+    tolerance: float  # of a step's change, over the volume
+
+
+# The quick one takes a third fewer steps, for 1 % of RMSE. Records of release 0.2 have the other.
+QUICK, THOROUGH = Schedule((3, 5), 3e-3), Schedule((4, 7), TOLERANCE)
 
 
 def _minimise(
@@ -35,6 +45,7 @@ def _minimise(
     threshold: float,
     edge_height: float,
     size: int,
+    schedule: Schedule,
 ) -> np.ndarray:
     """As `iteration.minimise`, but the slices have one prior, and so stop together.
 
@@ -46,7 +57,7 @@ def _minimise(
     margin = max(0, int(side / 2 - layout.field_radius / layout.pitch))
     loops, planes = Loops(step.backend, step.dtype), range(len(volume))
     share = _SPARED * crispness(step.blob)
-    looks = _LOOKS if share else ()
+    looks = schedule.looks if share else ()
     spared, sums = None, np.empty((len(volume), 2))
 
     def gather(plane: int) -> None:
@@ -70,7 +81,7 @@ def _minimise(
         parallel_map(extrapolate, planes)
         moved, scale = np.sqrt(sums.mean(axis=0)) / (side - 2 * margin)
         change = float(moved / max(scale, threshold, 1e-30))
-        if change <= TOLERANCE and count >= max(looks, default=0) + 2:
+        if change <= schedule.tolerance and count >= max(looks, default=0) + 2:
             return volume
         misfit = misfit_of(projector, ahead, data)
     warn_unsettled(change)
@@ -79,6 +90,8 @@ def _minimise(
 
 class SolidPlan(EdgePlan):
     """The slices that it is given together are neighbours, and share their details."""
+
+    schedule = QUICK
 
     def _slices(
         self, stack: np.ndarray, weights: np.ndarray | None, size: int
@@ -117,9 +130,15 @@ class SolidPlan(EdgePlan):
         shape, loops = (len(data), len(ball), len(ball)), Loops(step.backend, self.dtype)
         flatten = CubeFlattener(shape, threshold, confine, _SWEEPS, loops)
         edge_height = min(self._edge_height / (heaviest * scale * pixel_size), 1e15)
-        volume = _minimise(step, data, weights, flatten, threshold, edge_height, size)
+        volume = _minimise(
+            step, data, weights, flatten, threshold, edge_height, size, self.schedule
+        )
         del flatten
         to_voxel_means(volume, step.blob)
         np.clip(volume, lowest, highest, out=volume)
         volume *= (step.layout.inside(len(ball)) * scale).astype(self.dtype)
         return list(volume), missing
+
+
+class ThoroughSolidPlan(SolidPlan):
+    schedule = THOROUGH
