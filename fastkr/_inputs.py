@@ -7,6 +7,11 @@ import numpy as np
 
 from fastkr._checks import real_array, require_memory, warn
 
+# Line integrals are least in the air. Counts are greatest there, and far above any attenuation.
+_COUNTS_IN_AIR = 100, 2**32
+_AIR_OVER_BRIGHTEST = 0.8  # leaves room for a beam that fades towards the edges
+_LINES_LOOKED_AT = 8  # along each axis but the last
+
 
 class MissingRaysWarning(UserWarning):
     """Some data were NaN, infinite or masked."""
@@ -28,6 +33,25 @@ def warn_of_missing(count: int, total: int) -> None:
         warn(
             f"{count} of {total} rays are NaN, infinite or masked, and count as missing",
             MissingRaysWarning,
+        )
+
+
+def warn_of_counts(rays: np.ndarray, name: str) -> None:
+    """If an array whose last axis is the detector's plainly holds raw counts."""
+    lines = rays[*(slice(None, None, -(-n // _LINES_LOOKED_AT)) for n in rays.shape[:-1])]
+    if lines.shape[-1] < 8 or not (known := lines[np.isfinite(lines)].astype(float)).size:
+        return
+    strip = max(2, lines.shape[-1] // 30)
+    edges = np.append(lines[..., :strip], lines[..., -strip:]).astype(float)
+    air = np.median(edges[np.isfinite(edges)]) if np.isfinite(edges).any() else 0
+    if (
+        _COUNTS_IN_AIR[0] <= air < _COUNTS_IN_AIR[1]
+        and known.min() >= 0
+        and air > max(known.mean(), _AIR_OVER_BRIGHTEST * np.quantile(known, 0.95))
+    ):
+        warn(
+            f"the {name} looks like raw counts, with bright edges near {air:.0f}, but is taken "
+            "as line integrals: convert it with fastkr.prep.to_attenuation"
         )
 
 

@@ -11,6 +11,7 @@ from fastkr._inputs import (
     as_weights,
     missing_rays,
     require_images_fit,
+    warn_of_counts,
     warn_of_missing,
 )
 from fastkr.api.arguments import array_options, checked_scan, on_one_center
@@ -160,6 +161,7 @@ def reconstruct(
     side = values["size"] or array.shape[-1]
     require_images_fit((*array.shape[1:-1], side, side), dtype)
     views, stack, single = checked_scan(array, angles)
+    warn_of_counts(array, "sinogram")
     spread = as_weights(weights, stack.shape, single)
     survey = Survey.of_stack(stack, spread)
     with thread_scope(threads), backend_scope(backend, stack.size):

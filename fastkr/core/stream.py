@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkr import _checks as checks
+from fastkr._inputs import warn_of_counts
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.core.completion import completion_for
 from fastkr.core.plan import Plan
@@ -50,7 +51,8 @@ class Stream:
         view_index : int
             The view's place in the geometry's angles, from 0.
         projection : array_like, shape (detector,) or (rows, detector)
-            Line integrals. Every push must have the first one's shape.
+            Line integrals. Every push must have the first one's shape. It warns if the first
+            plainly holds raw counts.
         """
         views, width = self._plan.geometry.shape
         if not 0 <= checks.integer(view_index, "view_index") < views:
@@ -65,12 +67,14 @@ class Stream:
                 f"projection must have shape ({width},) or (rows, {width}), not {view.shape}"
             )
         with self._lock:
-            self._shape = self._shape or view.shape
+            is_first, self._shape = self._shape is None, self._shape or view.shape
             if view.shape != self._shape:
                 raise ValueError(
                     f"projection has shape {view.shape}, but earlier ones had {self._shape}"
                 )
             self._views[view_index] = view
+        if is_first:
+            warn_of_counts(view, "projection")
 
     def image(self, out: np.ndarray | None = None, *, size: int | None = None) -> np.ndarray:
         """Reconstruct from the views pushed so far. The others count as missing, not as 0.
