@@ -22,6 +22,7 @@ if _TYPE_CHECKING:
     from fastkr.geometry.views import Views
     from fastkr.kernels.gaussian import Gaussian
     from fastkr.kernels.normal import bivariate_normal_cdf
+    from fastkr.live.session import Live
     from fastkr.tuning.choice import tune
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "FanBeam",
     "Fit",
     "Gaussian",
+    "Live",
     "ParallelBeam",
     "Plan",
     "Projector",
@@ -54,6 +56,7 @@ _HOMES = {
     "FanBeam": "geometry.fan",
     "Fit": "core.fit",
     "Gaussian": "kernels.gaussian",
+    "Live": "live.session",
     "ParallelBeam": "geometry.parallel",
     "Plan": "core.plan",
     "Projector": "api.projector",

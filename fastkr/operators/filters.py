@@ -6,6 +6,7 @@ import numpy as np
 
 from fastkr.geometry.arcs import Arcs
 from fastkr.geometry.fan import FanBeam
+from fastkr.geometry.parallel import ParallelBeam
 
 # Each window, of the frequency in radians per pixel.
 _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -45,6 +46,19 @@ def view_shares(angles: np.ndarray, turn: float, arcs: Arcs | None = None) -> np
     ):
         gaps[gaps.argmax()] = others
     return np.asarray(((gaps + np.roll(gaps, 1)) / (2 * counts))[owner])
+
+
+def parallel_shares(geometry: ParallelBeam) -> np.ndarray:
+    """Each ray's part in its line. Off centre, the short side fades into its opposite."""
+    if not geometry.two_sided:
+        return view_shares(geometry.angles, np.pi)[:, None]
+    left, right = geometry.sides
+    short = min(left, right) + 0.5
+    band = max(min(short, abs(right - left)), 0.5)
+    towards_long_side = (np.arange(geometry.n_detectors) - left) * np.sign(right - left)
+    beyond = np.clip((np.abs(towards_long_side) - short) / band + 1, 0, 1)
+    fade = (1 + np.sign(towards_long_side) * np.sin(np.pi / 2 * beyond) ** 2) / 2
+    return np.outer(view_shares(geometry.angles, 2 * np.pi), fade)
 
 
 def fan_shares(fan: FanBeam) -> np.ndarray:

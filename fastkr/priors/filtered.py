@@ -20,12 +20,11 @@ from fastkr.geometry.cone_rows import ConeRows
 from fastkr.geometry.grid import Grid
 from fastkr.geometry.line_integrals import Rows
 from fastkr.geometry.missing import fill_missing
-from fastkr.geometry.parallel import ParallelBeam
 from fastkr.imaging.fourier import FourierImager
 from fastkr.imaging.spectra import ViewSpectra
 from fastkr.operators.direct import FRAME_BYTES_AT_ONCE
 from fastkr.operators.fdk import fdk, filled
-from fastkr.operators.filters import FILTERS, filter_response, view_shares
+from fastkr.operators.filters import FILTERS, filter_response, parallel_shares
 from fastkr.options import Option, Values
 from fastkr.priors.base import Prior, Reconstructor
 from fastkr.transforms.lanes import convolve_rows, smooth_length
@@ -38,19 +37,6 @@ _DEAD_ROWS = 3  # the thickest band of them that is filled alike wherever a slab
 _CONE_SLAB = 128  # FDK sets up each line of voxels in the time of about 30 of them
 
 
-def _ray_shares(geometry: ParallelBeam) -> np.ndarray:
-    """Each ray's part in its line. Off centre, the short side fades into its opposite."""
-    if not geometry.two_sided:
-        return view_shares(geometry.angles, np.pi)[:, None]
-    left, right = geometry.sides
-    short = min(left, right) + 0.5
-    band = max(min(short, abs(right - left)), 0.5)
-    towards_long_side = (np.arange(geometry.n_detectors) - left) * np.sign(right - left)
-    beyond = np.clip((np.abs(towards_long_side) - short) / band + 1, 0, 1)
-    fade = (1 + np.sign(towards_long_side) * np.sin(np.pi / 2 * beyond) ** 2) / 2
-    return np.outer(view_shares(geometry.angles, 2 * np.pi), fade)
-
-
 class RowsFbp:
     """Of a parallel or a fan scan, row by row."""
 
@@ -61,7 +47,7 @@ class RowsFbp:
         # Filtered views reach past the detector's short side, to the edge of the field.
         lead, trail = (int(field - side) + 2 for side in geometry.sides)
         self._width, self._measured = lead + geometry.n_detectors + trail, slice(lead, -trail)
-        self._shares, self._unit = _ray_shares(geometry).astype(job.dtype), geometry.pixel_size
+        self._shares, self._unit = parallel_shares(geometry).astype(job.dtype), geometry.pixel_size
         length = smooth_length(2 * (geometry.n_detectors + max(lead, trail)))
         self._filter, self._size = (filter_response(filter, length), length), job.size
         # Linear interpolation between columns, up to the first zero of its spectrum.

@@ -14,6 +14,7 @@ from fastkr.geometry.beam import Beam
 from fastkr.geometry.fan import FanBeam
 from fastkr.geometry.line_integrals import Rows
 from fastkr.geometry.parallel import ParallelBeam
+from fastkr.kernels.base import Terms
 from fastkr.kernels.gaussian import Gaussian, GaussianSum
 from fastkr.solvers.problem import kernel_widths
 from fastkr.tuning.fan import tune_fan
@@ -94,10 +95,13 @@ def _resolution(geometry: RowGeometry, choice: Choice) -> Resolution | None:
 
 @_resolution.register
 def _(beam: Beam, choice: Choice) -> Resolution:
-    pitch, kernel = beam.pitch, choice.kernel
-    terms = tuple((weight, gamma * pitch**2) for weight, gamma in kernel.terms)
-    model = terms, choice.nu / pitch**2, kernel.coupling
-    return resolution_of(beam.parallel_proxy, beam.ball_radius / pitch, *model, choice.rays)
+    return resolution_of(*in_pixels(beam, choice), choice.kernel.coupling, choice.rays)
+
+
+def in_pixels(beam: Beam, choice: Choice) -> tuple[ParallelBeam, float, Terms, float]:
+    """Parallel views that stand for the beam's, the ball's radius, the kernel, and ν."""
+    terms = tuple((weight, gamma * beam.pitch**2) for weight, gamma in choice.kernel.terms)
+    return beam.parallel_proxy, beam.ball_radius / beam.pitch, terms, choice.nu / beam.pitch**2
 
 
 @singledispatch

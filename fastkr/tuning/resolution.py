@@ -86,6 +86,35 @@ def full_width(places: np.ndarray, profile: np.ndarray) -> float:
     return float(2 * np.interp(-profile[0] / 2, -profile[both], places[both]))
 
 
+class Response(NamedTuple):
+    """Of the estimate in a plane: for waves up to the Nyquist frequency, then for their echoes."""
+
+    omega: np.ndarray  # in the image, in radians per pixel
+    folded: np.ndarray  # on the detector
+    steps: np.ndarray
+    passed: np.ndarray  # the share of each wave, which is 1 for the ramp filter
+    arc: float  # in half turns
+    density: float  # views in a half turn
+
+
+def response_of(beam: ParallelBeam, radius: float, terms: Terms, nu: float) -> Response:
+    """As for `resolution_of`, but `nu` is for the scan's own rays."""
+    gaps = np.sort(circular_gaps(beam.angles, np.pi))
+    if len(gaps) > 1 and gaps[-1] > max(WEDGE, 2 * gaps[-2]):
+        gaps[-1] = gaps[:-1].mean() + 1e-9
+    views = len(gaps) / (2 if beam.two_sided and min(beam.sides) < radius / 2 else 1)
+    arc, repeats = gaps.sum() / np.pi, max(views * np.sum(gaps**2) / gaps.sum() ** 2, 1)
+    # A narrow kernel echoes each frequency beyond Nyquist. Steps are finest where wide ones live.
+    edges = np.pi * np.linspace(0, 1, _STEPS + 1) ** 2
+    folded, steps = (edges[1:] + edges[:-1]) / 2, np.tile(np.diff(edges), 2)
+    omega, folded = np.append(folded, 2 * np.pi - folded), np.tile(folded, 2)
+    own, density = spectrum(terms, omega), views / arc
+    gain = 2 * np.maximum(density / folded, _MEAN_CHORD * radius * repeats)
+    both = own + np.roll(own, _STEPS)
+    passed = own * 2 * density / omega / (both * gain + nu + 1e-300)
+    return Response(omega, folded, steps, passed, arc, density)
+
+
 def resolution_of(
     beam: ParallelBeam,
     radius: float,
@@ -101,19 +130,7 @@ def resolution_of(
     """
     from scipy.special import j0
 
-    gaps = np.sort(circular_gaps(beam.angles, np.pi))
-    if len(gaps) > 1 and gaps[-1] > max(WEDGE, 2 * gaps[-2]):
-        gaps[-1] = gaps[:-1].mean() + 1e-9
-    views = len(gaps) / (2 if beam.two_sided and min(beam.sides) < radius / 2 else 1)
-    arc, repeats = gaps.sum() / np.pi, max(views * np.sum(gaps**2) / gaps.sum() ** 2, 1)
-    # A narrow kernel echoes each frequency beyond Nyquist. Steps are finest where wide ones live.
-    edges = np.pi * np.linspace(0, 1, _STEPS + 1) ** 2
-    folded, steps = (edges[1:] + edges[:-1]) / 2, np.tile(np.diff(edges), 2)
-    omega, folded = np.append(folded, 2 * np.pi - folded), np.tile(folded, 2)
-    own, density = spectrum(terms, omega), views / arc
-    gain = 2 * np.maximum(density / folded, _MEAN_CHORD * radius * repeats)
-    both = own + np.roll(own, _STEPS)
-    passed = own * 2 * density / omega / (both * gain + nu / rays.weight + 1e-300)
+    omega, folded, steps, passed, arc, density = response_of(beam, radius, terms, nu / rays.weight)
     vertical = (np.arange(_STEPS // 4) + 0.5) * np.pi / (_STEPS // 4)
     across = (
         coupling.response(omega, vertical) if coupling else np.ones((len(omega), len(vertical)))

@@ -29,6 +29,7 @@ ROOMS = [
     "recipe",
     "api",
     "volume",
+    "live",
     "comparison",
     "cli",
     "__init__ __main__ diagnostics edges phantoms",

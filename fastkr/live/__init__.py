@@ -1,0 +1,1 @@
+"""Three cuts that grow while raw frames arrive."""
