@@ -130,6 +130,35 @@ def test_sample_is_the_middle_plane_there_and_has_white_noise():
     assert octants == pytest.approx(0.5, rel=0.2)
 
 
+@pytest.mark.parametrize("name", ["rolled", "offset to the left", "a short scan"])
+def test_look_at_every_row_reads_few_views_and_shows_the_shadow(name):
+    cone, views = cone_of(**SCANS[name][0]), np.array([0, 11, 30, 47])
+    data = scan_of(cone, np.array([[9, -6, 2]]), 6.0)
+    scan, asked = InMemory(*rows_of(data)), []
+    scan.projections = lambda own, bands, read=scan.projections: (
+        asked.extend(own) or read(own, bands)
+    )
+    bands = cone.as_planes(scan).projections(views, [range(20), range(20, 64)])
+    found = np.concatenate([band.stack for band in bands]).transpose(1, 0, 2)
+    assert len(asked) <= 2 * len(views)
+    # A view is turned from its direction by the fan's angle, which moves the shadow by a column.
+    assert error(found, true_planes(cone, [[9, -6, 2]], 6.0)[views]) < 0.15
+
+
+def test_blur_of_a_wide_and_tall_cone_is_told():
+    cone = cone_of(shape=(2001, 64), distance=100)
+    s, t = np.meshgrid(*[np.linspace(0, offsets_of(cone)[-1] + 0.5, 200)] * 2)
+    inside = np.hypot(s, t) <= s.max()
+    # The heights of rays, beside that of the surface that they are taken to climb through.
+    heights = (1 + t / np.sqrt(100**2 - s**2)) * np.sqrt(1 - s**2 / 100**2)
+    taken = np.sqrt(1 - (s**2 + t**2) / 100**2) * np.exp(
+        t / 100 * (1 + 0.227 * (s.max() / 100) ** 2)
+    )
+    (caution,) = cone.cautions(range(2001), 2001)
+    assert f"up to {1000 * np.abs(heights / taken - 1)[inside].max():.1f} slices" in caution
+    assert not cone.cautions(range(800, 1200), 2001)
+
+
 def test_object_that_is_wider_and_taller_than_the_field_keeps_its_values():
     """Its rays are longer by the secant of their slope, and it is the same at every height."""
     cone = cone_of()

@@ -24,6 +24,7 @@ _SLOPE_GROWTH = (
     0.28  # times (R/D)²: the best straight line through the inverse tanh, over the field
 )
 _OBJECT_SHARE = 0.9  # of the field's radius, for which that line is drawn
+_MOST_SPREAD = 0.99  # the field's radius over the source's distance, which rounding may take to 1
 _BLEND = 0.03  # of the height at which two bands meet, over which each reaches into the other
 # The margin on each side of a band and the fade between its ends, each as a share of the rays'
 # climb and a number of samples.
@@ -35,6 +36,20 @@ class Band:
     planes: range
     rows: range  # of the detector
     heights: Heights  # whose rows count from the first of those
+
+
+def _slope(turn: Turn) -> float:
+    distance = turn.cone.fan.focal_length
+    return (1 + _SLOPE_GROWTH * (_OBJECT_SHARE * turn.radius / distance) ** 2) / distance
+
+
+def misplacement(turn: Turn) -> float:
+    """The largest share of its height by which the one slope misses a point in the field."""
+    distance, depths = turn.cone.fan.focal_length, np.linspace(0, turn.radius, 64)
+    # For each depth, the extremes are on the ray through the axis and at the field's rim.
+    lengths = np.sqrt(distance**2 - np.outer([0, 1], turn.radius**2 - depths**2))
+    climbs = np.arctanh(np.minimum(depths / lengths, _MOST_SPREAD))
+    return float(np.abs(climbs - _slope(turn) * depths).max())
 
 
 def _band(turn: Turn, planes: np.ndarray, levels: np.ndarray, **others: Any) -> Band:
@@ -53,16 +68,15 @@ def _octave(turn: Turn, shares: np.ndarray) -> Band:
     heights = planes - turn.cone.center_row
     logarithms, top = np.log(np.abs(heights)), max(np.abs(heights).max(), 1)
     spread = turn.radius / turn.cone.fan.focal_length
-    slope = (1 + _SLOPE_GROWTH * (_OBJECT_SHARE * spread) ** 2) / turn.cone.fan.focal_length
     step = 1 / (HEIGHT_OVERSAMPLING * top)
-    climb = math.atanh(min(spread, 0.99)) / step
+    climb = math.atanh(min(spread, _MOST_SPREAD)) / step
     margin, fade = (math.ceil(share * climb + samples) for share, samples in (_MARGIN, _FADE))
     span = np.ptp(logarithms) / step
     length = smooth_length(math.ceil(span) + 2 * margin + fade)
     start = logarithms.min() - step * (length + fade - span) / 2
     return _band(
         turn, planes, np.sign(heights[0]) * np.exp(start + step * np.arange(length + fade)),
-        length=length, slope=slope / step, highest=int(length / (2 * HEIGHT_OVERSAMPLING)),
+        length=length, slope=_slope(turn) / step, highest=int(length / (2 * HEIGHT_OVERSAMPLING)),
         places=(logarithms - start) / step, shares=shares[planes],
     )  # fmt: skip
 

@@ -24,13 +24,14 @@ from fastkr.geometry.fan import FanBeam
 from fastkr.geometry.grid import Grid
 from fastkr.geometry.line_integrals import LineIntegrals, Rows
 from fastkr.geometry.parallel import ParallelBeam
-from fastkr.geometry.planes.bands import Band, bands_of
+from fastkr.geometry.planes.bands import Band, bands_of, misplacement
 from fastkr.geometry.planes.levelling import hull, overlap
 from fastkr.geometry.planes.sample import UnlevelledPlanes
 from fastkr.geometry.planes.stack import PlaneStack
 from fastkr.geometry.planes.turn import Cone, Turn, with_missing
 
 _BLOCKS_AT_ONCE = 256  # of pixels, between looks for an interrupt
+_MOST_BLUR = 1  # slices: more is worth a warning
 
 
 class LevelledCone(Geometry):
@@ -117,6 +118,19 @@ class LevelledCone(Geometry):
     def to_planes(self, scan: Rows, rows: range, planes: range) -> Rows:
         reader = self.plane_reader(planes, free_memory() / 2)
         return reader.read(planes, lambda some: scan.take(places(some, rows)))
+
+    def cautions(self, slices: range, rows: int) -> list[str]:
+        share = misplacement(self._turn)
+        height = max(abs(slices[0] - self.center_row), abs(slices[-1] - self.center_row))
+        return (
+            [
+                "the cone is so wide and tall that, at the field's edge, the outermost slices are "
+                f"blurred by up to {share * height:.1f} slices up and down. That is under "
+                f"{_MOST_BLUR} only within {int(_MOST_BLUR / share)} slices of the source's plane"
+            ]
+            if share * height > _MOST_BLUR
+            else []
+        )
 
     def _stretches(self, squared_radii: np.ndarray) -> np.ndarray:
         """A plane's height on the axis over that at these radii, or else at the field's rim."""
