@@ -26,10 +26,11 @@ _MARGIN_SHARE, _LEAST_MARGIN = 0.08, 8
 _FADING_WAVES = 0.25  # this share of the waves fades out, since a sudden end would ring
 # The variance of a view's errors over that of its low frequencies: at any wave, and what aliasing
 # between the rows adds at the highest. Both are judged by benchmarks/geometry/cone_quality.py.
-_LEAST_ERROR, _ALIASING = 3e-3, 0.3
+_LEAST_ERROR, _ALIASING = 6e-3, 0.3
 # And what the false ends of a truncated view add, for their share of its power. It matters once the
 # unseen frequencies hold a whole wave across the view. Fitted to bodies and discs twice as wide.
 _TRUNCATION = 2.0
+_TURNED_SHARE = 0.4  # of the rows: a face further from their end is not mirrored beyond it
 _PROFILE_MODES = 4  # the narrowest vectors hold as many
 _REAL = np.dtype(np.float32)
 
@@ -144,7 +145,7 @@ class Untilting:
         loops.run(
             "rows_to_waves", mesh, len(mesh), columns, levels, tapers, len(levels), scales,
             _reals(heights.shifts), taps.sinc_table(), *vertical, heights.highest, waves, stride,
-            _reals(modes == 0), trends, scratch,
+            _reals(modes == 0), _TURNED_SHARE * len(mesh), trends, scratch,
         )  # fmt: skip
         loops.run(
             "untilt_waves", waves, stride, heights.highest, columns,

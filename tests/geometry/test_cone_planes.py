@@ -8,12 +8,14 @@ import numpy as np
 import pytest
 from scipy.special import erf
 
+import fastkr
 from fastkr.backends.runtime import select
 from fastkr.backends.runtime.threads import parallel_map, thread_scope
 from fastkr.geometry.base import clipped
 from fastkr.geometry.cone import ConeBeam
 from fastkr.geometry.line_integrals import Rows
 from fastkr.geometry.planes import scratch, stack
+from fastkr.geometry.solids import Solid
 from fastkr.tuning.survey import InMemory
 
 pytest.importorskip("numba")
@@ -177,6 +179,16 @@ def test_unseen_frequencies_of_a_thin_disc_are_predicted():
     planes = planes_of(cone, scan_of(cone.changed(angles=TURN[:1]), blobs).repeat(96, 0))
     truth = true_planes(cone, blobs)
     assert error(planes.sum(axis=(0, 2)), truth.sum(axis=(0, 2))) < 0.05
+
+
+@pytest.mark.parametrize("height", [0.62, 0.72, 0.85, 1.3])
+def test_no_seam_shows_where_two_bands_of_a_wide_cone_meet(height):
+    """They meet 40 planes from the middle."""
+    cone = cone_of(TURN[::12], (160, 160), 246.0)
+    frame = Solid([[1, 0.78, 0.78, height, 0, 0, 0, 0]]).scan(cone.changed(angles=[0.0]), 3)
+    planes = planes_of(cone, frame.repeat(8, 0))[:1, 112:124].repeat(48, 0)
+    images = fastkr.fbp(planes, TURN[:48], size=40)
+    assert np.abs(images[:, 8:32, 8:32].mean(axis=(1, 2)) - 1).max() < 0.015
 
 
 def test_lines_that_no_view_has_are_missing():

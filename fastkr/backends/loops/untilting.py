@@ -120,13 +120,16 @@ def mesh_to_modes(
 
 @inlined
 def _continued(
-    line: Reals, rows: int, place: float, table: Reals, turned: Lanes
+    line: Reals, rows: int, place: float, table: Reals, turned: Lanes, reach: float
 ) -> tuple[Lanes, Lanes]:
-    """Beyond its ends a line is held, or else `turned` about them, which leaves no kink."""
+    """Beyond its ends a line is held, or else `turned` about them, which leaves no kink. What
+    is turned is stretched, so that it comes from within `reach` of the end.
+    """
     pair, end = 2 * lanes(line), min(max(place, 0), rows - 1)
     if end == place:
         return _read(line, pair, place, table, SINC_TAPS)
-    re, im = _read(line, pair, min(max(2 * end - place, 0), rows - 1), table, SINC_TAPS)
+    back = end - (place - end) / (1 + ((place - end) / reach) ** 2) ** 0.5
+    re, im = _read(line, pair, min(max(back, 0), rows - 1), table, SINC_TAPS)
     last = line + int(end) * pair
     held_re, held_im = load(last), load(last + lanes(line))
     return held_re + (held_re - re) * turned, held_im + (held_im - im) * turned
@@ -136,7 +139,7 @@ def _continued(
 def rows_to_waves(
     mesh: Reals, rows: int, columns: int, heights: Reals, tapers: Reals, count: int, scales: Reals,
     shifts: Reals, table: Reals, plan: Indices, roots: Reals, highest: int, waves: Reals,
-    stride: int, trended: Reals, trends: Reals, scratch: Reals,
+    stride: int, trended: Reals, reach: float, trends: Reals, scratch: Reals,
 ) -> None:  # fmt: skip
     """Resample each column, and keep the waves -highest to highest of its transform. The lanes
     that are `trended` go on rising beyond the ends, and first lose their mean rise."""
@@ -159,14 +162,16 @@ def rows_to_waves(
             )
             middle, rise = (count - length) // 2, zeros(mesh)
             if count > length:
-                low = _continued(line, rows, heights[middle] * scale + shift, table, turned)[0]
+                low = _continued(line, rows, heights[middle] * scale + shift, table, turned, reach)[
+                    0
+                ]
                 high = _continued(
-                    line, rows, heights[middle + length] * scale + shift, table, turned
+                    line, rows, heights[middle + length] * scale + shift, table, turned, reach
                 )[0]
                 rise = (high - low) * turned * (1 / length)
             store(trends + (first + j) * n, rise)
             for i in range(count):
-                re, im = _continued(line, rows, heights[i] * scale + shift, table, turned)
+                re, im = _continued(line, rows, heights[i] * scale + shift, table, turned, reach)
                 re = re - rise * i
                 re, im, target = re * tapers[i], im * tapers[i], work + i * pair
                 if i >= length:  # the ends overlap, and one fades into the other

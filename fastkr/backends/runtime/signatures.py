@@ -233,7 +233,8 @@ SIGNATURES = {
     "rows_to_waves": _numba_only(
         "untilting", mesh=_REALS, rows=int, columns=int, heights=_REALS, tapers=_REALS, count=int,
         scales=_REALS, shifts=_REALS, table=_REALS, plan=_INDICES, roots=_COMPLEX, highest=int,
-        waves=_REALS_OUT, stride=int, trended=_REALS, trends=_REALS_OUT, scratch=_REALS_OUT,
+        waves=_REALS_OUT, stride=int, trended=_REALS, reach=float, trends=_REALS_OUT,
+        scratch=_REALS_OUT,
     ),
     "untilt_waves": _numba_only(
         "untilting", waves=_REALS_OUT, stride=int, highest=int, columns=int, modes=_REALS,

@@ -27,8 +27,8 @@ _OBJECT_SHARE = 0.9  # of the field's radius, for which that line is drawn
 _MOST_SPREAD = 0.99  # the field's radius over the source's distance, which rounding may take to 1
 _BLEND = 0.03  # of the height at which two bands meet, over which each reaches into the other
 # The margin on each side of a band and the fade between its ends, each as a share of the rays'
-# climb and a number of samples.
-_MARGIN, _FADE = (1.0, 4), (0.4, 6)
+# climb and a number of samples. Larger ones do not lessen the seams in balls at 18°.
+_MARGIN, _FADE = (1.0, 4), (1.0, 6)
 
 
 @dataclass(frozen=True, eq=False)
