@@ -77,25 +77,17 @@ def reading(
     sharers: int = 0,
 ) -> Reading | None:
     """For this part of the slices, in order, or else for so many `sharers` that take any slabs."""
-    each = 4 * (math.prod(recipe.prior.geometry.shape) + _IMAGES_IN_FLIGHT * recipe.grid.side**2)
-    spare = max(
-        len(recipe.planes_needed(end)[1]) for end in (recipe.slices[:1], recipe.slices[-1:])
-    )
-    free, batches = (
-        checks.free_memory(),
-        max(threads, min(recipe.prior.halo, _MOST_BATCHES_FOR_HALO)),
-    )
-    slices = int(np.clip(free / 4 / each / max(sharers, 1) - spare, 1, _SLICES_IN_LANES * batches))
-    slices = min(
-        max(slices - slices % _SLICES_IN_LANES or slices, recipe.prior.block), len(recipe.slices)
-    )
-    slabs, planes = (
-        max(sharers, 1) * (slices + spare) * each,
-        recipe.planes_needed(recipe.slices[part]),
-    )
-    reader = recipe.geometry.plane_reader(
-        planes[1], _READER_SHARE * (free - slabs), folder, not sharers
-    )
+    prior, free, teams = recipe.prior, checks.free_memory(), max(sharers, 1)
+    each = 4 * (math.prod(prior.geometry.shape) + _IMAGES_IN_FLIGHT * recipe.grid.side**2)
+    ends = recipe.slices[:1], recipe.slices[-1:]
+    spare = max(len(recipe.planes_needed(end)[1]) for end in ends)
+    batches = max(threads, min(prior.halo, _MOST_BATCHES_FOR_HALO))
+    slices = int(np.clip(free / 4 / each / teams - spare, 1, _SLICES_IN_LANES * batches))
+    slices = slices - slices % _SLICES_IN_LANES or slices
+    slices = min(max(slices, prior.block), len(recipe.slices))
+    slabs, planes = teams * (slices + spare) * each, recipe.planes_needed(recipe.slices[part])[1]
+    memory = _READER_SHARE * (free - slabs)
+    reader = recipe.geometry.plane_reader(planes, memory, folder, in_order=not sharers)
     slices = max(1, slices // recipe.slices.step)
     return None if reader is None else Reading(reader, slices, slabs + reader.memory)
 
