@@ -12,7 +12,7 @@ from fastkr.core.planning import Job
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.line_integrals import Rows
 from fastkr.operators.filters import FILTERS
-from fastkr.priors.filtered import Filtered
+from fastkr.priors.filtered import fbp_for
 from fastkr.recipe.analysis import geometry_for
 from fastkr.recipe.recipe import Recipe
 from fastkr.tuning.survey import Survey
@@ -66,7 +66,7 @@ def fbp(
         views, stack, single = checked_scan(array, angles)
         scan = geometry_for(Survey.of_stack(stack, None), views, values)
         require_images_fit((len(stack) + 8, size, size), dtype)
-        scan, method = Filtered(scan.planes, filter).serving(scan)
+        scan, method = fbp_for(scan, filter)
         recipe = Recipe(values, scan, method, len(stack), scan.grid(len(stack), size))
         job = Job(size, dtype=dtype.name, backend=backend_for(stack.size))
         slices = range(recipe.grid.shape[0])

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from fastkr._checks import flag, positive_integer, real_number
 from fastkr.backends.voxels import WARP_REACH
 from fastkr.geometry.fan import FanBeam
+from fastkr.geometry.grid import Grid
 from fastkr.geometry.planes.cone import LevelledCone
 from fastkr.geometry.vectors import ViewVectors
 from fastkr.options import Option, Values, number
@@ -187,6 +188,10 @@ class ConeBeam(LevelledCone):
             magnification=self.magnification,
             roll=self._roll,
         )
+
+    def grid(self, rows: int, side: int) -> Grid:
+        whole = self._fan.grid(rows, side)
+        return Grid(whole.shape, whole.voxel, (-self._center_row, *whole.origin[1:]))
 
     def upright_rows(self, slices: range) -> range:
         """The rows, of a detector that is not rolled, between which the field's voxels in these

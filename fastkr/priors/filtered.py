@@ -123,7 +123,7 @@ class Filtered(Prior):
         return self.planes
 
     def serving(self, geometry: Geometry) -> tuple[Geometry, Prior]:
-        return _serving(geometry, self)
+        return fbp_for(geometry, self.filter)
 
     def estimate(self, job: Job) -> Estimate:
         return Estimate(None, _GRID_BYTES_PER_PIXEL * job.size**2)
@@ -173,11 +173,12 @@ class _Feldkamp(Filtered):
 
 
 @singledispatch
-def _serving(geometry: Geometry, prior: Filtered) -> tuple[Geometry, Prior]:
-    return geometry.tuned(prior.planes), prior
+def fbp_for(geometry: Geometry, filter: str) -> tuple[Geometry, Prior]:
+    """The scan and the method, as a recipe holds them."""
+    return geometry, Filtered(geometry.planes, filter)
 
 
-@_serving.register
-def _(cone: ConeBeam, prior: Filtered) -> tuple[Geometry, Prior]:
+@fbp_for.register
+def _(cone: ConeBeam, filter: str) -> tuple[Geometry, Prior]:
     require_numba("a cone beam")
-    return ConeRows(cone), _Feldkamp(cone.middle_plane, prior.filter, cone)
+    return ConeRows(cone), _Feldkamp(cone.middle_plane, filter, cone)

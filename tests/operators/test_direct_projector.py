@@ -226,6 +226,13 @@ def test_fbp_takes_a_cone_and_its_projections_give_the_data_back():
         fastkr.fbp(stack[:, 1:], cone)
 
 
+def test_one_view_can_be_projected_and_filtered():
+    cone, volume = scanner(angles=[0.3], shape=(3, 8)), np.ones((3, 8, 8))
+    stack = fastkr.Projector(cone).project(volume)
+    assert stack[0, 1, 3:5] == pytest.approx(8 * cone.image_pixel_size / np.cos(0.3), rel=0.01)
+    assert fastkr.fbp(stack, cone)[1, 4, 4] > 0
+
+
 @pytest.mark.parametrize("is_fan", [False, True])
 def test_a_row_geometry_has_vectors_too(is_fan):
     beam = scanner(7, center=22.2).middle_plane if is_fan else fastkr.ParallelBeam(ANGLES, 48, 22.2)
