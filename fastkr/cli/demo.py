@@ -34,7 +34,7 @@ def run(options: argparse.Namespace, console: Console) -> None:
     # The picture has each prior as the command runs it on such a scan: its last, coupled form.
     columns = {"truth": ("The object\na slice, and a vertical cut", _cuts(truth))}
     for method in methods(prior_settings({}, coupled=True), ("ramp", "hann")):
-        method.set_up(stack[:, :_WARMING_ROWS], geometry)()
+        method.set_up(stack[:, :_WARMING_ROWS], geometry)(range(_WARMING_ROWS))
         trial = method.tried(stack, geometry)
         error = np.sqrt(np.mean((trial.volume - truth) ** 2))
         console.say(f"{trial.line()}{error:9.4f}")

@@ -34,6 +34,7 @@ from fastkr.volume.run_steps import describe
 from fastkr.volume.series import Series
 from fastkr.volume.slabs import chosen_rows
 
+_JUDGED_SLICES = 4  # amid the band, whose other rows serve tuning and coupling
 _log = logging.getLogger("fastkr")
 
 
@@ -71,7 +72,7 @@ def compare(
     every : int
         Reconstruct from every so many views, or even directions, and hold the others out.
     rows : slice, optional
-        By default 16 neighbouring slices amid the object.
+        By default 16 neighbouring slices amid the object, of which the middle 4 are judged.
     couple_rows : bool, optional
         Whether each prior is also tried with coupled rows. By default only the smooth one is, and
         only where a reconstruction would couple them.
@@ -128,7 +129,8 @@ def compare(
             if asked_for_all or not values["couple_rows"] or values["prior"] == Smooth.name
         ]
         with warnings.catch_warnings(action="ignore", category=MissingRaysWarning):
-            return _judged(band, every, priors, report)
+            count = len(band.slices) if rows else min(_JUDGED_SLICES, len(band.slices))
+            return _judged(band, count, every, priors, report)
 
 
 def _amid_the_object(survey: Survey, slices: range) -> range:
@@ -173,25 +175,41 @@ def _of_array(
 
 
 def _judged(
-    band: _Band, every: int, priors: list[Values], report: Callable[[str, float], object]
+    band: _Band,
+    count: int,
+    every: int,
+    priors: list[Values],
+    report: Callable[[str, float], object],
 ) -> Comparison:
     angles, slices = band.geometry.record()["angles"], band.slices
+    middle = range(len(slices))[(len(slices) - count) // 2 :][:count]
     kept, held = split_views(band.geometry, every)
     _log.info(
-        "slices %d:%d are made from %d views, and judged by the other %d",
-        *(slices.start, slices.stop, len(kept), len(held)),
+        "slices %d:%d are made from %d views, and %d:%d are judged by the other %d",
+        *(
+            slices.start,
+            slices.stop,
+            len(kept),
+            slices[middle[0]],
+            slices[middle[-1]] + 1,
+            len(held),
+        ),
     )
     # Not only an object wider than the field does that: so may air that a poor flat field lifts.
     if truncated := band.geometry.domain.object_radius is not None:
         _log.info("the tuned model reaches beyond the field, so only detail is judged")
-    judge = HeldOut(band.stack[held], with_views(band.geometry, angles[held]), truncated)
+    judge = HeldOut(
+        band.stack[held, middle.start : middle.stop],
+        with_views(band.geometry, angles[held]),
+        truncated,
+    )
     seen = band.stack[kept], kept_geometry(band.geometry, kept, priors[0]["solver"] == "auto")
     results, each = [], methods(priors)
     _log.info("\n%s", TABLE_HEADING)
     for index, method in enumerate(each):
         report(method.name, index / len(each))
-        trial = method.tried(*seen)
+        trial = method.tried(*seen, middle)
         errors = judge.errors(trial.volume)
         _log.info("%s", row_of(trial, errors, errors).line())
-        results.append((trial._replace(volume=trial.volume[[len(slices) // 2]]), errors))
+        results.append((trial._replace(volume=trial.volume[[count // 2]]), errors))
     return comparison_of(results)

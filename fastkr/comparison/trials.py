@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkr.api.filtered import fbp
+from fastkr.geometry.base import places
 from fastkr.geometry.beam import Beam
 from fastkr.geometry.line_integrals import Rows
 from fastkr.operators.filters import FILTERS
 from fastkr.options import Values
 from fastkr.priors.base import COUPLE_ROWS
+from fastkr.priors.smooth import Smooth
 from fastkr.priors.table import PRIORS
 from fastkr.recipe.analysis import analyse
 from fastkr.recipe.options import checked_model
@@ -42,32 +44,38 @@ class Trial(NamedTuple):
         return timing_line(self.name, self.setup, self.seconds)
 
 
+Maker = Callable[[range], np.ndarray]  # of some slices of the whole field
+
+
 class Method(NamedTuple):
     name: str
-    # From (views, rows, detector) line integrals to what makes a volume of the whole field.
-    set_up: Callable[[np.ndarray, Beam], Callable[[], np.ndarray]]
+    set_up: Callable[[np.ndarray, Beam], Maker]  # for (views, rows, detector) line integrals
     is_tuned: bool
+    # Whether it makes only the slices that are wanted. Others make all, to be timed as in a run.
+    is_slow: bool = False
 
-    def tried(self, stack: np.ndarray, geometry: Beam) -> Trial:
-        start = time.perf_counter()
-        make = self.set_up(stack, geometry)
+    def tried(self, stack: np.ndarray, geometry: Beam, wanted: range | None = None) -> Trial:
+        start, rows = time.perf_counter(), range(stack.shape[1])
+        make, slices = self.set_up(stack, geometry), wanted if wanted and self.is_slow else rows
         ready = time.perf_counter()
-        volume, made = make(), time.perf_counter()
+        volume, made = make(slices), time.perf_counter()
         if (seconds := made - ready) < _SHORT_SECONDS:
-            make()
+            make(slices)
             seconds = time.perf_counter() - made
         setup = ready - start if self.is_tuned else None
-        return Trial(self.name, volume, setup, seconds / len(volume))
+        return Trial(
+            self.name, volume[places(wanted or rows, slices)], setup, seconds / len(slices)
+        )
 
 
-def _filtered(stack: np.ndarray, geometry: Beam, name: str) -> Callable[[], np.ndarray]:
-    return partial(fbp, stack, geometry, name, size=geometry.field_size)
+def _filtered(stack: np.ndarray, geometry: Beam, name: str) -> Maker:
+    return lambda own: fbp(stack[:, own.start : own.stop], geometry, name, size=geometry.field_size)
 
 
-def _tuned(stack: np.ndarray, geometry: Beam, values: Values) -> Callable[[], np.ndarray]:
+def _tuned(stack: np.ndarray, geometry: Beam, values: Values) -> Maker:
     data, rows = Rows(stack.transpose(1, 0, 2), None), range(stack.shape[1])
     recipe = analyse(Survey.of_stack(*data), geometry, values)
-    return partial(recipe.build(recipe.job(len(rows))).slab, data, rows, rows)
+    return partial(recipe.build(recipe.job(len(rows))).slab, data, rows)
 
 
 def prior_settings(given: Values, coupled: bool) -> list[Values]:
@@ -85,5 +93,6 @@ def methods(priors: Sequence[Values], filters: Sequence[str] = FILTERS) -> list[
     each = [Method(f"FBP, {name}", partial(_filtered, name=name), False) for name in filters]
     for values in priors:
         name = f"KR, {values['prior']}" + ", rows coupled" * bool(values["couple_rows"])
-        each.append(Method(name, partial(_tuned, values=values), True))
+        is_slow = values["prior"] != Smooth.name and not values["couple_rows"]
+        each.append(Method(name, partial(_tuned, values=values), True, is_slow))
     return each

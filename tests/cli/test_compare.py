@@ -92,6 +92,7 @@ def test_it_ranks_methods_as_the_truth_does(compare):
     status, errors, said = compare(stack, "--center 31.5")
     assert status == 0
     first = int(re.search(r"slices (\d+):\d+ are made from 24 views", said)[1])
+    assert f"and {first + 6}:{first + 10} are judged" in said
     truth = Specimen(WIDTH, 18).volume()[first : first + 16]
     kept = stack[::2, first : first + 16], ANGLES[::2]
     volumes = {
@@ -100,7 +101,7 @@ def test_it_ranks_methods_as_the_truth_does(compare):
         "KR, smooth": fastkr.reconstruct(*kept),
         "KR, smooth, rows coupled": fastkr.reconstruct(*kept, couple_rows=True),
     }
-    by_truth = sorted(volumes, key=lambda name: np.mean((volumes[name] - truth) ** 2))
+    by_truth = sorted(volumes, key=lambda name: np.mean((volumes[name] - truth)[6:10] ** 2))
     assert sorted(volumes, key=lambda name: errors[name][1]) == by_truth
     assert min(errors.values())[0] > 0.6  # the noise, which a method that saw the views could fit
     assert {"KR, edges", "FBP, cosine"} < set(errors)

@@ -105,5 +105,7 @@ def test_a_cone_beam():
         np.random.default_rng(0).random(stack.size, "f"),
     )
     assert np.vdot(operator.T @ data, volume) == pytest.approx(np.vdot(data, stack), rel=1e-4)
+    wide = np.vdot(projector.project(volume.astype(float)), data)
+    assert np.vdot(operator.T @ data.astype(float), volume) == pytest.approx(wide, rel=1e-10)
     with pytest.raises(ValueError, match=r"is for \(20, 48, 48\)"):
         projector.project(volume[0])
