@@ -50,6 +50,15 @@ def test_centre_roll_and_direction_are_found(arc, center, roll, sign):
     assert np.array_equal(found.angles, cone.angles)
 
 
+def test_a_round_and_noisy_body_is_not_rolled():
+    cone = scanned()[1]
+    stack = fastkr.phantoms.Solid([[1, 0.7, 0.65, 0.68, 0.02, 0, 0, 0]]).scan(cone)
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        noise = rng.normal(size=stack.shape) + 0.3 * rng.normal(size=stack.shape[1:])
+        assert located(stack + 0.15 * stack.max() * noise, cone).roll == 0
+
+
 def test_what_is_given_is_kept_and_a_contradiction_is_named():
     stack, cone = scanned()
     with pytest.warns(UserWarning, match="turn the other way"):

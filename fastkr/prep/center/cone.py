@@ -20,7 +20,7 @@ _MOST_VIEWS, _MOST_ROWS, _MOST_COLUMNS = 180, 64, 384  # of the thumbnails
 _LEAST_VIEWS, _LEAST_ROWS, _LEAST_COLUMNS = 3, 8, 32
 _COARSE_BLUR, _FINE_BLUR = 1 / 64, 1.2  # of the width, and in the thumbnails' pixels
 _HARMLESS_ROLL = 0.4  # pixels by which a roll moves the detector's furthest edge
-_ROLL_SIGMAS, _SIGMAS = 5, 4
+_SIGMAS = 4  # standard errors, beyond which a change is no chance
 _BETTER = 0.9  # of the mismatch: another turn or distance must leave no more
 _POOR_MISMATCH = 0.7
 _DOUBTFUL_COLUMNS = 0.5  # a standard error
@@ -117,7 +117,7 @@ def _is_better(mismatches: np.ndarray, than: np.ndarray) -> bool:
 
 
 def _is_rolled(change: float, error: float, roll: float, shape: tuple[int, int, int]) -> bool:
-    least = max(_ROLL_SIGMAS * error, _HARMLESS_ROLL / (max(shape[1:]) / 2))
+    least = max(_SIGMAS * error, _HARMLESS_ROLL / (max(shape[1:]) / 2))
     return abs(change) > least and abs(roll) <= STEEPEST_ROLL
 
 

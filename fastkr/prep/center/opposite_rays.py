@@ -162,7 +162,8 @@ class OppositeViews:
             shares, modes = linalg.eigh(whole - noise, whole)
             pulls, step = modes.T @ pulls, np.zeros(2)
             step[free] = -modes @ (pulls.sum(axis=1) / np.maximum(shares, _LEAST_SHARE))
-            parts = modes @ (pulls / np.maximum(shares, _LEAST_SHARE**4)[:, None])
+            # A small share is itself uncertain. Its root keeps a round, noisy body's errors honest.
+            parts = modes @ (pulls / np.maximum(shares, _LEAST_SHARE**4)[:, None] ** 1.5)
             errors[free] = np.linalg.norm(_in_bands(parts.T), axis=0)
             moved = np.abs(step[0] + step[1] * heights).max() / width
             step /= max(1, moved / (2 * self._blur))
