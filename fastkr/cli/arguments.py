@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 from fastkr._version import __version__
@@ -18,6 +19,11 @@ from fastkr.recipe.raw import file_option_groups
 from fastkr.volume.options import OUTPUT_OPTIONS, WINDOW
 
 SWEPT = ("center", "sharpness", "axis_tilt")
+LIVE_SCAN = ("dataset", "flats", "darks")
+LIVE_MODEL = (
+    "center", "sharpness", "pixel_size", "cone", "source_to_axis", "source_to_detector",
+    "center_row",
+)  # fmt: skip
 _MOST_SWEPT = 1000
 
 
@@ -165,6 +171,24 @@ def _compare(parser: Parser) -> None:
     add("--overwrite", action="store_true", help="replace an existing picture")
 
 
+def _live(parser: Parser) -> None:
+    add, degrees = parser.add_argument, parsing(number)
+    add("input", metavar="SCAN", help="an HDF5 file in SWMR mode, or a folder of frames")
+    for option in chain(SCAN_OPTIONS, *file_option_groups().values()):
+        if option.name in (*LIVE_SCAN, *LIVE_MODEL):
+            add_flag(parser, option)
+    add("--angle-range", nargs=2, type=degrees, metavar=("FROM", "TO"), help="even, in degrees")
+    add("--endpoint", action="store_true", help="the last view is at TO, not a step before it")
+    add("--views", type=_view_step, metavar="N", help="in the range, or else in a full turn")
+    add("--recipe", metavar="OUTPUT", help="take the smoothing and the centre of that volume")
+    add("--at", nargs=3, type=int, metavar=("ROW", "Y", "X"), help="where the cuts meet")
+    patience = "end once no frame has come for so long (default: %(default)g)"
+    add("--wait", type=parsing(number), default=60.0, metavar="SECONDS", help=patience)
+    add("--threads", type=int, metavar="N", help="default: every CPU")
+    _add_run_options(parser, "the page (default: %(default)s)")
+    parser.set_defaults(output="fastkr-live.html")
+
+
 def _demo(parser: Parser) -> None:
     parser.add_argument(
         "-o", "--output", default="fastkr-demo", metavar="DIR", help="default: %(default)s"
@@ -176,6 +200,7 @@ _COMMANDS: dict[str, Callable[[Parser], None]] = {
     "info": _info,
     "sweep": _sweep,
     "batch": _batch,
+    "live": _live,
     "compare": _compare,
     "compile": lambda _: None,
     "demo": _demo,

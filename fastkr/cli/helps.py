@@ -99,6 +99,21 @@ HELPS = {
             "--overwrite": "make every volume anew (default: only what is left)",
         },
     ),
+    "live": Help(
+        "SCAN [options]",
+        "follow a scan that is being written, with a page of three cuts",
+        ["scan.h5", "frames/ --flats flats/ --angle-range 0 180 --views 900"],
+        {
+            "-o PAGE": "open it in a browser (default: fastkr-live.html)",
+            "--angle-range FROM TO": "even steps, if the scan has no angles",
+            "--views N": "the count of views in that range",
+            **{flag: _SCAN[flag] for flag in ("--flats PATH", "--darks PATH")},
+            **{flag: _IMAGE[flag] for flag in ("--center X", "--sharpness S")},
+            "--at ROW Y X": "where the cuts meet (default: the middle)",
+            "--wait SECONDS": "end once no frame has come for so long (default: 60)",
+            "--overwrite": "replace an existing page",
+        },
+    ),
     "compare": Help(
         "SCAN [options]",
         "judge FBP and each prior by views of a scan that they do not see",

@@ -170,8 +170,12 @@ def folded(title: str, text: str) -> str:
     return f"<details><summary>{escape(title)}</summary><pre>{escape(text)}</pre></details>"
 
 
-def page(title: str, sections: Mapping[str, str], script: str = "") -> bytes:
-    """`sections` holds HTML from the functions above, by heading. No other script may run."""
+def page(title: str, sections: Mapping[str, str], script: str = "", reload: int = 0) -> bytes:
+    """`sections` holds HTML from the functions above, by heading. No other script may run.
+
+    A browser reads the page again every `reload` seconds, unless that is 0.
+    """
+    refresh = f'<meta http-equiv="refresh" content="{reload}">\n' if reload else ""
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"{_POLICY}; script-src 'sha256-{digest}'" if script else _POLICY
     script = script and f"<script>{script}</script>\n"
@@ -180,7 +184,7 @@ def page(title: str, sections: Mapping[str, str], script: str = "") -> bytes:
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{policy}">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n"
+        f"{refresh}<title>{escape(title)}</title><style>{_STYLE}</style></head>\n"
         f"<body><h1>{escape(title)}</h1>\n{body}\n{script}</body></html>\n"
     )
     return text.encode("utf-8", "backslashreplace")  # a file's name need not be valid text

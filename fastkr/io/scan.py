@@ -110,7 +110,8 @@ class Scan:
             found = _contents(self._opened, dataset, self.path)
             self._found, self._dataset, self._place = found, dataset, self.path.absolute()
             self.format, self.notes, self.growing = found.format, found.notes, found.growing
-            self.scanner = found.scanner
+            self.scanner, self.growing = found.scanner, found.growing
+            self.angles_are_assumed = False
             self.series = found.data.series  # the views of each time, in an array of four axes
             if self.series:
                 found.knows_axes = True
@@ -254,7 +255,7 @@ class Scan:
             if not found.assumes_half_turn:
                 return None
             warn(f"{self.path} has no theta: assuming even steps from 0 to 180°, 180° left out")
-            each = self.series or views
+            each, self.angles_are_assumed = self.series or views, True
             return np.arange(views) % each * np.pi / each
         radians, part = without_surplus(self._radians(stored), views, found)
         self.notes.append(f"angles: {stored.source.removeprefix(f'{self.path}:')}{part}")

@@ -22,6 +22,7 @@ from fastkr.tuning.choice import Choice
 from fastkr.tuning.sharpness import checked_sharpness
 
 _BYTES_PER_RAY = 12  # raw, as a line integral, and filtered
+_SEARCHES_IN_A_TURN = 8  # for the centre, since a scan may stop short of its plan
 
 
 class Live:
@@ -100,7 +101,7 @@ class Live:
         self._arrivals: dict[int, Arrival] = {}
         self._pushed, self._has_turned = np.zeros(len(self._slots), bool), False
         self._kept = Kept(self._slots.angles, self._scanner.shape)
-        self._sought_at: findings.Stage | None = None
+        self._sought_at: tuple[findings.Stage | None, int] | None = None
         self._tuned_at: findings.Stage | None = None
         self._choice, self._found = self._recorded, self._middle
         self._sums: Sums | None = None
@@ -221,11 +222,10 @@ class Live:
                 slot: own for slot, own in self._arrivals.items() if own is not arrivals.get(slot)
             }
         stage = findings.stage_of(self._kept, self._slots.angles, has_turned)
-        if stage and self._given is None and stage != self._sought_at:
-            if stage.has_opposites:
-                found = findings.found_center(self._scanner, self._kept, self._found)
-                self._found = self._found if found is None else found
-            self._sought_at = stage
+        progress = stage, _SEARCHES_IN_A_TURN * self._kept.shape[0] // len(self._slots)
+        if stage and stage.has_opposites and self._given is None and progress != self._sought_at:
+            found = findings.found_center(self._scanner, self._kept, self._found)
+            self._found, self._sought_at = self._found if found is None else found, progress
         if stage and stage != self._tuned_at and not self._recorded:
             self._choice = findings.tuned(self._scanner, self._kept, self.center)
             self._tuned_at = stage

@@ -2,19 +2,15 @@
 
 import base64
 import hashlib
-import io
-import json
 import logging
 import threading
-import zlib
-from html.parser import HTMLParser
 from pathlib import Path
 from types import SimpleNamespace
 
 import h5py
 import numpy as np
 import pytest
-from matplotlib.image import imread
+from report_pages import Page, page_at
 from scan_support import SmallScan, write_exchange
 from solid_scans import balls, jitter, saved, views_of
 
@@ -24,37 +20,9 @@ from fastkr.cli.reporting import corrections, coverage
 from fastkr.cli.reporting.cuts import cuts_of, volume_section
 from fastkr.cli.reporting.data import residual
 from fastkr.geometry.cone import ConeBeam
+from fastkr.geometry.cone_rows import ConeRows
 
 SCAN = SmallScan()
-
-
-class Page(HTMLParser):
-    def __init__(self, html):
-        super().__init__()
-        self.tags, self.links, self.text, self.panes = [], [], "", []
-        self.feed(html)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
-        if "data-pane" in (named := dict(attributes)):
-            facts = json.loads(named["data-pane"])
-            planes = np.frombuffer(zlib.decompress(base64.b64decode(named["data-levels"])), "u1")
-            high, low = planes.reshape(-1, *facts["shape"])[:2].astype(int)
-            levels = np.where((high & low) == 255, np.nan, 256 * high + low)
-            self.panes.append(facts["least"] + facts["step"] * levels)
-
-    def handle_data(self, data):
-        self.text += data
-
-    @property
-    def images(self):
-        data = (link.removeprefix("data:image/png;base64,") for link in self.links)
-        return [imread(io.BytesIO(base64.b64decode(text, validate=True))) for text in data]
-
-
-def page_at(path):
-    return Page(Path(path).read_text(encoding="utf-8"))
 
 
 @pytest.fixture(autouse=True)
@@ -172,7 +140,7 @@ def test_the_marked_voxels_of_a_cone_are_those_that_leave_the_detector():
         row = 11 + (z * np.cos(0.03) - (x * np.cos(b) + y * np.sin(b)) * np.sin(0.03)) / depth
         missed = missed | (row < -0.5) | (row > 29.5)
     missed &= np.hypot(x, y) <= cone.middle_plane.field_radius / cone.middle_plane.pitch
-    marks = coverage.unseen(cone, cone.grid(30, 120), range(2, 30), (25, 40, 75))
+    marks = coverage.unseen(ConeRows(cone), cone.grid(30, 120), range(2, 30), (25, 40, 75))
     for marked, true in zip(marks, (missed[25], missed[:, 40], missed[:, :, 75]), strict=True):
         assert np.sum(marked != true) < 0.02 * true.sum() < 0.018 * true.size
 

@@ -204,6 +204,16 @@ def test_the_centre_is_found_and_may_be_changed(name):
     assert (live.views, live.center, live.cuts(*PLACE)[0].any()) == (0, 23.5, False)
 
 
+def test_a_centre_that_was_in_doubt_is_sought_again_before_the_turn_is_whole(monkeypatch):
+    frames = frames_of(parallel_views(FULL[:48], 24.8))
+    live = fastkr.Live(fastkr.ParallelBeam(FULL, 48), FLAT, DARK)
+    with monkeypatch.context() as patch:
+        patch.setattr("fastkr.live.findings.found_center", lambda *_: None)
+        pushed(live, frames[:47], FULL[:47])
+    pushed(live, frames[47:], FULL[47:48])
+    assert live.center == pytest.approx(24.8, abs=0.15)
+
+
 def test_sharpness_acts_at_once():
     geometry, frames = scan("half turn")
     live, roughness = fastkr.Live(geometry, FLAT, DARK), []

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from functools import singledispatch
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.cone import ConeBeam
+from fastkr.geometry.cone_rows import ConeRows
 from fastkr.geometry.grid import Grid
 
 # The heights that every view sees vary slowly over a slice, and from view to view.
@@ -20,6 +22,11 @@ def unseen(
 ) -> Sequence[np.ndarray | None]:
     """For each cut through this voxel of the run's slices, a mask, or None if all are seen."""
     return None, None, None
+
+
+@unseen.register
+def _(rows: ConeRows, *rest: Any) -> Sequence[np.ndarray | None]:
+    return unseen(rows.cone, *rest)
 
 
 @unseen.register
