@@ -62,23 +62,19 @@ def _reading(source: Source, values: Values, dark: bool) -> tuple[str, str, str,
     elif linear or doubt or verdict.is_suspect:
         # The beam's shape is not known, so only what changes from view to view can tell.
         first, second = (judged(each, static=True) for each in (own, other))
-        # Where it is uneven, dark ends are no air, and the brightest columns may be.
-        uneven = linear and verdict.is_suspect and first.cures(verdict) and _is_lit_beside(sample)
-        # Nor are ends that slope, beside parts that stay in view: that is a beam, or a wide tube.
-        if (
-            linear
-            and first.whole
-            and not verdict.whole
-            and intensity_of(light, counted) == "counts"
-        ):
-            uneven = uneven or second.error < first.error
-            doubt = (
-                "the detector's ends are dark and show no air, so to take no logarithm is a guess"
-            )
-        if (second.beats(first) and first.misfit) or uneven:
+        flips = second.cures(first) and bool(first.misfit) and not second.is_suspect
+        if linear and first.whole and intensity_of(light, counted) == "counts":
+            # All that turns stays in view, and dark ends beyond it may be a tube's or the beam's.
+            if _is_lit_beside(sample):
+                lopsided = verdict.is_suspect and first.cures(verdict)
+                flips = flips or lopsided or second.error < 0.9 * first.error
+            if not verdict.whole:
+                flips = flips or second.error < first.error
+                doubt = "the detector's dark ends show no air, so to take no logarithm is a guess"
+        if flips:
             linear, doubt = not linear, ""
             reason = "since the views then fit an object better; see --values"
-        elif first.beats(second) and second.misfit:
+        elif first.cures(second) and second.misfit:
             doubt = ""
     if linear:
         return "emission" if dark else "attenuation", reason, doubt, False
@@ -87,9 +83,12 @@ def _reading(source: Source, values: Values, dark: bool) -> tuple[str, str, str,
 
 
 def _is_lit_beside(sample: Sample) -> bool:
-    """Whether the brightest columns lie beyond all that turns."""
-    moving, brightest = sample.moving_columns(), np.nanargmax(mean_of_known(sample.data, (0, 1)))
-    return bool(len(moving) and not moving[0] < brightest < moving[-1])
+    """Whether some columns beyond all that turns are about as bright as any."""
+    moving, profile = sample.moving_columns(), mean_of_known(sample.data, (0, 1))
+    if not len(moving):
+        return False
+    beside = np.concatenate([profile[: moving[0] + 1], profile[moving[-1] :]])
+    return bool(np.nanmax(beside) > 0.85 * np.nanmax(profile))
 
 
 @dataclass(frozen=True)

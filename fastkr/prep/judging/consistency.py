@@ -36,8 +36,10 @@ def examine(
     scan: LineIntegrals, rows: Rows, angles: np.ndarray, beam: Beam | None, aligned: bool
 ) -> Examination:
     """From sampled rows, and from whole projections only if those look wrong."""
-    # Views that were shifted along the axis have not all seen the outermost rows.
-    cut = len(rows.stack) // 6 * aligned
+    # Views that were shifted along the axis have not all seen the outermost rows, and only a cone's
+    # middle rows are flat fans.
+    count = len(rows.stack)
+    cut = max(count - 2, 0) // 2 * (count > 4) if beam and beam.half_fan else count // 6 * aligned
     sample = Sample.of(rows.stack[cut : -cut or None].transpose(1, 0, 2), angles, beam)
     listed = judged(sample)
     if np.isinf(listed.error):

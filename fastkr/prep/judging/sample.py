@@ -12,7 +12,6 @@ from fastkr.prep.limits import LEAST_COLUMNS, LEAST_VIEWS
 from fastkr.prep.pipeline.stacks import (
     block_means,
     mean_of_known,
-    median_of_known,
     robust_deviation,
 )
 from fastkr.tuning.survey import full_rows
@@ -76,9 +75,13 @@ class Sample:
         """Those in which the views differ by more than their noise and their dose."""
         views = mean_of_known(self.data[self.measured_views()], 1)
         views = views - mean_of_known(views, 0)
-        views -= median_of_known(views, 1)[:, None]
-        noise = mean_of_known(np.diff(views, axis=0) ** 2, 0) / 2
-        return np.flatnonzero(mean_of_known(views**2, 0) > 2 * noise)
+        dosed = views - np.nan_to_num(mean_of_known(views[:, [0, -1]], 1))[:, None]
+        # Noise is as large from one view to the next as over the whole scan.
+        moving = [
+            mean_of_known(each**2, 0) > mean_of_known(np.diff(each, axis=0) ** 2, 0)
+            for each in (views, dosed)
+        ]
+        return np.flatnonzero(moving[0] & moving[1])
 
     def parallel_views(self) -> "Views | None":
         """Some of them, spread over the angles. None if there is too little to judge."""
