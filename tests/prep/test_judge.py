@@ -126,6 +126,14 @@ def test_air_that_is_clipped_in_8_bits_is_warned_of():
         prep.mask_gaps(np.minimum(300 * light, 255).astype("u1"))
 
 
+def test_an_object_wider_than_the_field_keeps_a_level_though_it_has_no_flat(found):
+    grains = np.random.default_rng(1).uniform([-85, -85, 3, -0.004], [85, 85, 6, 0.004], (40, 4))
+    wide = project([[0, 0, 130, 0.004], *grains], FULL, WIDTH, 63.5)[:, None].repeat(8, 1)
+    stack = found(counted(2e4 * np.exp(-wide)), values="counts")[1]
+    assert 0.3 < stack[..., [0, -1]].mean() / wide[..., [0, -1]].mean() < 1
+    assert np.std(stack - wide) < 0.02
+
+
 def test_layers_about_the_axis_are_no_stripes(found, caplog):
     layers = [
         [np.cos(r) / 2, np.sin(r) / 2, r - inner, value]

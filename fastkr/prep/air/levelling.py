@@ -14,8 +14,9 @@ from fastkr.prep.air.slivers import edge_level, sliver_margins
 from fastkr.prep.air.tilted_plate import are_tilts, plate_fading, plate_levels
 from fastkr.prep.detector.logarithm import Logarithm
 from fastkr.prep.judging.judge import CURE, Judge, judged
+from fastkr.prep.judging.sample import Sample
 from fastkr.prep.judging.sampling import sample_of
-from fastkr.prep.limits import SIGMAS
+from fastkr.prep.limits import LEAST_COLUMNS, SIGMAS
 from fastkr.prep.pipeline.passes import Pass, Slab
 from fastkr.prep.pipeline.source import Source
 from fastkr.prep.pipeline.stacks import (
@@ -87,6 +88,9 @@ class Air(Step):
         # Counts with no flat are measured from their brightest columns, and some are brighter.
         relative = source.preparation.summary()["values"] == "counts" and source.scan.flat is None
         step = cls.of(source.sample(), source.angles, bool(values["air"]), relative)
+        if step is None and relative and (level := _unseen_level(sample_of(source, values))):
+            seen_in = "the shadow's curve: with no flat and no air, the level is a guess"
+            return cls(np.full(source.shape[0], -level), seen_in)
         if step is None or values["air"] or step._helps(source, values):
             return step
         # The ends' changes are not the dose's, but a level that dwarfs them is still an offset.
@@ -166,6 +170,27 @@ class Air(Step):
     def from_record(cls, record: dict[str, Any], source: Source) -> Self:
         levels = np.array(record["levels"], float).reshape(source.shape[0])
         return cls(levels, record["seen_in"])
+
+
+def _unseen_level(sample: Sample) -> float:
+    """The least that the detector's ends attenuate, if a round object covers both in every view.
+
+    Left at 0 they would pass for air, and all that crosses them for noise.
+    """
+    moving, columns = sample.moving_columns(), sample.data.shape[2]
+    if columns < LEAST_COLUMNS or not np.isin([0, columns - 1], moving).all():
+        return 0.0
+    profile = mean_of_known(sample.data, (0, 1))
+    left, right, middle, quarter, other = np.quantile(
+        range(columns), [0, 1, 0.5, 0.25, 0.75], method="nearest"
+    )
+    sag, inner = (
+        profile[middle] - profile[[*pair]].mean() for pair in ((left, right), (quarter, other))
+    )
+    unsteady = np.nanstd(mean_of_known(sample.data, (1, 2))) + abs(profile[left] - profile[right])
+    # Halfway out, a disc of 1.5 fields or more has sunk by 0.22 to 0.25 of its sag, and a disc that
+    # just fits by 0.13. At the ends the first still has 2.9 times its sag.
+    return float(2.9 * sag) if sag > 2 * unsteady and inner > 0.19 * sag else 0.0
 
 
 def _lower_ends(stack: np.ndarray, width: int) -> np.ndarray:

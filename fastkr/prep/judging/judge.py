@@ -86,7 +86,11 @@ class Judge:
         self._noise = views.noise() / self._scale**2
         self._air = np.isin(range(len(self._noise)), [0, len(self._noise) - 1]).astype(np.float32)
         data = self._scaled(views.data)
-        lit = None if levels else _shadow(views.data / self._scale, data, self._noise)
+        # A plate's flat shadow passes for air in some views, which then lose their mass.
+        mass = views.data.mean(axis=(1, 2)) - views.data[..., [0, -1]].mean(axis=(1, 2))
+        blur = np.sqrt(self._noise[[0, -1]].mean() / data.shape[1]) * self._scale
+        steady = static or mass.std() < abs(mass.mean()) / SIGMAS + blur
+        lit = None if levels or not steady else _shadow(data, self._noise)
         self._whole = lit is not None
         if lit is not None:
             self._air = (1 / (self._noise + _FAINT**4)).astype(np.float32)
@@ -197,19 +201,14 @@ class Judge:
         )
 
 
-def _shadow(data: np.ndarray, shadows: np.ndarray, noise: np.ndarray) -> tuple[int, int] | None:
+def _shadow(shadows: np.ndarray, noise: np.ndarray) -> tuple[int, int] | None:
     """The first and last column that the object ever reaches, if air lies beyond both.
 
     The `shadows` are the data less the level of their ends, and `noise` is each column's variance.
     """
-    floor = (noise + noise[[0, -1]].mean() / data.shape[1]) * (
-        1 + SIGMAS * np.sqrt(2 / len(data))
-    ) + _FAINT**2
+    views, rows, _ = shadows.shape
+    floor = (noise + noise[[0, -1]].mean() / rows) * (1 + SIGMAS * np.sqrt(2 / views)) + _FAINT**2
     lit = np.flatnonzero((np.mean(shadows**2, axis=0) > floor).any(axis=0))
-    if not len(lit) or lit[0] < 2 or lit[-1] > data.shape[2] - 3:
-        return None
-    # A plate's flat shadow covers the ends in some views, and takes their mass with it.
-    with_ends, without = (each.mean(axis=(1, 2)).var() for each in (data, shadows))
-    if (data - shadows)[:, 0, 0].var() > floor[[0, -1]].mean() and without > with_ends / SIGMAS:
+    if not len(lit) or lit[0] < 2 or lit[-1] > shadows.shape[2] - 3:
         return None
     return int(lit[0]), int(lit[-1])
