@@ -111,7 +111,7 @@ def _needs(series: Series, recipe: RawRecipe, dtype: str) -> Iterator[str]:
         yield f"solver: {plan.solver}"
     yield (
         f"memory: about {size_in_words(plan.memory + slabs)}, "
-        f"of which {size_in_words(slabs)} is for slabs of {slices} slices"
+        f"of which {size_in_words(slabs)} is for the data, in slabs of {slices} slices"
     )
     if scratch:
         yield f"scratch: {size_in_words(scratch)} beside the output, since memory is short"
