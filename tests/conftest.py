@@ -30,6 +30,12 @@ def pytest_runtest_makereport():
     return report
 
 
+@pytest.fixture(autouse=True)
+def only_findings_are_printed(monkeypatch):
+    """Lines that break a silence would depend on the machine's speed."""
+    monkeypatch.setattr("fastkr.cli.console._SILENT_SECONDS", float("inf"))
+
+
 @pytest.fixture(autouse=True, scope="module")
 def one_thread_for_each_worker():
     """Workers fill the cores already. Tests of threading ask for their own count."""

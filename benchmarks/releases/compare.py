@@ -28,7 +28,7 @@ from benchmarks.support.timing import print_table
 
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
-RELEASE = "2d62e82"
+RELEASE = "7790cd4"
 # The other commit gets this environment's versions of these, so that only fastkr differs.
 PINNED = {"numpy", "scipy", "numba", "pyfftw", "threadpoolctl", "h5py", "tifffile"}
 BUDGETS = {"basics": 5.0, "sizes": 3.0, "scans": 5.0}  # seconds of turns for each case

@@ -102,6 +102,7 @@ def _watched(options: argparse.Namespace, folder: Path, console: Console) -> Ite
                     taken[path] = state
                     ready.append(path)
         yield ready
+        console.doing(None)
         time.sleep(min(options.watch / 2, _LONGEST_PAUSE))
 
 
@@ -123,7 +124,7 @@ def _tasks(
 
 def _here(console: Console, tasks: list[Task]) -> Iterator[tuple[Path, Outcome]]:
     for task in tasks:
-        console.restart()
+        console.doing(f"analysing {task.scan.name}")
         yield task.scan, task.finished() or reconstructed(task, console.progress)
 
 

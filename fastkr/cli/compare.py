@@ -1,9 +1,6 @@
 """``fastkr compare``."""
 
 import argparse
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -12,23 +9,25 @@ from fastkr.cli import page
 from fastkr.cli.console import Console
 from fastkr.cli.inputs import model_of, open_scan
 from fastkr.cli.panels import side_by_side
+from fastkr.cli.side_files import check_place, files_read
 from fastkr.comparison.run import compare
 from fastkr.comparison.table import Comparison
 from fastkr.io.optional import require
-from fastkr.io.output.protection import protect_inputs
-from fastkr.io.scan import Scan
 
 _PANEL_DOTS, _ENLARGEMENT = 400, 4
-_TICK_SECONDS = 2.0
 
 
 def run(options: argparse.Namespace, console: Console) -> None:
     path, settings = Path(options.output), model_of(options)
     settings |= {"every": options.every, "rows": options.rows, "threads": options.threads}
     require("matplotlib.figure", "the comparison's picture")
-    with open_scan(options) as scan, _repeated(console) as progress:
-        _check_picture(path, scan, options.overwrite)
-        table = compare(scan, progress=progress, **settings)
+    with open_scan(options) as scan:
+        _check_picture(path, files_read(scan, options), options.overwrite)
+        table = compare(
+            scan,
+            progress=lambda stage, done: console.progress(f"comparing: {stage}", done),
+            **settings,
+        )
     picture = _picture(table)
     with path.open("wb" if options.overwrite else "xb") as file:
         file.write(picture)
@@ -36,33 +35,10 @@ def run(options: argparse.Namespace, console: Console) -> None:
     console.say(f"wrote: {path}\n{table.verdict}")
 
 
-@contextmanager
-def _repeated(console: Console) -> Iterator[Callable[[str, float], None]]:
-    """A method tells nothing while it works, so another thread goes on showing which it is."""
-    stages: list[tuple[str, float]] = []
-    ended = threading.Event()
-
-    def tick() -> None:
-        while not ended.wait(_TICK_SECONDS):
-            if stages:
-                console.progress(f"comparing: {stages[-1][0]}", stages[-1][1])
-
-    (ticking := threading.Thread(target=tick, name="fastkr-progress")).start()
-    try:
-        yield lambda stage, done: stages.append((stage, done))
-    finally:
-        ended.set()
-        ticking.join()
-
-
-def _check_picture(path: Path, scan: Scan, overwrite: bool) -> None:
+def _check_picture(path: Path, inputs: list[Path], overwrite: bool) -> None:
     if path.suffix.lower() != ".png":
         raise ValueError(f"--output must end in .png, not {path}")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"the picture's folder {path.parent} does not exist")
-    protect_inputs(scan.inputs, path)
-    if path.is_dir():
-        raise FileExistsError(f"{path} is a folder, so it cannot be the picture")
+    check_place(path, "picture", inputs)
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists: give --overwrite to replace it")
 

@@ -1,7 +1,6 @@
 """``fastkr compile``."""
 
 import argparse
-import time
 
 from fastkr.backends.runtime.select import require_numba
 from fastkr.cli.console import Console
@@ -14,12 +13,9 @@ def run(_: argparse.Namespace, console: Console) -> None:
 
     if (folder := jit.cache_folder()) is None:
         raise PermissionError("Numba can write to no cache folder: name one in NUMBA_CACHE_DIR")
-    steps, said = compiling.steps(), time.monotonic()
-    for count, (name, step) in enumerate(steps, 1):
+    for count, (_name, step) in enumerate(steps := compiling.steps()):
+        console.progress("compiling", count / len(steps))
         step()
-        if time.monotonic() > said + 1:
-            console.say(f"compiled {count} of {len(steps)}: {name}")
-            said = time.monotonic()
     if failed_saves:
         raise OSError(f"the compiled loops could not be kept in {folder}: {failed_saves[0]}")
     console.say(f"Numba's loops are compiled, and kept in {folder}")

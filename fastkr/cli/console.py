@@ -6,6 +6,7 @@ This loads nothing heavy, so that it can tell of Ctrl-C during the other imports
 import logging
 import os
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Iterator
@@ -13,7 +14,8 @@ from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
 _BAR_WIDTH = 24
-_LOG_SECONDS = 10.0  # between lines of progress, where there is no terminal to redraw one
+_SILENT_SECONDS = 1.5  # after which the work in hand is named again
+_REDRAW_SECONDS = 0.1
 _EXPECTED = (ValueError, TypeError, OSError, MemoryError, ImportError)
 
 
@@ -30,6 +32,10 @@ def _print(text: str, stream: TextIO | None, end: str = "\n") -> None:
             os.dup2(nowhere.fileno(), stream.fileno())
         if stream is not sys.stderr and not isinstance(error, BrokenPipeError):
             _print(f"fastkr: warning: standard output is lost: {error.strerror}", sys.stderr)
+
+
+def _is_terminal() -> bool:
+    return bool(sys.stderr and sys.stderr.isatty())
 
 
 def _clock(seconds: float) -> str:
@@ -58,7 +64,9 @@ class Console(logging.Handler):
         self._quiet = False
         self._warned: set[str] = set()
         self._starts: dict[str, tuple[float, float]] = {}  # each stage's first time and fraction
-        self._shown_at = time.monotonic()
+        self._began = self._shown_at = time.monotonic()
+        self._work: tuple[str, float | None] | None = "working", None  # and its fraction done
+        self._printing = threading.RLock()
         self._drawn = 0  # the length of the bar that is on the terminal
 
     @contextmanager
@@ -70,7 +78,7 @@ class Console(logging.Handler):
         logger.setLevel(logging.DEBUG if verbose else logging.INFO)
         logger.addHandler(self)
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), self._never_silent():
                 for category in (UserWarning, RuntimeWarning):
                     warnings.simplefilter("always", category)
                 warnings.showwarning = self._warn
@@ -85,8 +93,13 @@ class Console(logging.Handler):
 
     def say(self, line: str) -> None:
         if not self._quiet:
+            self._line(line, sys.stdout)
+
+    def _line(self, text: str, stream: TextIO | None) -> None:
+        with self._printing:
             self._erase()
-            _print(line, sys.stdout)
+            _print(text, stream)
+            self._shown_at = time.monotonic()
 
     def _warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in self._warned:
@@ -97,33 +110,62 @@ class Console(logging.Handler):
         self.complain(f"error: {explained(error, cause)}")
 
     def complain(self, text: str) -> None:
-        self._erase()
-        _print(" ".join(f"fastkr: {text}".split()), sys.stderr)
+        self._line(" ".join(f"fastkr: {text}".split()), sys.stderr)
 
-    def restart(self) -> None:
-        """Progress is now of another job."""
+    def doing(self, work: str | None) -> None:
+        """Name another job, or with None say that the command only waits."""
         self._starts.clear()
+        self._work = None if work is None else (work, None)
 
     def progress(self, stage: str, fraction: float) -> None:
-        now, terminal = time.monotonic(), sys.stderr and sys.stderr.isatty()
-        started, initial = self._starts.setdefault(stage, (now, fraction))
-        finished = fraction == 1 and stage == "reconstructing"
-        if self._quiet or (
-            now < self._shown_at + (0.1 if terminal else _LOG_SECONDS) and not finished
-        ):
-            return
-        self._shown_at = now
+        self._starts.setdefault(stage, (now := time.monotonic(), fraction))
+        self._work = stage, fraction
+        if fraction == 1 and stage == "reconstructing":
+            self.say(self._state(stage, fraction))
+            self._work = "finishing", None
+        elif _is_terminal() and now > self._shown_at + _REDRAW_SECONDS:
+            self._show()
+
+    def _state(self, work: str, fraction: float | None) -> str:
+        now = time.monotonic()
+        if fraction is None:
+            return f"{work}, {_clock(now - self._began)} gone"
         line = (
-            f"{stage} [{'#' * int(_BAR_WIDTH * fraction):.<{_BAR_WIDTH}}] {int(100 * fraction):3}%"
+            f"{work} [{'#' * int(_BAR_WIDTH * fraction):.<{_BAR_WIDTH}}] {int(100 * fraction):3}%"
         )
+        started, initial = self._starts.get(work, (now, fraction))
         if fraction > initial:
             left = (now - started) * (1 - fraction) / (fraction - initial)
             line += f", {_clock(now - started)} gone, {_clock(left)} left"
-        if terminal and not finished:
-            _print(f"\r{line:{self._drawn}}", sys.stderr, end="")
-            self._drawn = len(line)
-        else:
-            self.say(line)
+        return line
+
+    def _show(self) -> None:
+        with self._printing:
+            if self._quiet or (work := self._work) is None:
+                return
+            if not _is_terminal():
+                return self.say(self._state(*work))
+            _print(f"\r{(line := self._state(*work)):{self._drawn}}", sys.stderr, end="")
+            self._drawn, self._shown_at = len(line), time.monotonic()
+
+    @contextmanager
+    def _never_silent(self) -> Iterator[None]:
+        ended = threading.Event()
+
+        def watch() -> None:
+            while not ended.wait(_REDRAW_SECONDS):
+                if time.monotonic() > self._shown_at + _SILENT_SECONDS:
+                    self._show()
+
+        watcher = threading.Thread(target=watch, name="fastkr-progress", daemon=True)
+        with suppress(RuntimeError):  # the process may be allowed no more threads
+            watcher.start()
+        try:
+            yield
+        finally:
+            ended.set()
+            with self._printing:
+                self._work = None
 
     def _erase(self) -> None:
         if self._drawn:

@@ -115,6 +115,7 @@ def run(options: argparse.Namespace, console: Console) -> None:
     follower, shown, ending = Follower(options), _Page(options), "It was stopped."
     shown.write()
     console.say(f"page: {shown.path}")
+    console.doing(None)  # a pause in the frames is no work of ours
     try:
         ending = _follow(options, follower, shown, console)
     finally:

@@ -26,6 +26,7 @@ def run(options: argparse.Namespace, console: Console) -> None:
             None if getattr(options, what) is None else SideFile(what, options, inputs)
             for what in SUFFIXES
         )
+        console.doing("analysing")
         record = reconstruct_volume(
             scan,
             options.output,
@@ -45,6 +46,8 @@ def run(options: argparse.Namespace, console: Console) -> None:
             console.say(f"preview: {preview.path}")
         if page:
             with thread_scope(options.threads):
-                html = report(scan, output, record, transcript)
+                html = report(
+                    scan, output, record, transcript, lambda work: console.doing(f"report: {work}")
+                )
             page.write(html + f"<!-- {page.mark} -->\n".encode())
             console.say(f"report: {page.path}")

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -24,7 +23,6 @@ from fastkr.tuning.survey import Survey
 from fastkr.volume.replay import Replay
 from fastkr.volume.series import Series
 
-_SILENT_SECONDS = 1.5
 _log = logging.getLogger("fastkr")
 
 
@@ -56,26 +54,6 @@ class Transcript(logging.Handler):
             logger.removeHandler(self)
 
 
-@contextmanager
-def _narrated() -> Iterator[Callable[[str], None]]:
-    """Gives a function to name the work in hand, which is logged while that takes long."""
-    doing, ended = ["starting"], threading.Event()
-
-    def narrate() -> None:
-        while not ended.wait(_SILENT_SECONDS):
-            _log.info("report: %s", doing[0])
-
-    def say(work: str) -> None:
-        doing[0] = work
-
-    (narrator := threading.Thread(target=narrate)).start()
-    try:
-        yield say
-    finally:
-        ended.set()
-        narrator.join()
-
-
 def _axis_section(source: Source, recipe: RawRecipe) -> tuple[str, str | None]:
     """And what to warn of, since a run that was resumed or replayed has not looked."""
     if not recipe.geometry.has_parallel_views:
@@ -88,24 +66,29 @@ def _axis_section(source: Source, recipe: RawRecipe) -> tuple[str, str | None]:
     return page.figures(axis_plots(source, recipe.center)) + misfit, found.problem
 
 
-def report(scan: Scan, output: Path, record: dict[str, Any], transcript: Transcript) -> bytes:
-    """The page for a finished run."""
+def report(
+    scan: Scan,
+    output: Path,
+    record: dict[str, Any],
+    transcript: Transcript,
+    say: Callable[[str], None],
+) -> bytes:
+    """The page for a finished run. `say` is told of the work in hand."""
     said, lines = list(transcript.warnings), list(transcript.lines)
-    with _narrated() as say:
-        replay = Replay(record)
-        source = Series(scan, replay.angles(scan), record.get("series")).first
-        rows = range(scan.shape[1])[replay.rows]
-        recipe = replay.recipe(source).for_rows(rows, record.get("region"))
-        source = replace(source, preparation=recipe.preparation)
-        with opened_volume(output) as slices:
-            cuts = cuts_of(slices.read, len(recipe.slices), say)
-        say("drawing the cuts")
-        volume, index = volume_section(cuts, recipe, record), cuts.place[0]
-        say("the residual")
-        data = data_section(source, recipe, index, cuts.images[0])
-        corrections = corrections_section(source, recipe, index, scale_of(record), say)
-        say("examining the axis")
-        axis, problem = _axis_section(source, recipe)
+    replay = Replay(record)
+    source = Series(scan, replay.angles(scan), record.get("series")).first
+    rows = range(scan.shape[1])[replay.rows]
+    recipe = replay.recipe(source).for_rows(rows, record.get("region"))
+    source = replace(source, preparation=recipe.preparation)
+    with opened_volume(output) as slices:
+        cuts = cuts_of(slices.read, len(recipe.slices), say)
+    say("drawing the cuts")
+    volume, index = volume_section(cuts, recipe, record), cuts.place[0]
+    say("the residual")
+    data = data_section(source, recipe, index, cuts.images[0])
+    corrections = corrections_section(source, recipe, index, scale_of(record), say)
+    say("examining the axis")
+    axis, problem = _axis_section(source, recipe)
     summary = {name: value for name, value in record.items() if name != "recipe"}
     sections = {
         "Warnings": page.listed(list(dict.fromkeys(filter(None, [*said, problem]))), alarming=True),

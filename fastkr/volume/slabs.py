@@ -16,9 +16,9 @@ from fastkr.prep.pipeline.stored import Stored
 from fastkr.priors.base import Reconstructor
 from fastkr.recipe.raw import RawRecipe
 
-_SLABS_IN_FLIGHT = 4  # for a team: being read, prepared, reconstructed and written
 _SLICES_IN_LANES = 16  # fewer waste the widest vectors, and more for a thread gain nothing
-_MOST_RAYS_AT_ONCE = 50_000_000  # beyond this the threads share one batch
+_BYTES_PER_THREAD = 8e8  # beyond this threads join in teams, which share a slab
+_FREE_SHARE = 0.4  # of memory, for slabs: the plan needs some, and the pool keeps idle blocks
 _MOST_BATCHES_FOR_HALO = 3  # a halo is read and prepared twice, so its slabs are taller
 _IMAGES_IN_FLIGHT = 4  # of a slice made in order: its plane's, kept, restacked and being written
 _READER_SHARE = 0.75  # of the memory that slabs leave, beyond which a reader of planes takes files
@@ -59,13 +59,29 @@ def chosen_rows(rows: slice | None, count: int) -> range:
     return chosen
 
 
-def slice_bytes(stored: Stored, shape: Shape, side: int) -> int:
-    """What a slice takes while it is in flight, for prepared data of `shape`. It must fit."""
-    views, _, width = shape
-    each = _SLABS_IN_FLIGHT * (
-        stored.row_bytes * stored.shape[2] // width + 4 * (views * width + side**2)
+class _Bytes(NamedTuple):
+    """What a team holds."""
+
+    row: int  # as it is stored, in this slab and the next, and prepared
+    image: int  # in this slab and the one being written
+    lane: int  # the engine's copies of a sinogram and of its image, for each slice of a batch
+
+    def of_slab(self, slices: int, halo: int) -> int:
+        return (
+            (slices + halo) * self.row
+            + slices * self.image
+            + min(slices, _SLICES_IN_LANES) * self.lane
+        )
+
+
+def slice_bytes(stored: Stored, shape: Shape, side: int) -> _Bytes:
+    """For prepared data of `shape`. One slice must fit."""
+    sinogram, image = 4 * shape[0] * shape[2], 4 * side**2
+    raw = stored.row_bytes * stored.shape[2] // shape[2]
+    each = _Bytes(2 * raw + sinogram, 2 * image, 3 * (sinogram + image))
+    checks.require_memory(
+        sum(each), f"a slice of {side} × {side}", "give --bin, or a smaller --size"
     )
-    checks.require_memory(each, f"a slice of {side} × {side}", "give --bin, or a smaller --size")
     return each
 
 
@@ -97,35 +113,33 @@ def sharing(stored: Stored, recipe: RawRecipe, threads: int) -> Sharing:
     if own := reading(recipe, threads):
         return Sharing(1, own.slices, own.memory, own.reader.scratch)
     if (step := recipe.slices.step) > 1:  # the slices between a slab's own are made too
-        whole = sharing(
-            stored, replace(recipe, slices=range(recipe.slices[0], recipe.slices[-1] + 1)), threads
-        )
-        return whole._replace(
-            slices=1
-            if step > _WIDEST_SPANNED_STEP + 2 * recipe.prior.halo
-            else max(1, whole.slices // step)
-        )
-    (views, _, width), count = recipe.preparation.shape, len(recipe.slices)
-    each = slice_bytes(stored, recipe.preparation.shape, recipe.grid.side)
-    places_tried = (recipe.slices[index:][:1] for index in (0, count // 2, -1))
-    extra = max(len(recipe.rows_needed(one)) for one in places_tried) - recipe.prior.block
-    spare = min(
-        max(extra, 0) + 2 * sum(step.halo for step in recipe.preparation.steps), recipe.rows
+        between = range(recipe.slices[0], recipe.slices[-1] + 1)
+        whole = sharing(stored, replace(recipe, slices=between), threads)
+        apart = step > _WIDEST_SPANNED_STEP + 2 * recipe.prior.halo
+        return whole._replace(slices=1 if apart else max(1, whole.slices // step))
+    each, count = (
+        slice_bytes(stored, recipe.preparation.shape, recipe.grid.side),
+        len(recipe.slices),
     )
-    if recipe.prior.block > 1:  # fewer slices would cost as much
-        return Sharing(1, recipe.prior.block, (recipe.prior.block + spare) * each)
-    batches = -(-count // _SLICES_IN_LANES)
-    teams = int(
-        np.clip(_MOST_RAYS_AT_ONCE // (_SLICES_IN_LANES * views * width), 1, min(threads, batches))
+    block, middle = recipe.prior.block, recipe.slices[count // 2 :][:1]
+    halo = max(len(recipe.rows_needed(middle)) - block, 0)
+    halo = min(halo + 2 * sum(step.halo for step in recipe.preparation.steps), recipe.rows)
+    if block > 1:  # fewer slices would cost as much
+        return Sharing(1, block, each.of_slab(block, halo))
+    batches, free = -(-count // _SLICES_IN_LANES), _FREE_SHARE * checks.free_memory()
+    wanted = max(min(recipe.prior.halo, _MOST_BATCHES_FOR_HALO), halo // _SLICES_IN_LANES, 1)
+    least = each.of_slab(min(wanted, 2) * _SLICES_IN_LANES, halo)
+    most = min(threads, batches, min(free, threads * _BYTES_PER_THREAD) // least)
+    size = -(-threads // int(max(most, 1)))
+    teams = threads // size if most < min(threads, batches) else int(most)
+    room = min(
+        free, max(threads * _BYTES_PER_THREAD, each.of_slab(wanted * _SLICES_IN_LANES, halo))
     )
-    wanted = max(min(recipe.prior.halo, _MOST_BATCHES_FOR_HALO), spare // _SLICES_IN_LANES, 1)
-    wanted = max(wanted, recipe.prior.least_slab // _SLICES_IN_LANES)
     rounds = max(-(-batches // (teams * wanted)), _LEAST_SLABS if teams == 1 else 1)
     slices = min(_SLICES_IN_LANES * -(-batches // (teams * rounds)), count)
-    room = checks.free_memory() / 4 / each
-    teams = int(np.clip(room // (slices + spare), 1, teams))
-    slices = int(max(1, min(slices, max(room - spare, room / 2))))
-    return Sharing(teams, slices, teams * (slices + spare) * each)
+    while slices > 1 and teams * each.of_slab(slices, halo) > room:
+        slices -= _SLICES_IN_LANES if slices >= 2 * _SLICES_IN_LANES else 1
+    return Sharing(teams, slices, teams * each.of_slab(slices, halo))
 
 
 def made_from(

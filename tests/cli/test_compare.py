@@ -134,8 +134,8 @@ def test_air_that_is_lifted_is_not_called_an_object(compare):
 
 
 def test_a_long_method_is_not_silent(compare, monkeypatch):
-    monkeypatch.setattr("fastkr.cli.compare._TICK_SECONDS", 0.001)
-    monkeypatch.setattr("fastkr.cli.console._LOG_SECONDS", 0)
+    monkeypatch.setattr("fastkr.cli.console._SILENT_SECONDS", 0)
+    monkeypatch.setattr("fastkr.cli.console._REDRAW_SECONDS", 0.001)
     said = compare(noisy(fastkr.ParallelBeam(ANGLES, WIDTH)), "--center 31.5")[2]
     assert "comparing: KR, edges [" in said
 

@@ -2,7 +2,6 @@
 
 import base64
 import hashlib
-import logging
 import threading
 from pathlib import Path
 from types import SimpleNamespace
@@ -16,6 +15,7 @@ from solid_scans import balls, jitter, saved, views_of
 
 import fastkr
 from fastkr.cli import main, page, report
+from fastkr.cli.console import Console
 from fastkr.cli.reporting import corrections, coverage
 from fastkr.cli.reporting.cuts import cuts_of, volume_section
 from fastkr.cli.reporting.data import residual
@@ -147,14 +147,12 @@ def test_the_marked_voxels_of_a_cone_are_those_that_leave_the_detector():
 
 def test_slow_work_is_told_of_while_it_lasts(monkeypatch):
     told, section = threading.Event(), report.data_section
-    listener = logging.Handler()
-    listener.emit = lambda line: line.getMessage() == "report: the residual" and told.set()
-    monkeypatch.setattr(logging.getLogger("fastkr"), "handlers", [listener])
-    monkeypatch.setattr(report, "_SILENT_SECONDS", 0.05)
+    monkeypatch.setattr(Console, "say", lambda _, line: "the residual, 0" in line and told.set())
+    monkeypatch.setattr("fastkr.cli.console._SILENT_SECONDS", 0.05)
     monkeypatch.setattr(report, "data_section", lambda *given: told.wait(20) and section(*given))
     assert main(["reconstruct", "scan.h5", "-o", "v.npy", "--report"]) == 0
     assert told.is_set()
-    assert "report: " not in page_at("v.html").text
+    assert " gone" not in page_at("v.html").text
 
 
 @pytest.mark.parametrize("width", [101, 811])

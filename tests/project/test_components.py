@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from ball_scans import ANGLES as BALL_ANGLES
 from ball_scans import ball_scan, noisy
-from distributed import Client, LocalCluster
+from clusters import cluster_of
 from reference import noisy_scan, relative_error
 from scipy.ndimage import correlate1d, median_filter
 from toys.geared_beam import GearedBeam
@@ -129,11 +129,7 @@ def test_such_a_volume_is_made_on_dask(rising, tmp_path, monkeypatch):
     monkeypatch.setattr("fastkr.volume.slabs._SLICES_IN_LANES", 4)
     scan, expected = rising
     np.savez("rising.npz", data=scan, theta=np.degrees(BALL_ANGLES))
-    settings = {"dashboard_address": None, "local_directory": tmp_path, "threads_per_worker": 1}
-    with (
-        LocalCluster(n_workers=1, **settings) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with cluster_of(1, tmp_path) as client:
         model = {"center": 23.5, "values": "attenuation", "rise": 7, "remove_zingers": False}
         reconstruct_volume("rising.npz", "a.npy", scheduler=client, **model)
     assert relative_error(np.load("a.npy"), expected) < 1e-4

@@ -7,13 +7,12 @@ import signal
 import socket
 import sys
 import threading
-from contextlib import contextmanager
 from functools import wraps
 
 import dask
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from clusters import cluster_of
 from distributed.comm import tcp
 from reference import BACKENDS
 from scan_support import (
@@ -50,19 +49,6 @@ def dask_settings():
     # On a busy machine a killed worker's successor needs more than the usual 15 s to start.
     with dask.config.set({**UNWATCHED, "distributed.deploy.lost-worker-timeout": "120s"}):
         yield
-
-
-@contextmanager
-def cluster_of(workers, folder, processes=False):
-    # With no dashboard the scheduler still serves its health page, by default on a fixed port.
-    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": folder}
-    options |= {"processes": processes, "protocol": "tcp://", "scheduler_kwargs": quiet}
-    with (
-        LocalCluster(n_workers=workers, threads_per_worker=1, **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
 
 
 @pytest.fixture(autouse=True)

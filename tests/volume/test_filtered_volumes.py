@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from test_cluster import cluster_of
+from clusters import cluster_of
 
 import fastkr
 from fastkr.cli import main
