@@ -11,7 +11,7 @@ from fastkr.geometry.beam import Beam
 from fastkr.geometry.line_integrals import LineIntegrals, Rows
 from fastkr.prep.alignment.thumbnails import checked_stack
 from fastkr.prep.judging.explanations import Case
-from fastkr.prep.judging.judge import Verdict, judged
+from fastkr.prep.judging.judge import CURE, Judge, Verdict, judged
 from fastkr.prep.judging.phase_maps import misread_phase
 from fastkr.prep.judging.sample import Sample
 from fastkr.prep.limits import SIGMAS
@@ -44,6 +44,11 @@ def examine(
     listed = judged(sample)
     if np.isinf(listed.error):
         return Examination(sample, listed)
+    if listed.is_suspect and listed.whole and listed.excess < CURE * listed.expected**2:
+        # So much noise can hide a faint shadow that leaves the field.
+        wider = Judge(sample, cut_off=True).verdict
+        if wider.expected and not wider.is_suspect and wider.error < listed.error:
+            listed = wider
     size = max(listed.misfit, listed.excess**0.5 if listed.excess > 0 else 0)
     opening = "the data fit no object, so the volume will be blurred"
     if found := Case(scan, sample, listed, aligned).explained():

@@ -14,6 +14,7 @@ from fastkr.prep.alignment.resampling import shifted_across
 from fastkr.prep.alignment.thumbnails import Thumbnails
 from fastkr.prep.judging.judge import CURE, Verdict, judged
 from fastkr.prep.judging.sample import Sample
+from fastkr.prep.pipeline.stacks import mean_of_known
 
 _SPANS = (180, 220, 270, 315, 360, 405, 450, 540, 720)  # degrees, to search from
 _SHIFT_STAGES = ((4, 2), (10, 3))  # a short run of `--align`
@@ -112,7 +113,7 @@ class Case:
         spans = [listed * share for share in (0.96, 1.04, 2)]
         if self.listed.is_suspect:
             spans += [0.9 * listed, 1.1 * listed, *_SPANS]
-        for side in (1, -1):
+        for side in (1,) if self._closes() else (1, -1):
             own = [span for span in spans if side * (span - listed) > 1]
             start = min(own, key=lambda span: tried(span).error)
             if tried(start).error > 0.97 * self.listed.error:
@@ -123,6 +124,7 @@ class Case:
                 bounds=(max(low, start * 7 / 8), min(high, start * 9 / 8)),
                 options={"xatol": 0.5},
             ).x
+            span = min(span, start, key=lambda own: tried(own).error)
             usual, span = min(_SPANS, key=lambda own: abs(own - span)), round(span)
             if abs(usual - span) < 0.02 * span and not tried(span).cures(tried(usual)):
                 span = usual
@@ -133,6 +135,13 @@ class Case:
                     f"they fit if the views span about {span}°, and not {listed:.0f}°: "
                     "check the range of the angles, or give --angle-range",
                 )
+
+    def _closes(self) -> bool:
+        """Whether the last view leads back into the first, as only after whole turns."""
+        views = self.sample.measured_views()
+        data = self.sample.data[views[np.argsort(self.sample.angles[views], kind="stable")]]
+        steps = mean_of_known((data - np.roll(data, 1, axis=0)) ** 2, (1, 2))
+        return bool(steps[0] < CURE * np.median(steps))
 
     def _in_arcs(self, share: float) -> Verdict:
         """The worst of the arcs that each hold this share of the views, and are judged apart."""

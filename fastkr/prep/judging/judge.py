@@ -76,8 +76,12 @@ class Judge:
         center: float | None = None,
         static: bool = False,
         levels: bool = False,
+        cut_off: bool = False,
     ) -> None:
-        """With `levels` only the views' mean levels are judged, which otherwise do not count."""
+        """With `levels` only the views' mean levels are judged, which otherwise do not count.
+
+        With `cut_off` the object is taken to leave the detector, whatever its ends look like.
+        """
         self.verdict, self._views = Verdict(), sample.parallel_views()
         if (views := self._views) is None:
             return
@@ -90,7 +94,7 @@ class Judge:
         mass = views.data.mean(axis=(1, 2)) - views.data[..., [0, -1]].mean(axis=(1, 2))
         blur = np.sqrt(self._noise[[0, -1]].mean() / data.shape[1]) * self._scale
         steady = static or mass.std() < abs(mass.mean()) / SIGMAS + blur
-        lit = None if levels or not steady else _shadow(data, self._noise)
+        lit = None if levels or cut_off or not steady else _shadow(data, self._noise)
         self._whole = lit is not None
         if lit is not None:
             self._air = (1 / (self._noise + _FAINT**4)).astype(np.float32)

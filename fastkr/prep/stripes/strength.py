@@ -39,6 +39,8 @@ def stripe_strength(sample: np.ndarray, angles: np.ndarray, center: float) -> tu
         return shifted_across(lines[None, :, ::-1].astype(np.float32), shift)[0]
 
     shared = np.abs(np.arange(taken.shape[1]) - center) < min(center, taken.shape[1] - 1 - center)
+    if not has_opposites(angles[order]):  # over an arc, what lies near the axis hardly moves
+        shared &= np.abs(np.arange(taken.shape[1]) - center) > taken.shape[1] / 10
     odd, shares = (taken - mirrored(taken))[:, shared], []
     for front, back in _facing(rows, angles, order):
         back = mirrored(back)
@@ -58,10 +60,9 @@ def stripe_strength(sample: np.ndarray, angles: np.ndarray, center: float) -> tu
 
 
 def _facing(rows: np.ndarray, angles: np.ndarray, order: np.ndarray) -> list[list[np.ndarray]]:
-    """Means of views, and of their opposites. With none, of each end of the arc, twice."""
+    """Means of views, and of their opposites. With none, of each sector of the arc, twice."""
     if not has_opposites(angles[order]):
-        ends = np.array_split(order, SECTORS)[:: SECTORS - 1]
-        return [[mean_of_known(rows[end], 0)] * 2 for end in ends]
+        return [[mean_of_known(rows[own], 0)] * 2 for own in np.array_split(order, SECTORS)]
     views = order[:: -(-len(order) // _VIEWS)]
     facing = np.cos(angles[order] - angles[views, None])
     step = np.ptp(angles[order]) / len(order)
