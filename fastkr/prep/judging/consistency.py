@@ -44,15 +44,15 @@ def examine(
     listed = judged(sample)
     if np.isinf(listed.error):
         return Examination(sample, listed)
-    if listed.is_suspect and listed.whole and listed.excess < CURE * listed.expected**2:
-        # So much noise can hide a faint shadow that leaves the field.
-        wider = Judge(sample, cut_off=True).verdict
-        if wider.expected and not wider.is_suspect and wider.error < listed.error:
-            listed = wider
     size = max(listed.misfit, listed.excess**0.5 if listed.excess > 0 else 0)
     opening = "the data fit no object, so the volume will be blurred"
     if found := Case(scan, sample, listed, aligned).explained():
         return Examination(sample, listed, f"{opening}; {found.words}")
+    if listed.is_suspect and listed.whole and listed.excess < CURE * listed.expected**2:
+        # So much noise can hide a faint shadow that leaves the field.
+        wider = Judge(sample, cut_off=True).verdict
+        if wider.expected and not wider.is_suspect and wider.error < listed.error:
+            return Examination(sample, wider)
     if shuffled := _is_shuffled(sample):
         cause = (
             "views are less like their neighbours in angle than like others, as if the stack's "

@@ -93,7 +93,8 @@ class Case:
                 fan = FanBeam(sample.angles, columns, center=center, **far)  # type: ignore[arg-type]
                 ways = [judged(replace(sample, fan=fan, angles=s * sample.angles)) for s in (1, -1)]
                 worse, better = sorted(ways, key=lambda way: -way.error)
-                if better.cures(worse):  # so that it does not win by smoothing the views
+                # It must not win by smoothing the views, nor by letting the object leave the field.
+                if better.cures(worse) and better.whole >= self.listed.whole:
                     yield Explanation(
                         better,
                         "they fit a beam that diverges: give --source-to-axis and "
