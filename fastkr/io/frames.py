@@ -220,6 +220,17 @@ class Flipped(_Derived):
         return np.flip(self.source.read(*key), tuple(np.flatnonzero(self.reversed)))
 
 
+class Narrowed(Frames):
+    """Some neighbouring columns of `source`."""
+
+    def __init__(self, source: Frames, columns: range) -> None:
+        super().__init__(source.name, (*source.shape[:2], len(columns)), source.dtype)
+        self.source, self.columns, self.grain = source, columns, source.grain
+
+    def _read(self, frames: range, rows: range, columns: range) -> np.ndarray:
+        return self.source.read(*map(as_slice, (frames, rows, self.columns[as_slice(columns)])))
+
+
 class Reordered(Frames):
     """`source` with its axes in another order, as by `numpy.transpose`."""
 

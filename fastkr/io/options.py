@@ -15,4 +15,5 @@ SCAN_OPTIONS = (
     ),
     Option("axes", "of the stored array, such as y:theta:x or x:theta", metavar="ORDER"),
     Option("raw", "of headerless files, such as 360x512x640,uint16", metavar="SHAPE,TYPE[,OFFSET]"),
+    Option("columns", "only these detector columns; centres then count from A", metavar="A:B"),
 )

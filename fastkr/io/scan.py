@@ -1,6 +1,7 @@
 """A scan in any format: its projections, flats, darks and angles."""
 
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
@@ -17,7 +18,16 @@ from fastkr.geometry.angles import checked_angles
 from fastkr.io.angles.lists import in_radians
 from fastkr.io.angles.of_scan import check_count, reconciled, without_surplus
 from fastkr.io.contents import AngleList, Contents, Later, now
-from fastkr.io.frames import ALL, LONGEST_SIDE, BadFileError, Flipped, Frames, Gathered, reading
+from fastkr.io.frames import (
+    ALL,
+    LONGEST_SIDE,
+    BadFileError,
+    Flipped,
+    Frames,
+    Gathered,
+    Narrowed,
+    reading,
+)
 from fastkr.io.in_memory import NAME, contents_of, files_behind, frames_of, is_array
 from fastkr.io.orientation import as_images, axes_for, axis_names, oriented
 from fastkr.io.readers.archive import Archive
@@ -52,6 +62,9 @@ class Scan:
     raw : str, optional
         The shape, the type and any offset in bytes of files with no header, such as
         ``"360x512x640,uint16,1024"``, or ``"512x640,float32be"`` for big-endian images.
+    columns : slice or str, optional
+        Keep only these columns of the detector, such as ``"100:900"``. Centres then count from the
+        first that is kept.
 
     Attributes
     ----------
@@ -87,6 +100,7 @@ class Scan:
         flats: PathLike | ArrayLike | None = None,
         darks: PathLike | ArrayLike | None = None,
         raw: str | None = None,
+        columns: slice | str | None = None,
     ) -> None:
         self.is_array = is_array(path)
         if not self.is_array:
@@ -143,6 +157,7 @@ class Scan:
                 self.notes.append(f"flipped {', and '.join(ways)}, as the file says")
             self.flat_frames = self._reference("flat", flats, found.flats)
             self.dark_frames = self._reference("dark", darks, found.darks)
+            self._columns = None if columns is None else self._crop(columns)
             self.flat, self.dark = _mean(self.flat_frames), _mean(self.dark_frames)
             # For each flat frame, how many projections were taken before it, if the file tells.
             self.flat_places = self._flat_places(found) if flats is None else None
@@ -183,9 +198,8 @@ class Scan:
         """
         if self.is_array:
             return _out_of_reach
-        return partial(
-            _reopened, self._place, self._dataset, self._axes, self._open, self.shape, self.dtype
-        )
+        opening = self._place, self._dataset, self._axes, self._open, self._columns
+        return partial(_reopened, *opening, self.shape, self.dtype)
 
     def close(self) -> None:
         """Close the files."""
@@ -206,6 +220,21 @@ class Scan:
         self.dtype = self.frames.dtype
         if max(self.shape) > LONGEST_SIDE:
             raise BadFileError(f"{self.frames.name} claims shape {self.shape}, which no scan has")
+
+    def _crop(self, columns: slice | str) -> range:
+        kept = _chosen_columns(columns, self.shape[2])
+        self.keywords["columns"] = f"{kept.start}:{kept.stop}"
+        self.notes.append(
+            f"columns: {kept.start}:{kept.stop} of {self.shape[2]}, "
+            f"so centres count from column {kept.start}"
+        )
+        self.frames = Narrowed(self.frames, kept)
+        self.shape = self.frames.shape
+        self.flat_frames, self.dark_frames = (
+            frames and Narrowed(frames, kept) for frames in (self.flat_frames, self.dark_frames)
+        )
+        self.scanner = self.scanner and self.scanner.from_column(kept.start)
+        return kept
 
     def _refuse_one_pixel(self) -> None:
         if self.shape[2] < 2:
@@ -316,6 +345,18 @@ class Scan:
         return frames
 
 
+def _chosen_columns(columns: slice | str, count: int) -> range:
+    instance_of(columns, "columns", (slice, str), "a slice")
+    if isinstance(columns, str):
+        if not re.fullmatch(r"(-?\d+)?:(-?\d+)?", columns):
+            raise ValueError(f"columns must be a range such as 100:900, not {columns!r}")
+        columns = slice(*(int(end) if end else None for end in columns.split(":")))
+    kept, ends = range(count)[columns], (columns.start or 0, columns.stop or 0)
+    if kept.step != 1 or len(kept) < 2 or max(map(abs, ends)) > count:
+        raise ValueError(f"columns must be two or more neighbours within the detector's 0:{count}")
+    return kept
+
+
 def _contents(opened: Contents | Archive, dataset: str | None, path: Path) -> Contents:
     if isinstance(opened, Archive):
         with reading(path):
@@ -366,6 +407,7 @@ def _reopened(
     dataset: str | None,
     axes: str | None,
     opening: Callable[[Path, ExitStack], Contents | Archive],
+    columns: range | None,
     shape: tuple[int, ...],
     dtype: np.dtype,
 ) -> Iterator[Frames]:
@@ -374,6 +416,8 @@ def _reopened(
         frames = _views(found, axes)
         if found.growing and len(frames) > shape[0]:
             frames = Gathered(frames.name, [(frames, view) for view in range(shape[0])])
+        if columns and columns.stop <= frames.shape[2]:
+            frames = Narrowed(frames, columns)
         if (frames.shape, frames.dtype) != (shape, dtype):
             raise BadFileError(
                 f"{path} now holds {frames.shape} of {frames.dtype}, not {shape} of {dtype}"

@@ -12,7 +12,7 @@ import h5py
 import matplotlib.image
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from clusters import cluster_of
 from processes import python
 from reference import PROMISE
 from scan_support import SmallScan, project, random_discs, relative_error, write_exchange
@@ -267,14 +267,10 @@ def test_names_stay_text_and_twins_stay_apart(run):
 def test_whole_scans_go_to_workers(run, tmp_path):
     for seed in range(3):
         fly_scan(f"{seed}.h5", seed)
-    settings = {"dashboard_address": None, "local_directory": tmp_path, "protocol": "tcp"}
-    with LocalCluster(n_workers=1, processes=False, **settings) as cluster:
-        scheduler = f"--scheduler {cluster.scheduler_address}"
+    with cluster_of(1, tmp_path / "dask") as client:
+        scheduler = f"--scheduler {client.scheduler.address}"
         assert run(f"batch 0.h5 1.h5 2.h5 absent.h5 -o there --format npy {scheduler}")[0] == 1
-        with Client(cluster, set_as_default=False) as client:
-            assert (
-                sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) == 4
-            )
+        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) == 4
     run("reconstruct 2.h5 -o here.npy")
     assert relative_error(np.load("there/2.npy"), np.load("here.npy")) < SAME
     assert [row["status"] for row in summary("there")] == ["done"] * 3 + ["failed"]

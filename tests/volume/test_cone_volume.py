@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from clusters import cluster_of
 
 import fastkr
 from fastkr.cli import main
@@ -103,11 +104,6 @@ def test_edge_prior_does_not_depend_on_the_slabs(scan):
 
 
 def test_volume_is_made_on_dask(scan, tmp_path):
-    distributed = pytest.importorskip("distributed")
-    settings = {"dashboard_address": None, "local_directory": tmp_path, "processes": False}
-    with (
-        distributed.LocalCluster(n_workers=1, threads_per_worker=2, **settings) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
+    with cluster_of(1, tmp_path / "dask") as client:
         reconstruct_volume("scan.npz", "a.npy", scheduler=client, **MODEL)
     assert_same("a.npy", scan[1])

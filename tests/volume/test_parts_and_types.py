@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
-from distributed import Client, LocalCluster
+from clusters import cluster_of
 from ome_zarr_models.v05.image import Image
 from reference import PROMISE
 from scan_support import (
@@ -19,6 +19,9 @@ from scan_support import (
     write_exchange,
 )
 
+import fastkr
+from fastkr.cli import main
+from fastkr.io import Scan
 from fastkr.io.output.target import opened_volume, read_record
 from fastkr.recipe.recipe import Recipe
 from fastkr.volume import reconstruct_volume
@@ -48,11 +51,7 @@ def whole(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
-    settings = {"dashboard_address": None, "local_directory": tmp_path_factory.mktemp("dask")}
-    with (
-        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **settings) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with cluster_of(1, tmp_path_factory.mktemp("dask")) as client:
         yield client
 
 
@@ -96,6 +95,46 @@ def test_clipped_voxels_are_counted_through_a_resume_and_on_dask(whole, client, 
         assert 0 < least <= int(record["clipped_voxels"]) <= most
         expected = (np.clip(part, 0.01, 0.04) - 0.01) / 0.03 * 65535
         assert relative_error(stored(tmp_path / name), expected) < SAME
+
+
+@pytest.mark.parametrize("name", ["v.tif", "v.ome.zarr"])
+def test_a_cones_integer_region_is_resumed_on_dask(name, client, tmp_path, monkeypatch):
+    pytest.importorskip("numba")
+    monkeypatch.setattr("fastkr.volume.slabs._SLICES_IN_LANES", 4)
+    angles, lengths = np.radians(np.arange(0, 360, 6)), {"source_to_axis": 80.0}
+    lengths["source_to_detector"] = 120.0
+    ball = fastkr.phantoms.Solid([[1, 0.5, 0.6, 0.4, 0.1, 0.1, 0.1, 0]])
+    stack = ball.scan(fastkr.ConeBeam(angles, (36, 40), **lengths)) / 10
+    np.savez(path := tmp_path / "scan.npz", data=stack, theta=np.degrees(angles))
+    options = {"cone": True, "center": 19.5, "values": "attenuation", **lengths}
+    options = {"recipe": reconstruct_volume(path, tmp_path / "v.npy", **options)}
+    options |= {"region": np.s_[3:20, 22:], "dtype": "uint16", "window": (-0.05, 0.2)}
+    with pytest.raises(KeyboardInterrupt):
+        reconstruct_volume(path, tmp_path / name, threads=1, progress=stop_at(0.3), **options)
+    reconstruct_volume(path, tmp_path / name, resume=True, scheduler=client, **options)
+    expected, step = np.load(tmp_path / "v.npy")[:, 3:20, 22:], 0.25 / 65535
+    assert np.abs(stored(tmp_path / name) * step - 0.05 - expected).max() < step + SAME * 0.1
+
+
+def test_a_crop_is_a_narrower_detector(whole, client, tmp_path):
+    with Scan(whole[0]) as scan, Scan(whole[0], columns=np.s_[2:-3]) as cropped:
+        data = scan.read()[..., 2:-3]
+        assert np.array_equal(cropped.read(), data)
+        flat, dark = (own.read()[..., 2:-3] for own in (scan.flat_frames, scan.dark_frames))
+        expected = reconstruct_volume(Scan(data, angles=scan.angles, flats=flat, darks=dark), None)
+    assert main(["reconstruct", str(whole[0]), "-o", f"{tmp_path}/v.npy", "--columns", "2:-3"]) == 0
+    assert relative_error(np.load(tmp_path / "v.npy"), expected) < SAME
+    record = reconstruct_volume(
+        whole[0], tmp_path / "again.npy", recipe=tmp_path / "v.npy", scheduler=client
+    )
+    assert relative_error(np.load(tmp_path / "again.npy"), expected) < SAME
+    assert record["center"] == pytest.approx(SCAN.center - 2, abs=0.3)
+
+
+@pytest.mark.parametrize("columns", ["5", "9:3", "0:9999", np.s_[::2], "3:4"])
+def test_a_crop_that_is_no_run_of_columns_is_refused(columns, whole):
+    with pytest.raises(ValueError, match="columns must be"):
+        Scan(whole[0], columns=columns)
 
 
 def test_the_window_is_the_same_for_every_part(whole, tmp_path):

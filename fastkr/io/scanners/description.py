@@ -1,7 +1,7 @@
 """What a file says of its scanner, in the same terms for every vendor."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +28,11 @@ class Scanner:
     roll: float = 0.0  # radians, positive if the axis's column grows with the row
     aspect: float = 1.0  # a pixel's height over its width
     shifts: np.ndarray | None = None  # (views, 2): the columns and rows that each lies too far on
+
+    def from_column(self, first: int) -> "Scanner":
+        """Of images that have lost the columns before this one."""
+        center = None if self.center is None else self.center - first
+        return replace(self, center=center, foot=self.foot and (self.foot[0] - first, self.foot[1]))
 
     def tilts(self, center: float) -> tuple[float, float]:
         """Radians by which the detector is turned about the axis, and leans towards it."""
