@@ -118,7 +118,7 @@ class OnCluster(Drafting):
 
         wanted = (views for views in groups if not self._unseen)
         with closing(
-            self.connection.results(start, wanted, self._at_once, self.report_slices)
+            self.connection.results(start, wanted, self._at_once, self._still_waiting)
         ) as results:
             for views, result in results:
                 if isinstance(result, Unseen):
@@ -143,10 +143,16 @@ class OnCluster(Drafting):
 
         self._make(start, parts, at_once)
 
+    def _still_waiting(self) -> None:
+        """The caller's chance to give up, or to add workers."""
+        self.report("reconstructing", self.draft.done / len(self.recipe.slices))
+
     def _make(
         self, start: Callable[[slice], Any], parts: Iterable[slice], at_once: Callable[[], int]
     ) -> None:
-        with closing(self.connection.results(start, parts, at_once, self.report_slices)) as results:
+        with closing(
+            self.connection.results(start, parts, at_once, self._still_waiting)
+        ) as results:
             for part, made in results:
                 if isinstance(made, Unseen):
                     self._unseen = made.cause
