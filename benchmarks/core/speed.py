@@ -89,7 +89,7 @@ def memory():
     """Each size in a new process. Its stack and its images are not counted as the engine's."""
     rows = []
     for views, width in (*SIZES[2:], (3000, 4096)):
-        code = f"""from timing import *
+        code = f"""from benchmarks.support.timing import *
 sinogram, *model = tuned_scan({views}, {width})
 start = time.perf_counter(); plan = fastkr.Plan(*model); planned = time.perf_counter() - start
 plan.reconstruct(sinogram); alone = peak_memory()

@@ -7,12 +7,16 @@ import sys
 import time
 import traceback
 import warnings
+from pathlib import Path
 
 import numpy as np
-from cases import rmse
-from compare_cases import GROUPS, Size
 
 import fastkr
+
+# Only now, or the checkout's fastkr might be taken for the one that is installed.
+sys.path.append(str(Path(__file__).parents[2]))
+from benchmarks.releases.compare_cases import GROUPS, Size
+from benchmarks.support.cases import rmse
 
 SHORTEST_TURN = 0.1  # seconds: a quick job is repeated, since the other side has emptied the caches
 jobs, errors = {}, {}

@@ -46,9 +46,9 @@ def peak_memory():
 
 
 def in_new_process(code):
-    """What a script prints, with this folder on its path."""
+    """What a script prints, run from the root of the project."""
     command = [sys.executable, "-c", code]
-    return subprocess.check_output(command, cwd=Path(__file__).parent, text=True).strip()
+    return subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True).strip()
 
 
 def describe_machine():

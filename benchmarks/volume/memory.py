@@ -86,7 +86,8 @@ def disk_rate(path, slices, count):
 
 def run_alone(path, threads):
     started = time.time()
-    command = [sys.executable, __file__, "--measure", str(path), "--threads", str(threads)]
+    command = [sys.executable, "-m", __spec__.name, "--measure", str(path)]
+    command += ["--threads", str(threads)]
     figures = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
     return {**figures, "seconds": figures["ended"] - started}
 

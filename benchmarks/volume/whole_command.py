@@ -1,14 +1,16 @@
-"""Time ``fastkr reconstruct``, from a folder of TIFFs to a volume, beside the release.
+"""Time the command, from raw files to a volume, beside the release.
 
     python -m benchmarks.volume.whole_command [--python OTHER/bin/python] [--scans NAME ...]
+    python -m benchmarks.volume.whole_command --own "SCAN --angle-range 0 360"
 
-The scans are uint16 counts of 376 views × 128 rows × 835 columns over a full turn, with flats and
-darks. Each run is a process of its own, given only the folder and the range of angles. Times are
-the least of the turns, which alternate. The first also fills the caches of compiled code.
+The simulated scans are TIFF files of uint16 counts, with flats and darks. Each run is a process of
+its own, given only the folder and the range of angles. Times are the least of the turns, which
+alternate. Run `fastkr compile` first. "Silence" is the checkout's longest wait between two lines.
 """
 
 import argparse
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -20,48 +22,92 @@ import tifffile
 
 from benchmarks.prep.raw_simulation import Exposure, Specimen
 from benchmarks.releases.compare import RELEASE, ROOT, clean_environment, python_with
+from benchmarks.support.timing import print_table
+from fastkr.io.output.target import read_record
 
-VIEWS, ROWS, COLUMNS = 376, 128, 835
-# The kind of object, the axis's column, and whether the last view repeats the first.
+# The kind of object, its shape, the degrees, and the axis's place as a share of the width.
 SCANS = {
-    "off-centre": ("whole", 441.3, False),
-    "end-included": ("whole", 441.3, True),
-    "half-acquisition": ("half", 709.6, False),
+    "clean": ("whole", (720, 320, 1024), 180, 0.505),
+    "spotted": ("whole", (376, 128, 835), 360, 0.48),
+    "half-acquisition": ("half", (376, 128, 835), 360, 0.85),
 }
+JOBS = ("whole", "row", "binned", "report", "compare", "sweep")
 
 
-def write_scan(folder, kind, center, endpoint):
-    specimen = Specimen(kind, 0, VIEWS, ROWS, COLUMNS, 360 * VIEWS / (VIEWS - endpoint))
-    specimen.center = center
-    exposure = Exposure(specimen)
+def write_scan(folder, name, shape=None):
+    """Returns the specimen, and the command's arguments."""
+    kind, own, degrees, center = SCANS[name]
+    specimen = Specimen(kind, 0, *(shape or own), degrees)
+    specimen.center = center * (shape or own)[2]
+    exposure = Exposure(specimen, 1000 if name == "spotted" else 10_000)
+    if name == "spotted":
+        exposure.zingers(0.002, 2)
     folder.mkdir()
-    for name, frames in (
-        ("tomo", exposure.data),
-        ("flat", exposure.flats),
-        ("dark", exposure.darks),
-    ):
+    for role, frames in ("tomo", exposure.data), ("flat", exposure.flats), ("dark", exposure.darks):
         for index, frame in enumerate(frames):
-            tifffile.imwrite(folder / f"{name}_{index:04}.tif", frame)
-    return specimen
+            tifffile.imwrite(folder / f"{role}_{index:04}.tif", frame)
+    return specimen, [str(folder), "--angle-range", "0", str(degrees)]
+
+
+def words_of(job, record):
+    """The command of a job. Those after the first use what it has found."""
+    if job == "whole":
+        return ["reconstruct"]
+    row, center = str(record["slices"] // 2), record["center"]
+    return {
+        "row": ["reconstruct", "--rows", row],
+        "binned": ["reconstruct", "--bin", "4"],
+        "report": ["reconstruct", "--report", "report.html"],
+        "compare": ["compare"],
+        "sweep": ["sweep", "--rows", row, "--center", f"{center - 5}:{center + 4.5}:0.5"],
+    }[job]
 
 
 def timed_run(python, environment, arguments, folder):
-    """Seconds on the clock, and of CPU."""
-    before = os.times()
-    start = time.perf_counter()
-    command = [python, "-m", "fastkr", "reconstruct", *arguments]
+    """The seconds that it takes, and those of its longest silence."""
     # Both sides keep their bytecode, as an install does.
-    environment = {**environment, "PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(folder)}
-    subprocess.run(command, check=True, cwd=folder, env=environment)
-    return time.perf_counter() - start, sum(os.times()[2:4]) - sum(before[2:4])
+    environment = {**environment, "PYTHONDONTWRITEBYTECODE": ""}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "cwd": folder}
+    times, command = [time.perf_counter()], [python, "-m", "fastkr", *arguments, "--overwrite"]
+    with subprocess.Popen(command, env=environment, **pipes) as process:
+        lines = [(line, times.append(time.perf_counter()))[0] for line in process.stdout]
+    if process.returncode:
+        sys.exit(b"".join(lines).decode())
+    times.append(time.perf_counter())
+    return times[-1] - times[0], np.diff(times).max()
 
 
 def error(path, specimen):
     """Over the truth's size, in the middle slice and within the detector's width."""
-    image = tifffile.imread(path, key=ROWS // 2)
-    truth = specimen.truth([ROWS // 2], len(image))[0]
-    field = specimen.field(len(image))
+    volume = np.load(path, mmap_mode="r")
+    image = volume[middle := len(volume) // 2]
+    truth, field = specimen.truth([middle], len(image))[0], specimen.field(len(image))
     return np.linalg.norm((image - truth)[field]) / np.linalg.norm(truth[field])
+
+
+def measured(given, specimen, sides, options, folder):
+    record, rows = None, []
+    for job in dict.fromkeys(["whole", *options.jobs]):
+        command, *flags = words_of(job, record)
+        own = [side for side in sides if job != "sweep" or side == "checkout"]
+        outputs = {side: f"{side}-{job}.{'png' if job == 'compare' else 'npy'}" for side in own}
+        turns = [
+            [
+                timed_run(*sides[side], [command, *given, *flags, "-o", outputs[side]], folder)
+                for side in own
+            ]
+            for _ in range(options.turns)
+        ]
+        seconds = dict(zip(own, np.min(turns, axis=0)[:, 0], strict=True))
+        row = {"Job": job, "Release, s": seconds.get("release", ""), "s": seconds["checkout"]}
+        row["Speed-up"] = seconds["release"] / seconds["checkout"] if "release" in own else ""
+        row["Silence, s"], row["Errors"] = np.max(turns, axis=0)[-1, 1], ""
+        if job == "whole":
+            record = read_record(folder / outputs["checkout"])
+            errors = [error(folder / name, specimen) for name in outputs.values() if specimen]
+            row["Errors"] = ", ".join(f"{each:.3f}" for each in errors)
+        rows.append(row)
+    return rows
 
 
 def main():
@@ -69,33 +115,24 @@ def main():
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--python", help="one that has the release (default: it is installed)")
-    parser.add_argument("--scans", nargs="+", choices=SCANS, default=["off-centre"])
+    parser.add_argument("--alone", action="store_true", help="time only the checkout")
+    parser.add_argument("--scans", nargs="+", choices=SCANS, default=["spotted"])
+    parser.add_argument("--own", type=shlex.split, help="a scan's whole path and its flags")
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=JOBS[:3])
+    parser.add_argument("--shape", type=int, nargs=3, help="in place of each scan's own")
     parser.add_argument("--turns", type=int, default=3)
-    parser.add_argument("--threads", help="default: the command's")
-    options = parser.parse_args()
-    sides = {
-        "release": (options.python or python_with(RELEASE, ROOT / "build"), clean_environment()),
-        "checkout": (sys.executable, {**os.environ, "PYTHONPATH": str(ROOT)}),
-    }
-    print("| Scan | Release | Checkout | Ratio | Ratio of CPU time | Errors |\n" + "|---" * 6 + "|")
-    for name in options.scans:
-        with tempfile.TemporaryDirectory() as temporary:
-            folder = Path(temporary)
-            specimen = write_scan(folder / "scan", *SCANS[name])
-            given = ["scan", "--angle-range", "0", "360", *["--endpoint"] * SCANS[name][2]]
-            given += ["--overwrite", "--quiet"]
-            given += ["--threads", options.threads] if options.threads else []
-            turns = [
-                [timed_run(*sides[side], [*given, "-o", f"{side}.tif"], folder) for side in sides]
-                for _ in range(options.turns)
-            ]
-            (old, old_cpu), (new, new_cpu) = np.min(turns, axis=0)
-            errors = ", ".join(f"{error(folder / f'{side}.tif', specimen):.3f}" for side in sides)
-        print(
-            f"| {name} | {old:.1f} s | {new:.1f} s | {new / old:.2f} | {new_cpu / old_cpu:.2f} "
-            f"| {errors} |",
-            flush=True,
-        )
+    parser.add_argument("--folder", help="for the files, best one in memory such as /dev/shm")
+    options, sides = parser.parse_args(), {}
+    if not options.alone:
+        python = options.python or python_with(RELEASE, ROOT / "benchmarks" / "results")
+        sides["release"] = python, clean_environment()
+    sides["checkout"] = sys.executable, {**os.environ, "PYTHONPATH": str(ROOT)}
+    for name in options.own[:1] if options.own else options.scans:
+        with tempfile.TemporaryDirectory(dir=options.folder) as temporary:
+            folder, specimen, given = Path(temporary), None, options.own
+            if not given:
+                specimen, given = write_scan(folder / "scan", name, options.shape)
+            print_table(name, measured(given, specimen, sides, options, folder))
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ restores that. Its square or its cube alone is fitted, since real data seldom te
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,10 +18,12 @@ from fastkr.backends.runtime.select import backend_for
 from fastkr.backends.runtime.threads import thread_scope
 from fastkr.geometry.base import Geometry
 from fastkr.geometry.beam import Beam, checked_beam
+from fastkr.geometry.cone import ConeBeam
 from fastkr.geometry.line_integrals import Rows
 from fastkr.geometry.missing import fill_missing
 from fastkr.geometry.parallel import ParallelBeam
 from fastkr.options import Option, Values, number
+from fastkr.prep.center.finder import middle_rows
 from fastkr.prep.limits import LEAST_COLUMNS, LEAST_SERIES, SIGMAS
 from fastkr.prep.pipeline.passes import Slab
 from fastkr.prep.pipeline.source import Source
@@ -196,7 +198,11 @@ class Hardening(Step):
         sample = source.sample()
         if asked == "auto":
             geometry = geometry_of_source(source, Survey(source), values)
-            if not any(found := find_hardening(sample, geometry)):
+            rows, beam = sample, geometry
+            if values["cone"]:  # only the source's own plane has a sinogram
+                cone = cast(ConeBeam, geometry)
+                rows, beam = source.sample(middle_rows(cone)), cone.middle_plane
+            if not any(found := find_hardening(rows, beam)):
                 return None
             asked = [float(f"{c:.4g}") for c in found]
         longest = float(np.max(sample, initial=0, where=np.isfinite(sample)))

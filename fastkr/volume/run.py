@@ -1,6 +1,5 @@
 """A whole run from file to file, and the checks of its arguments."""
 
-import math
 import os
 import tempfile
 from contextlib import ExitStack
@@ -176,7 +175,8 @@ def reconstruct_volume(
         target = in_memory if output is None else Output(output, inputs, *flags, wanted["dtype"])
         series = Series(scan, replay.angles(scan) if replay else angles_of(scan), wanted["series"])
         run = Run(scan, series, chosen_rows(rows, scan.shape[1]), wanted, target, report)
-        stack.enter_context(backend_scope(backend, series.times * math.prod(run.checked(asked))))
+        run.check(asked)
+        stack.enter_context(backend_scope(backend, run.rays))
         if scheduler is not None:
             from fastkr.volume.cluster import OnCluster
             from fastkr.volume.connection import connection_to

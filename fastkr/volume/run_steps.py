@@ -12,7 +12,6 @@ from fastkr.io.output.encoding import Encoding
 from fastkr.io.output.target import Output
 from fastkr.io.output.writers.base import CLIPPED, DATA_CHECKSUM, Record
 from fastkr.options import Values
-from fastkr.prep.pipeline.passes import Shape
 from fastkr.prep.pipeline.table import checked_shape
 from fastkr.recipe.raw import RawRecipe, analyse_raw, as_json
 from fastkr.tuning.survey import Survey
@@ -51,8 +50,14 @@ class Run:
         self._stamp = stamp_of(scan.inputs)
         self.elsewhere: Callable[..., Drafting] | None = None
 
-    def checked(self, asked: Values) -> Shape:
-        """Refuse what can be foreseen, before any long work, and give the prepared shape."""
+    @property
+    def rays(self) -> int:
+        """As they are stored: binning does not spare them their preparation."""
+        views, _, columns = self._scan.shape
+        return views * len(self._rows) * columns
+
+    def check(self, asked: Values) -> None:
+        """Refuse what can be foreseen, before any long work."""
         source, rows, target = self._series.first, self._rows, self._target
         shape = checked_shape((source.shape[0], rows.stop - rows.start, source.shape[2]), asked)
         side = asked["size"] or shape[2]
@@ -60,7 +65,6 @@ class Run:
         if not (target.can_resume or self._wanted["region"]):
             count = -(-shape[1] // rows.step)
             target.require_space(target.bytes_for((*self._series.shape, count, side, side)))
-        return shape
 
     def analysed(self, asked: Values, replay: Replay | None) -> tuple[RawRecipe, Record]:
         """The recipe of the whole scan, and the record of this run."""

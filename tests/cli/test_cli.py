@@ -148,13 +148,14 @@ def test_info(fastkr_):
 
 
 def test_the_bar_tells_the_time_left(capsys, monkeypatch):
-    clock = iter([0, 100, 130])
+    now = [0]
     with monkeypatch.context() as patch:
-        patch.setattr("time.monotonic", lambda: next(clock))
+        patch.setattr("time.monotonic", lambda: now[0])
+        patch.setattr("fastkr.cli.console._is_terminal", lambda: True)
         console = Console()
-        console.progress("reconstructing", 0.5)
-        console.progress("reconstructing", 0.6)
-    assert capsys.readouterr().out.endswith("60%, 00:30 gone, 02:00 left\n")
+        for now[0], done in (100, 0.5), (130, 0.6):
+            console.progress("reconstructing", done)
+    assert capsys.readouterr().err.endswith("60%, 00:30 gone, 02:00 left")
 
 
 @pytest.mark.parametrize("name", ["SIGKILL", "SIGTERM"])

@@ -69,6 +69,20 @@ def test_fdk_does_not_depend_on_slabs_or_rows(tmp_path, small_slabs):
     )
 
 
+def test_a_cones_hardening_is_found_in_its_middle_plane(tmp_path):
+    cone = fastkr.ConeBeam(
+        np.radians(np.arange(0, 360, 3)), (24, 96), source_to_axis=300, source_to_detector=450
+    )
+    true = fastkr.phantoms.Solid([], [[1, 0.8, 0.3, 9, 0.1, 0, 0, 0]]).scan(cone) / 40
+    measured = (np.sqrt(1 + 4 * 0.15 * true) - 1) / (2 * 0.15)  # p + 0.15 p² is the true one
+    options = {"cone": True, "source_to_axis": 300.0, "source_to_detector": 450.0, "center": 47.5}
+    np.save(tmp_path / "scan.npy", measured)
+    with Scan(tmp_path / "scan.npy", angles=cone.angles) as scan:
+        given = {"method": "fbp", "hardening": "auto", **options, **UNTOUCHED}
+        found = reconstruct_volume(scan, tmp_path / "v.npy", **given)["hardening"]
+    assert np.abs(fastkr.prep.correct_hardening(measured, found) - true).max() < 0.02 * true.max()
+
+
 def test_a_cone_that_turns_backwards_is_rotated_anticlockwise(tmp_path):
     stack = STACK[-np.arange(len(ANGLES))]
     volume = run(tmp_path, "v.npy", stack, direction="reversed", rotate=90, **AS_CONE)[0]

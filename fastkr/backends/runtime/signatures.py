@@ -31,7 +31,7 @@ Argument = Array | type[int] | type[float]
 @dataclass(frozen=True)
 class Signature:
     arguments: dict[str, Argument]
-    twin: str | None  # the module of backends/loops/ that has it, unless gaussian_numba.py does
+    twin: str | None  # the module of backends/loops/ that has it, if Numba has a twin
     in_lanes: bool = False  # C has it for each precision and instruction set
     returns: type[float] | None = None
     in_c: bool = True  # newer loops are written for Numba alone
@@ -184,6 +184,14 @@ SIGNATURES = {
     "find_pits": _in_lanes(
         "rays", rays=_REALS, lines=int, width=int, levels=_DOUBLES, depths=_DOUBLES, count=int,
         least=float, found=_INDICES_OUT, tally=_INDICES_OUT,
+    ),
+    "deepest_pits": _numba_only(
+        "spots", rays=_REALS, width=int, lines=_INDICES, columns=_INDICES, count=int, reach=int,
+        medians=_REALS_OUT, depths=_REALS_OUT,
+    ),
+    "between_neighbours": _numba_only(
+        "spots", rays=_REALS, starts=_INDICES, places=_INDICES, count=int, stride=int,
+        order=_INDICES, length=int, reach=int, out=_DOUBLES_OUT,
     ),
     "flatten_cubes": _in_lanes(
         "cubes", start=int, stop=int, volume=_REALS_OUT, rows=int, stride=int, limits=_REALS,

@@ -99,14 +99,19 @@ def _(cone: ConeBeam, sinogram_or_stack: ArrayLike) -> float:
         return locate_cone(InMemory(stack, None), cone, ["center"]).center
 
 
+def middle_rows(cone: ConeBeam) -> list[int]:
+    """Those nearest to the plane of the source."""
+    heights = np.abs(np.arange(cone.detector_shape[0]) - cone.center_row)
+    return sorted(np.argsort(heights)[:MOST_ROWS].tolist())
+
+
 def locate_cone(
     scan: LineIntegrals, cone: ConeBeam, sought: Collection[str], scale: int = 1
 ) -> ConeBeam:
     """As `found_cone`. Where that has too few rays, the middle rows are taken as a fan."""
     if (found := found_cone(scan, cone, sought, scale)) is not None or "center" not in sought:
         return found or cone
-    nearest = np.argsort(np.abs(np.arange(scan.shape[1]) - cone.center_row))[:MOST_ROWS]
-    stack = scan.rows(np.sort(nearest).tolist()).usable().swapaxes(0, 1)
+    stack = scan.rows(middle_rows(cone)).usable().swapaxes(0, 1)
     return cone.changed(center=locate_axis(stack, cone.middle_plane).warned())
 
 

@@ -1,6 +1,7 @@
 """Fewer, larger pixels."""
 
 from dataclasses import asdict, dataclass, replace
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
@@ -41,7 +42,13 @@ def bin_pixels(data: ArrayLike, factor: int) -> np.ndarray:
 def _binned(stack: np.ndarray, height: int, width: int) -> np.ndarray:
     views, rows, columns = len(stack), stack.shape[1] // height, stack.shape[2] // width
     blocks = stack[:, : rows * height, : columns * width]
-    return mean_of_known(blocks.reshape(views, rows, height, columns, width), (2, 4))
+    blocks = blocks.reshape(views, rows, height, columns * width)
+    sums = blocks.sum(2).reshape(views, rows, columns, width)  # whole lines first, which vectorises
+    means = reduce(np.add, np.moveaxis(sums, 3, 0)) / stack.dtype.type(height * width)
+    if (holed := np.isnan(means)).any():
+        blocks = blocks.reshape(views, rows, height, columns, width).swapaxes(2, 3)
+        means[holed] = mean_of_known(blocks[holed], (1, 2))
+    return np.asarray(means)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from fastkr._checks import flag
 from fastkr.backends.rays import find_pits
 from fastkr.options import Option, Values
-from fastkr.prep.detector.medians import median_of_few
+from fastkr.prep.detector.spots import REACH, Index, between, mirrored, pits_at
 from fastkr.prep.judging.judge import Judge, judged
 from fastkr.prep.judging.sampling import sample_of
 from fastkr.prep.limits import CERTAIN_SIGMAS, FAINT
@@ -26,7 +26,6 @@ from fastkr.tuning.survey import spread_rows
 
 # benchmarks/prep/raw_scans.py judges these constants together.
 _LOOKED_AT = 0.7  # of a spot's least depth, under the rays two columns away
-_REACH = 3  # columns each way of the median, so spots up to this wide go
 _ROWS_AWAY = 2  # the rows that a spot does not reach, and the object does
 _ECHO = 0.4  # of a spot's depth: what is this deep in the views or rows on both sides is real
 _ECHO_UNDER_AIR = 0.6  # for a spot that is brighter than the clearest part, as only a fringe is
@@ -39,8 +38,6 @@ _BRIGHT_OVER_DARK = 3  # an object's own specks, and noise, are dark at least as
 # Of the spots: so many must be brighter than the clearest part of the scan, as no object is.
 _LEAST_BRIGHTEST = 0.1
 _LEAST_POWER = 0.02  # of the noise's
-
-Index = tuple[np.ndarray, np.ndarray, np.ndarray]  # views, rows, columns
 
 
 def remove_zingers(data: ArrayLike, angles: ArrayLike, *, force: bool = False) -> np.ndarray:
@@ -132,8 +129,8 @@ class Zingers(Step):
             if brightest < max(_LEAST_SPOTS, _LEAST_BRIGHTEST * plain.sum()):
                 return None
             levels = [-level for level in step.levels[::-1]]
-            mirrored = cls(angles, levels, step.depths[::-1], -np.inf)
-            dark = mirrored._spots(-sample, views, use_rows=False)[2]
+            negated = cls(angles, levels, step.depths[::-1], -np.inf)
+            dark = negated._spots(-sample, views, use_rows=False)[2]
             if power < _BRIGHT_OVER_DARK * np.sum(dark**2):
                 return None
         return replace(step, share=len(depths) / sample.size)
@@ -149,7 +146,7 @@ class Zingers(Step):
             [bend / np.sqrt(6), _SHARED_NOISE * np.diff(some, 4).ravel() / np.sqrt(70)]
         )
         known = np.flatnonzero(~np.isnan(bends[1]))
-        if len(known) < 20 * _NOISE_LEVELS or len(sample) < 3 or sample.shape[2] <= 4 * _REACH:
+        if len(known) < 20 * _NOISE_LEVELS or len(sample) < 3 or sample.shape[2] <= 4 * REACH:
             return None
         # Even steps of level, since the few darkest rays are by far the noisiest.
         level, bends = level[known], bends[:, known]
@@ -176,13 +173,12 @@ class Zingers(Step):
         view, row, column = np.unravel_index(found, data[:, rows].shape)
         found = np.ravel_multi_index((view, row + (rows.start or 0), column), data.shape)
         # A spot hides another from that pass.
-        beside = _mirrored(column[:, None] + [-2, 0, 2], data.shape[2])
+        beside = mirrored(column[:, None] + [-2, 0, 2], data.shape[2])
         found = np.sort((found - column)[:, None] + beside, axis=None)
         found = found[np.diff(found, prepend=-1) > 0]  # far quicker than `np.unique`'s hashing
         view, row, column = np.unravel_index(found, data.shape)
 
-        median = _median_around(data, view, row, column)
-        depth = median - data[view, row, column]
+        median, depth = pits_at(data, (view, row, column))
         keep = depth > np.interp(median, self.levels, self.depths)
         view, row, column, median, depth = (x[keep] for x in (view, row, column, median, depth))
 
@@ -211,10 +207,8 @@ class Zingers(Step):
         order = np.argsort(angles, kind="stable")
         move = np.median(np.diff(angles[order])) * data.shape[2] / 2
         reach = int(min(np.ceil(move), _FURTHEST_MOVE))
-        columns = _mirrored(column[:, None] + np.arange(-reach, reach + 1), data.shape[2])
-        near = order[_mirrored(np.argsort(order)[view] + side, len(order))][:, None], row[:, None]
-        depths = _median_around(data, *near, columns) - data[(*near, columns)]
-        return np.asarray(np.fmax.reduce(depths, axis=1))
+        near = order[mirrored(np.argsort(order)[view] + side, len(order))]
+        return pits_at(data, (near, row, column), reach)[1]
 
     def apply(self, slab: Slab) -> Slab:
         return self.rows_of(slab, slab.rows)
@@ -228,7 +222,7 @@ class Zingers(Step):
         spots, median = (spots[0][wanted], spots[1][wanted], spots[2][wanted]), median[wanted]
         orders = np.argsort(self.angles[slab.views], kind="stable"), *map(np.arange, data.shape[1:])
         # An edge of the object spoils the guess across it, and the median picks another.
-        guesses = [_between(data, spots, axis, order) for axis, order in enumerate(orders)]
+        guesses = [between(data, spots, axis, own, _ROWS_AWAY) for axis, own in enumerate(orders)]
         guesses[2] = np.where(np.isnan(guesses[2]), median, guesses[2])
         data[spots] = median_of_known(np.array(guesses), 0)
         return replace(slab.cropped(rows), data=data[:, own] if self.sign > 0 else -data[:, own])
@@ -244,39 +238,10 @@ class Zingers(Step):
         return cls(source.angles, **record)
 
 
-def _mirrored(index: np.ndarray, count: int) -> np.ndarray:
-    return np.clip(count - 1 - np.abs(count - 1 - np.abs(index)), 0, count - 1)
-
-
 def _clearest(sample: np.ndarray) -> float:
-    width = 2 * _REACH + 1
+    width = 2 * REACH + 1
     runs = sample[..., : sample.shape[2] // width * width].reshape(-1, width)
     return float(np.nanquantile(median_of_known(runs, 1), 0.01))
-
-
-def _between(data: np.ndarray, spots: Index, axis: int, order: np.ndarray) -> np.ndarray:
-    """On the line between the nearest good rays along an axis, whose indices are in `order`."""
-    places, ends, away = np.argsort(order)[spots[axis]], [], []
-    for side in (-1, 1):
-        index = [each[:, None] for each in spots]
-        steps = side * np.arange(1, _ROWS_AWAY + 1)
-        index[axis] = order[_mirrored(places[:, None] + steps, len(order))]
-        near = data[tuple(index)]
-        away.append(np.argmax(~np.isnan(near), axis=1) + 1)
-        ends.append(near[np.arange(len(near)), away[-1] - 1])
-    return np.asarray((ends[0] * away[1] + ends[1] * away[0]) / (away[0] + away[1]))
-
-
-def _median_around(
-    data: np.ndarray, view: np.ndarray, row: np.ndarray, column: np.ndarray
-) -> np.ndarray:
-    middle = np.clip(column, _REACH, data.shape[2] - 1 - _REACH)
-    places = (view * data.shape[1] + row) * data.shape[2] + middle
-    around = data.reshape(-1).take(np.add.outer(np.arange(-_REACH, _REACH + 1), places))
-    medians = median_of_few(around)
-    if (holed := np.isnan(medians)).any():
-        medians[holed] = median_of_known(around[:, holed], 0)
-    return medians
 
 
 def _in_next_rows(data: np.ndarray, spots: Index) -> np.ndarray:
@@ -285,5 +250,5 @@ def _in_next_rows(data: np.ndarray, spots: Index) -> np.ndarray:
     echoes = []
     for other in (row - _ROWS_AWAY, row + _ROWS_AWAY):
         near = view, np.clip(other, 0, data.shape[1] - 1), column
-        echoes.append(np.where(near[1] == other, _median_around(data, *near) - data[near], np.nan))
+        echoes.append(np.where(near[1] == other, pits_at(data, near)[1], np.nan))
     return np.array(echoes)
