@@ -62,7 +62,10 @@ def _interpolated(omega: np.ndarray, given: np.ndarray, power: np.ndarray) -> np
     return np.asarray(np.exp([np.interp(np.log(omega), np.log(given), own) for own in logs]).T)
 
 
-def _is_in_order(signal: np.ndarray) -> bool:
+def _is_in_order(signal: np.ndarray, noise: np.ndarray) -> bool:
+    # In very noisy data most frequencies hold nothing but chance, which has no say.
+    if (shown := np.any(signal > noise, axis=1)).any():
+        signal = signal[shown]
     varying = signal[:, 1:] if signal.shape[1] > 2 else signal
     low, high = (half.mean(axis=1) for half in np.array_split(varying, 2, axis=1))
     return bool(np.median(high / low) < _MOST_FALL)
@@ -82,7 +85,7 @@ class RowModel:
         sharp = max(planar.sharpness, 0)
         self.signal = signal / (1 + folded(sharp, omega)[:, None])
         self.noise, self.ray_noise = noise + (signal - self.signal), noise
-        self._in_order = _is_in_order(signal)
+        self._in_order = _is_in_order(signal, noise)
         self._wanted = np.outer(
             _pixel_mean(planar.sharpness, omega), _pixel_mean(sharp * self._in_order, self.vertical)
         )

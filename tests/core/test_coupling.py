@@ -15,6 +15,7 @@ from fastkr.backends.coupling import filtered_rows
 from fastkr.backends.runtime import native
 from fastkr.backends.runtime.calls import Loops
 from fastkr.kernels.coupling import Coupling
+from fastkr.tuning.coupling import _is_in_order
 
 BEAM = fastkr.ParallelBeam(ANGLES, WIDTH)
 TRUTH, CLEAN = ball_scan()
@@ -113,6 +114,15 @@ def test_unrelated_rows_get_no_coupling(share):
     stack = noisy(np.stack(rows, axis=1), share)
     coupled, plain = (fastkr.tune(stack, BEAM, couple_rows=flag) for flag in (True, False))
     assert (coupled.kernel, coupled.nu, coupled.vertical_width) == (plain.kernel, plain.nu, 0)
+
+
+def test_frequencies_that_hold_only_chance_do_not_put_rows_out_of_order():
+    noise, falling = np.ones((16, 24)), 50 / (1 + np.arange(24.0)) ** 2
+    signal = np.random.default_rng(0).uniform(0, 0.2, noise.shape)
+    signal[:3] = falling
+    assert _is_in_order(signal, noise)
+    signal[:3] = 50
+    assert not _is_in_order(signal, noise)
 
 
 def test_plans_carry_the_coupling(choice, plan, tmp_path):
