@@ -209,6 +209,15 @@ def test_a_series_with_a_lost_source(tmp_path):
         Scan(path)
 
 
+@pytest.mark.parametrize("layout", ["earliest", "latest"])
+def test_a_file_that_has_lost_its_last_frames_is_called_truncated(layout, tmp_path):
+    with h5py.File(path := tmp_path / "scan.h5", "w", libver=layout) as file:
+        file["exchange/theta"], file["exchange/data"] = np.arange(90.0), np.ones((90, 8, 64))
+    path.write_bytes(path.read_bytes()[:200_000])
+    with pytest.raises(ValueError, match=r"scan\.h5 cannot be read.*truncated file"):
+        Scan(path)
+
+
 def test_truncated_raw_storage(tmp_path):
     store = tmp_path / "store.bin"
     path = write_exchange(tmp_path / "a.h5", SCAN, external=[(store, 0, h5py.h5f.UNLIMITED)])

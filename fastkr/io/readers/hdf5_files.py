@@ -1,6 +1,7 @@
 """The files that an HDF5 file draws on, and a way to open them all."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import count
@@ -45,8 +46,8 @@ def _open_somehow(path: Path) -> tuple[Any, Mode]:
             return open_hdf5(path, mode), mode
         except OSError as error:
             errors.append(error)
-            # SWMR would also open a truncated file, and read zeros.
-            if not any(word in str(error) for word in ("lock", "SWMR", "already open")):
+            # SWMR would also open a truncated file, and read zeros. Its error says "sblock".
+            if not re.search(r"\block|SWMR|already open", str(error)):
                 raise
     raise OSError(
         "it is open for writing, and not in SWMR mode. If its writer has ended, "
