@@ -1,4 +1,4 @@
-"""One timing for each stage: pytest benchmarks/core/test_stages.py"""
+"""One timing for each stage: python -m pytest benchmarks/core/test_stages.py"""
 
 import numpy as np
 import pytest

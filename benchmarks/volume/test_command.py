@@ -1,4 +1,4 @@
-"""The whole command, once its imports are done: pytest benchmarks/volume/test_command.py"""
+"""The whole command, less its imports: python -m pytest benchmarks/volume/test_command.py"""
 
 import pytest
 
