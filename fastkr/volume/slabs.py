@@ -121,13 +121,15 @@ def sharing(stored: Stored, recipe: RawRecipe, threads: int) -> Sharing:
         slice_bytes(stored, recipe.preparation.shape, recipe.grid.side),
         len(recipe.slices),
     )
-    block, middle = recipe.prior.block, recipe.slices[count // 2 :][:1]
-    halo = max(len(recipe.rows_needed(middle)) - block, 0)
+    # A cone's outermost slices need the most rows.
+    block, tried = recipe.prior.block, (recipe.slices[at:][:1] for at in (0, count // 2, -1))
+    halo = max(max(len(recipe.rows_needed(one)) for one in tried) - block, 0)
     halo = min(halo + 2 * sum(step.halo for step in recipe.preparation.steps), recipe.rows)
     if block > 1:  # fewer slices would cost as much
         return Sharing(1, block, each.of_slab(block, halo))
     batches, free = -(-count // _SLICES_IN_LANES), _FREE_SHARE * checks.free_memory()
     wanted = max(min(recipe.prior.halo, _MOST_BATCHES_FOR_HALO), halo // _SLICES_IN_LANES, 1)
+    wanted = max(wanted, recipe.prior.least_slab // _SLICES_IN_LANES)
     least = each.of_slab(min(wanted, 2) * _SLICES_IN_LANES, halo)
     most = min(threads, batches, min(free, threads * _BYTES_PER_THREAD) // least)
     size = -(-threads // int(max(most, 1)))

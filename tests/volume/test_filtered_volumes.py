@@ -69,6 +69,20 @@ def test_fdk_does_not_depend_on_slabs_or_rows(tmp_path, small_slabs):
     )
 
 
+def test_fdk_gets_slabs_tall_enough_to_repay_their_lines(tmp_path, monkeypatch):
+    shared = []
+
+    def sharing(stored, recipe, threads):
+        shared.append((slabs.sharing(stored, recipe, threads).slices, recipe.prior.least_slab))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(teams, "sharing", sharing)
+    tall = {**AS_CONE, "center_row": 511.5, "source_to_axis": 4e4, "source_to_detector": 6e4}
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path, "v.npy", STACK[:, 12:13].repeat(1024, 1), threads=1, **tall)
+    assert shared == [(128, 128)]
+
+
 def test_a_cones_hardening_is_found_in_its_middle_plane(tmp_path):
     cone = fastkr.ConeBeam(
         np.radians(np.arange(0, 360, 3)), (24, 96), source_to_axis=300, source_to_detector=450
