@@ -4,6 +4,7 @@ Keywords, flags, checks and a run's identity all follow from these declarations.
 """
 
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +22,13 @@ def number(text: str) -> float:
     except ValueError:
         pass
     raise ValueError(f"{text!r} is not a finite number")
+
+
+def span_in(text: str) -> slice | None:
+    """A:B or A:B:STEP, of which either end may be left out. None if it is neither."""
+    if not re.fullmatch(r"(-?\d+)?:(-?\d+)?(:\d+)?", text):
+        return None
+    return slice(*(int(end) if end else None for end in text.split(":")))
 
 
 @dataclass(frozen=True)

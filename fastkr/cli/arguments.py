@@ -14,7 +14,7 @@ from fastkr.cli.flags import Parser, UsageError, add_flag, parsing
 from fastkr.cli.helps import HELPS
 from fastkr.cli.settings import with_settings
 from fastkr.io.options import ANGLES, INPUT_HELP, SCAN_OPTIONS
-from fastkr.options import Option, number
+from fastkr.options import Option, number, span_in
 from fastkr.recipe.raw import file_option_groups
 from fastkr.volume.options import OUTPUT_OPTIONS, WINDOW
 
@@ -30,9 +30,9 @@ _MOST_SWEPT = 1000
 def _rows(text: str) -> slice:
     if re.fullmatch(r"-?\d+", text):
         return slice(int(text), int(text) + 1 or None)
-    if not re.fullmatch(r"(-?\d+)?:(-?\d+)?(:\d+)?", text):
+    if (rows := span_in(text)) is None:
         raise argparse.ArgumentTypeError(f"{text!r} is not a row or a range such as 100:200")
-    return slice(*(int(end) if end else None for end in text.split(":")))
+    return rows
 
 
 def _view_step(text: str) -> int:

@@ -21,6 +21,7 @@ from fastkr._version import __version__
 from fastkr.cli import page
 from fastkr.cli.console import explained
 from fastkr.cli.inputs import open_scan, run_of
+from fastkr.cli.settings import PATH_OPTIONS
 from fastkr.io.output.target import middle_slice, read_record
 from fastkr.prep.pipeline.stacks import block_means
 from fastkr.volume.drafting import Progress
@@ -28,7 +29,6 @@ from fastkr.volume.origins import stamp_of
 from fastkr.volume.run import reconstruct_volume
 
 _PICTURE_SIDE = 320
-_PATHS = ("angles", "flats", "darks", "mask", "recipe")
 _NO_BEARING = {"input", "output", "parser", "given", "unused", "settings", "overwrite", "watch"}
 _NO_BEARING |= {"threads", "scheduler", "quiet", "verbose", "backend"}
 _one_at_a_time = threading.Lock()  # the log and the warnings are the whole process's
@@ -97,7 +97,7 @@ class Task:
         del own.parser
         files = {
             name: Path(path)
-            for name in _PATHS
+            for name in PATH_OPTIONS
             if (path := getattr(own, name)) and os.path.exists(path)
         }
         vars(own).update({name: str(path.absolute()) for name, path in files.items()})

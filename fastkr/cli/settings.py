@@ -13,7 +13,7 @@ from typing import Any
 from fastkr.cli.flags import Parser, UsageError
 from fastkr.io.angles.lists import read_text
 
-_PATHS = ("angles", "flats", "darks", "mask", "recipe")
+PATH_OPTIONS = ("angles", "flats", "darks", "mask", "recipe")
 _NEVER = ("help", "help_all", "settings", "write_settings")
 _RIVALS = {"angles": ("angle_range", "endpoint"), "angle_range": ("angles",)}
 _LONGEST_FILE = 1 << 20
@@ -49,7 +49,7 @@ def _words(flag: str, action: argparse.Action, value: Any, folder: Path) -> list
         return [flag] if value else opposite
     if action.nargs == 0:
         raise UsageError(f"it takes true or false, not {value!r}")
-    if action.dest in _PATHS and isinstance(value, str) and (folder / value).exists():
+    if action.dest in PATH_OPTIONS and isinstance(value, str) and (folder / value).exists():
         value = folder / value
     if action.nargs == 2:
         return [flag, *map(str, value if isinstance(value, list) else str(value).split())]
@@ -116,7 +116,7 @@ def template(options: argparse.Namespace, parser: Parser, found: Mapping[str, An
         if action.choices:
             purpose += f"; one of {', '.join(action.choices)}"
         value, given = getattr(options, name, action.default), name in options.given
-        if given and name in _PATHS and Path(value).exists():
+        if given and name in PATH_OPTIONS and Path(value).exists():
             value = os.path.abspath(value)
         if not given and found.get(name) is not None:
             value, purpose = found[name], f"{purpose}. This scan has the value below"

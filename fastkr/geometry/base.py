@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from fastkr.geometry.rays import Rays
 from fastkr.geometry.vectors import ViewVectors
 from fastkr.options import Option, Values
 
+_Place = TypeVar("_Place", float, np.ndarray)
+
 
 def clipped(rows: range, count: int) -> range:
     return range(max(rows.start, 0), min(rows.stop, count))
@@ -25,6 +27,15 @@ def clipped(rows: range, count: int) -> range:
 def places(some: range, among: range) -> slice:
     """Where some rows lie in an array of others."""
     return slice(some.start - among.start, some.stop - among.start)
+
+
+def binned(place: _Place, scale: int) -> _Place:
+    """A column or a row, counted in pixels that each span `scale` of its own."""
+    return (place + 0.5) / scale - 0.5
+
+
+def unbinned(place: _Place, scale: int) -> _Place:
+    return (place + 0.5) * scale - 0.5
 
 
 class Geometry(ABC):

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fastkr._checks import flag, positive_integer, real_number
 from fastkr.backends.voxels import WARP_REACH
+from fastkr.geometry.base import binned
 from fastkr.geometry.fan import FanBeam
 from fastkr.geometry.grid import Grid
 from fastkr.geometry.planes.cone import LevelledCone
@@ -117,7 +118,7 @@ class ConeBeam(LevelledCone):
         own = {
             "angles": angles,
             "detector_shape": detector,
-            "center_row": None if row is None else (row + 0.5) / values["pixel_scale"] - 0.5,
+            "center_row": None if row is None else binned(row, values["pixel_scale"]),
             "roll": math.radians(tilt) if isinstance(tilt, float) else 0.0,
             "reversed": values["direction"] == "reversed",
         }

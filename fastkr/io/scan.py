@@ -1,7 +1,6 @@
 """A scan in any format: its projections, flats, darks and angles."""
 
 import os
-import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
@@ -34,6 +33,7 @@ from fastkr.io.readers.archive import Archive
 from fastkr.io.readers.table import angles_in, open_file
 from fastkr.io.references import mean_frame
 from fastkr.io.units import canonical, in_kev, in_metres
+from fastkr.options import span_in
 
 PathLike = str | os.PathLike[str]
 
@@ -123,7 +123,7 @@ class Scan:
             )
             found = _contents(self._opened, dataset, self.path)
             self._found, self._dataset, self._place = found, dataset, self.path.absolute()
-            self.format, self.notes, self.growing = found.format, found.notes, found.growing
+            self.format, self.notes = found.format, found.notes
             self.scanner, self.growing = found.scanner, found.growing
             self.angles_are_assumed = False
             self.series = found.data.series  # the views of each time, in an array of four axes
@@ -348,9 +348,9 @@ class Scan:
 def _chosen_columns(columns: slice | str, count: int) -> range:
     instance_of(columns, "columns", (slice, str), "a slice")
     if isinstance(columns, str):
-        if not re.fullmatch(r"(-?\d+)?:(-?\d+)?", columns):
+        if (span := span_in(columns)) is None or span.step is not None:
             raise ValueError(f"columns must be a range such as 100:900, not {columns!r}")
-        columns = slice(*(int(end) if end else None for end in columns.split(":")))
+        columns = span
     kept, ends = range(count)[columns], (columns.start or 0, columns.stop or 0)
     if kept.step != 1 or len(kept) < 2 or max(map(abs, ends)) > count:
         raise ValueError(f"columns must be two or more neighbours within the detector's 0:{count}")

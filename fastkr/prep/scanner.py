@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from fastkr.geometry.base import Geometry
+from fastkr.geometry.base import Geometry, binned, unbinned
 from fastkr.geometry.cone import ConeBeam
 from fastkr.geometry.table import geometry_kind, geometry_of
 from fastkr.io.scan import Scan
@@ -109,7 +109,7 @@ def geometry_of_source(source: Source, survey: Survey, values: Values) -> Geomet
 
 def stored_center(geometry: Geometry, scale: int) -> float:
     assert geometry.center is not None
-    return (geometry.center + 0.5) * scale - 0.5
+    return unbinned(geometry.center, scale)
 
 
 def located(source: Source, survey: Survey, values: Values) -> Geometry:
@@ -118,7 +118,7 @@ def located(source: Source, survey: Survey, values: Values) -> Geometry:
     if values["cone"]:
         scanner, guess = scanner_of(values, source.scan), center
         if center is None and scanner and scanner.center is not None:
-            guess = float(np.clip((scanner.center + 0.5) / scale - 0.5, 0, source.shape[2] - 1))
+            guess = float(np.clip(binned(scanner.center, scale), 0, source.shape[2] - 1))
         cone = cast(ConeBeam, geometry_of(source.angles, source.shape[1:], values, guess, scale))
         given = {"center": center, "roll": values["axis_tilt"], "direction": values["direction"]}
         return locate_cone(source, cone, [k for k in given if given[k] in (None, "auto")], scale)

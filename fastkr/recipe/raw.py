@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from fastkr._checks import real_number
-from fastkr.geometry.base import clipped
+from fastkr.geometry.base import clipped, unbinned
 from fastkr.geometry.line_integrals import Rows
 from fastkr.geometry.table import changed, geometry_from_record, geometry_options
 from fastkr.options import Option, Values, number
@@ -100,7 +100,7 @@ class RawRecipe(Recipe):
     def center(self) -> float | None:
         """In the detector's columns, before binning."""
         center, scale = self.geometry.center, self.preparation.pixel_scale
-        return None if center is None else round((center + 0.5) * scale - 0.5, 9)
+        return None if center is None else round(unbinned(center, scale), 9)
 
     def stored_rows(self, part: slice = slice(None)) -> range:
         """Those that a slab must hold to give this part of the slices."""

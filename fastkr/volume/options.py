@@ -1,22 +1,21 @@
 """Which part of a volume is written, and how it is stored. None of this changes a voxel."""
 
-import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from fastkr._checks import finite_array, flag, integer, positive_integer
-from fastkr.options import Option, checked_options
+from fastkr.options import Option, checked_options, span_in
 
 DTYPES = ("float32", "uint16", "uint8")
 
 
 def _parse_region(text: str) -> list[slice]:
-    if not (match := re.fullmatch(r"(-?\d+)?:(-?\d+)?,(-?\d+)?:(-?\d+)?", text.replace(" ", ""))):
+    spans = [span_in(own) for own in text.replace(" ", "").split(",")]
+    if len(spans) != 2 or any(own is None or own.step is not None for own in spans):
         raise ValueError(f"{text!r} is not a region such as 100:300,250:500")
-    top, bottom, left, right = (end and int(end) for end in match.groups())
-    return [slice(top, bottom), slice(left, right)]
+    return cast(list[slice], spans)
 
 
 def _checked_region(value: Any, name: str) -> list[list[int | None]]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from fastkr.backends.runtime.threads import parallel_map
 from fastkr.cli import page
+from fastkr.geometry.base import unbinned
 from fastkr.prep.alignment.step import Alignment
 from fastkr.prep.center.finder import locate_axis
 from fastkr.prep.pipeline.source import Source
@@ -18,7 +19,7 @@ def _centers(source: Source) -> tuple[np.ndarray, np.ndarray]:
     sinograms = source.sample(rows).swapaxes(0, 1)
     axes = parallel_map(lambda sinogram: locate_axis(sinogram, source.angles), sinograms)
     found = [(row, axis.center) for row, axis in zip(rows, axes, strict=True) if not axis.doubt]
-    places = (np.reshape(found, (-1, 2)) + 0.5) * source.preparation.pixel_scale - 0.5
+    places = unbinned(np.reshape(found, (-1, 2)), source.preparation.pixel_scale)
     return places[:, 0], places[:, 1]
 
 

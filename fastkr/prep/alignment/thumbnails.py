@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastkr.geometry.base import binned, unbinned
 from fastkr.geometry.line_integrals import LineIntegrals
 from fastkr.geometry.missing import fill_missing
 from fastkr.prep.limits import CERTAIN_SIGMAS, FAINT, LEAST_MEASURED, RAYS_AT_ONCE, SIGMAS
@@ -94,10 +95,10 @@ class Thumbnails:
         return replace(self, data=data)
 
     def column_in_scan(self, column: float | np.ndarray) -> np.ndarray:
-        return np.asarray((column + 0.5) * self.width - 0.5)
+        return np.asarray(unbinned(np.asarray(column), self.width))
 
     def column_here(self, column: float) -> float:
-        return (column + 0.5) / self.width - 0.5
+        return binned(column, self.width)
 
     @cached_property
     def noise(self) -> float:

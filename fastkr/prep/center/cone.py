@@ -8,6 +8,7 @@ import numpy as np
 
 from fastkr._checks import warn
 from fastkr.geometry.arcs import Arcs
+from fastkr.geometry.base import unbinned
 from fastkr.geometry.cone import STEEPEST_ROLL, ConeBeam
 from fastkr.geometry.line_integrals import LineIntegrals
 from fastkr.prep.alignment.opposites import vertex
@@ -70,7 +71,7 @@ def found_cone(
         if not math.isfinite(errors[0]) or not 0 <= axis.center <= scan.shape[2] - 1:
             axis = given
         warn(
-            f"the centre {_unbinned(axis.center, scale):.2f} is doubtful: {POOR_MATCH}. "
+            f"the centre {unbinned(axis.center, scale):.2f} is doubtful: {POOR_MATCH}. "
             "Give the centre if you know it"
         )
     elif ratio := _better_distance(at_rung, axis):
@@ -85,10 +86,6 @@ def found_cone(
             f"{forwards.sum() / mismatch:.1f} times less"
         )
     return found.turned_back() if sign < 0 and "direction" in sought else found
-
-
-def _unbinned(column: float, scale: int) -> float:
-    return (column + 0.5) * scale - 0.5
 
 
 def _coarse_blur(small: Thumbnails) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from fastkr.backends.runtime.threads import parallel_map
+from fastkr.geometry.base import binned
 from fastkr.prep.alignment.opposites import vertex
 from fastkr.prep.alignment.view_model import taper
 from fastkr.prep.limits import LEAST_COLUMNS, LEAST_SERIES
@@ -36,7 +37,7 @@ def sharpest_center(stack: np.ndarray, angles: np.ndarray) -> float | None:
     step = float(np.sqrt(np.mean(smear**2)))
     if len(views) < LEAST_SERIES or data.shape[2] < LEAST_COLUMNS or step < _LEAST_SMEAR:
         return None
-    details, axis = _details(data), (middle + 0.5) / scale - 0.5
+    details, axis = _details(data), binned(middle, scale)
 
     def sharpness(steps: np.ndarray) -> np.ndarray:
         return _sharpness(details, directions, axis + np.outer(smear / step, steps))

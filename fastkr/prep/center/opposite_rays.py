@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft, linalg, ndimage
 
 from fastkr.geometry.arcs import Arcs
+from fastkr.geometry.base import binned, unbinned
 from fastkr.prep.alignment.thumbnails import Thumbnails
 
 _PAIRS, _BANDS = 24, 12  # of opposite views, and of rows whose errors count as independent
@@ -103,7 +104,7 @@ class OppositeViews:
     def _upright(self, axis: Axis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Both sides' slopes, turned and mirrored to be equal, and their rows' heights."""
         small, (rows, columns, _) = self._small, self._sides[0].shape
-        heights = (np.arange(rows) + 0.5) * small.height - 0.5 - axis.center_row
+        heights = unbinned(np.arange(rows), small.height) - axis.center_row
         middle = small.column_here(axis.center)
         reach = math.floor(np.clip(min(middle, columns - 1 - middle), 1, columns))
         across, found = np.arange(-reach, reach + 1) * small.width, []
@@ -111,7 +112,7 @@ class OppositeViews:
         for sign, side in zip((1, -1), self._sides, strict=True):
             x = middle + (sign * cos * across + sin * heights[:, None]) / small.width
             y = axis.center_row + cos * heights[:, None] - sign * sin * across
-            views = _interpolated(side, (y + 0.5) / small.height - 0.5, x)
+            views = _interpolated(side, binned(y, small.height), x)
             found.append(views[:, 1:] - views[:, :-1])
         lost = np.isnan(found[0] + found[1])
         counts = np.maximum(np.sum(~lost, axis=(1, 2), keepdims=True, dtype=np.float32), 1)

@@ -3,6 +3,7 @@
 import logging
 
 from fastkr._checks import warn
+from fastkr.geometry.base import unbinned
 from fastkr.geometry.beam import Beam
 from fastkr.geometry.line_integrals import Rows
 from fastkr.options import Values
@@ -60,7 +61,7 @@ def _checked_center(found: Examination, rows: Rows, beam: Beam, scale: int) -> f
         return beam.center
     warn(
         "the data contradict the centre that was given, so the volume will be blurred: they fit "
-        f"best with the axis at {(best + 0.5) * scale - 0.5:.1f}, "
+        f"best with the axis at {unbinned(best, scale):.1f}, "
         f"{abs(best - beam.center) * scale:.2g} columns from where --center puts it"
     )
     return best

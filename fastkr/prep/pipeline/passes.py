@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from fastkr.geometry.base import places
+
 if TYPE_CHECKING:
     from fastkr.io.scan import Scan
 
@@ -28,7 +30,7 @@ class Slab:
 
     def places_of(self, rows: range) -> slice:
         """Where these rows of the scan lie in `data`."""
-        return slice(rows.start - self.rows.start, rows.stop - self.rows.start)
+        return places(rows, self.rows)
 
     def cropped(self, rows: range) -> Self:
         own = np.s_[..., self.places_of(rows), :]

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from fastkr.backends.runtime.threads import parallel_map, split
+from fastkr.geometry.base import binned
 from fastkr.geometry.line_integrals import Rows
 from fastkr.io.scan import Scan
 from fastkr.options import Values
@@ -83,7 +84,7 @@ class Source:
         if not isinstance(center := values["center"], float):
             return None
         scale = self.preparation.pixel_scale
-        return center if scale == 1 else (center + 0.5) / scale - 0.5
+        return center if scale == 1 else binned(center, scale)
 
     def bands(self, bands: Sequence[range]) -> list[np.ndarray]:
         """Every view of a few narrow bands of rows, each (views, rows, detector), to read only."""

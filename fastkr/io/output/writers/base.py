@@ -17,11 +17,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from fastkr.io.output.encoding import Encoding
-from fastkr.io.units import canonical
+from fastkr.io.units import METRES, canonical
 
 Record = dict[str, Any]
 DATA_CHECKSUM, CLIPPED = "data_checksum", "clipped_voxels"  # known only when the run ends
-_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "µm": 1e-6, "nm": 1e-9, "Å": 1e-10}
 
 
 class Statistics(NamedTuple):
@@ -112,7 +111,7 @@ class Writer(ABC):
 def pixel_size_in(metres: float, record: Record) -> float | None:
     """In a unit that is `metres` long, or None if the record's unit is not a length."""
     size, unit = canonical(record["pixel_size"], record["pixel_unit"])
-    return size * _METRES[unit] / metres if unit in _METRES else None
+    return size * METRES[unit] / metres if unit in METRES else None
 
 
 def first_slice_number(record: Record) -> int:
